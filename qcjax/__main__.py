@@ -1,0 +1,3 @@
+from qcjax.cli.app import main
+
+main()

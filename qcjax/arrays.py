@@ -1,0 +1,54 @@
+"""Helpers for code that serves both NumPy, on the host, and JAX."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+# Either library's array. Their stubs do not mix, so the checker is not asked to follow.
+AnyArray = Any
+
+
+def namespace(*values: object) -> Any:
+    """NumPy unless a value is JAX's: on the host, each eager `jnp` call would compile."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def special(*values: object) -> Any:
+    """The special functions that go with `namespace`."""
+    if namespace(*values) is jnp:
+        from jax.scipy import special as functions
+    else:
+        from scipy import special as functions
+    return functions
+
+
+def is_concrete(*values: object) -> bool:
+    """Whether the values can be read now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_leaf(value: Any) -> AnyArray:
+    """Make a number an array leaf, so that it is trained, without rounding it to float32."""
+    if isinstance(value, jax.Array):
+        return value
+    return np.asarray(value, dtype=float) if is_concrete(value) else jnp.asarray(value)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Give the floating leaves of a tree the caller's dtype."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind == "f":
+            return jnp.asarray(leaf, dtype)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def as_float(value: Any) -> jax.Array:
+    """A JAX array that keeps a floating dtype and otherwise takes the default one."""
+    value = jnp.asarray(value)
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)

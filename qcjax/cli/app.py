@@ -1,0 +1,34 @@
+"""The commands, assembled."""
+
+from typing import Annotated
+
+import typer
+
+import qcjax
+from qcjax.cli import demo, fit
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("fit")(fit.fit)
+app.add_typer(demo.app, name="demo")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qcjax {qcjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Quasi-copula models for correlated counts, binary and continuous responses."""
+
+
+def main() -> None:
+    app(prog_name="qcjax")

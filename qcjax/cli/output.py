@@ -1,0 +1,47 @@
+"""Printing a fit."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from qcjax.cli.process import NOT_CONVERGED
+
+if TYPE_CHECKING:
+    from qcjax.regression.results import Results
+
+
+def _numbers(series: Any) -> dict[str, float | str | None]:
+    """JSON has no NaN or infinity: write null, and text that `float` reads back."""
+    return {
+        str(name): None if math.isnan(value) else str(value) if math.isinf(value) else value
+        for name, value in series.items()
+    }
+
+
+def show(fit: "Results", as_json: bool) -> None:
+    if as_json:
+        intervals = fit.conf_int()
+        content = {
+            "formula": fit.formula,
+            "params": _numbers(fit.params),
+            "std_errors": _numbers(fit.std_errors),
+            "pvalues": _numbers(fit.pvalues),
+            "lower": _numbers(intervals["lower"]),
+            "upper": _numbers(intervals["upper"]),
+            "cov_shape": _numbers(fit.cov_shape),
+            "cov_type": fit.cov_type,
+            **_numbers({"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}),
+            "nobs": fit.nobs,
+            "n_groups": fit.n_groups,
+            "n_dropped": fit.n_dropped,
+            "converged": fit.converged,
+            "at_boundary": fit.at_boundary,
+            "warnings": fit.warnings,
+        }
+        print(json.dumps(content, indent=2, allow_nan=False))
+    else:
+        print(fit.summary())
+    if not fit.converged:
+        raise typer.Exit(NOT_CONVERGED)

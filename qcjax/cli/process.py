@@ -1,0 +1,72 @@
+"""How a command's process starts, reports errors and ends."""
+
+import contextlib
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import typer
+
+from qcjax.errors import FitWarning, InputError, printable
+
+INPUT_ERROR, NOT_CONVERGED = 2, 3
+
+
+def cache_folder() -> Path | None:
+    """Where compiled kernels are kept between runs, or None if that is off or impossible."""
+    import platformdirs
+
+    chosen = os.environ.get("QCJAX_CACHE_DIR")
+    if chosen == "":
+        return None
+    folder = Path(chosen) if chosen else platformdirs.user_cache_path("qcjax")
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def start_jax() -> None:
+    """Import the libraries and turn on the compilation cache, unless the user has set one."""
+    # Imports make millions of objects that live forever; collecting among them is wasted time.
+    gc.disable()
+    import jax
+
+    import qcjax.regression.longitudinal  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def tell(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Show what the user can mend as one line, with no traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        # A damaged cache entry is compiled again; there is nothing to act on.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            where = (
+                f": {error.filename}. Check the path and its permissions." if error.filename else ""
+            )
+            tell(f"Error: {error.strerror or error}{where}")
+            raise typer.Exit(INPUT_ERROR) from None
+        except InputError as error:
+            tell(f"Error: {error}")
+            raise typer.Exit(INPUT_ERROR) from None

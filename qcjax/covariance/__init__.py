@@ -1,0 +1,32 @@
+"""The structures for Gamma, and their names."""
+
+from collections.abc import Sequence
+
+from qcjax.covariance.autoregressive import AR1
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.components import ComponentSpec, VarianceComponents
+from qcjax.covariance.exchangeable import CompoundSymmetry, Independent, RandomIntercept
+from qcjax.errors import InputError, unknown
+
+COVARIANCES: dict[str, type[Covariance]] = {
+    structure.name: structure for structure in (RandomIntercept, AR1, CompoundSymmetry, Independent)
+}
+CovarianceSpec = str | Covariance | Sequence[ComponentSpec]
+
+
+def make_covariance(covariance: CovarianceSpec) -> Covariance:
+    """The structure that a user's `covariance` argument describes."""
+    if isinstance(covariance, Covariance):
+        return covariance
+    if isinstance(covariance, list | tuple):
+        return VarianceComponents(covariance)
+    if isinstance(covariance, type):
+        raise InputError(f"covariance needs an instance: write {covariance.__name__}().")
+    if not isinstance(covariance, str):
+        raise InputError(
+            f"covariance cannot be a {type(covariance).__name__}. Give a name, or put matrices "
+            "in a list: VarianceComponents([matrix])."
+        )
+    if covariance not in COVARIANCES:
+        raise unknown("covariance", covariance, COVARIANCES)
+    return COVARIANCES[covariance]()

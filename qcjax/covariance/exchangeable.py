@@ -1,0 +1,62 @@
+"""Structures that treat all slots of a group alike."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray
+from qcjax.covariance.base import Extent, Slots, Structured
+from qcjax.parameters import parameter
+
+
+class Independent(Structured):
+    """Gamma = 0: the ordinary generalized linear model."""
+
+    name: ClassVar[str] = "independent"
+
+    def quadratic(self, r: Array, slots: Slots) -> Array:
+        return jnp.zeros((), r.dtype)
+
+    def diagonal(self, slots: Slots) -> Array:
+        return jnp.asarray(0.0)
+
+
+class RandomIntercept(Structured):
+    """Gamma = theta 1 1'."""
+
+    theta: AnyArray = parameter("scale", default=1.0)
+
+    name: ClassVar[str] = "random_intercept"
+
+    def quadratic(self, r: Array, slots: Slots) -> Array:
+        return self.theta * jnp.sum(r) ** 2
+
+    def diagonal(self, slots: Slots) -> Array:
+        return self.theta
+
+
+class CompoundSymmetry(Structured):
+    """Gamma = sigma2 (rho 1 1' + (1 - rho) I), with rho from -1 / (d - 1) to 1 in groups of d."""
+
+    sigma2: AnyArray = parameter("scale", default=1.0)
+    rho: AnyArray = parameter(bounds=(-1, 1), default=0.0)
+
+    name: ClassVar[str] = "cs"
+
+    def quadratic(self, r: Array, slots: Slots) -> Array:
+        return self.sigma2 * (self.rho * jnp.sum(r) ** 2 + (1 - self.rho) * jnp.sum(r * r))
+
+    def diagonal(self, slots: Slots) -> Array:
+        return self.sigma2
+
+    def admits(self, slots: Slots) -> AnyArray:
+        slack = 4 * jnp.finfo(jnp.result_type(self.rho)).eps
+        return self.is_valid() & (self.rho * (jnp.sum(slots.mask) - 1) >= -1 - slack)
+
+    def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        return {"rho": (-1 / max(extent.largest_group - 1, 1), 1.0)}
+
+    def starts(self, extent: Extent) -> list[Self]:
+        return [self.replace(rho=np.asarray(rho)) for rho in (0.0, *self.limits(extent)["rho"])]

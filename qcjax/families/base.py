@@ -1,0 +1,124 @@
+"""What every base distribution provides.
+
+Throughout, `eta` is the linear predictor and `mu` the base mean. Methods work elementwise.
+"""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.errors import unknown
+from qcjax.families.links import LINKS, Link
+from qcjax.parameters import Parametric
+
+
+class Residual(NamedTuple):
+    """A standardized residual as `factor * exp(exponent)`, since in the tails it overflows."""
+
+    factor: Array
+    exponent: Array | float = 0.0
+
+
+class Family(Parametric):
+    """A base distribution with a link.
+
+    A subclass sets `link` and writes `log_prob` and `variance`. Fields made with `parameter` are
+    estimated. `skewness` and `kurtosis` are needed only for the moments of the responses.
+    """
+
+    link: eqx.AbstractVar[str]
+
+    name: ClassVar[str] = ""
+    links: ClassVar[tuple[str, ...]] = tuple(LINKS)
+    support: ClassVar[str] = "the family's support"
+    #: A response inside the support. It stands in for padding.
+    typical: ClassVar[float] = 1.0
+    discrete: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if self.link not in self.links:
+            raise unknown(f"link for {type(self).__name__}", self.link, self.links)
+
+    @abc.abstractmethod
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        """The log density or mass of `y`."""
+
+    @abc.abstractmethod
+    def variance(self, mu: AnyArray) -> AnyArray:
+        """The variance at the base mean `mu`."""
+
+    def skewness(self, mu: AnyArray) -> AnyArray:
+        """The third standardized moment."""
+        raise NotImplementedError(f"Give {type(self).__name__} a method skewness(mu).")
+
+    def kurtosis(self, mu: AnyArray) -> AnyArray:
+        """The fourth standardized moment: 3 for a Gaussian."""
+        raise NotImplementedError(f"Give {type(self).__name__} a method kurtosis(mu).")
+
+    def mean(self, eta: AnyArray) -> AnyArray:
+        """The base mean at `eta`."""
+        return self.transform.mean(eta)
+
+    def predictor(self, mu: AnyArray) -> AnyArray:
+        """The `eta` that gives the base mean `mu`."""
+        return self.transform.predictor(mu)
+
+    def contains(self, y: AnyArray) -> AnyArray:
+        """Whether `y` lies in the support."""
+        return namespace(y).isfinite(y)
+
+    @property
+    def transform(self) -> Link:
+        return LINKS[self.link]
+
+    def mean_range(self) -> tuple[AnyArray, AnyArray]:
+        """The open interval that holds the base mean."""
+        if self.link in ("logit", "probit", "cloglog"):
+            return 0.0, 1.0
+        return (-math.inf if self.link == "identity" else 0.0), math.inf
+
+    def residual(self, y: Array, eta: Array) -> Residual:
+        mu = self.mean(eta)
+        return Residual((y - mu) / jnp.sqrt(self.variance(mu)))
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        """`log_prob` less `log_constant`: the part that a fit must evaluate again and again."""
+        return self.log_prob(y, eta)
+
+    def log_constant(self, y: AnyArray) -> AnyArray:
+        """The part of `log_prob` that holds no parameter."""
+        return namespace(y).zeros_like(y)
+
+    def stand_in(self, keep: Array, y: Array, eta: Array) -> tuple[Self, Array, Array]:
+        """Put harmless values where `keep` is false: a masked NaN would still spoil gradients."""
+        harmless = float(self.transform.predictor(np.float64(0.5)))
+        return self, jnp.where(keep, y, self.typical), jnp.where(keep, eta, harmless)
+
+    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
+        """A copy with rough nuisance parameters for the responses `y` and rough means `mu`."""
+        return self
+
+
+class SplitFamily(Family):
+    """A family written as a kernel plus a constant."""
+
+    @abc.abstractmethod
+    def log_kernel(self, y: Array, eta: Array) -> Array: ...
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        y = jnp.asarray(y, jnp.result_type(eta, 0.0))
+        inside = self.contains(y)
+        safe = jnp.where(inside, y, self.typical)
+        value = self.log_kernel(safe, eta) + self.log_constant(safe)
+        return jnp.where(inside, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf))
+
+
+def is_count(y: AnyArray) -> AnyArray:
+    xp = namespace(y)
+    return (y >= 0) & (y == xp.floor(y)) & xp.isfinite(y)

@@ -1,0 +1,164 @@
+"""Bases for continuous responses."""
+
+import math
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.families.base import Residual, SplitFamily
+from qcjax.parameters import parameter
+
+
+class Gaussian(SplitFamily):
+    """Real responses with standard deviation `sigma`. Links: identity, log, inverse."""
+
+    sigma: AnyArray = parameter("positive", default=1.0)
+    link: str = eqx.field(static=True, default="identity", kw_only=True)
+
+    name: ClassVar[str] = "gaussian"
+    links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
+    support: ClassVar[str] = "the real numbers"
+
+    def variance(self, mu: AnyArray) -> AnyArray:
+        return self.sigma**2 + 0 * mu
+
+    def skewness(self, mu: AnyArray) -> AnyArray:
+        return 0 * mu
+
+    def kurtosis(self, mu: AnyArray) -> AnyArray:
+        return 3 + 0 * mu
+
+    def residual(self, y: Array, eta: Array) -> Residual:
+        return Residual((y - self.mean(eta)) * (1 / self.sigma))
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        return -(self.residual(y, eta).factor ** 2) / 2 - jnp.log(self.sigma)
+
+    def log_constant(self, y: AnyArray) -> AnyArray:
+        return 0 * y - math.log(2 * math.pi) / 2
+
+    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
+        return self.replace(sigma=np.asarray(np.sqrt(np.mean(np.square(y - mu)))))
+
+
+class PositiveFamily(SplitFamily):
+    """A positive response with variance mu^2 / shape."""
+
+    link: str = eqx.field(static=True, default="log", kw_only=True)
+
+    links: ClassVar[tuple[str, ...]] = ("log", "inverse", "identity")
+
+    shape: eqx.AbstractVar[AnyArray]
+
+    def mean_range(self) -> tuple[AnyArray, AnyArray]:
+        return 0.0, math.inf
+
+    def variance(self, mu: AnyArray) -> AnyArray:
+        return mu**2 / self.shape
+
+    def skewness(self, mu: AnyArray) -> AnyArray:
+        return 2 / self.shape**0.5 + 0 * mu
+
+    def kurtosis(self, mu: AnyArray) -> AnyArray:
+        return 3 + 6 / self.shape + 0 * mu
+
+    def residual(self, y: Array, eta: Array) -> Residual:
+        ratio = y * jnp.exp(-self.transform.log_mean(eta))
+        size = jax.lax.stop_gradient(jnp.maximum(ratio, 1))
+        return Residual(self.shape**0.5 * (ratio - 1) / size, jnp.log(size))
+
+
+class Gamma(PositiveFamily):
+    """Positive responses with variance mu^2 / shape. Links: log, inverse, identity."""
+
+    shape: AnyArray = parameter("positive", default=1.0)
+
+    name: ClassVar[str] = "gamma"
+    support: ClassVar[str] = "the numbers above 0"
+
+    def contains(self, y: AnyArray) -> AnyArray:
+        return (y > 0) & namespace(y).isfinite(y)
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        log_mu, shape = self.transform.log_mean(eta), self.shape
+        deviance = jnp.log(y) - log_mu - y * jnp.exp(-log_mu)
+        return shape * deviance + (shape * jnp.log(shape) - gammaln(shape))
+
+    def log_constant(self, y: AnyArray) -> AnyArray:
+        return -namespace(y).log(y)
+
+    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
+        return self.replace(shape=np.asarray(max(1 / np.mean(np.square(y / mu - 1)), 0.1)))
+
+
+class Exponential(PositiveFamily):
+    """Waiting times: the gamma base with shape 1. Links as for it."""
+
+    name: ClassVar[str] = "exponential"
+    support: ClassVar[str] = "the numbers from 0 up"
+
+    @property
+    def shape(self) -> AnyArray:
+        return 1.0
+
+    def contains(self, y: AnyArray) -> AnyArray:
+        return (y >= 0) & namespace(y).isfinite(y)
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        log_mu = self.transform.log_mean(eta)
+        return -log_mu - y * jnp.exp(-log_mu)
+
+
+class Beta(SplitFamily):
+    """Proportions with variance mu (1 - mu) / (1 + precision). Links as for the Bernoulli."""
+
+    precision: AnyArray = parameter("positive", default=1.0)
+    link: str = eqx.field(static=True, default="logit", kw_only=True)
+
+    name: ClassVar[str] = "beta"
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "log", "identity")
+    support: ClassVar[str] = "the numbers strictly between 0 and 1"
+    typical: ClassVar[float] = 0.5
+
+    def contains(self, y: AnyArray) -> AnyArray:
+        return (y > 0) & (y < 1)
+
+    def mean_range(self) -> tuple[AnyArray, AnyArray]:
+        return 0.0, 1.0
+
+    def variance(self, mu: AnyArray) -> AnyArray:
+        return mu * (1 - mu) / (1 + self.precision)
+
+    def skewness(self, mu: AnyArray) -> AnyArray:
+        return 2 * (1 - 2 * mu) / ((2 + self.precision) * self.variance(mu) ** 0.5)
+
+    def kurtosis(self, mu: AnyArray) -> AnyArray:
+        phi = self.precision
+        excess = (1 - 2 * mu) ** 2 / self.variance(mu) - (phi + 2)
+        return 3 + 6 * excess / ((phi + 2) * (phi + 3))
+
+    def residual(self, y: Array, eta: Array) -> Residual:
+        log_p, log_q = self.transform.log_mean(eta), self.transform.log_complement(eta)
+        return Residual((y - self.mean(eta)) * jnp.sqrt(1 + self.precision), -(log_p + log_q) / 2)
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        log_p, log_q = self.transform.log_mean(eta), self.transform.log_complement(eta)
+        phi = self.precision
+        a, b = phi * jnp.exp(log_p), phi * jnp.exp(log_q)
+        # lgamma(a) = lgamma(a + 1) - log(a) survives a mean that underflows.
+        log_beta = gammaln(a + 1) + gammaln(b + 1) - log_p - log_q - 2 * jnp.log(phi) - gammaln(phi)
+        return a * jnp.log(y) + b * jnp.log1p(-y) - log_beta
+
+    def log_constant(self, y: AnyArray) -> AnyArray:
+        xp = namespace(y)
+        return -xp.log(y) - xp.log1p(-y)
+
+    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
+        precision = np.mean(mu * (1 - mu)) / np.mean(np.square(y - mu)) - 1
+        return self.replace(precision=np.asarray(max(precision, 0.1)))

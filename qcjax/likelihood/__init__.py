@@ -1,0 +1,1 @@
+"""Padded groups, the loglikelihood kernel and its derivatives."""

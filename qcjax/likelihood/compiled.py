@@ -1,0 +1,91 @@
+"""Calling jitted functions of modules from the host, with little overhead."""
+
+import functools
+import os
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# XLA's older CPU emitters compile these kernels in about half the time, and run them faster.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Packed(NamedTuple):
+    """A pytree as its arrays and a key. Flattening modules at each call costs more than a chunk."""
+
+    structure: Hashable
+    arrays: list[Any]
+
+
+def _is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def pack(tree: Any) -> Packed:
+    leaves, treedef = jax.tree.flatten(tree)
+    static = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
+    return Packed((treedef, static), [leaf for leaf in leaves if _is_array(leaf)])
+
+
+def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
+    (treedef, static), remaining = structure, iter(arrays)
+    return treedef.unflatten([next(remaining) if leaf is None else leaf for leaf in static])
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The options above, unless this release of XLA no longer knows them."""
+    try:
+        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+@functools.lru_cache(maxsize=128)
+def _jitted(function: Callable[..., Any], structures: tuple[Hashable, ...]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def flat(*arrays: list[Any]) -> Any:
+        return function(*map(unpack, structures, arrays))
+
+    return jax.jit(flat, compiler_options=compiler_options())
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run `function` compiled, in float64. Arguments may be packed beforehand."""
+    packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        jitted = _jitted(function, tuple(item.structure for item in packed))
+        return jitted(*(item.arrays for item in packed))
+
+
+def fetch(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`call`, with the results brought to the host."""
+    return jax.tree.map(np.asarray, call(function, *arguments))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, since threads do not survive a fork.
+    return ThreadPoolExecutor(thread_name_prefix="qcjax")
+
+
+def in_parallel(
+    work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
+) -> list[Result]:
+    """Give each core a run of the items, and join the results in order."""
+    shares = min(cores(), len(items))
+    edges = [len(items) * share // max(shares, 1) for share in range(shares + 1)]
+    runs = [items[start:stop] for start, stop in zip(edges, edges[1:], strict=False)] or [items]
+    others = [_pool(os.getpid()).submit(work, run) for run in runs[1:]]
+    return work(runs[0]) + [result for other in others for result in other.result()]

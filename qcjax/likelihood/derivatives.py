@@ -1,0 +1,152 @@
+"""Exact first and second derivatives of the objective, by automatic differentiation.
+
+Rows are differentiated elementwise in eta, groups in their residuals, and matrix products join
+the two. So the costly functions of a family run once, however many coefficients there are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.arrays import AnyArray
+from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
+from qcjax.likelihood.model import Chunk, Model
+
+
+class Evaluation(NamedTuple):
+    """Sums over groups at one point. Neither value includes the family's `log_constant`."""
+
+    value: AnyArray
+    loglik: AnyArray
+    gradient: AnyArray
+    hessian: AnyArray
+    #: The sum of the outer products of the groups' scores.
+    meat: AnyArray
+
+    def flat(self) -> Array:
+        return jnp.concatenate([jnp.ravel(part) for part in self])
+
+    @staticmethod
+    def of(flat: AnyArray, size: int) -> "Evaluation":
+        hessian, meat = flat[2 + size :].reshape(2, size, size)
+        return Evaluation(flat[0], flat[1], flat[2 : 2 + size], (hessian + hessian.T) / 2, meat)
+
+
+class Rows(NamedTuple):
+    """Each row's log density and standardized residual, or a derivative of the two."""
+
+    log_f: Array
+    r: Array
+
+
+def _slope(function: Callable[[Array], Any], eta: Array) -> tuple[Any, Any]:
+    """An elementwise function and its derivative."""
+    return jax.jvp(function, (eta,), (jnp.ones_like(eta),))
+
+
+def _along(function: Callable[[Array], Any], point: Array, directions: Array) -> tuple[Any, Any]:
+    """A function, and its derivatives along each direction on a new first axis."""
+    return jax.vmap(lambda d: jax.jvp(function, (point,), (d,)), out_axes=(None, 0))(directions)
+
+
+def _partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
+    return _along(function, point, jnp.eye(point.size, dtype=point.dtype))
+
+
+class Stages:
+    """The two stages of the likelihood of a chunk, near one point."""
+
+    def __init__(self, model: Model, x: Array, chunk: Chunk) -> None:
+        self.model, self.chunk = model, chunk
+        beta, self.nuisance, self.dependence = model.split(x)
+        self.eta = chunk.predictor(beta)
+        residual = chunk.bind(model.family.at(self.nuisance)).residual(chunk.y, self.eta)
+        self.shift = overflow_shift(residual, chunk.observed)
+
+    def rows(self, eta: Array, nuisance: Array) -> Rows:
+        family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
+        return Rows(
+            jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0),
+            scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift),
+        )
+
+    def groups(self, r: Array, dependence: Array) -> tuple[Array, tuple[Array, GroupTerm]]:
+        """The groups' part of the objective: its total, then its terms."""
+        covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
+        term = group_terms(covariance, dependence[0], r, self.shift, slots, self.chunk.missing)
+        each = term.log_ratio + jnp.where(slots.mask[0], self.model.penalty(dependence), 0)
+        return jnp.sum(each), (each, term)
+
+
+def objective_value(model: Model, x: Array, chunk: Chunk) -> Array:
+    """The objective alone, for first-order solvers and as the definition of what follows."""
+    stages = Stages(model, x, chunk)
+    rows = stages.rows(stages.eta, stages.nuisance)
+    return jnp.sum(rows.log_f) + stages.groups(rows.r, stages.dependence)[0]
+
+
+class Derivatives(NamedTuple):
+    totals: Evaluation
+    #: (2, scales, groups): r' Omega r / 2 and tr(Omega) / 2 for each scale parameter.
+    components: Array
+    #: (parameters, groups)
+    scores: Array
+
+
+def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
+    stages, design = Stages(model, x, chunk), chunk.design
+    eta, nuisance, dependence = stages.eta, stages.nuisance, stages.dependence
+
+    def with_slope(eta: Array, nuisance: Array) -> tuple[Rows, Rows]:
+        return _slope(lambda eta: stages.rows(eta, nuisance), eta)
+
+    (rows, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, nuisance), eta)
+
+    gradient = jax.grad(stages.groups, argnums=(0, 1), has_aux=True)
+    ((pull, _), (each, term)), ((pull_by_dep, dep_dep), (dep_scores, term_by_dep)) = _partials(
+        lambda dependence: gradient(rows.r, dependence), dependence
+    )
+
+    def through(part: Rows) -> Array:
+        """Fold a derivative of the residuals into that of the log density."""
+        return part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r
+
+    def pull_along(changes: Array) -> Array:
+        return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
+
+    slope = by_eta.r[None]
+    directions = design.directions(eta.shape[0])
+    beta_beta = design.hessian(
+        through(by_eta2)[None] * directions + slope * pull_along(slope * directions)
+    )
+    beta_scores = design.scores(through(by_eta))
+    if nuisance.size:
+        by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), nuisance)[1]
+        by_phi2 = _partials(
+            lambda phi: _partials(lambda phi: stages.rows(eta, phi), phi)[1], nuisance
+        )[1]
+        pull_by_phi = pull_along(by_phi.r)
+        phi_beta = design.pull_back(through(by_eta_phi) + slope * pull_by_phi)
+        phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
+        dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))
+        mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
+        dep_mean = jnp.hstack([design.pull_back(slope * pull_by_dep), dep_phi])
+        scores = jnp.vstack([beta_scores, jnp.sum(through(by_phi), axis=1), dep_scores])
+    else:
+        mean_mean, dep_mean = beta_beta, design.pull_back(slope * pull_by_dep)
+        scores = jnp.vstack([beta_scores, dep_scores])
+
+    base = jnp.sum(rows.log_f, axis=0)
+    totals = Evaluation(
+        value=jnp.sum(base + each),
+        loglik=jnp.sum(base + term.log_ratio),
+        gradient=jnp.sum(scores, axis=1),
+        hessian=jnp.block([[mean_mean, dep_mean.T], [dep_mean, dep_dep]]),
+        meat=scores @ scores.T,
+    )
+    scales = model.indices("scale") - model.c_index
+    components = jnp.stack([term_by_dep.half_quadratic[scales], term_by_dep.half_trace[scales]])
+    return Derivatives(totals, components, scores)

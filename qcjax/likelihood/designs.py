@@ -1,0 +1,54 @@
+"""How coefficients give the linear predictor, and how derivatives in it carry back to them."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.arrays import AnyArray
+
+
+class Design(eqx.Module):
+    """A linear map from coefficients to `eta`, which is (slots, groups)."""
+
+    x: AnyArray
+
+    @abc.abstractmethod
+    def predictor(self, beta: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def scores(self, gradient: Array) -> Array:
+        """From a gradient in eta to each group's score, (coefficients, groups)."""
+
+    @abc.abstractmethod
+    def pull_back(self, gradients: Array) -> Array:
+        """From k gradients in eta to their totals in beta, (k, coefficients)."""
+
+    @abc.abstractmethod
+    def directions(self, slots: int) -> Array:
+        """The directions in eta along which curvature is needed."""
+
+    @abc.abstractmethod
+    def hessian(self, products: Array) -> Array:
+        """The Hessian in beta, from the Hessian in eta times each of `directions`."""
+
+
+class RowDesign(Design):
+    """Each row has its own covariates: `x` is (coefficients, slots, groups)."""
+
+    def predictor(self, beta: Array) -> Array:
+        return jnp.tensordot(beta, self.x, 1)
+
+    def scores(self, gradient: Array) -> Array:
+        return jnp.sum(self.x * gradient[None], axis=1)
+
+    def pull_back(self, gradients: Array) -> Array:
+        cells = self.x.shape[1] * self.x.shape[2]
+        return gradients.reshape(-1, cells) @ self.x.reshape(-1, cells).T
+
+    def directions(self, slots: int) -> Array:
+        return self.x
+
+    def hessian(self, products: Array) -> Array:
+        return self.pull_back(products)

@@ -1,0 +1,137 @@
+"""The coordinates in which a model is fitted.
+
+A point is (beta, the family's parameters, c, Gamma's parameters). The likelihood depends only on
+the ratio of Gamma to c, so with c free, infinite Gamma is the ordinary bound c = 0 and each
+variance component keeps its own bound at 0. The spare dimension is pinned by adding
+log(s) - s + 1 for each group, where s is c plus the mean of tr(Gamma) / 2. That term is 0 at
+its maximum, s = 1, so it moves no estimate; and in balanced data it makes the objective concave
+in c and the variance components.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.families.base import Family
+from qcjax.likelihood.designs import Design
+
+
+class Chunk(NamedTuple):
+    """Some padded groups. The last axis of every array runs over them."""
+
+    design: Design
+    y: AnyArray
+    slots: Slots
+    offset: AnyArray | None = None
+    trials: AnyArray | None = None
+    missing: AnyArray | None = None
+
+    @property
+    def observed(self) -> AnyArray:
+        return self.slots.mask if self.missing is None else self.slots.mask & ~self.missing
+
+    def predictor(self, beta: Array) -> Array:
+        eta = self.design.predictor(beta)
+        return eta if self.offset is None else eta + self.offset
+
+    def bind(self, family: Family) -> Family:
+        return family if self.trials is None else family.replace(trials=self.trials)
+
+
+class Bounds(NamedTuple):
+    lower: AnyArray
+    upper: AnyArray
+
+    def holding(self, held: AnyArray, x: AnyArray) -> "Bounds":
+        """These bounds with the `held` coordinates fixed at `x`."""
+        xp = namespace(x, self.lower)
+        return Bounds(xp.where(held, x, self.lower), xp.where(held, x, self.upper))
+
+
+class Model(eqx.Module):
+    """A family and a covariance, as functions of one vector. Their own values go unused."""
+
+    family: Family
+    covariance: Covariance
+    n_coefficients: int = eqx.field(static=True)
+    #: The mean of tr(Gamma) / 2 for one unit of each scale parameter.
+    weights: AnyArray
+    ridge: AnyArray | None = None
+
+    @staticmethod
+    def of(
+        family: Family, covariance: Covariance, n_coefficients: int, ridge: float = 0
+    ) -> "Model":
+        weights = np.ones(sum(domain.kind == "scale" for domain in covariance.domains()))
+        return Model(
+            family, covariance, n_coefficients, weights, np.asarray(float(ridge)) if ridge else None
+        )
+
+    @property
+    def c_index(self) -> int:
+        return self.n_coefficients + len(self.family.domains())
+
+    @property
+    def size(self) -> int:
+        return self.c_index + 1 + len(self.covariance.domains())
+
+    def indices(self, *kinds: str) -> np.ndarray:
+        """Where a point holds Gamma's parameters of these kinds."""
+        domains = enumerate(self.covariance.domains(), self.c_index + 1)
+        return np.array([index for index, domain in domains if domain.kind in kinds], dtype=int)
+
+    def split(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """beta; the family's coordinates; c followed by Gamma's."""
+        return x[: self.n_coefficients], x[self.n_coefficients : self.c_index], x[self.c_index :]
+
+    def at(self, x: AnyArray) -> tuple[AnyArray, Family, AnyArray, Covariance]:
+        """beta, the family, c and the covariance at a point."""
+        beta, nuisance, dependence = self.split(x)
+        return beta, self.family.at(nuisance), dependence[0], self.covariance.at(dependence[1:])
+
+    def bounds(self, extent: Extent) -> Bounds:
+        limits = self.covariance.limits(extent)
+        labelled = zip(self.covariance.labels(), self.covariance.domains(), strict=True)
+        pairs = [
+            *[(-np.inf, np.inf)] * self.n_coefficients,
+            *[domain.coordinate_bounds() for domain in self.family.domains()],
+            (0.0, np.inf) if self.indices("scale", "root").size else (1.0, 1.0),
+            *[limits.get(label, domain.coordinate_bounds()) for label, domain in labelled],
+        ]
+        return Bounds(*np.array(pairs).T)
+
+    def gamma_size(self, dependence: AnyArray) -> AnyArray:
+        """The mean of tr(Gamma) / 2."""
+        scales = [dependence[index - self.c_index] for index in self.indices("scale")]
+        size = sum(self.weights[k] * scale for k, scale in enumerate(scales))
+        roots = self.indices("root") - self.c_index
+        return size + (dependence[roots] ** 2).sum() / 2 if roots.size else size
+
+    def penalty(self, dependence: Array) -> Array:
+        """What each group adds to the objective besides its loglikelihood."""
+        c = dependence[0]
+        s = c + self.gamma_size(dependence)
+        total = jnp.log(s) - s + 1
+        if self.ridge is None:
+            return total
+        report = self.covariance.at(dependence[1:]).report()
+        squares = sum(report[label] ** 2 for label in sorted(self.covariance.scale_labels()))
+        return total - self.ridge * squares / (2 * c**2)
+
+    def with_strength(self, x: AnyArray, strength: AnyArray) -> AnyArray:
+        """`x` with Gamma rescaled so that s = 1 and c = 1 - strength."""
+        xp, position = namespace(x, strength), np.arange(self.size)
+        factor = strength / self.gamma_size(x[self.c_index :])
+        x = xp.where(np.isin(position, self.indices("scale")), x * factor, x)
+        x = xp.where(np.isin(position, self.indices("root")), x * xp.sqrt(factor), x)
+        return xp.where(position == self.c_index, 1 - strength, x)
+
+    def strength(self, x: AnyArray) -> AnyArray:
+        """The share of the density that is dependent: 0 at Gamma = 0, and 1 at infinite Gamma."""
+        size = self.gamma_size(x[self.c_index :])
+        return size / (x[self.c_index] + size)

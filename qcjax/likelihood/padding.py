@@ -1,0 +1,75 @@
+"""Packing ragged groups into a few fixed shapes.
+
+A chunk's shape depends on the sizes of the groups and hardly on their number, so one compiled
+kernel serves many data sets.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_SMALL_DATA, _SMALL_CHUNK = 6_500, 1_024
+# On a CPU the working arrays of a chunk should stay in cache. A GPU wants few, large launches.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 16_384, 262_144
+
+
+class Block(NamedTuple):
+    """Where one chunk's cells come from. Padding repeats a real row, so it is always valid."""
+
+    rows: np.ndarray
+    mask: np.ndarray
+    groups: np.ndarray
+
+
+def chunk_cells(rows: int, depth: int, platform: str) -> int:
+    """How many cells a chunk gets, when each carries `depth` numbers."""
+    if rows <= _SMALL_DATA:
+        return _SMALL_CHUNK
+    cells = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
+    return cells if depth <= 16 else cells // 4
+
+
+def _rung(size: int, fine: bool) -> int:
+    """Round a group's size up to a width: three rungs to a doubling where padding costs time."""
+    steps = 3 if fine and size <= 256 else 1
+    rungs = (round(2 ** (k / steps)) for k in range(steps, 64 * steps))
+    return next(width for width in rungs if width >= size)
+
+
+def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
+    """The widths that give the fewest cells, when each further width must pay for compiling."""
+    tally = np.bincount(sizes)
+    counts: dict[int, int] = {}
+    for size in np.flatnonzero(tally):
+        width = _rung(int(size), cells > _SMALL_CHUNK)
+        counts[width] = counts.get(width, 0) + int(tally[size])
+    widths, toll = list(counts), 50_000 + int(sizes.sum()) // 5
+    best: list[tuple[int, list[int]]] = [(0, [])]
+    for last, width in enumerate(widths):
+        options = []
+        for first in range(last + 1):
+            groups = sum(counts[narrower] for narrower in widths[first : last + 1])
+            options.append((best[first][0] + groups * width + toll, [*best[first][1], width]))
+        best.append(min(options))
+    return best[-1][1]
+
+
+def blocks(sizes: np.ndarray, widths: list[int], cells: int, multiple: int = 1) -> Iterator[Block]:
+    """Cut groups that lie one after another into chunks, each with a `multiple` of groups."""
+    starts = np.cumsum(sizes) - sizes
+    bucket = np.searchsorted(widths, sizes)
+    for index, width in enumerate(widths):
+        members = np.flatnonzero(bucket == index)
+        capacity = cells // width
+        # Whole vectors of groups, and never a power of two, whose strides collide in the cache.
+        capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)
+        capacity *= multiple
+        slot = np.arange(width)[:, None]
+        for part in range(math.ceil(members.size / capacity)):
+            groups = members[part * capacity : (part + 1) * capacity]
+            size, start = np.zeros(capacity, np.intp), np.full(capacity, starts[groups[0]])
+            size[: groups.size], start[: groups.size] = sizes[groups], starts[groups]
+            mask = slot < size
+            yield Block(start + slot * mask, mask, groups)

@@ -1,0 +1,177 @@
+"""How a family or a covariance declares the parameters that a fit estimates."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+
+from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
+from qcjax.errors import InputError, unknown
+
+Kind = Literal["real", "positive", "scale", "root", "reciprocal"]
+_KINDS = ("real", "positive", "scale", "root", "reciprocal")
+
+
+class Reciprocal(eqx.Module):
+    """A parameter held as 1 / value, so that infinity keeps its derivatives."""
+
+    inverse: AnyArray
+
+
+def reciprocal(value: AnyArray) -> AnyArray:
+    return value.inverse if isinstance(value, Reciprocal) else 1 / value
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """A parameter's range, and the coordinate in which solvers move it."""
+
+    kind: Kind
+    lower: float
+    upper: float
+
+    def to_coordinate(self, value: AnyArray) -> AnyArray:
+        if self.kind == "positive":
+            return namespace(value).log(value)
+        return reciprocal(value) if self.kind == "reciprocal" else value
+
+    def from_coordinate(self, coordinate: AnyArray) -> AnyArray:
+        if self.kind == "positive":
+            return namespace(coordinate).exp(coordinate)
+        return Reciprocal(coordinate) if self.kind == "reciprocal" else coordinate
+
+    def coordinate_bounds(self) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.kind == "positive" else (self.lower, self.upper)
+
+    def holds(self, value: AnyArray) -> AnyArray:
+        if isinstance(value, Reciprocal):
+            return value.inverse >= 0
+        above = value > 0 if self.kind in ("positive", "reciprocal") else value >= self.lower
+        finite = self.kind == "reciprocal" or namespace(value).isfinite(value)
+        return above & (value <= self.upper) & finite
+
+    def describe(self) -> str:
+        if self.kind in ("positive", "reciprocal"):
+            return "a positive number"
+        if self.kind == "scale":
+            return "a finite number, 0 or more"
+        return f"a number from {self.lower:g} to {self.upper:g}"
+
+
+def parameter(
+    kind: Kind = "real",
+    *,
+    bounds: tuple[float, float] | None = None,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field of a `Family` or a `Covariance` as a parameter to estimate.
+
+    Args:
+        kind: `"real"`; `"positive"`; or, in a covariance, `"scale"` for the nonnegative
+            parameters in which Gamma is linear. A fit can then reach Gamma = 0 and the limit
+            of infinite Gamma. `"root"` is for a factor in which Gamma is quadratic.
+        bounds: closed limits for a `"real"` parameter.
+        default: the value when none is given.
+    """
+    if kind not in _KINDS:
+        raise unknown("kind of parameter", kind, _KINDS)
+    if bounds is not None and (kind != "real" or not bounds[0] < bounds[1]):
+        raise InputError(f"bounds={bounds} needs kind='real' and lower < upper.")
+    lower, upper = bounds or (-math.inf if kind in ("real", "root") else 0.0, math.inf)
+    metadata = {"domain": Domain(kind, float(lower), float(upper))}
+    return eqx.field(converter=as_leaf, default=default, metadata=metadata)
+
+
+class Declared(NamedTuple):
+    name: str
+    domain: Domain
+    value: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.value.inverse if isinstance(self.value, Reciprocal) else self.value)
+
+
+class Parametric(eqx.Module):
+    """A module whose parameters are the fields made by `parameter`."""
+
+    def __check_init__(self) -> None:
+        for name, domain, value in self.declared():
+            if is_concrete(value) and not np.all(domain.holds(np.asarray(value))):
+                raise InputError(
+                    f"{type(self).__name__} got {name}={value}. Give {domain.describe()}."
+                )
+
+    def declared(self) -> list[Declared]:
+        return [
+            Declared(field.name, field.metadata["domain"], getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if "domain" in field.metadata
+        ]
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
+        return copy
+
+    def with_values(self, values: Sequence[AnyArray]) -> Self:
+        """A copy with new parameters, in the order of `declared`."""
+        names = (item.name for item in self.declared())
+        return self.replace(**dict(zip(names, values, strict=True)))
+
+    def is_valid(self) -> AnyArray:
+        valid = True
+        for _, domain, value in self.declared():
+            valid = valid & domain.holds(value).all()
+        return valid
+
+    def labels(self) -> list[str]:
+        """A name for each number in the parameters."""
+        return [
+            f"{item.name}[{','.join(map(str, index))}]" if index else item.name
+            for item in self.declared()
+            for index in np.ndindex(item.shape)
+        ]
+
+    def domains(self) -> list[Domain]:
+        """The domain of each number in the parameters."""
+        return [item.domain for item in self.declared() for _ in range(math.prod(item.shape))]
+
+    def coordinates(self) -> AnyArray:
+        """The parameters as one vector, as solvers see them."""
+        parts = [item.domain.to_coordinate(item.value) for item in self.declared()]
+        xp = namespace(*parts)
+        return xp.concatenate([xp.ravel(part) for part in parts]) if parts else np.zeros(0)
+
+    def at(self, coordinates: AnyArray) -> Self:
+        """The inverse of `coordinates`."""
+        values, start = [], 0
+        for item in self.declared():
+            stop = start + math.prod(item.shape)
+            values.append(item.domain.from_coordinate(coordinates[start:stop].reshape(item.shape)))
+            start = stop
+        return self.with_values(values)
+
+    def plain(self) -> Self:
+        """A copy whose parameters are all ordinary arrays."""
+        with np.errstate(divide="ignore"):
+            return self.with_values(
+                [
+                    1 / value.inverse if isinstance(value, Reciprocal) else value
+                    for _, _, value in self.declared()
+                ]
+            )
+
+    def report(self) -> dict[str, AnyArray]:
+        """The parameters by name, as users see them."""
+        numbers = [
+            value[index] if index else value
+            for _, _, value in self.plain().declared()
+            for index in np.ndindex(np.shape(value))
+        ]
+        return dict(zip(self.labels(), numbers, strict=True))

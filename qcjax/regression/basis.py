@@ -1,0 +1,65 @@
+"""An orthonormal basis for the design, so that no result depends on the covariates' units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qcjax.errors import InputError, listing
+
+_EPS = np.finfo(float).eps
+
+
+class Basis(NamedTuple):
+    #: (coefficients, rows), with values @ values.T = rows * I.
+    values: np.ndarray
+    #: The user's coefficients are `transform` times those on this basis.
+    transform: np.ndarray
+
+
+def _collinear(triangle: np.ndarray, column: int, names: list[str], centred: bool) -> InputError:
+    weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
+    partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
+    if not partners:
+        what = "is constant, so it is collinear with the intercept" if centred else "is 0"
+        return InputError(
+            f"The column {names[column]!r} {what} in the rows used. Remove it from the formula."
+        )
+    return InputError(
+        f"The columns {listing([*partners, names[column]])} are collinear in the rows used: the "
+        "last follows from the others. Remove one of them from the formula."
+    )
+
+
+def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """R with R'R = the Gram matrix of x / sizes."""
+    gram = gram / np.outer(sizes, sizes)
+    if np.linalg.eigvalsh(gram)[0] > 1e-7:
+        return np.linalg.cholesky(gram).T
+    # The Gram matrix has lost the digits that tell near collinearity from exact.
+    return np.linalg.qr(x.T, mode="r") / (sizes * np.sqrt(x.shape[1]))
+
+
+def orthonormalize(x: np.ndarray, names: list[str]) -> Basis:
+    """`x` is (coefficients, rows). Collinear columns get an error that names them."""
+    p, n = x.shape
+    if n <= p:
+        raise InputError(
+            f"{n} rows cannot determine {p} coefficients. Use fewer terms or more rows."
+        )
+    centred = bool(np.all(x[0] == 1))
+    means = x @ np.ones(n) / n if centred else np.zeros(p)
+    means[0] = 0
+    x = np.subtract(x, means[:, None], order="C")
+    gram = x @ x.T / n
+    sizes = np.sqrt(np.diag(gram))
+    # Centring cannot give back the digits that a far origin took.
+    noise = 1e3 * _EPS * np.abs(means)
+    sizes = np.where(sizes > noise, sizes, np.inf)
+    triangle = _triangle(x, gram, sizes)
+    lost = np.abs(np.diag(triangle)) <= 1e-11 + np.maximum.accumulate(noise / sizes) / 100
+    if lost.any():
+        raise _collinear(triangle, int(np.argmax(lost)), names, centred)
+    transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) / sizes[:, None]
+    values = transform.T @ x
+    transform[0] -= means @ transform
+    return Basis(values, transform)

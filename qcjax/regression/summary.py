@@ -1,0 +1,96 @@
+"""Laying out the summary of a fit."""
+
+import dataclasses
+import itertools
+import math
+import textwrap
+
+import pandas as pd
+
+from qcjax.errors import printable
+
+
+def figure(value: float) -> str:
+    """Four decimals, unless that would hide the number."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+def boundary_notes(values: pd.Series) -> list[str]:
+    if values.empty:
+        return []
+    parts = [
+        f"{name} (undefined while Gamma is 0)" if math.isnan(value) else f"{name} = {value:.4g}"
+        for name, value in values.items()
+    ]
+    notes = [
+        f"At the boundary: {', '.join(parts)}. No Wald interval applies there, and the other "
+        "standard errors take these values as fixed."
+    ]
+    if any(str(name).startswith("cov.") and math.isinf(value) for name, value in values.items()):
+        notes.append(
+            "Infinite Gamma is a proper density, but the most dependence and overdispersion "
+            "that the model can express. The data may hold more."
+        )
+    return notes
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit's summary. `print` it, or take `str` of it."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    figures: list[tuple[str, str]]
+    table: pd.DataFrame
+    n_coefficients: int
+    statistic: str
+    alpha: float
+    at_boundary: tuple[str, ...]
+    notes: list[str]
+
+    def _cells(self) -> list[list[str]]:
+        ends = [f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
+        rows = [["", "coef", "std err", self.statistic, f"P>|{self.statistic}|", *ends]]
+        for index, (term, value, error, statistic, p, *interval) in enumerate(
+            self.table.to_numpy()
+        ):
+            # A Wald test against 0 is not valid for a variance, and idle for a nuisance.
+            tested = index < self.n_coefficients and not math.isnan(p)
+            test = [f"{statistic:.2f}", f"{p:.3f}"] if tested else ["", ""]
+            spread = "boundary" if term in self.at_boundary else figure(error)
+            rows.append([printable(term), figure(value), spread, *test, *map(figure, interval)])
+        return rows
+
+    def __str__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) + 3 for column in zip(*cells, strict=True)]
+        widths[0] += max(78 - sum(widths), 0)
+        rows = [
+            (row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:]))).rstrip()
+            for row in cells
+        ]
+        width = sum(widths)
+        left = [f"{name + ':':<14}{printable(value)}" for name, value in self.facts]
+        right = [f"{name + ':':<16}{value}" for name, value in self.figures]
+        column = max(40, *(len(line) + 2 for line in left))
+        head = [
+            (a.ljust(column) + b).rstrip()
+            for a, b in itertools.zip_longest(left, right, fillvalue="")
+        ]
+        split, thick, thin = 1 + self.n_coefficients, "=" * width, "-" * width
+        body = [rows[0], thin, *rows[1:split], *([thin, *rows[split:]] if rows[split:] else [])]
+        notes = [
+            textwrap.fill(printable(note), width, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self.notes
+        ]
+        return "\n".join([printable(self.title), thick, *head, thick, *body, thick, *notes])
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self)
+
+    def as_text(self) -> str:
+        return str(self)

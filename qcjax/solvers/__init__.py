@@ -1,0 +1,1 @@
+"""Start values, MM, Newton and L-BFGS. Only this layer imports jaxopt."""

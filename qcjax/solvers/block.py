@@ -1,0 +1,54 @@
+"""The paper's block ascent: Newton for the means, MM for the variances."""
+
+import numpy as np
+
+from qcjax.families.continuous import Gaussian
+from qcjax.likelihood.model import Bounds
+from qcjax.likelihood.objective import Objective
+from qcjax.solvers.mm import mm_step
+from qcjax.solvers.newton import newton
+from qcjax.solvers.start import MM_STEPS
+
+_SWEEPS = 50
+
+
+def variance_step(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """MM updates of the scale parameters and, for a Gaussian base, of its precision."""
+    model, gradient = objective.model, objective(x).gradient
+    (b, c), scales = objective.components(), model.indices("scale")
+    theta, x = x[scales] / x[model.c_index], x.copy()
+    if isinstance(model.family, Gaussian):
+        # The surrogate peaks at precision (N + 2 sum q / (1 + q)) / RSS. The score in log(sigma)
+        # is the sum of squared standardized residuals less that same numerator.
+        count = objective.rows + 2 * np.sum(1 - 1 / (1 + b @ theta))
+        inflation = 1 + gradient[model.n_coefficients] / count
+        x[model.n_coefficients] += np.log(inflation) / 2
+        b = b / inflation
+    if not scales.size:
+        return x
+    for _ in range(MM_STEPS):
+        theta = mm_step(theta, b, c)
+    x[scales], x[model.c_index] = theta, 1.0
+    return x / np.where(
+        np.isin(np.arange(x.size), [model.c_index, *scales]), 1 + theta @ model.weights, 1
+    )
+
+
+def block_ascent(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Alternate the blocks until they slow down. A joint finish is left to the caller."""
+    model = objective.model
+    by_mm = np.isin(np.arange(model.size), model.indices("scale"))
+    by_mm[model.c_index] = by_mm.any()
+    by_mm[model.n_coefficients] |= isinstance(model.family, Gaussian)
+    for _ in range(_SWEEPS):
+        before = objective(x).value
+        x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=3).x
+        between = objective(x).value
+        with np.errstate(all="ignore"):
+            proposal = variance_step(objective, x)
+        # MM does not see the ridge, so with one its step can be a loss.
+        if objective(proposal).value >= between:
+            x = proposal
+        if not objective(x).value - before > 1e-6 * objective.groups:
+            break
+    return x

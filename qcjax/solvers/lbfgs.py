@@ -1,0 +1,66 @@
+"""jaxopt's L-BFGS with bounds, compiled together with the objective."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.likelihood.compiled import fetch
+from qcjax.likelihood.derivatives import objective_value
+from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.likelihood.objective import Objective
+from qcjax.solvers.library import LBFGSB
+from qcjax.solvers.newton import curvature_scale
+
+# A wall for points outside the domain: the line search backs off a large loss, but not a NaN.
+_WALL = 1e30
+
+
+def _search(model: Model, x: Array, scale: Array, bounds: Bounds, chunks: list[Chunk]) -> Array:
+    buckets: dict[tuple[int, ...], list[Chunk]] = {}
+    for chunk in chunks:
+        buckets.setdefault(chunk.y.shape, []).append(chunk)
+    stacks = [jax.tree.map(lambda *parts: jnp.stack(parts), *same) for same in buckets.values()]
+
+    def point(step: Array) -> Array:
+        return jnp.clip(x + scale * step, *bounds)
+
+    def loss(step: Array) -> tuple[Array, Array]:
+        def one(chunk: Chunk) -> tuple[Array, Array]:
+            return jax.value_and_grad(objective_value, argnums=1)(model, point(step), chunk)
+
+        parts = [jax.lax.map(one, stack) for stack in stacks]
+        value = sum(values.sum() for values, _ in parts)
+        gradient = sum(gradients.sum(axis=0) for _, gradients in parts)
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+        return jnp.where(finite, -value, _WALL), jnp.where(finite, -scale * gradient, 0)
+
+    solver = LBFGSB(
+        loss,
+        value_and_grad=True,
+        maxiter=500,
+        tol=1e-5,
+        implicit_diff=False,
+        linesearch="backtracking",
+        stop_if_linesearch_fails=True,
+    )
+    box = ((bounds.lower - x) / scale, (bounds.upper - x) / scale)
+    start = jnp.zeros_like(x)
+    # A loop of our own, since `run` would compile the update twice.
+    step, _ = jax.lax.while_loop(
+        lambda now: (
+            (now[1].error > solver.tol)
+            & (now[1].iter_num < solver.maxiter)
+            & ~now[1].failed_linesearch
+        ),
+        lambda now: tuple(solver.update(*now, bounds=box)),
+        (start, solver.init_state(start, bounds=box)),
+    )
+    return point(step)
+
+
+def lbfgs(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Climb with gradients alone. The caller's Newton finish checks the result."""
+    start = objective(x)
+    found = fetch(_search, objective.model, x, curvature_scale(start), bounds, objective.unpacked())
+    return found if objective(found).value >= start.value else x

@@ -1,0 +1,111 @@
+"""The paper's start: the GLM estimate, then MM for the scale of Gamma."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.families.base import Family
+from qcjax.likelihood.model import Bounds, Model
+from qcjax.likelihood.objective import Objective
+from qcjax.solvers.mm import mm_step
+from qcjax.solvers.newton import Solution, newton
+
+# MM slows down near the maximum, where Newton is at its best.
+MM_STEPS = 12
+# Start inside the bounds: the quadratic form may vanish for some group at c = 0.
+_WEAKEST, _STRONGEST = 1e-3, 0.95
+
+
+class Rough(NamedTuple):
+    coefficients: np.ndarray
+    family: Family
+
+
+def rough_fit(family: Family, basis: np.ndarray, y: np.ndarray, offset: np.ndarray | None) -> Rough:
+    """Coefficients near the GLM's, from two least-squares fits.
+
+    `basis` is (coefficients, rows), with orthonormal rows times sqrt(rows). Smoothing `y` before
+    taking the link is exact for a factor and nearly so for small effects.
+    """
+    lowest, highest = family.mean_range()
+    if family.link != "identity" and lowest == -np.inf:
+        lowest = 0.0
+    unit = highest if np.ndim(highest) else 1.0
+    exposure = np.exp(offset - offset.max()) if offset is not None and family.link == "log" else 1.0
+    rate = y / (unit * exposure)
+
+    def inside(mu: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        if lowest == -np.inf:
+            return mu
+        return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8)
+
+    def project(mu: np.ndarray) -> np.ndarray:
+        eta = family.predictor(mu)
+        return basis @ (eta if offset is None else eta - offset) / y.size
+
+    with np.errstate(all="ignore"):
+        centre = y.mean() / np.mean(unit * exposure) * (unit * exposure)
+        if lowest == 0:
+            centre = np.clip(np.abs(centre) + 1e-8 * (centre == 0), 0, highest * (1 - 1e-8))
+        smooth = (basis @ rate / y.size) @ basis * (unit * exposure)
+        coefficients = project(inside(smooth, centre))
+        if family.link == "log" and np.all(highest == np.inf) and not family.domains():
+            return Rough(coefficients, family)
+        # A link such as the identity can leave the range; a flat fit rarely does.
+        for flat in (False, True):
+            coefficients = project(centre + 0 * y) if flat else coefficients
+            mu = np.asarray(family.mean(coefficients @ basis + (0 if offset is None else offset)))
+            if np.all((mu > family.mean_range()[0]) & (mu < highest)):
+                return Rough(coefficients, family.started(y, mu))
+    return Rough(coefficients, family)
+
+
+def independent_point(model: Model, coefficients: AnyArray) -> AnyArray:
+    """The point with these coefficients, the model's own nuisance and shape, and Gamma = 0."""
+    parts = [coefficients, model.family.coordinates(), np.ones(1), model.covariance.coordinates()]
+    xp = namespace(*parts)
+    scales = np.isin(np.arange(model.size), model.indices("scale", "root"))
+    return xp.where(scales, 0, xp.concatenate(parts))
+
+
+def without_dependence(model: Model, bounds: Bounds, x: AnyArray) -> Bounds:
+    return bounds.holding(np.arange(model.size) >= model.c_index, x)
+
+
+def fit_glm(objective: Objective, bounds: Bounds, x: np.ndarray) -> Solution:
+    """The independence fit, to the accuracy that a start needs."""
+    held = without_dependence(objective.model, bounds, x)
+    return newton(objective, x, held, 2e-3 * objective.groups)
+
+
+def with_weights(model: Model, weights: AnyArray) -> Model:
+    return eqx.tree_at(lambda model: model.weights, model, weights)
+
+
+def mm_start(
+    model: Model, x: AnyArray, b: AnyArray, c: AnyArray, groups: AnyArray
+) -> tuple[Model, AnyArray]:
+    """Run MM from equal shares. Returns the model with its weights set, and the point."""
+    xp = namespace(x, b)
+    weights = c.sum(axis=0) / groups
+    weights = xp.where(weights > 0, weights, 1)
+    theta = 0.5 / (weights * weights.size)
+    for _ in range(MM_STEPS):
+        theta = mm_step(theta, b, c)
+    theta = xp.where(xp.isfinite(theta) & (theta > 0), theta, _WEAKEST / weights)
+    model, size = with_weights(model, weights), theta @ weights
+    x = x + theta @ xp.eye(model.size, dtype=x.dtype)[model.indices("scale")]
+    return model, model.with_strength(x, xp.clip(size / (1 + size), _WEAKEST, _STRONGEST))
+
+
+def dependent_start(objective: Objective, glm: Solution) -> tuple[Objective, np.ndarray]:
+    """From the GLM to a start for the whole model."""
+    model, x = objective.model, glm.x.copy()
+    if model.indices("scale").size:
+        with np.errstate(all="ignore"):
+            model, x = mm_start(model, x, *objective.components(), objective.groups)
+        return objective.with_model(model), x
+    x[model.c_index + 1 :] = model.covariance.coordinates()
+    return objective, model.with_strength(x, model.strength(x)) if model.indices("root").size else x

@@ -1,0 +1,128 @@
+"""Taking columns out of a user's data frame, with errors that name them."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError, unknown
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from pandas, Polars, another frame that narwhals knows, or a dict."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data)
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        raise InputError(
+            f"The data are a {type(data).__name__}. Give a pandas or Polars DataFrame."
+        )
+    # Column by column, since `to_pandas` would need pyarrow.
+    return pd.DataFrame({name: _column(frame[name]) for name in frame.columns}, copy=False)
+
+
+def _column(series: nw.Series[Any]) -> Any:
+    if isinstance(series.dtype, nw.Enum):
+        return pd.Categorical(series.to_numpy(), categories=list(series.dtype.categories))
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list(), dtype="Int64")
+    return series.to_numpy()
+
+
+def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """The named columns, indexed by position."""
+    columns = {}
+    for name in names:
+        if not isinstance(name, Hashable):
+            raise InputError(
+                f"Expected a column's name and got a {type(name).__name__}. Put the values in the table and give their name."
+            )
+        if name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise InputError(f"Several columns are called {name!r}. Rename all but one.")
+        columns[name] = column.array
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def row_name(position: Any) -> str:
+    """Rows are counted from 1, below the header, whatever the frame's index."""
+    return f"row {int(position) + 1}"
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def numbers(column: pd.Series, role: str) -> np.ndarray:
+    """A complete column as finite floats."""
+    values = column
+    if not is_numeric(column):
+        values = pd.to_numeric(column.astype(object), errors="coerce")
+        if values.isna().any():
+            first = values.index[values.isna()][0]
+            raise InputError(
+                f"The {role} {column.name!r} holds {str(column[first])!r} in {row_name(first)}, "
+                "which is not a number. Correct it or leave it empty."
+            )
+    floats = values.to_numpy(dtype=float)
+    check_finite(floats, column.index, f"The {role} {column.name!r}")
+    return floats
+
+
+def check_finite(values: np.ndarray, rows: Any, what: str, remedy: str | None = None) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        first = int(np.argmin(finite))
+        raise InputError(
+            f"{what} is {values[first]} in {row_name(rows[first])} ({np.sum(~finite)} such in "
+            f"all). {remedy or 'Correct these values, or make them missing to drop the rows.'}"
+        )
+
+
+def settle_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give each complete column a plain type, so that numbers are never read as labels."""
+    changed = {}
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, np.dtype) and dtype.kind in "bifM":
+            continue
+        column = frame[name]
+        if isinstance(dtype, pd.CategoricalDtype):
+            changed[name] = column.cat.remove_unused_categories()
+        elif dtype.kind in "biuf":
+            changed[name] = column.to_numpy(dtype={"b": bool, "f": float}.get(dtype.kind, np.int64))
+        elif (kind := pd.api.types.infer_dtype(column)) == "boolean":
+            changed[name] = column.astype(bool)
+        elif kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+            changed[name] = column.astype(np.int64 if kind == "integer" else float)
+        elif kind in ("date", "datetime"):
+            changed[name] = pd.to_datetime(column)
+    if changed:
+        frame = frame.copy(deep=False)
+        for name, column in changed.items():
+            frame[name] = column
+    return frame
+
+
+def drop_incomplete(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The rows with no missing value, and how many values each column lacked."""
+    gaps = {str(name): np.asarray(column.isna()) for name, column in frame.items()}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
+    if gaps:
+        frame = frame.loc[~np.logical_or.reduce(list(gaps.values()))]
+    if not len(frame):
+        lacking = ", ".join(f"{name!r} lacks {count}" for name, count in counts.items())
+        raise InputError(
+            f"No complete row is left: {lacking}. Leave out the emptiest column."
+            if counts
+            else "The table has no rows. Check the file or the filter that made it."
+        )
+    return frame, counts
