@@ -114,12 +114,19 @@ def _other_starts(
     search: _Search, start: np.ndarray, shifts: np.ndarray, extent: Extent
 ) -> Iterator[np.ndarray]:
     """Starts for strong dependence. None depends on the order of rows or the covariates' units."""
-    model, p = search.objective.model, search.objective.model.n_coefficients
-    for shift in shifts:
-        for sign in (1, -1):
-            x = start.copy()
-            x[:p] += sign * shift
-            yield x
+    model = search.objective.model
+
+    def moved(x: np.ndarray, changes: np.ndarray) -> Iterator[np.ndarray]:
+        for change in np.pad(changes, [(0, 0), (0, x.size - changes.shape[1])]):
+            yield model.with_strength(x + change, 0.8)
+            yield model.with_strength(x - change, 0.8)
+
+    # A large Gamma splits the density in two, and the base mean can sit on either side.
+    yield from moved(start, shifts / 2)
+    if search.maxima() > 1 or not search.best.converged:
+        yield from moved(start, shifts)
+        yield from moved(start, shifts / 6)
+        yield from _reshaped(model, model.with_strength(start, 0.8), extent)
 
 
 def maximize(
