@@ -1,6 +1,7 @@
 """How a family or a covariance declares the parameters that a fit estimates."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Self
@@ -95,8 +96,17 @@ class Declared(NamedTuple):
         return np.shape(self.value.inverse if isinstance(self.value, Reciprocal) else self.value)
 
 
+@functools.cache
+def _fields(module: Any) -> list[tuple[str, Domain]]:
+    fields = dataclasses.fields(module)
+    return [(item.name, item.metadata["domain"]) for item in fields if "domain" in item.metadata]
+
+
 class Parametric(eqx.Module):
     """A module whose parameters are the fields made by `parameter`."""
+
+    # Equinox would wrap each method in a pytree at each use, which doubles a small fit's time.
+    __getattribute__ = object.__getattribute__
 
     def __check_init__(self) -> None:
         for name, domain, value in self.declared():
@@ -106,11 +116,7 @@ class Parametric(eqx.Module):
                 )
 
     def declared(self) -> list[Declared]:
-        return [
-            Declared(field.name, field.metadata["domain"], getattr(self, field.name))
-            for field in dataclasses.fields(self)
-            if "domain" in field.metadata
-        ]
+        return [Declared(name, domain, getattr(self, name)) for name, domain in _fields(type(self))]
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, unchecked."""

@@ -45,7 +45,7 @@ class AR1(Structured):
             past = (self.rho if decay is None else decay) * (past + previous)
             return past, past
 
-        _, past = jax.lax.scan(step, jnp.zeros((), r.dtype), (r[:-1], self.decays(slots)))
+        _, past = jax.lax.scan(step, jnp.zeros((), r.dtype), (r[:-1], self.decays(slots)), unroll=2)
         return self.sigma2 * (jnp.sum(r * r) + 2 * jnp.sum(r[1:] * past))
 
     def decays(self, slots: Slots) -> Array | None:

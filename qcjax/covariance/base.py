@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,9 @@ from qcjax.errors import InputError
 from qcjax.parameters import Parametric
 
 
-class Slots(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Slots:
     """What is known of one group's slots besides the responses.
 
     Attributes:
@@ -27,8 +28,8 @@ class Slots(eqx.Module):
 
     mask: AnyArray
     time: AnyArray | None = None
-    columns: dict[str, AnyArray] = eqx.field(default_factory=dict)
-    ordered: bool = eqx.field(static=True, default=False)
+    columns: dict[str, AnyArray] = dataclasses.field(default_factory=dict)
+    ordered: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def column(self, name: str) -> Array:
         if name not in self.columns:

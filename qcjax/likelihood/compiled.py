@@ -12,8 +12,17 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# XLA's older CPU emitters compile these kernels in about half the time, and run them faster.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    # XLA's older emitters compile these kernels in about half the time, and run them faster.
+    "xla_cpu_use_fusion_emitters": False,
+    # Cores take whole chunks. Splitting each small operation costs more in wake-ups than it saves.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The second pass unfuses sums, and the third drops the barriers that steer fusion.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
+    ),
+}
 
 
 class Packed(NamedTuple):
@@ -21,6 +30,8 @@ class Packed(NamedTuple):
 
     structure: Hashable
     arrays: list[Any]
+    #: The kind of device that holds the arrays, once they are placed.
+    platform: str | None = None
 
 
 def _is_array(leaf: object) -> bool:
@@ -38,30 +49,41 @@ def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
     return treedef.unflatten([next(remaining) if leaf is None else leaf for leaf in static])
 
 
+def _default_platform() -> str:
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """The options above, unless this release of XLA no longer knows them."""
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The options above, unless this release of XLA no longer takes them."""
+    if platform != "cpu":
+        return {}
+    probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
     try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
+        probe.lower(np.zeros(0, np.float32)).compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return _CPU_OPTIONS
 
 
 @functools.lru_cache(maxsize=128)
-def _jitted(function: Callable[..., Any], structures: tuple[Hashable, ...]) -> Callable[..., Any]:
+def _jitted(
+    function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
+) -> Callable[..., Any]:
     @functools.wraps(function)
     def flat(*arrays: list[Any]) -> Any:
         return function(*map(unpack, structures, arrays))
 
-    return jax.jit(flat, compiler_options=compiler_options())
+    return jax.jit(flat, compiler_options=compiler_options(platform))
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run `function` compiled, in float64. Arguments may be packed beforehand."""
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
+    platform = next((item.platform for item in packed if item.platform), _default_platform())
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        jitted = _jitted(function, tuple(item.structure for item in packed))
+        jitted = _jitted(function, tuple(item.structure for item in packed), platform)
         return jitted(*(item.arrays for item in packed))
 
 

@@ -15,6 +15,9 @@ from qcjax.arrays import AnyArray
 from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
 from qcjax.likelihood.model import Chunk, Model
 
+# Compute an array once. XLA would fuse its formula into each sum that reads it, unvectorized.
+_keep = jax.lax.optimization_barrier
+
 
 class Evaluation(NamedTuple):
     """Sums over groups at one point. Neither value includes the family's `log_constant`."""
@@ -112,16 +115,17 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
 
     def through(part: Rows) -> Array:
         """Fold a derivative of the residuals into that of the log density."""
-        return part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r
+        return _keep(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
 
     def pull_along(changes: Array) -> Array:
         return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
 
-    slope = by_eta.r[None]
+    slope = _keep(by_eta.r)[None]
     directions = design.directions(eta.shape[0])
     beta_beta = design.hessian(
-        through(by_eta2)[None] * directions + slope * pull_along(slope * directions)
+        _keep(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
     )
+    dep_beta = design.pull_back(_keep(slope * pull_by_dep))
     beta_scores = design.scores(through(by_eta))
     if nuisance.size:
         by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), nuisance)[1]
@@ -129,14 +133,14 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
             lambda phi: _partials(lambda phi: stages.rows(eta, phi), phi)[1], nuisance
         )[1]
         pull_by_phi = pull_along(by_phi.r)
-        phi_beta = design.pull_back(through(by_eta_phi) + slope * pull_by_phi)
+        phi_beta = design.pull_back(_keep(through(by_eta_phi) + slope * pull_by_phi))
         phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
         dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
-        dep_mean = jnp.hstack([design.pull_back(slope * pull_by_dep), dep_phi])
+        dep_mean = jnp.hstack([dep_beta, dep_phi])
         scores = jnp.vstack([beta_scores, jnp.sum(through(by_phi), axis=1), dep_scores])
     else:
-        mean_mean, dep_mean = beta_beta, design.pull_back(slope * pull_by_dep)
+        mean_mean, dep_mean = beta_beta, dep_beta
         scores = jnp.vstack([beta_scores, dep_scores])
 
     base = jnp.sum(rows.log_f, axis=0)

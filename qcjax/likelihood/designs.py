@@ -1,15 +1,20 @@
 """How coefficients give the linear predictor, and how derivatives in it carry back to them."""
 
 import abc
+import dataclasses
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qcjax.arrays import AnyArray
 
+# Up to this many coefficients, a fused loop beats a matrix product.
+_FEW = 6
 
-class Design(eqx.Module):
+
+@dataclasses.dataclass(frozen=True)
+class Design(abc.ABC):
     """A linear map from coefficients to `eta`, which is (slots, groups)."""
 
     x: AnyArray
@@ -34,16 +39,22 @@ class Design(eqx.Module):
         """The Hessian in beta, from the Hessian in eta times each of `directions`."""
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class RowDesign(Design):
     """Each row has its own covariates: `x` is (coefficients, slots, groups)."""
 
     def predictor(self, beta: Array) -> Array:
+        if len(self.x) <= _FEW:
+            return jnp.sum(beta[:, None, None] * self.x, axis=0)
         return jnp.tensordot(beta, self.x, 1)
 
     def scores(self, gradient: Array) -> Array:
         return jnp.sum(self.x * gradient[None], axis=1)
 
     def pull_back(self, gradients: Array) -> Array:
+        if len(self.x) <= _FEW:
+            return jnp.sum(jnp.sum(gradients[:, None] * self.x[None], axis=2), axis=-1)
         cells = self.x.shape[1] * self.x.shape[2]
         return gradients.reshape(-1, cells) @ self.x.reshape(-1, cells).T
 

@@ -8,9 +8,11 @@ its maximum, s = 1, so it moves no estimate; and in balanced data it makes the o
 in c and the variance components.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,12 +55,14 @@ class Bounds(NamedTuple):
         return Bounds(xp.where(held, x, self.lower), xp.where(held, x, self.upper))
 
 
-class Model(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
     """A family and a covariance, as functions of one vector. Their own values go unused."""
 
     family: Family
     covariance: Covariance
-    n_coefficients: int = eqx.field(static=True)
+    n_coefficients: int = dataclasses.field(metadata={"static": True})
     #: The mean of tr(Gamma) / 2 for one unit of each scale parameter.
     weights: AnyArray
     ridge: AnyArray | None = None
@@ -72,18 +76,26 @@ class Model(eqx.Module):
             family, covariance, n_coefficients, weights, np.asarray(float(ridge)) if ridge else None
         )
 
-    @property
+    @functools.cached_property
+    def kinds(self) -> list[str]:
+        return [domain.kind for domain in self.covariance.domains()]
+
+    @functools.cached_property
     def c_index(self) -> int:
         return self.n_coefficients + len(self.family.domains())
 
     @property
     def size(self) -> int:
-        return self.c_index + 1 + len(self.covariance.domains())
+        return self.c_index + 1 + len(self.kinds)
 
     def indices(self, *kinds: str) -> np.ndarray:
         """Where a point holds Gamma's parameters of these kinds."""
-        domains = enumerate(self.covariance.domains(), self.c_index + 1)
-        return np.array([index for index, domain in domains if domain.kind in kinds], dtype=int)
+        places = enumerate(self.kinds, self.c_index + 1)
+        return np.array([index for index, kind in places if kind in kinds], dtype=int)
+
+    def marks(self, *kinds: str) -> np.ndarray:
+        """`indices` as a mask over a point."""
+        return np.array([False] * (self.c_index + 1) + [kind in kinds for kind in self.kinds])
 
     def split(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """beta; the family's coordinates; c followed by Gamma's."""
@@ -127,8 +139,8 @@ class Model(eqx.Module):
         """`x` with Gamma rescaled so that s = 1 and c = 1 - strength."""
         xp, position = namespace(x, strength), np.arange(self.size)
         factor = strength / self.gamma_size(x[self.c_index :])
-        x = xp.where(np.isin(position, self.indices("scale")), x * factor, x)
-        x = xp.where(np.isin(position, self.indices("root")), x * xp.sqrt(factor), x)
+        x = xp.where(self.marks("scale"), x * factor, x)
+        x = xp.where(self.marks("root"), x * xp.sqrt(factor), x)
         return xp.where(position == self.c_index, 1 - strength, x)
 
     def strength(self, x: AnyArray) -> AnyArray:

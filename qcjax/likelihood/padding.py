@@ -12,7 +12,7 @@ import numpy as np
 
 _SMALL_DATA, _SMALL_CHUNK = 6_500, 1_024
 # On a CPU the working arrays of a chunk should stay in cache. A GPU wants few, large launches.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 16_384, 262_144
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 8_192, 262_144
 
 
 class Block(NamedTuple):

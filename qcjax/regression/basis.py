@@ -7,6 +7,7 @@ import numpy as np
 from qcjax.errors import InputError, listing
 
 _EPS = np.finfo(float).eps
+_STRIP = 8_192
 
 
 class Basis(NamedTuple):
@@ -40,16 +41,16 @@ def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 def orthonormalize(x: np.ndarray, names: list[str]) -> Basis:
-    """`x` is (coefficients, rows). Collinear columns get an error that names them."""
+    """`x` is (coefficients, rows), and is overwritten. Collinear columns get an error that names them."""
     p, n = x.shape
     if n <= p:
         raise InputError(
             f"{n} rows cannot determine {p} coefficients. Use fewer terms or more rows."
         )
     centred = bool(np.all(x[0] == 1))
-    means = x @ np.ones(n) / n if centred else np.zeros(p)
+    means = x.mean(axis=1) if centred else np.zeros(p)
     means[0] = 0
-    x = np.subtract(x, means[:, None], order="C")
+    x -= means[:, None]
     gram = x @ x.T / n
     sizes = np.sqrt(np.diag(gram))
     # Centring cannot give back the digits that a far origin took.
@@ -60,6 +61,7 @@ def orthonormalize(x: np.ndarray, names: list[str]) -> Basis:
     if lost.any():
         raise _collinear(triangle, int(np.argmax(lost)), names, centred)
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) / sizes[:, None]
-    values = transform.T @ x
+    for start in range(0, n, _STRIP):
+        x[:, start : start + _STRIP] = transform.T @ x[:, start : start + _STRIP]
     transform[0] -= means @ transform
-    return Basis(values, transform)
+    return Basis(x, transform)

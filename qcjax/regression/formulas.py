@@ -30,7 +30,8 @@ class Matrix(NamedTuple):
     #: (columns, rows)
     values: np.ndarray
     names: list[str]
-    spec: formulaic.ModelSpec
+    #: What gives the same columns for other rows.
+    spec: formulaic.ModelSpec | formulaic.SimpleFormula
 
 
 def expression_tree(expression: str) -> tuple[ast.Expression, dict[str, str]]:
@@ -144,8 +145,26 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype(narrow) if narrow else frame
 
 
+def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
+    """The matrix of an intercept and numeric columns, for which formulaic's work is idle."""
+    names = [str(term.factors[0].expr) for term in terms]
+    for name, term in zip(names, terms, strict=True):
+        method = term.factors[0].eval_method.value if len(term.factors) == 1 else None
+        number = method == "lookup" and frame[name].dtype.kind in "iuf"
+        if not (number or (method, name) == ("literal", "1")):
+            return None
+    values = np.empty((len(names), len(frame)))
+    for index, (name, term) in enumerate(zip(names, terms, strict=True)):
+        values[index] = frame[name].to_numpy() if term.degree else 1
+        check_finite(values[index], frame.index, f"The column {name!r}")
+        names[index] = name if term.degree else "Intercept"
+    return Matrix(values, names, terms)
+
+
 def materialize(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Matrix:
     """Evaluate terms, or a learned spec, on complete rows. The frame's index names the rows."""
+    if isinstance(terms, formulaic.SimpleFormula) and (plain := _plain(terms, frame)):
+        return plain
     rows = frame.index
     for name, column in frame.items():
         if column.dtype.kind == "f":
@@ -158,7 +177,7 @@ def materialize(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
             made: Any = spec.get_model_matrix(
                 _widened(frame).reset_index(drop=True), context=dict(context)
             )
-            values = np.asarray(made, dtype=float).T
+            values = np.array(np.asarray(made).T, dtype=float, order="C")
     except (FormulaicError, TypeError, ValueError) as error:
         kinds = ", ".join(
             f"{name!r} holds {'numbers' if is_numeric(column) else column.dtype}"

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,7 +12,8 @@ from qcjax.covariance.base import Covariance
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.likelihood.model import Model
-from qcjax.likelihood.objective import Objective, place
+from qcjax.likelihood.objective import Objective
+from qcjax.likelihood.devices import Site, find_devices
 from qcjax.regression.concerns import find_concerns, warn
 from qcjax.regression.estimates import CovType, estimate, small_sample_factor
 from qcjax.regression.features import without_sources
@@ -21,6 +21,7 @@ from qcjax.regression.fitting import Options, edge_signs, residual_shift
 from qcjax.regression.implied import first_pair_correlation
 from qcjax.regression.responses import family_name
 from qcjax.regression.results import Record, Results
+from qcjax.regression.runtime import working
 from qcjax.regression.sample import Roles, Sample, read_sample
 from qcjax.regression.separation import escaping_terms
 from qcjax.solvers.search import Optimum, maximize
@@ -90,13 +91,14 @@ def fit_sample(
     extent = sample.grouping.extent()
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, without_sources(covariance).starts(extent)[0], p, ridge)
-    chunks = [place(sample.chunk(block)) for block in sample.blocks()]
+    site = Site(find_devices(None))
+    chunks = map(sample.chunk, sample.blocks())
 
     def shifts() -> np.ndarray:
         return residual_shift(started, sample.basis, y, sample.predictor(coefficients))[None]
 
     optimum = maximize(
-        Objective(model, chunks, groups, len(y)), extent, coefficients, shifts, options.solver
+        Objective(model, chunks, groups, len(y), site), extent, coefficients, shifts, options.solver
     )
     factor = small_sample_factor(groups, len(y), p)
     estimates = estimate(optimum, sample.terms, sample.basis.transform, factor)
@@ -169,8 +171,7 @@ def fit(
     options = Options(ridge, solver, cov_type)
     options.check(covariance)
     roles = Roles(formula, groups, time, offset, trials, context or {})
-    # A user's family may compute with `jnp`, on the host too.
-    with jax.enable_x64(True):
+    with working():
         result = fit_sample(
             read_sample(data, roles, family, covariance), roles, family, covariance, options
         )

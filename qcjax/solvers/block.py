@@ -37,7 +37,7 @@ def variance_step(objective: Objective, x: np.ndarray) -> np.ndarray:
 def block_ascent(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
     """Alternate the blocks until they slow down. A joint finish is left to the caller."""
     model = objective.model
-    by_mm = np.isin(np.arange(model.size), model.indices("scale"))
+    by_mm = model.marks("scale")
     by_mm[model.c_index] = by_mm.any()
     by_mm[model.n_coefficients] |= isinstance(model.family, Gaussian)
     for _ in range(_SWEEPS):

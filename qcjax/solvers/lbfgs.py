@@ -1,10 +1,13 @@
 """jaxopt's L-BFGS with bounds, compiled together with the objective."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qcjax.likelihood.batches import Batch, fold
 from qcjax.likelihood.compiled import fetch
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Bounds, Chunk, Model
@@ -16,10 +19,10 @@ from qcjax.solvers.newton import curvature_scale
 _WALL = 1e30
 
 
-def _search(model: Model, x: Array, scale: Array, bounds: Bounds, chunks: list[Chunk]) -> Array:
-    buckets: dict[tuple[int, ...], list[Chunk]] = {}
-    for chunk in chunks:
-        buckets.setdefault(chunk.y.shape, []).append(chunk)
+def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batch) -> Array:
+    buckets: dict[tuple[int, ...], list[Batch]] = {}
+    for batch in batches:
+        buckets.setdefault(batch.chunks.y.shape, []).append(batch)
     stacks = [jax.tree.map(lambda *parts: jnp.stack(parts), *same) for same in buckets.values()]
 
     def point(step: Array) -> Array:
@@ -29,9 +32,9 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, chunks: list[C
         def one(chunk: Chunk) -> tuple[Array, Array]:
             return jax.value_and_grad(objective_value, argnums=1)(model, point(step), chunk)
 
-        parts = [jax.lax.map(one, stack) for stack in stacks]
+        parts = [jax.lax.map(functools.partial(fold, one), stack) for stack in stacks]
         value = sum(values.sum() for values, _ in parts)
-        gradient = sum(gradients.sum(axis=0) for _, gradients in parts)
+        gradient = sum(gradients.sum(axis=(0, 1)) for _, gradients in parts)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         return jnp.where(finite, -value, _WALL), jnp.where(finite, -scale * gradient, 0)
 
@@ -62,5 +65,5 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, chunks: list[C
 def lbfgs(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
     """Climb with gradients alone. The caller's Newton finish checks the result."""
     start = objective(x)
-    found = fetch(_search, objective.model, x, curvature_scale(start), bounds, objective.unpacked())
+    found = fetch(_search, objective.model, x, curvature_scale(start), bounds, *objective.batches)
     return found if objective(found).value >= start.value else x

@@ -1,8 +1,8 @@
 """The paper's start: the GLM estimate, then MM for the scale of Gamma."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from qcjax.arrays import AnyArray, namespace
@@ -66,8 +66,7 @@ def independent_point(model: Model, coefficients: AnyArray) -> AnyArray:
     """The point with these coefficients, the model's own nuisance and shape, and Gamma = 0."""
     parts = [coefficients, model.family.coordinates(), np.ones(1), model.covariance.coordinates()]
     xp = namespace(*parts)
-    scales = np.isin(np.arange(model.size), model.indices("scale", "root"))
-    return xp.where(scales, 0, xp.concatenate(parts))
+    return xp.where(model.marks("scale", "root"), 0, xp.concatenate(parts))
 
 
 def without_dependence(model: Model, bounds: Bounds, x: AnyArray) -> Bounds:
@@ -78,10 +77,6 @@ def fit_glm(objective: Objective, bounds: Bounds, x: np.ndarray) -> Solution:
     """The independence fit, to the accuracy that a start needs."""
     held = without_dependence(objective.model, bounds, x)
     return newton(objective, x, held, 2e-3 * objective.groups)
-
-
-def with_weights(model: Model, weights: AnyArray) -> Model:
-    return eqx.tree_at(lambda model: model.weights, model, weights)
 
 
 def mm_start(
@@ -95,7 +90,7 @@ def mm_start(
     for _ in range(MM_STEPS):
         theta = mm_step(theta, b, c)
     theta = xp.where(xp.isfinite(theta) & (theta > 0), theta, _WEAKEST / weights)
-    model, size = with_weights(model, weights), theta @ weights
+    model, size = dataclasses.replace(model, weights=weights), theta @ weights
     x = x + theta @ xp.eye(model.size, dtype=x.dtype)[model.indices("scale")]
     return model, model.with_strength(x, xp.clip(size / (1 + size), _WEAKEST, _STRONGEST))
 
