@@ -1,13 +1,20 @@
 from . import datasets as datasets
 from .covariance.autoregressive import AR1 as AR1
+from .covariance.base import Covariance as Covariance
+from .covariance.base import Slots as Slots
 from .covariance.components import VarianceComponents as VarianceComponents
 from .covariance.exchangeable import CompoundSymmetry as CompoundSymmetry
 from .covariance.exchangeable import Independent as Independent
 from .covariance.exchangeable import RandomIntercept as RandomIntercept
+from .covariance.unstructured import Unstructured as Unstructured
+from .distribution.groups import group_sample as group_sample
+from .distribution.quasi_copula import QuasiCopula as QuasiCopula
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .errors import SeparationWarning as SeparationWarning
+from .families.base import Family as Family
 from .families.binary import Bernoulli as Bernoulli
 from .families.binary import Binomial as Binomial
 from .families.continuous import Beta as Beta
@@ -18,9 +25,20 @@ from .families.counts import Geometric as Geometric
 from .families.counts import NegativeBinomial as NegativeBinomial
 from .families.counts import Poisson as Poisson
 from .likelihood.kernel import group_log_prob as group_log_prob
+from .parameters import parameter as parameter
+from .regression.comparing import compare as compare
+from .regression.comparing import lr_test as lr_test
+from .regression.loading import load as load
 from .regression.longitudinal import Fit as Fit
 from .regression.longitudinal import fit as fit
+from .regression.multivariate import MultivariateFit as MultivariateFit
+from .regression.multivariate import fit_multivariate as fit_multivariate
+from .solvers.arrays import ArrayFit as ArrayFit
+from .solvers.arrays import Status as Status
+from .solvers.arrays import fit_arrays as fit_arrays
 from .solvers.mm import mm_fixed_point as mm_fixed_point
 from .solvers.mm import mm_update as mm_update
+from .tables.reader import read_table as read_table
+from .unconstrained import Unconstrained as Unconstrained
 
 __version__: str

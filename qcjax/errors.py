@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The data or the arguments cannot be used. The message gives the cause and a remedy."""
 
 
+class InputWarning(UserWarning):
+    """The input was read in a way that may not be what was meant."""
+
+
 class FitWarning(UserWarning):
     """A fit came back, but some of its numbers need care."""
 
@@ -34,6 +38,11 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from {listing(names)}.")
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha is {alpha}. Give a number between 0 and 1: 0.05 for 95%.")
 
 
 def printable(text: object) -> str:

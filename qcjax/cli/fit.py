@@ -1,84 +1,140 @@
-"""`qcjax fit`."""
+"""`qcjax fit` and `qcjax multivariate`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from qcjax.cli import options as o
 from qcjax.cli.output import show
 from qcjax.cli.process import plain_errors, start_jax
-
-File = Annotated[Path, typer.Argument(metavar="FILE", help="The table.", show_default=False)]
-Formula = Annotated[str, typer.Argument(metavar="FORMULA", help="Such as 'y ~ age + C(arm)'.")]
-Ridge = Annotated[float, typer.Option(help="A penalty on the scale of Gamma.")]
-Solver = Annotated[str, typer.Option(help="newton, lbfgs or block.")]
-CovType = Annotated[str, typer.Option(help="Standard errors: robust (sandwich) or model.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-FAMILY_HELP = (
-    "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential "
-    "or beta."
-)
-COVARIANCE_HELP = (
-    "random_intercept, ar1, cs, independent, or variance components joined by commas: "
-    "intercept, identity, slope(COL), nested(COL)."
-)
+from qcjax.errors import InputError
 
 
-def column(purpose: str) -> Any:
-    return typer.Option(metavar="COL", help=purpose)
+def read(file: Path, text: Iterable[str], arguments: dict[str, Any]) -> Any:
+    """The table, read with the reading options among a command's `arguments`."""
+    from qcjax.tables.reader import read_table
+
+    how = {name: arguments[name] for name in ("separator", "decimal", "encoding", "sheet")}
+    return read_table(file, text=list(text), missing=arguments["missing"] or (), **how)
 
 
-def covariance_argument(text: str) -> str | list[str]:
-    parts = [part.strip() for part in text.split(",")]
-    single = len(parts) == 1 and text not in ("intercept", "identity") and "(" not in text
-    return text if single else parts
+def _trials(text: str | None, table: Any) -> Any:
+    return int(text) if text and text not in table.columns and text.isdecimal() else text
+
+
+def _finish(fit: Any, arguments: dict[str, Any]) -> None:
+    if arguments["save"] is not None:
+        fit.save(arguments["save"])
+    show(fit, arguments["as_json"], fit.check() if arguments["check"] else None)
+
+
+def _common(arguments: dict[str, Any]) -> dict[str, Any]:
+    if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
+        raise InputError(f"--save {save} would replace the table itself. Give another name.")
+    shared = {name: arguments[name] for name in ("ridge", "solver", "cov_type", "device")}
+    return shared | {"covariance": o.covariance_argument(arguments["covariance"])}
 
 
 def fit(
-    file: File,
-    formula: Formula,
-    groups: Annotated[str, column("The column that identifies subjects.")],
-    family: Annotated[str, typer.Option(metavar="NAME", help=FAMILY_HELP)],
-    covariance: Annotated[
-        str, typer.Option(metavar="NAME", help=COVARIANCE_HELP)
-    ] = "random_intercept",
+    file: o.File,
+    formula: o.Formula,
+    groups: Annotated[str, o.named("COL", "The column that identifies subjects.")],
+    family: Annotated[str, o.named("NAME", f"{o.FAMILIES}.")],
+    covariance: Annotated[str, o.named("NAME", f"{o.COVARIANCES}.")] = "random_intercept",
     link: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="identity, log, inverse, logit, probit or cloglog."),
+        str | None, o.named("NAME", "identity, log, inverse, logit, probit or cloglog.")
     ] = None,
-    time: Annotated[str | None, column("The time of each row, for ar1.")] = None,
-    offset: Annotated[str | None, column("A column added to the linear predictor.")] = None,
-    trials: Annotated[str | None, column("The binomial's trials: a column or a number.")] = None,
-    ridge: Ridge = 0.0,
-    solver: Solver = "newton",
-    cov_type: CovType = "robust",
-    as_json: Json = False,
+    time: o.Time = None,
+    offset: Annotated[str | None, o.named("COL", "A column added to the linear predictor.")] = None,
+    trials: Annotated[
+        str | None, o.named("COL", "The binomial's trials: a column or a number.")
+    ] = None,
+    event: Annotated[str | None, o.named("LABEL", "Which of two labels counts as 1.")] = None,
+    ridge: o.Ridge = 0.0,
+    solver: o.Solver = "newton",
+    cov_type: o.CovType = "robust",
+    device: o.Device = None,
+    as_json: o.Json = False,
+    check: o.Check = False,
+    save: o.Save = None,
+    missing: o.Missing = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
     """Fit repeated measures from a table with a row for each measurement."""
+    arguments = locals().copy()
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.tables.reader import read_table
 
-        table = read_table(file, text=[groups])
-        counted = trials is not None and trials not in table.columns and trials.isdecimal()
-        options: dict[str, Any] = {
-            "link": link,
-            "time": time,
-            "offset": offset,
-            "ridge": ridge,
-            "solver": solver,
-            "cov_type": cov_type,
-        }
-        options["trials"] = int(str(trials)) if counted else trials
-        show(
-            qcjax.fit(
-                formula,
-                table,
-                groups,
-                family,
-                covariance=covariance_argument(covariance),
-                **options,
-            ),
-            as_json,
+        table = read(file, [groups], arguments)
+        roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
+        _finish(
+            qcjax.fit(formula, table, groups, family, event=event, **roles, **_common(arguments)),
+            arguments,
         )
+
+
+def _by_trait(pairs: list[str] | None) -> dict[str, str]:
+    for pair in pairs or []:
+        if "=" not in pair:
+            raise InputError(f"Cannot read {pair!r}. Write it as TRAIT=VALUE.")
+    return dict(str(o.composed(pair)).split("=", 1) for pair in pairs or [])
+
+
+def _per_trait(metavar: str, purpose: str) -> Any:
+    return typer.Option(metavar=f"TRAIT={metavar}", help=f"{purpose} Repeat it for each trait.")
+
+
+def multivariate(
+    file: o.File,
+    formula: o.Formula,
+    families: Annotated[
+        str, o.named("NAMES", f"One for each trait, joined by commas: {o.FAMILIES}.")
+    ],
+    covariance: Annotated[
+        str, o.named("NAME", "unstructured, cs, ar1, random_intercept or independent.")
+    ] = "unstructured",
+    rank: o.Rank = None,
+    link: Annotated[list[str] | None, _per_trait("NAME", "A link other than the default.")] = None,
+    offset: Annotated[list[str] | None, _per_trait("COL", "An offset.")] = None,
+    trials: Annotated[list[str] | None, _per_trait("COL", "A binomial's trials.")] = None,
+    event: Annotated[
+        list[str] | None, _per_trait("LABEL", "Which of two labels counts as 1.")
+    ] = None,
+    ridge: o.Ridge = 0.0,
+    solver: o.Solver = "newton",
+    cov_type: o.CovType = "robust",
+    device: o.Device = None,
+    as_json: o.Json = False,
+    check: o.Check = False,
+    save: o.Save = None,
+    missing: o.Missing = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Fit several traits jointly, as in 'bmi + smoker ~ age', from a row for each subject."""
+    arguments = locals().copy()
+    with plain_errors():
+        start_jax()
+        import qcjax
+
+        table, kinds = read(file, [], arguments), o.listed(families)
+        counts = {trait: _trials(text, table) for trait, text in _by_trait(trials).items()}
+        roles = {"links": _by_trait(link), "offset": _by_trait(offset), "event": _by_trait(event)}
+        result = qcjax.fit_multivariate(
+            formula,
+            table,
+            kinds if len(kinds) != 1 else kinds[0],
+            rank=rank,
+            trials=counts,
+            **roles,
+            **_common(arguments),
+        )
+        _finish(result, arguments)

@@ -9,6 +9,7 @@ import typer
 from qcjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
+    from qcjax.regression.checking import Check
     from qcjax.regression.results import Results
 
 
@@ -20,7 +21,7 @@ def _numbers(series: Any) -> dict[str, float | str | None]:
     }
 
 
-def show(fit: "Results", as_json: bool) -> None:
+def show(fit: "Results", as_json: bool, check: "Check | None") -> None:
     if as_json:
         intervals = fit.conf_int()
         content = {
@@ -39,9 +40,12 @@ def show(fit: "Results", as_json: bool) -> None:
             "converged": fit.converged,
             "at_boundary": fit.at_boundary,
             "warnings": fit.warnings,
+            "events": fit.events,
         }
+        if check is not None:
+            content["check"] = {"flagged": check.flagged, "messages": check.messages}
         print(json.dumps(content, indent=2, allow_nan=False))
     else:
-        print(fit.summary())
+        print(fit.summary(), *([] if check is None else [check]), sep="\n\n")
     if not fit.converged:
         raise typer.Exit(NOT_CONVERGED)

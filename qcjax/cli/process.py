@@ -10,7 +10,7 @@ from pathlib import Path
 
 import typer
 
-from qcjax.errors import FitWarning, InputError, printable
+from qcjax.errors import FitWarning, InputError, InputWarning, printable
 
 INPUT_ERROR, NOT_CONVERGED = 2, 3
 
@@ -54,6 +54,7 @@ def plain_errors() -> Iterator[None]:
     """Show what the user can mend as one line, with no traceback."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
+        warnings.simplefilter("always", InputWarning)
         # A damaged cache entry is compiled again; there is nothing to act on.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")

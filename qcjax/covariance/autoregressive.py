@@ -1,16 +1,22 @@
 """The first-order autoregressive structure."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, as_leaf, namespace
 from qcjax.covariance.base import Extent, Slots, Structured
 from qcjax.parameters import parameter
+
+
+def whole_if_near(gaps: AnyArray) -> AnyArray:
+    """Undo rounding, as in 1.1 - 0.1, on which the sign of rho ** gap would otherwise turn."""
+    xp = namespace(gaps)
+    nearest = xp.rint(gaps)
+    return xp.where(xp.abs(gaps - nearest) < 1e-9 * xp.minimum(nearest, 1), nearest, gaps)
 
 
 def power(rho: Array, gap: Array) -> Array:
@@ -52,28 +58,47 @@ class AR1(Structured):
         """The correlation of each ordered slot with the next, or None if it is always rho."""
         if slots.time is None:
             return None
-        gaps = jnp.where(slots.mask[1:], jnp.diff(slots.time), 0)
-        return power(self.rho, gaps if self._unit is None else gaps / self._unit)
+        return self._decay(jnp.where(slots.mask[1:], jnp.diff(slots.time), 0))
+
+    def _decay(self, gaps: Array) -> Array:
+        return power(self.rho, whole_if_near(gaps) / (1 if self._unit is None else self._unit))
 
     def diagonal(self, slots: Slots) -> Array:
         return self.sigma2
 
+    def memory(self, zeros: Array, slots: Slots) -> Any:
+        return zeros[0] if slots.time is None or slots.ordered else zeros
+
+    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
+        if memory.ndim:
+            return super().recall(memory, previous, slot, slots)
+        decay = self.rho
+        if slots.time is not None:
+            gap = slots.time[slot] - slots.time[slot - 1]
+            decay = self._decay(jnp.where(slots.mask[slot] & (slot > 0), gap, 0))
+        memory = decay * (memory + previous)
+        return memory, self.sigma2 * memory
+
     def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
-        return {"rho": (-1.0 if extent.alternates else 0.0, 1.0)}
+        return {"rho": (0.0 - extent.alternates, 1.0)}
 
     def starts(self, extent: Extent) -> list[Self]:
-        unit = None if extent.alternates else as_leaf(extent.gap)
-        lag = extent.gap if extent.alternates else 1.0
-        # rho = 0 is flat unless most gaps are 1.
-        first = (0.0, 0.5) if extent.alternates and lag == 1 else (0.5, 0.1)
-        targets = (*first, 0.9, 1.0, *((-0.5, -1.0) if extent.alternates else ()))
+        xp, alternates = namespace(extent.gap, extent.alternates), extent.alternates
+        lag, unit = xp.where(alternates, extent.gap, 1.0), xp.where(alternates, 1.0, extent.gap)
+        # Each pair is a correlation at the typical gap: with negative values allowed, and without.
+        pairs = [(0.5, 0.5), (0.1, 0.1), (0.9, 0.9), (1.0, 1.0), (-0.5, 0.3), (-1.0, 0.7)]
+        targets = [xp.where(alternates, *pair) for pair in pairs]
         return [
-            self.replace(rho=as_leaf(np.sign(target) * abs(target) ** (1 / lag)), _unit=unit)
+            self.replace(rho=as_leaf(xp.sign(target) * xp.abs(target) ** (1 / lag)), _unit=unit)
             for target in targets
         ]
 
+    def settled(self) -> Self:
+        if self._unit is None:
+            return self
+        xp, plain = namespace(self.rho, self._unit), self._unit == 1
+        rho = xp.where(plain, self.rho, xp.where(plain, 1, self.rho) ** (1 / self._unit))
+        return self.replace(rho=rho, _unit=None)
+
     def report(self) -> dict[str, AnyArray]:
-        rho = self.rho
-        if self._unit is not None:
-            rho = namespace(rho).power(rho, 1 / self._unit)
-        return {"sigma2": self.sigma2, "rho": rho}
+        return {"sigma2": self.sigma2, "rho": self.settled().rho}

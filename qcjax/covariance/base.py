@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,10 +41,11 @@ class Slots:
 class Extent:
     """The facts about a data set that set a covariance's bounds and starts."""
 
-    largest_group: int
-    #: The median step in time, and whether steps are whole numbers, some odd.
-    gap: float = 1.0
-    alternates: bool = True
+    largest_group: AnyArray
+    #: The median step in time; whether steps are whole numbers, some odd; whether all are whole.
+    gap: AnyArray = 1.0
+    alternates: AnyArray = True
+    whole: AnyArray = True
     #: The sample correlation of the slots, when they are traits.
     correlation: np.ndarray | None = None
 
@@ -80,6 +81,20 @@ class Covariance(Parametric):
             return diagonal * jnp.sum(among, dtype=jnp.result_type(diagonal))
         return jnp.sum(jnp.where(among, diagonal, 0))
 
+    def memory(self, zeros: Array, slots: Slots) -> Any:
+        """What `recall` starts from. `zeros` has one entry for each slot."""
+        return zeros
+
+    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
+        """Take in the residual of the slot before, and give sum Gamma[slot, k] r[k] over k < slot.
+
+        Draws call this for each slot in turn, so a structure that keeps less than all of r makes
+        them linear in the size of the group.
+        """
+        memory = memory.at[slot - 1].set(previous)
+        unit = (jnp.arange(memory.size) == slot).astype(memory.dtype)
+        return memory, jax.jvp(lambda r: self.quadratic(r, slots), (memory,), (unit,))[1] / 2
+
     def admits(self, slots: Slots) -> AnyArray:
         """Whether Gamma is positive semidefinite for this group."""
         return self.is_valid()
@@ -95,6 +110,14 @@ class Covariance(Parametric):
     def shape_report(self) -> dict[str, AnyArray]:
         """Derived numbers that stay finite when Gamma is infinite."""
         return {}
+
+    def edge_labels(self) -> set[str]:
+        """Entries of `report` at an edge of their range that no bound describes."""
+        return set()
+
+    def settled(self) -> Self:
+        """The same Gamma, free of any units that `starts` chose."""
+        return self
 
     def scale_labels(self) -> set[str]:
         """The entries of `report` that are proportional to Gamma."""

@@ -16,6 +16,8 @@ from qcjax.covariance.base import Slots, Structured
 from qcjax.errors import InputError, listing, unknown
 from qcjax.parameters import parameter
 
+Recalled = tuple[Array, Array]
+
 
 def check_semidefinite(matrix: Any, what: str) -> np.ndarray:
     """Return the matrix (or a stack of them) in float64, or say why it cannot serve as Gamma."""
@@ -52,15 +54,28 @@ class Component(eqx.Module):
     def diagonal(self, slots: Slots) -> AnyArray:
         return 1.0
 
+    def memory(self, zeros: Array) -> Array:
+        return zeros[0]
+
+    @abc.abstractmethod
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        """As for a `Covariance`."""
+
 
 class Intercept(Component):
     def quadratic(self, r: Array, slots: Slots) -> Array:
         return jnp.sum(r) ** 2
 
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        return memory + previous, memory + previous
+
 
 class Identity(Component):
     def quadratic(self, r: Array, slots: Slots) -> Array:
         return jnp.sum(r * r)
+
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        return memory, memory
 
 
 class Slope(Component):
@@ -71,6 +86,11 @@ class Slope(Component):
 
     def diagonal(self, slots: Slots) -> AnyArray:
         return slots.column(self.column) ** 2
+
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        x = slots.column(self.column)
+        memory = memory + x[slot - 1] * previous
+        return memory, x[slot] * memory
 
 
 class Nested(Component):
@@ -85,6 +105,14 @@ class Nested(Component):
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
         return jnp.sum(jax.ops.segment_sum(r, self.codes(slots), r.shape[0]) ** 2)
+
+    def memory(self, zeros: Array) -> Array:
+        return zeros
+
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        codes = self.codes(slots)
+        memory = memory.at[codes[slot - 1]].add(previous)
+        return memory, memory[codes[slot]]
 
 
 class Known(Component):
@@ -107,6 +135,13 @@ class Known(Component):
 
     def diagonal(self, slots: Slots) -> AnyArray:
         return jnp.diagonal(self.matrix(slots))
+
+    def memory(self, zeros: Array) -> Array:
+        return zeros
+
+    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+        memory = memory.at[slot - 1].set(previous)
+        return memory, jnp.sum(jnp.asarray(self.matrix(slots))[slot] * memory)
 
 
 ComponentSpec = str | AnyArray | Mapping[Any, AnyArray] | Callable[[Any], AnyArray]
@@ -172,6 +207,16 @@ class VarianceComponents(Structured):
     def diagonal(self, slots: Slots) -> Array:
         terms = [self.theta[k] * part.diagonal(slots) for k, part in enumerate(self.components)]
         return sum(terms[1:], terms[0])
+
+    def memory(self, zeros: Array, slots: Slots) -> Any:
+        return tuple(part.memory(zeros) for part in self.components)
+
+    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
+        pairs = zip(self.components, memory, strict=True)
+        memory, pulls = zip(
+            *(part.recall(m, previous, slot, slots) for part, m in pairs), strict=True
+        )
+        return memory, jnp.sum(self.theta * jnp.stack(pulls))
 
     def columns(self) -> tuple[str, ...]:
         return tuple(part.column for part in self.components if isinstance(part, Slope))

@@ -1,17 +1,30 @@
 """Structures that treat all slots of a group alike."""
 
-from typing import ClassVar, Self
+import abc
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import AnyArray, as_leaf, namespace
 from qcjax.covariance.base import Extent, Slots, Structured
 from qcjax.parameters import parameter
 
 
-class Independent(Structured):
+class Exchangeable(Structured):
+    """A Gamma with one value off its diagonal."""
+
+    @abc.abstractmethod
+    def shared(self) -> AnyArray: ...
+
+    def memory(self, zeros: Array, slots: Slots) -> Any:
+        return zeros[0]
+
+    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
+        return memory + previous, self.shared() * (memory + previous)
+
+
+class Independent(Exchangeable):
     """Gamma = 0: the ordinary generalized linear model."""
 
     name: ClassVar[str] = "independent"
@@ -22,8 +35,11 @@ class Independent(Structured):
     def diagonal(self, slots: Slots) -> Array:
         return jnp.asarray(0.0)
 
+    def shared(self) -> AnyArray:
+        return 0.0
 
-class RandomIntercept(Structured):
+
+class RandomIntercept(Exchangeable):
     """Gamma = theta 1 1'."""
 
     theta: AnyArray = parameter("scale", default=1.0)
@@ -36,8 +52,11 @@ class RandomIntercept(Structured):
     def diagonal(self, slots: Slots) -> Array:
         return self.theta
 
+    def shared(self) -> AnyArray:
+        return self.theta
 
-class CompoundSymmetry(Structured):
+
+class CompoundSymmetry(Exchangeable):
     """Gamma = sigma2 (rho 1 1' + (1 - rho) I), with rho from -1 / (d - 1) to 1 in groups of d."""
 
     sigma2: AnyArray = parameter("scale", default=1.0)
@@ -51,12 +70,16 @@ class CompoundSymmetry(Structured):
     def diagonal(self, slots: Slots) -> Array:
         return self.sigma2
 
+    def shared(self) -> AnyArray:
+        return self.sigma2 * self.rho
+
     def admits(self, slots: Slots) -> AnyArray:
         slack = 4 * jnp.finfo(jnp.result_type(self.rho)).eps
         return self.is_valid() & (self.rho * (jnp.sum(slots.mask) - 1) >= -1 - slack)
 
     def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
-        return {"rho": (-1 / max(extent.largest_group - 1, 1), 1.0)}
+        largest = extent.largest_group
+        return {"rho": (-1 / namespace(largest).maximum(largest - 1, 1), 1.0)}
 
     def starts(self, extent: Extent) -> list[Self]:
-        return [self.replace(rho=np.asarray(rho)) for rho in (0.0, *self.limits(extent)["rho"])]
+        return [self.replace(rho=as_leaf(rho)) for rho in (0.0, *self.limits(extent)["rho"])]

@@ -5,17 +5,23 @@ Throughout, `eta` is the linear predictor and `mu` the base mean. Methods work e
 
 import abc
 import math
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.errors import unknown
+from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.links import LINKS, Link
 from qcjax.parameters import Parametric
+
+#: Takes the mean of an array over the real rows.
+Average = Callable[[AnyArray], AnyArray]
 
 
 class Residual(NamedTuple):
@@ -25,11 +31,21 @@ class Residual(NamedTuple):
     exponent: Array | float = 0.0
 
 
+class Tails(NamedTuple):
+    """P(Y <= y), P(Y > y), and the means of r and of r^2 - 1 times the indicator of Y <= y."""
+
+    lower: Array
+    upper: Array
+    first: Array
+    second: Array
+
+
 class Family(Parametric):
     """A base distribution with a link.
 
     A subclass sets `link` and writes `log_prob` and `variance`. Fields made with `parameter` are
-    estimated. `skewness` and `kurtosis` are needed only for the moments of the responses.
+    estimated. `skewness` and `kurtosis` serve the moments of the responses, and with `tails`,
+    quantiles and draws.
     """
 
     link: eqx.AbstractVar[str]
@@ -61,6 +77,10 @@ class Family(Parametric):
         """The fourth standardized moment: 3 for a Gaussian."""
         raise NotImplementedError(f"Give {type(self).__name__} a method kurtosis(mu).")
 
+    def tails(self, y: Array, eta: Array) -> Tails:
+        """The partial moments up to a `y` that is inside the support and below its top."""
+        raise NotImplementedError(f"Give {type(self).__name__} a method tails(y, eta).")
+
     def mean(self, eta: AnyArray) -> AnyArray:
         """The base mean at `eta`."""
         return self.transform.mean(eta)
@@ -83,6 +103,10 @@ class Family(Parametric):
             return 0.0, 1.0
         return (-math.inf if self.link == "identity" else 0.0), math.inf
 
+    def support_range(self) -> tuple[AnyArray, AnyArray]:
+        """The ends of the support."""
+        return self.mean_range()
+
     def residual(self, y: Array, eta: Array) -> Residual:
         mu = self.mean(eta)
         return Residual((y - mu) / jnp.sqrt(self.variance(mu)))
@@ -100,9 +124,21 @@ class Family(Parametric):
         harmless = float(self.transform.predictor(np.float64(0.5)))
         return self, jnp.where(keep, y, self.typical), jnp.where(keep, eta, harmless)
 
-    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
+    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
         """A copy with rough nuisance parameters for the responses `y` and rough means `mu`."""
         return self
+
+    def with_trials(self, trials: AnyArray) -> Self:
+        """A copy with a number of trials for each response, if the family has trials."""
+        return self
+
+    def in_slot(self, slot: AnyArray, work: Callable[["Family"], Any]) -> Any:
+        """Apply `work` to the family of one slot. Arrays here run over the slots first."""
+        return work(jax.tree.map(lambda leaf: leaf[slot] if np.ndim(leaf) else leaf, self))
+
+    def among(self, slots: Sequence[int]) -> Self:
+        """The family of some slots."""
+        return self.in_slot(np.array(slots), lambda family: family)
 
 
 class SplitFamily(Family):
@@ -117,6 +153,17 @@ class SplitFamily(Family):
         safe = jnp.where(inside, y, self.typical)
         value = self.log_kernel(safe, eta) + self.log_constant(safe)
         return jnp.where(inside, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf))
+
+
+def count_tails(y: Array, mu: Array, dispersion: AnyArray, one: Side, other: Side) -> Tails:
+    """Tails of a count with variance mu (1 + dispersion mu), whose CDF is an incomplete beta."""
+    lower, upper, front = incomplete_beta(one, other)
+    inflation = 1 + dispersion * mu
+    variance = mu * inflation
+    # Both partial moments follow by summing (k - mu) f(k), which telescopes.
+    return Tails(
+        lower, upper, -front / jnp.sqrt(variance), -front * (y - mu + inflation) / variance
+    )
 
 
 def is_count(y: AnyArray) -> AnyArray:

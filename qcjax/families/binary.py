@@ -4,10 +4,13 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray, as_leaf
-from qcjax.families.base import Residual, SplitFamily, is_count
+from qcjax.arrays import AnyArray, as_leaf, is_concrete
+from qcjax.errors import InputError
+from qcjax.families.base import Residual, SplitFamily, Tails, count_tails, is_count
+from qcjax.families.incomplete import Side
 from qcjax.families.series import log_factorial
 
 
@@ -46,6 +49,12 @@ class TrialsFamily(SplitFamily):
         log_p, log_q = self._logs(y, eta)
         return y * log_p + (self.trials - y) * log_q
 
+    def tails(self, y: Array, eta: Array) -> Tails:
+        p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
+        rest = self.trials - y
+        sides = Side(1 / rest, q, (y + 1) * q), Side(1 / (y + 1), p, rest * p)
+        return count_tails(y, self.trials * p, -1 / self.trials, *sides)
+
     def _logs(self, y: Array, eta: Array) -> tuple[Array, Array]:
         if self.link == "cloglog":
             # Here log(1 - p) = -exp(eta) overflows; with no failures it has no say by then.
@@ -76,6 +85,12 @@ class Binomial(TrialsFamily):
     name: ClassVar[str] = "binomial"
     support: ClassVar[str] = "the whole numbers from 0 to the number of trials"
 
+    def __check_init__(self) -> None:
+        # An array may hold anything in its padding.
+        single = is_concrete(self.trials) and self.trials.ndim == 0
+        if single and not (self.trials >= 1 and is_count(np.asarray(self.trials))):
+            raise InputError(f"Binomial got trials={self.trials}. Give a whole number from 1 up.")
+
     def log_constant(self, y: AnyArray) -> AnyArray:
         return log_factorial(self.trials) - log_factorial(y) - log_factorial(self.trials - y)
 
@@ -85,6 +100,9 @@ class Binomial(TrialsFamily):
         factor = jnp.where(none, -self.trials, jnp.where(every, y, y - self.mean(eta)))
         exponent = jnp.where(none, log_p, -log_p) + jnp.where(every, log_q, -log_q)
         return Residual(factor / jnp.sqrt(self.trials), exponent / 2)
+
+    def with_trials(self, trials: AnyArray) -> Self:
+        return self.replace(trials=trials)
 
     def stand_in(self, keep: Array, y: Array, eta: Array) -> tuple[Self, Array, Array]:
         _, y, eta = super().stand_in(keep, y, eta)

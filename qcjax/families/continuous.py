@@ -6,12 +6,12 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtr
 
 from qcjax.arrays import AnyArray, namespace
-from qcjax.families.base import Residual, SplitFamily
+from qcjax.families.base import Average, Residual, SplitFamily, Tails
+from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.parameters import parameter
 
 
@@ -43,8 +43,16 @@ class Gaussian(SplitFamily):
     def log_constant(self, y: AnyArray) -> AnyArray:
         return 0 * y - math.log(2 * math.pi) / 2
 
-    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
-        return self.replace(sigma=np.asarray(np.sqrt(np.mean(np.square(y - mu)))))
+    def support_range(self) -> tuple[AnyArray, AnyArray]:
+        return -math.inf, math.inf
+
+    def tails(self, y: Array, eta: Array) -> Tails:
+        r = self.residual(y, eta).factor
+        first = -jnp.exp(-r * r / 2) / math.sqrt(2 * math.pi)
+        return Tails(ndtr(r), ndtr(-r), first, first * r)
+
+    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
+        return self.replace(sigma=average((y - mu) ** 2) ** 0.5)
 
 
 class PositiveFamily(SplitFamily):
@@ -73,6 +81,11 @@ class PositiveFamily(SplitFamily):
         size = jax.lax.stop_gradient(jnp.maximum(ratio, 1))
         return Residual(self.shape**0.5 * (ratio - 1) / size, jnp.log(size))
 
+    def tails(self, y: Array, eta: Array) -> Tails:
+        shape, ratio = self.shape, y / self.mean(eta)
+        lower, upper, front = incomplete_beta(Side(1 / shape, 0, shape * ratio), Side(0, 1, shape))
+        return Tails(lower, upper, -front / shape**0.5, -front * (ratio - 1 + 1 / shape))
+
 
 class Gamma(PositiveFamily):
     """Positive responses with variance mu^2 / shape. Links: log, inverse, identity."""
@@ -93,8 +106,8 @@ class Gamma(PositiveFamily):
     def log_constant(self, y: AnyArray) -> AnyArray:
         return -namespace(y).log(y)
 
-    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
-        return self.replace(shape=np.asarray(max(1 / np.mean(np.square(y / mu - 1)), 0.1)))
+    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
+        return self.replace(shape=namespace(y, mu).maximum(1 / average((y / mu - 1) ** 2), 0.1))
 
 
 class Exponential(PositiveFamily):
@@ -159,6 +172,15 @@ class Beta(SplitFamily):
         xp = namespace(y)
         return -xp.log(y) - xp.log1p(-y)
 
-    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
-        precision = np.mean(mu * (1 - mu)) / np.mean(np.square(y - mu)) - 1
-        return self.replace(precision=np.asarray(max(precision, 0.1)))
+    def tails(self, y: Array, eta: Array) -> Tails:
+        p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
+        phi = self.precision
+        lower, upper, front = incomplete_beta(
+            Side(1 / (phi * p), y, phi * q * y), Side(1 / (phi * q), 1 - y, phi * p * (1 - y))
+        )
+        first = -front / (phi * jnp.sqrt(p * q / (1 + phi)))
+        return Tails(lower, upper, first, -front * (y - p + (q - p) / phi) / (p * q))
+
+    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
+        precision = average(mu * (1 - mu)) / average((y - mu) ** 2) - 1
+        return self.replace(precision=namespace(precision).maximum(precision, 0.1))

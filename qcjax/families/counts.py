@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray
-from qcjax.families.base import Residual, SplitFamily, is_count
+from qcjax.arrays import AnyArray, namespace
+from qcjax.families.base import Average, Residual, SplitFamily, Tails, count_tails, is_count
+from qcjax.families.incomplete import Side
 from qcjax.families.series import log1p_ratio, log_factorial, log_rising
 from qcjax.parameters import parameter, reciprocal
 
@@ -43,6 +43,12 @@ class CountFamily(SplitFamily):
 
     def log_constant(self, y: AnyArray) -> AnyArray:
         return -log_factorial(y)
+
+    def tails(self, y: Array, eta: Array) -> Tails:
+        mu, alpha = self.mean(eta), self.dispersion
+        p = 1 / (1 + alpha * mu)
+        sides = Side(alpha, p, (y + 1) * p), Side(1 / (y + 1), alpha * mu * p, mu * p)
+        return count_tails(y, mu, alpha, *sides)
 
     def residual(self, y: Array, eta: Array) -> Residual:
         factor, exponent = self._poisson_residual(y, eta)
@@ -88,9 +94,9 @@ class NegativeBinomial(CountFamily):
             + log_rising(y, alpha)
         )
 
-    def started(self, y: np.ndarray, mu: np.ndarray) -> Self:
-        alpha = (np.mean(np.square(y - mu)) - mu.mean()) / np.mean(np.square(mu))
-        return self.replace(r=np.asarray(1 / np.clip(alpha, 1e-8, 10.0)))
+    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
+        alpha = average((y - mu) ** 2 - mu) / average(mu**2)
+        return self.replace(r=1 / namespace(alpha).clip(alpha, 1e-8, 10.0))
 
 
 class Geometric(CountFamily):

@@ -11,17 +11,22 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _DIRECT_TERMS = 8
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
 
 
+def stirling_remainder(inverse: Array) -> Array:
+    """lgamma(a) less Stirling's formula, for a = 1 / inverse of 8 or more."""
+    return inverse * horner(_STIRLING, inverse * inverse)
+
+
 def log1p_ratio(z: Array) -> Array:
     """log(1 + z) / z for z >= 0. Near 0 the quotient's derivatives cancel, so use its series."""
     small = z < (0.004 if jnp.result_type(z) == jnp.float64 else 0.1)
-    series = _horner(tuple((-1) ** k / (k + 1) for k in range(8)), jnp.where(small, z, 0))
+    series = horner(tuple((-1) ** k / (k + 1) for k in range(8)), jnp.where(small, z, 0))
     return jnp.where(small, series, jnp.log1p(z) * (1 / jnp.where(small, 1, z)))
 
 
@@ -36,7 +41,7 @@ def log_rising(y: Array, alpha: Array) -> Array:
     step = alpha / (1 + _DIRECT_TERMS * alpha)
     z = rest * step
     end = step * (1 / (1 + z))
-    correction = end * _horner(_STIRLING, end * end) - step * _horner(_STIRLING, step * step)
+    correction = stirling_remainder(end) - stirling_remainder(step)
     tail = (rest - 0.5) * jnp.log1p(z) + rest * (log1p_ratio(z) - 1) + correction
     return head + rest * jnp.log1p(_DIRECT_TERMS * alpha) + tail
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import AnyArray, namespace
 from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
 from qcjax.likelihood.model import Chunk, Model
 
@@ -31,6 +31,13 @@ class Evaluation(NamedTuple):
 
     def flat(self) -> Array:
         return jnp.concatenate([jnp.ravel(part) for part in self])
+
+    @staticmethod
+    def of_nothing(x: AnyArray) -> "Evaluation":
+        """Worse than any point."""
+        xp = namespace(x)
+        worst, square = xp.full((), -xp.inf, x.dtype), xp.zeros((x.size, x.size), x.dtype)
+        return Evaluation(worst, worst, xp.zeros_like(x), square, square)
 
     @staticmethod
     def of(flat: AnyArray, size: int) -> "Evaluation":
@@ -69,10 +76,14 @@ class Stages:
         residual = chunk.bind(model.family.at(self.nuisance)).residual(chunk.y, self.eta)
         self.shift = overflow_shift(residual, chunk.observed)
 
+    def weighted(self, values: Array) -> Array:
+        weights = self.chunk.weights
+        return values if weights is None else values * jnp.broadcast_to(weights, values.shape)
+
     def rows(self, eta: Array, nuisance: Array) -> Rows:
         family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
         return Rows(
-            jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0),
+            self.weighted(jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)),
             scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift),
         )
 
@@ -80,7 +91,9 @@ class Stages:
         """The groups' part of the objective: its total, then its terms."""
         covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
         term = group_terms(covariance, dependence[0], r, self.shift, slots, self.chunk.missing)
-        each = term.log_ratio + jnp.where(slots.mask[0], self.model.penalty(dependence), 0)
+        penalty = jnp.where(slots.mask.any(axis=0), self.model.penalty(dependence), 0)
+        term = term._replace(log_ratio=self.weighted(term.log_ratio))
+        each = term.log_ratio + self.weighted(penalty)
         return jnp.sum(each), (each, term)
 
 
@@ -149,7 +162,8 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
         loglik=jnp.sum(base + term.log_ratio),
         gradient=jnp.sum(scores, axis=1),
         hessian=jnp.block([[mean_mean, dep_mean.T], [dep_mean, dep_dep]]),
-        meat=scores @ scores.T,
+        meat=(scores if chunk.weights is None else scores / jnp.maximum(chunk.weights, 1)[None])
+        @ scores.T,
     )
     scales = model.indices("scale") - model.c_index
     components = jnp.stack([term_by_dep.half_quadratic[scales], term_by_dep.half_trace[scales]])

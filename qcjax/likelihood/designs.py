@@ -5,6 +5,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray
@@ -63,3 +64,30 @@ class RowDesign(Design):
 
     def hessian(self, products: Array) -> Array:
         return self.pull_back(products)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TraitDesign(Design):
+    """A group's slots share their covariates, `x` of (terms, groups), and each has its own
+    coefficients. Those run trait by trait."""
+
+    def predictor(self, beta: Array) -> Array:
+        return jnp.sum(beta.reshape(-1, len(self.x), 1) * self.x[None], axis=1)
+
+    def scores(self, gradient: Array) -> Array:
+        return (gradient[:, None] * self.x[None]).reshape(-1, self.x.shape[1])
+
+    def pull_back(self, gradients: Array) -> Array:
+        return (gradients.reshape(-1, self.x.shape[1]) @ self.x.T).reshape(len(gradients), -1)
+
+    def directions(self, slots: int) -> Array:
+        return jnp.eye(slots, dtype=self.x.dtype)[:, :, None]
+
+    def hessian(self, products: Array) -> Array:
+        traits, terms = len(products), len(self.x)
+        # Each block is symmetric and stands twice, so compute the upper ones alone.
+        upper, place = np.triu_indices(traits), np.zeros((traits, traits), int)
+        place[upper] = place.T[upper] = np.arange(len(upper[0]))
+        blocks = self.pull_back(products[upper][:, None] * self.x[None]).reshape(-1, terms, terms)
+        return blocks[place].transpose(0, 2, 1, 3).reshape(traits * terms, -1)

@@ -6,18 +6,16 @@ the processor vectorizes.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
-from qcjax.errors import InputError
 from qcjax.families.base import Family, Residual
+from qcjax.likelihood.arguments import alongside, arrange
 
 
 class GroupTerm(NamedTuple):
@@ -39,10 +37,15 @@ def overflow_shift(residual: Residual, observed: Array) -> Array | None:
     return jax.lax.stop_gradient(jnp.maximum(largest - _headroom(largest.dtype), 0))
 
 
+def bearable(shift: Array, trace: Array) -> Array:
+    """Where Gamma is 0 only the constant is left, so it must not underflow."""
+    return jnp.where(trace > 0, shift, jnp.minimum(shift, _headroom(shift.dtype)))
+
+
 def scaled_residuals(residual: Residual, observed: Array, shift: Array | None) -> Array:
     if shift is None:
         return jnp.where(observed, residual.factor, 0)
-    return jnp.where(observed, residual.factor * jnp.exp(residual.exponent - shift), 0)
+    return jnp.where(observed, residual.factor * jnp.exp(residual.exponent - shift[None]), 0)
 
 
 def group_terms(
@@ -68,8 +71,7 @@ def group_terms(
         if shift is None:
             log_ratio = jnp.log((constant + unseen + quadratic) / (constant + trace))
             return GroupTerm(log_ratio, quadratic + unseen, trace)
-        # Where Gamma is 0 only the constant is left, so it must not underflow.
-        shift = jnp.where(trace > 0, shift, jnp.minimum(shift, _headroom(r.dtype)))
+        shift = bearable(shift, trace)
         shrink = jnp.exp(-2 * shift)
         log_ratio = jnp.log(((constant + unseen) * shrink + quadratic) / (constant + trace))
         return GroupTerm(log_ratio + 2 * shift, quadratic + unseen, trace)
@@ -77,41 +79,22 @@ def group_terms(
     return jax.vmap(one, in_axes=-1)(r, shift, slots, missing)
 
 
-def make_slots(mask: Array, time: Any, columns: Mapping[str, Any] | None, dtype: Any) -> Slots:
-    """Slots from a caller's (groups, slots) arrays, with whatever the padding held removed."""
-
-    def arrange(name: str, values: Any) -> Array:
-        values = cast(jnp.asarray(values), dtype)
-        keep = mask[:, :, None] & mask[:, None, :] if values.ndim == 3 else mask
-        if values.shape not in (keep.shape, mask.shape[1:]):
-            raise InputError(
-                f"{name} has shape {values.shape}. Give (groups, slots) = {mask.shape}, or one "
-                "value for each slot."
-            )
-        return jnp.moveaxis(jnp.where(keep, jnp.broadcast_to(values, keep.shape), 0), 0, -1)
-
-    return Slots(
-        mask.T,
-        None if time is None else arrange("time", time).astype(dtype),
-        {name: arrange(name, values) for name, values in (columns or {}).items()},
-    )
-
-
-def admitted(family: Family, covariance: Covariance, slots: Slots) -> Array:
-    """Which groups the parameters are valid for. If that can be known now, all must be."""
-    valid = jax.vmap(lambda one: jnp.asarray(covariance.admits(one)), in_axes=-1)(slots)
-    if is_concrete(valid) and not np.all(valid):
-        values = ", ".join(f"{name}={value}" for name, value in covariance.report().items())
-        size = int(np.asarray(slots.mask).sum(axis=0)[np.argmin(valid)])
-        raise InputError(
-            f"{type(covariance).__name__}({values}) is not positive semidefinite for a group of "
-            f"{size}. Keep its parameters within their bounds."
-        )
-    return valid & family.is_valid()
+def base_terms(
+    family: Family, y: Array, eta: Array, mask: Array
+) -> tuple[Array, Array, Array | None]:
+    """For any `y`, in the support or not: each group's sum of log f, its residuals, their shift."""
+    inside = family.contains(y)
+    outside = jnp.where(mask & ~inside, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf), 0)
+    keep = mask & inside
+    family, y, eta = family.stand_in(keep, y, eta)
+    base = jnp.sum(jnp.where(keep, family.log_prob(y, eta), outside), axis=0)
+    residual = family.residual(y, eta)
+    shift = overflow_shift(residual, keep)
+    return base, scaled_residuals(residual, keep, shift), shift
 
 
 def group_log_prob(
-    family: Family,
+    family: Family | Sequence[Family],
     covariance: Covariance,
     eta: Any,
     y: Any,
@@ -124,7 +107,7 @@ def group_log_prob(
     """The loglikelihood of each group, in the dtype of `eta`.
 
     Args:
-        family: the base distribution.
+        family: the base distribution, or a list with one for each slot.
         covariance: the structure of Gamma.
         eta: linear predictors, (groups, slots).
         y: responses, (groups, slots).
@@ -137,31 +120,9 @@ def group_log_prob(
         An array (groups,). It is -inf where a response is outside the support, and NaN where a
         traced parameter is outside its range.
     """
-    if not isinstance(family, Family) or not isinstance(covariance, Covariance):
-        raise InputError(
-            f"Got {family!r} and {covariance!r}. Give a family and a covariance, such as "
-            "qc.Poisson() and qc.RandomIntercept(theta=0.1)."
-        )
-    eta = as_float(eta)
-    y = jnp.asarray(y, eta.dtype)
-    mask = jnp.ones(y.shape, bool) if mask is None else jnp.asarray(mask, bool)
-    if eta.ndim != 2 or not eta.shape == y.shape == mask.shape:
-        raise InputError(
-            f"eta, y and mask have shapes {eta.shape}, {y.shape} and {mask.shape}. "
-            "Give all three as (groups, slots)."
-        )
-    family, covariance = cast((family, covariance), eta.dtype)
-    c = jnp.asarray(c, eta.dtype)
-    slots = make_slots(mask, time, columns, eta.dtype)
-    valid = admitted(family, covariance, slots) & (c >= 0)
-
-    inside = family.contains(y)
-    outside = jnp.where(mask & ~inside, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf), 0)
-    keep = mask & inside
-    safe, y, eta = family.stand_in(keep, y, eta)
-    base = jnp.sum(jnp.where(keep, safe.log_prob(y, eta), outside), axis=1)
-    residual = Residual(*(jnp.transpose(part) for part in safe.residual(y, eta)))
-    shift = overflow_shift(residual, keep.T)
-    term = group_terms(covariance, c, scaled_residuals(residual, keep.T, shift), shift, slots)
-    total = jnp.where(base == -jnp.inf, base, base + term.log_ratio)
-    return jnp.where(valid, total, jnp.nan)
+    family, covariance, c, eta, slots, valid = arrange(
+        family, covariance, eta, mask, time, columns, c
+    )
+    base, r, shift = base_terms(family, alongside("y", y, eta), eta, slots.mask)
+    term = group_terms(covariance, c, r, shift, slots)
+    return jnp.where(valid, jnp.where(base == -jnp.inf, base, base + term.log_ratio), jnp.nan)

@@ -32,6 +32,8 @@ class Chunk(NamedTuple):
     offset: AnyArray | None = None
     trials: AnyArray | None = None
     missing: AnyArray | None = None
+    #: How many times each group counts.
+    weights: AnyArray | None = None
 
     @property
     def observed(self) -> AnyArray:
@@ -42,7 +44,7 @@ class Chunk(NamedTuple):
         return eta if self.offset is None else eta + self.offset
 
     def bind(self, family: Family) -> Family:
-        return family if self.trials is None else family.replace(trials=self.trials)
+        return family if self.trials is None else family.with_trials(self.trials)
 
 
 class Bounds(NamedTuple):
@@ -115,7 +117,7 @@ class Model:
             (0.0, np.inf) if self.indices("scale", "root").size else (1.0, 1.0),
             *[limits.get(label, domain.coordinate_bounds()) for label, domain in labelled],
         ]
-        return Bounds(*np.array(pairs).T)
+        return Bounds(*namespace(*jax.tree.leaves(pairs)).asarray(pairs, dtype=float).T)
 
     def gamma_size(self, dependence: AnyArray) -> AnyArray:
         """The mean of tr(Gamma) / 2."""
@@ -142,6 +144,20 @@ class Model:
         x = xp.where(self.marks("scale"), x * factor, x)
         x = xp.where(self.marks("root"), x * xp.sqrt(factor), x)
         return xp.where(position == self.c_index, 1 - strength, x)
+
+    def at_unit_c(self, x: AnyArray) -> AnyArray:
+        """The same model with c = 1, unless c is 0."""
+        xp = namespace(x)
+        c = xp.where(x[self.c_index] > 0, x[self.c_index], 1)
+        linear = self.marks("scale") | (np.arange(self.size) == self.c_index)
+        return x / xp.where(linear, c, xp.where(self.marks("root"), xp.sqrt(c), 1))
+
+    def held(self, x: AnyArray, bounds: Bounds) -> AnyArray:
+        """The coordinates on a bound. Gamma = 0 has no shape, so it holds all of its own."""
+        held = (x <= bounds.lower) | (x >= bounds.upper)
+        if not self.indices("scale", "root").size:
+            return held
+        return held | ((np.arange(self.size) >= self.c_index) & (self.strength(x) == 0))
 
     def strength(self, x: AnyArray) -> AnyArray:
         """The share of the density that is dependent: 0 at Gamma = 0, and 1 at infinite Gamma."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcjax.errors import InputError, listing
+from qcjax.likelihood.devices import ALONE, Team
 
 _EPS = np.finfo(float).eps
 _STRIP = 8_192
@@ -31,37 +32,38 @@ def _collinear(triangle: np.ndarray, column: int, names: list[str], centred: boo
     )
 
 
-def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray, team: Team) -> np.ndarray:
     """R with R'R = the Gram matrix of x / sizes."""
     gram = gram / np.outer(sizes, sizes)
     if np.linalg.eigvalsh(gram)[0] > 1e-7:
         return np.linalg.cholesky(gram).T
     # The Gram matrix has lost the digits that tell near collinearity from exact.
-    return np.linalg.qr(x.T, mode="r") / (sizes * np.sqrt(x.shape[1]))
+    triangle = np.linalg.qr(team.join(np.linalg.qr(x.T, mode="r")), mode="r")
+    return triangle / (sizes * np.sqrt(team.total(x.shape[1])))
 
 
-def orthonormalize(x: np.ndarray, names: list[str]) -> Basis:
+def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis:
     """`x` is (coefficients, rows), and is overwritten. Collinear columns get an error that names them."""
-    p, n = x.shape
+    p, n = len(x), int(team.total(x.shape[1]))
     if n <= p:
         raise InputError(
             f"{n} rows cannot determine {p} coefficients. Use fewer terms or more rows."
         )
-    centred = bool(np.all(x[0] == 1))
-    means = x.mean(axis=1) if centred else np.zeros(p)
+    centred = not team.total(int(np.any(x[0] != 1)))
+    means = team.total(x.sum(axis=1)) / n if centred else np.zeros(p)
     means[0] = 0
     x -= means[:, None]
-    gram = x @ x.T / n
+    gram = team.total(x @ x.T) / n
     sizes = np.sqrt(np.diag(gram))
     # Centring cannot give back the digits that a far origin took.
     noise = 1e3 * _EPS * np.abs(means)
     sizes = np.where(sizes > noise, sizes, np.inf)
-    triangle = _triangle(x, gram, sizes)
+    triangle = _triangle(x, gram, sizes, team)
     lost = np.abs(np.diag(triangle)) <= 1e-11 + np.maximum.accumulate(noise / sizes) / 100
     if lost.any():
         raise _collinear(triangle, int(np.argmax(lost)), names, centred)
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) / sizes[:, None]
-    for start in range(0, n, _STRIP):
+    for start in range(0, x.shape[1], _STRIP):
         x[:, start : start + _STRIP] = transform.T @ x[:, start : start + _STRIP]
     transform[0] -= means @ transform
     return Basis(x, transform)

@@ -14,7 +14,12 @@ class Concern(NamedTuple):
 
 
 def find_concerns(
-    optimum: Optimum, estimates: Estimates, escaping: list[str], groups: int, cov_type: str
+    optimum: Optimum,
+    estimates: Estimates,
+    escaping: list[str],
+    groups: int,
+    terms: int,
+    cov_type: str,
 ) -> list[Concern]:
     found = []
     if escaping:
@@ -37,11 +42,10 @@ def find_concerns(
             "well, so they have no standard error. Use a simpler covariance."
         )
         found.append(Concern(FitWarning, message))
-    per_trait = optimum.model.n_coefficients
-    if cov_type == "robust" and groups <= per_trait:
+    if cov_type == "robust" and groups <= terms:
         message = (
             f"Sandwich standard errors need more groups than coefficients, and there are {groups} "
-            f"for {per_trait}. Use fewer terms, or cov_type='model' if you trust the model."
+            f"for {terms}. Use fewer terms, or cov_type='model' if you trust the model."
         )
         found.append(Concern(FitWarning, message))
     return found

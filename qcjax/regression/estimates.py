@@ -4,10 +4,11 @@ import dataclasses
 from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qcjax.arrays import AnyArray, namespace
+from qcjax.covariance.base import Extent
 from qcjax.likelihood.compiled import fetch
 from qcjax.likelihood.model import Model
 from qcjax.solvers.search import Optimum
@@ -39,16 +40,8 @@ class Information(NamedTuple):
     scale: np.ndarray
 
 
-def held_coordinates(optimum: Optimum) -> np.ndarray:
-    model, x, (lower, upper) = optimum.model, optimum.x, optimum.bounds
-    held = (x <= lower) | (x >= upper)
-    if model.indices("scale").size and model.strength(x) == 0:
-        held[model.c_index :] = True
-    return held
-
-
 def information(optimum: Optimum) -> Information:
-    free = ~held_coordinates(optimum)
+    free = ~optimum.model.held(optimum.x, optimum.bounds)
     observed = np.nan_to_num(-optimum.evaluation.hessian) * np.outer(free, free)
     size = np.abs(np.diag(observed))
     scale = free / np.sqrt(np.where(size > 0, size, 1))
@@ -58,18 +51,37 @@ def information(optimum: Optimum) -> Information:
     return Information(root @ root.T, vectors[:, ~firm], scale)
 
 
-def _reported(model: Model, x: Array) -> tuple[Array, Array]:
-    """The parameters other than coefficients, and their Jacobian. At c = 0, scales are finite."""
+def _reported(model: Model, x: AnyArray) -> AnyArray:
+    """The parameters other than coefficients. At c = 0, scales are finite."""
+    _, family, c, covariance = model.at(x)
+    xp, scales = namespace(x), covariance.scale_labels()
+    c = xp.where(c > 0, c, 1)
+    gamma = [value / c if name in scales else value for name, value in covariance.report().items()]
+    return xp.asarray([*gamma, *family.report().values()])
 
-    def values(x: Array) -> Array:
-        _, family, c, covariance = model.at(x)
-        scales, c = covariance.scale_labels(), jnp.where(c > 0, c, 1)
-        gamma = [
-            value / c if name in scales else value for name, value in covariance.report().items()
-        ]
-        return jnp.stack([*gamma, *family.report().values()])
 
-    return values(x), jax.jacfwd(values)(x)
+def _slopes(model: Model, x: Array) -> Array:
+    return jax.jacfwd(_reported, argnums=1)(model, x)
+
+
+def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> np.ndarray:
+    """The parameters other than coefficients, as users see them."""
+    with np.errstate(all="ignore"):
+        values, labels = _reported(model, x), list(model.covariance.report())
+    place = np.arange(values.size)
+    scales = np.isin(place, [labels.index(name) for name in model.covariance.scale_labels()])
+    if x[model.c_index] == 0:
+        sized = np.abs(values) > 1e-12 * np.abs(values[scales]).max()
+        return np.where(scales, np.where(sized, np.copysign(np.inf, values), 0), values)
+    if blank_shape and scales.any() and model.strength(x) == 0:
+        # Gamma = 0 has no shape.
+        return np.where((place < len(labels)) & ~scales, np.nan, values)
+    return values
+
+
+def coordinate_labels(model: Model, terms: list[str]) -> list[str]:
+    family, gamma = model.family.labels(), model.covariance.labels()
+    return [*terms, *(f"family.{name}" for name in family), "", *(f"cov.{name}" for name in gamma)]
 
 
 def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
@@ -77,8 +89,13 @@ def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
     return groups / (groups - 1) * (rows - 1) / (rows - coefficients)
 
 
-def estimate(optimum: Optimum, terms: list[str], transform: np.ndarray, factor: float) -> Estimates:
-    """`transform` takes the solver's coefficients to the user's; `factor` inflates the sandwich."""
+def estimate(
+    optimum: Optimum, extent: Extent, terms: list[str], transform: np.ndarray, factor: float
+) -> tuple[Estimates, dict[str, np.ndarray]]:
+    """The estimates, and the covariances of the solver's own coordinates.
+
+    `transform` takes the solver's coefficients to the user's; `factor` inflates the sandwich.
+    """
     model, x, p = optimum.model, optimum.x, len(terms)
     beta, family, c, covariance = model.at(x)
     with np.errstate(all="ignore"):
@@ -86,26 +103,15 @@ def estimate(optimum: Optimum, terms: list[str], transform: np.ndarray, factor: 
         others += [f"family.{name}" for name in family.report()]
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
     names = terms + others
-    values, jacobian = transform @ beta, np.pad(transform, [(0, 0), (0, x.size - p)])
+    values = np.concatenate([transform @ beta, parameter_values(model, x)])
+    jacobian = np.pad(transform, [(0, 0), (0, x.size - p)])
     if others:
-        more, slopes = fetch(_reported, model, x)
-        values, jacobian = np.concatenate([values, more]), np.vstack([jacobian, slopes])
+        jacobian = np.vstack([jacobian, fetch(_slopes, model, x)])
 
-    labels = [
-        *terms,
-        *(f"family.{name}" for name in family.labels()),
-        "",
-        *(f"cov.{name}" for name in covariance.labels()),
-    ]
-    held = held_coordinates(optimum)
-    boundary = np.isin(names, np.array(labels)[held])
-    scales = np.isin(names, [f"cov.{name}" for name in covariance.scale_labels()])
-    if c == 0:
-        boundary |= scales
-        values = np.where(scales & (values != 0), np.copysign(np.inf, values), values)
-    elif scales.any() and model.strength(x) == 0:
-        # Gamma = 0 has no shape.
-        values[np.char.startswith(names, "cov.") & ~scales] = np.nan
+    labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
+    edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
+    edges = {*np.array(labels)[held], *(f"cov.{name}" for name in edges)}
+    boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
     jacobian = np.where(boundary[:, None] | held[None, :], 0, jacobian)
@@ -130,7 +136,8 @@ def estimate(optimum: Optimum, terms: list[str], transform: np.ndarray, factor: 
         for label, domain, lower, upper in domains
         if domain is not None
     }
-    return Estimates(
+    limits |= {f"cov.{name}": ends for name, ends in covariance.limits(extent).items()}
+    estimates = Estimates(
         names=names,
         values=values,
         ranges=np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T,
@@ -141,3 +148,4 @@ def estimate(optimum: Optimum, terms: list[str], transform: np.ndarray, factor: 
         unidentified=tuple(name for name, at in zip(names, vague, strict=True) if at),
         shape=shape,
     )
+    return estimates, {"robust": factor * inverse @ meat @ inverse, "model": inverse}

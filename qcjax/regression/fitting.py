@@ -1,17 +1,30 @@
-"""The steps that longitudinal and multivariate fits share."""
+"""The one fitting path, from a sample to its results."""
 
 import dataclasses
 import math
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qcjax.covariance.base import Covariance
 from qcjax.errors import InputError, unknown
 from qcjax.families.base import Family
-from qcjax.regression.basis import Basis
-from qcjax.regression.estimates import COV_TYPES
-from qcjax.solvers.search import SOLVERS
+from qcjax.likelihood.devices import ALONE, Site, Team, find_devices
+from qcjax.likelihood.model import Model
+from qcjax.likelihood.objective import Objective
+from qcjax.regression.concerns import find_concerns
+from qcjax.regression.estimates import COV_TYPES, estimate, small_sample_factor
+from qcjax.regression.features import with_sources
+from qcjax.regression.fitted import Fitted
+from qcjax.regression.reading import read_sample
+from qcjax.regression.record import Record
+from qcjax.regression.runtime import working
+from qcjax.regression.sample import LongSample, Part, Roles, Sample
+from qcjax.regression.separation import escaping_terms
+from qcjax.regression.sharing import common_extent
+from qcjax.solvers.search import SOLVERS, maximize
+from qcjax.solvers.start import residual_shift, rough_fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +32,8 @@ class Options:
     ridge: float = 0.0
     solver: str = "newton"
     cov_type: str = "robust"
+    device: Any = None
+    distributed: bool = False
 
     def check(self, covariance: Covariance) -> None:
         if self.solver not in SOLVERS:
@@ -32,23 +47,112 @@ class Options:
                 f"The ridge acts on scale parameters, and {type(covariance).__name__} has none. "
                 "Declare one with parameter('scale'), or leave the ridge out."
             )
+        if self.distributed and self.solver == "lbfgs":
+            raise InputError("L-BFGS runs within one process. Use the solver 'newton' or 'block'.")
+
+    def site(self) -> Site:
+        return Site(find_devices(self.device), Team.of_all() if self.distributed else ALONE)
 
 
-def residual_shift(family: Family, basis: Basis, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """The change in coefficients that raises every mean by about one typical residual."""
-    with np.errstate(all="ignore"):
-        mu = np.asarray(family.mean(eta))
-        size = np.sqrt(np.mean(np.square(y - mu)))
-        step = 1e-3 * np.minimum(
-            size, np.min(np.minimum(mu - family.mean_range()[0], family.mean_range()[1] - mu))
-        )
-        slope = np.median(step / (np.asarray(family.predictor(mu + step)) - eta))
-        shift = np.nan_to_num(size / slope, nan=1.0, posinf=1.0, neginf=1.0)
-    if family.link not in ("identity", "inverse"):
-        shift = min(shift, 2.0)
-    return shift * basis.values.mean(axis=1)
+class Analysis(NamedTuple):
+    record: Record
+    fitted: Fitted
+    #: None once the fit has been saved and loaded.
+    sample: Sample | None
 
 
-def edge_signs(family: Family, y: np.ndarray) -> np.ndarray:
-    lowest, highest = family.mean_range()
-    return (y >= highest).astype(int) - (y <= lowest)
+def coefficient_names(sample: Sample) -> list[str]:
+    recipe = sample.recipe
+    if isinstance(sample, LongSample):
+        return recipe.terms
+    return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
+
+
+def objective_of(model: Model, sample: Sample, site: Site) -> Objective:
+    blocks = sample.blocks(site.platform, len(site.devices))
+    chunks = (sample.chunk(block, model.family) for block in blocks)
+    cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
+    groups, cells = map(int, site.team.total([sample.sizes.size, cells]))
+    return Objective(model, chunks, groups, cells, site)
+
+
+def _begin(
+    family: Family, parts: list[Part], orthonormal: bool, team: Team
+) -> tuple[Family, np.ndarray]:
+    """Rough nuisance parameters, and rough coefficients for each response."""
+    roughs = [rough_fit(*part, orthonormal) for part in parts]
+    values = [team.mean(item.value) for rough in roughs for item in rough.family.declared()]
+    coefficients = team.mean(np.stack([rough.coefficients for rough in roughs]))
+    return family.with_values([np.asarray(value) for value in values]), coefficients
+
+
+def fit_sample(
+    sample: Sample, family: Family, source: Covariance, options: Options, site: Site
+) -> Analysis:
+    team, parts, names = site.team, list(sample.parts(family)), coefficient_names(sample)
+    family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
+    extent = common_extent(sample.extent(), team)
+    covariance = with_sources(source, lambda _: None) if isinstance(sample, LongSample) else source
+    ridge = options.ridge if covariance.domains() else 0.0
+    model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
+
+    def shifts() -> np.ndarray:
+        sizes = [
+            residual_shift(part.family, part.y, part.predictor(beta))
+            for part, beta in zip(parts, coefficients, strict=True)
+        ]
+        return team.mean(np.kron(np.diag(sizes), sample.basis.mean(axis=1)))
+
+    objective = objective_of(model, sample, site)
+    optimum = maximize(objective, extent, coefficients.ravel(), shifts, options.solver)
+    rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
+    groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
+    transform = np.kron(np.eye(len(parts)), sample.recipe.transform)
+    factor = small_sample_factor(groups, rows, terms)
+    estimates, uncertainty = estimate(optimum, extent, names, transform, factor)
+    escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
+    constant = team.total(sum(float(np.sum(part.family.log_constant(part.y))) for part in parts))
+    loglik = float(optimum.evaluation.loglik + constant)
+    counts = team.total(list(sample.lacking.values()))
+    record = Record(
+        formula=sample.recipe.roles.formula,
+        estimates=estimates,
+        n_coefficients=len(names),
+        n_parameters=model.size - 1,
+        cov_type=options.cov_type,
+        solver=options.solver,
+        ridge=float(ridge),
+        loglik=loglik,
+        objective=float(optimum.evaluation.value + constant) if ridge else loglik,
+        nobs=rows,
+        n_groups=groups,
+        n_dropped=dropped,
+        size_range=(int(sizes.min()), int(sizes.max())),
+        lacking={name: int(n) for name, n in zip(sample.lacking, counts, strict=True) if n},
+        converged=optimum.converged,
+        evaluations=optimum.evaluations,
+        maxima=1 + len(optimum.rivals),
+        concerns=find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
+        processes=team.size,
+    )
+    fitted = Fitted(
+        recipe=sample.recipe,
+        model=optimum.model,
+        source=source,
+        x=optimum.x,
+        bounds=optimum.bounds,
+        uncertainty=uncertainty[options.cov_type],
+        rivals=optimum.rivals,
+        typical_size=int(np.argmax(np.bincount(sizes))),
+    )
+    return Analysis(record, fitted, sample)
+
+
+def analyse(
+    data: Any, roles: Roles, family: Family, covariance: Covariance, options: Options
+) -> Analysis:
+    options.check(covariance)
+    site = options.site()
+    with working(site):
+        sample = read_sample(data, roles, family, covariance, site.team)
+        return fit_sample(sample, family, covariance, options, site)

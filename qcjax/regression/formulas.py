@@ -1,22 +1,20 @@
-"""Formulas: which columns they need, and the matrices they give."""
+"""Formulas: which columns they need, and their two sides."""
 
 import ast
 import builtins
+import functools
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import formulaic
-import numpy as np
-import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
 
 from qcjax.errors import InputError, unknown
-from qcjax.tables.frames import check_finite, is_numeric, settle_types
 
-_BACKTICKS = re.compile(r"`([^`]*)`")
+_EXAMPLE = "Write it like 'y ~ x + C(group) + log(z)'."
 
 
 class Sides(NamedTuple):
@@ -26,29 +24,18 @@ class Sides(NamedTuple):
     covariate_columns: list[str]
 
 
-class Matrix(NamedTuple):
-    #: (columns, rows)
-    values: np.ndarray
-    names: list[str]
-    #: What gives the same columns for other rows.
-    spec: formulaic.ModelSpec | formulaic.SimpleFormula
-
-
 def expression_tree(expression: str) -> tuple[ast.Expression, dict[str, str]]:
     """A factor's Python, with placeholders for names in backticks, and what each stands for."""
     quoted: dict[str, str] = {}
-
-    def placeholder(match: re.Match[str]) -> str:
-        quoted[name := f"quoted_{len(quoted)}_"] = match[1]
-        return name
-
-    return ast.parse(_BACKTICKS.sub(placeholder, expression).strip(), mode="eval"), quoted
+    # formulaic's own substitution, so that what is checked here is what it will run.
+    text = sanitize_variable_names(expression, {}, quoted)
+    return ast.parse(text, mode="eval"), quoted
 
 
 def _factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
     if factor.eval_method.value == "literal":
         return []
-    if factor.eval_method.value == "lookup":
+    if is_lookup(factor):
         return [factor.expr]
     tree, quoted = expression_tree(factor.expr)
     nodes = list(ast.walk(tree))
@@ -65,6 +52,11 @@ def _factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str,
                 raise unknown("function in the formula", call.func.id, [*context, *TRANSFORMS])
             if call.func.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
                 names.append(str(call.args[0].value))
+            if call.func.id == "lag":
+                raise InputError(
+                    "lag() would reach across groups and depend on the order of the rows. Make "
+                    "the column first, with data.groupby(...)[name].shift()."
+                )
     for node in nodes:
         if isinstance(node, ast.Name) and not any(node is call.func for call in calls):
             name = quoted.get(node.id, node.id)
@@ -84,15 +76,53 @@ def needed_columns(
     )
 
 
+def is_lookup(factor: Any) -> bool:
+    return factor.eval_method.value == "lookup"
+
+
+def factor_column(factor: Any) -> str | None:
+    """The column behind `x` or `C(x, ...)`."""
+    if is_lookup(factor):
+        return factor.expr
+    match = re.match(r"C\(\s*(?:`([^`]*)`|(\w+))\s*[,)]", factor.expr)
+    return match and (match[1] or match[2])
+
+
+def response_name(term: Any) -> str:
+    return ":".join(factor.expr for factor in term.factors)
+
+
 def parse(
-    formula: str, columns: Collection[Any], reserved: Collection[Any], context: Mapping[str, Any]
+    formula: str,
+    columns: Collection[Any],
+    reserved: Collection[Any],
+    context: Mapping[str, Any],
+    learned: Any = None,
 ) -> Sides:
-    """Split a formula. A dot stands for the columns that are not `reserved` for another use."""
-    example = "Write it like 'y ~ x + C(group) + log(z)'."
+    """Split a formula. A dot stands for the columns that are not `reserved` for another use.
+
+    The terms of a `learned` spec take the place of the right side, whose dot they have settled.
+    """
     if not isinstance(formula, str):
         raise InputError(
-            f"The formula comes first and is text, not a {type(formula).__name__}. {example}"
+            f"The formula comes first and is text, not a {type(formula).__name__}. {_EXAMPLE}"
         )
+    available = tuple(name for name in columns if isinstance(name, str) and name not in reserved)
+    try:
+        left, right = split(formula, available)
+        right = right if learned is None else getattr(learned, "formula", learned)
+        needs = (needed_columns(side, columns, context) for side in (left, right))
+        return Sides(list(left), right, *needs)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).split("\n")[0]
+        raise InputError(
+            f"Cannot read the formula {formula!r}: {reason} {_EXAMPLE} "
+            "Put names with spaces in backticks."
+        ) from None
+
+
+@functools.lru_cache(maxsize=64)
+def split(formula: str, available: tuple[str, ...]) -> tuple[Any, Any]:
     if re.search(r"\([^()]*\|[^()]*\)", formula) and re.search(r"[+~]\s*\([^()]*\|", formula):
         raise InputError(
             f"The formula {formula!r} has a random effect in lme4's style. Remove it, and give "
@@ -102,107 +132,11 @@ def parse(
         raise InputError(
             "Formulas have no offset(). Put the offset in a column and give its name as `offset`."
         )
-    available = [name for name in columns if isinstance(name, str) and name not in reserved]
-    try:
-        parsed: Any = formulaic.Formula(
-            formula, _context={"__formulaic_variables_available__": available}
-        )
-        left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-        if not (
-            isinstance(left, formulaic.SimpleFormula)
-            and isinstance(right, formulaic.SimpleFormula)
-            and len(left)
-        ):
-            raise InputError(
-                f"The formula {formula!r} needs a response, one '~' and terms. {example}"
-            )
-        if not len(right):
-            raise InputError(
-                f"The formula {formula!r} has no terms. For a constant mean, write 'y ~ 1'."
-            )
-        return Sides(
-            list(left),
-            right,
-            needed_columns(left, columns, context),
-            needed_columns(right, columns, context),
-        )
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).split("\n")[0]
-        raise InputError(
-            f"Cannot read the formula {formula!r}: {reason} {example} "
-            "Put names with spaces in backticks."
-        ) from None
-
-
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    """Narrow types would overflow or round inside a term such as I(x ** 2)."""
-    wide = {"i": np.int64, "f": np.float64}
-    narrow = {
-        name: wide[dtype.kind]
-        for name, dtype in frame.dtypes.items()
-        if isinstance(dtype, np.dtype) and dtype.kind in wide and dtype.itemsize < 8
-    }
-    return frame.astype(narrow) if narrow else frame
-
-
-def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
-    """The matrix of an intercept and numeric columns, for which formulaic's work is idle."""
-    names = [str(term.factors[0].expr) for term in terms]
-    for name, term in zip(names, terms, strict=True):
-        method = term.factors[0].eval_method.value if len(term.factors) == 1 else None
-        number = method == "lookup" and frame[name].dtype.kind in "iuf"
-        if not (number or (method, name) == ("literal", "1")):
-            return None
-    values = np.empty((len(names), len(frame)))
-    for index, (name, term) in enumerate(zip(names, terms, strict=True)):
-        values[index] = frame[name].to_numpy() if term.degree else 1
-        check_finite(values[index], frame.index, f"The column {name!r}")
-        names[index] = name if term.degree else "Intercept"
-    return Matrix(values, names, terms)
-
-
-def materialize(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Matrix:
-    """Evaluate terms, or a learned spec, on complete rows. The frame's index names the rows."""
-    if isinstance(terms, formulaic.SimpleFormula) and (plain := _plain(terms, frame)):
-        return plain
-    rows = frame.index
-    for name, column in frame.items():
-        if column.dtype.kind == "f":
-            check_finite(column.to_numpy(), rows, f"The column {name!r}")
-    spec = formulaic.ModelSpec.from_spec(terms, output="numpy", na_action="ignore")
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            # formulaic aligns by index label, so labels must be positions.
-            made: Any = spec.get_model_matrix(
-                _widened(frame).reset_index(drop=True), context=dict(context)
-            )
-            values = np.array(np.asarray(made).T, dtype=float, order="C")
-    except (FormulaicError, TypeError, ValueError) as error:
-        kinds = ", ".join(
-            f"{name!r} holds {'numbers' if is_numeric(column) else column.dtype}"
-            for name, column in frame.items()
-        )
-        raise InputError(
-            f"Cannot compute the formula's terms: {error} Check the columns' types: {kinds}."
-        ) from None
-    names = [str(name) for name in made.model_spec.column_names]
-    if not np.isfinite(values.sum()):
-        for name, column in zip(names, values, strict=True):
-            check_finite(
-                column, rows, f"The term {name!r}", "Change the transform or remove those rows."
-            )
-    return Matrix(values, names, made.model_spec)
-
-
-def response_column(term: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
-    """One response, with its own type if it is a plain column."""
-    if len(term.factors) == 1 and term.factors[0].eval_method.value == "lookup":
-        return frame[term.factors[0].expr]
-    used = settle_types(frame[needed_columns([term], frame.columns, context)].dropna())
-    matrix = materialize(formulaic.SimpleFormula([term]), used, context)
-    if len(matrix.names) != 1:
-        raise InputError(
-            f"The response {str(term)!r} gives {len(matrix.names)} columns. Make it one numeric column."
-        )
-    return pd.Series(matrix.values[0], used.index, name=str(term)).reindex(frame.index)
+    parsed = formulaic.Formula(formula, _context={"__formulaic_variables_available__": available})
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    simple = formulaic.SimpleFormula
+    if not (isinstance(left, simple) and isinstance(right, simple) and len(left)):
+        raise InputError(f"The formula {formula!r} needs a response, one '~' and terms. {_EXAMPLE}")
+    if not len(right):
+        raise InputError(f"The formula {formula!r} has no terms. For a constant, write 'y ~ 1'.")
+    return left, right

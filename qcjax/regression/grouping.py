@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qcjax.covariance.autoregressive import whole_if_near
 from qcjax.covariance.base import Extent
 from qcjax.errors import InputError
+from qcjax.likelihood.devices import Team
+from qcjax.tables.dates import as_dates
 from qcjax.tables.frames import numbers, row_name
 
 
@@ -29,11 +32,16 @@ class Grouping(NamedTuple):
     def members(self) -> list[np.ndarray]:
         return np.split(self.rows(np.arange(self.sizes.sum())), self.starts[1:])
 
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row that has a next one in its group, and that one."""
+        later = np.delete(np.arange(self.sizes.sum()), self.starts)
+        return self.rows(later - 1), self.rows(later)
+
     def gaps(self) -> np.ndarray:
         """The step in time from each place to the next; NaN from one group to the next."""
         if self.time is None:
             return np.ones(1)
-        gaps = np.diff(self.time if self.order is None else self.time[self.order])
+        gaps = whole_if_near(np.diff(self.time if self.order is None else self.time[self.order]))
         gaps[self.starts[1:] - 1] = np.nan
         return gaps
 
@@ -42,14 +50,16 @@ class Grouping(NamedTuple):
         gaps = gaps[~np.isnan(gaps)]
         if not gaps.size or np.all(gaps == 1):
             return Extent(int(self.sizes.max()))
-        alternates = np.all(gaps == np.rint(gaps)) and np.any(gaps / 2 != np.rint(gaps / 2))
-        return Extent(int(self.sizes.max()), float(np.median(gaps)), bool(alternates))
+        whole = bool(np.all(gaps == np.rint(gaps)))
+        alternates = whole and bool(np.any(gaps / 2 != np.rint(gaps / 2)))
+        return Extent(int(self.sizes.max()), float(np.median(gaps)), alternates, whole)
 
 
 def times(column: pd.Series) -> np.ndarray:
     """Times as numbers: dates and durations in days, and ordered categories by rank."""
+    column = as_dates(column)
     if column.dtype.kind in "Mm":
-        origin = column.min() if column.dtype.kind == "M" else pd.Timedelta(0)
+        origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
         return ((column - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)
     dtype = column.dtype
     if (
@@ -61,31 +71,34 @@ def times(column: pd.Series) -> np.ndarray:
     return numbers(column, "time")
 
 
-def _codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Number the groups in the order of their labels, which shuffling the rows cannot change."""
+def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
+    """Number the groups in the order of their labels, which shuffling the rows cannot change.
+
+    Returns the codes, or None if the rows are in that order; the labels; and the sizes.
+    """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         values = column.to_numpy()
         if np.all(values[1:] >= values[:-1]):
-            new = np.concatenate([[True], values[1:] != values[:-1]])
-            return np.cumsum(new) - 1, pd.Index(values[new])
+            starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+            return None, pd.Index(values[starts]), np.diff(starts, append=values.size)
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:
         codes, labels = pd.factorize(column)
-    return codes, pd.Index(labels)
+    return codes, pd.Index(labels), np.bincount(codes)
 
 
 def group_rows(groups: pd.Series, time: pd.Series | None) -> Grouping:
-    codes, labels = _codes(groups)
-    clock = None if time is None else times(time)
-    step = np.diff(codes)
-    if clock is None:
-        order = None if np.all(step >= 0) else np.argsort(codes, kind="stable")
-    elif np.all((step > 0) | ((step == 0) & (np.diff(clock) > 0))):
-        order = None
-    else:
-        order = np.lexsort((clock, codes))
-    grouping = Grouping(labels, np.bincount(codes), order, clock)
+    codes, labels, sizes = _codes(groups)
+    clock, order = None if time is None else times(time), None
+    if clock is not None:
+        codes = np.repeat(np.arange(sizes.size), sizes) if codes is None else codes
+        step = np.diff(codes)
+        if not np.all((step > 0) | ((step == 0) & (np.diff(clock) > 0))):
+            order = np.lexsort((clock, codes))
+    elif codes is not None and np.any(codes[1:] < codes[:-1]):
+        order = np.argsort(codes, kind="stable")
+    grouping = Grouping(labels, sizes, order, clock)
     if time is not None and order is not None and np.any(repeats := grouping.gaps() == 0):
         first, second = order[np.argmax(repeats) + np.arange(2)]
         raise InputError(
@@ -96,13 +109,14 @@ def group_rows(groups: pd.Series, time: pd.Series | None) -> Grouping:
     return grouping
 
 
-def check_groups(grouping: Grouping, name: object, dependent: bool) -> None:
-    if grouping.sizes.size < 2:
+def check_groups(grouping: Grouping, name: object, dependent: bool, team: Team) -> None:
+    sizes = team.join(grouping.sizes)
+    if sizes.size < 2:
         raise InputError(
             f"The column {name!r} gives a single group, {str(grouping.labels[0])!r}. The model "
             "needs several independent groups: give the column that identifies the subjects."
         )
-    if dependent and grouping.sizes.max() < 2:
+    if dependent and sizes.max() < 2:
         raise InputError(
             f"Every group of {name!r} is a singleton, with only one row, so there is no "
             "dependence to estimate. Give the column that identifies the subjects, in a table "

@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from qcjax.errors import InputError
+from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family
-from qcjax.tables.frames import numbers, row_name
+from qcjax.families.binary import Bernoulli
+from qcjax.likelihood.devices import Team
+from qcjax.tables.frames import is_numeric, numbers, row_name
+
+# Labels that name the event whichever way they sort.
+_EVENT_WORDS = {"yes", "y", "true", "case", "event", "dead", "died", "affected", "ja", "oui", "si"}
 
 
 def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
@@ -30,16 +35,69 @@ def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
 
 def _remedy(family: Family, value: float) -> str:
     if family.name == "bernoulli":
-        return "Recode it as 0 and 1, or use the binomial family with its trials"
+        return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
     if family.name == "beta" and value in (0, 1):
         return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
     return "Correct the value, make it missing, or choose another family"
 
 
-def response_values(column: pd.Series, family: Family) -> np.ndarray:
-    """A complete response as floats, all within the family's support."""
-    y = numbers(column, "response")
-    inside = np.asarray(family.contains(y))
+def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
+    """The labels to read as 0 and 1, if the column has two and they are not numbers."""
+    if is_numeric(column) and event is None:
+        return None
+    values = (
+        column.cat.remove_unused_categories().cat.categories if column.dtype == "category" else None
+    )
+    labels = sorted(map(_label, column.unique())) if values is None else list(map(_label, values))
+    if event is None and set(labels) <= {"0", "1"}:
+        return None
+    if len(labels) != 2:
+        numeric = pd.to_numeric(pd.Series(labels), errors="coerce").notna().any()
+        if numeric and event is None:
+            return None
+        raise InputError(
+            f"The response {column.name!r} has the labels {listing(labels)}. The bernoulli family "
+            "needs exactly two: merge them, or make the others missing."
+        )
+    if event is not None and _label(event) not in labels:
+        raise unknown(f"event for the response {column.name!r}", event, labels)
+    if event is None and pd.to_numeric(pd.Series(labels), errors="coerce").notna().any():
+        return None
+    usual = [label for label in labels if label.casefold() in _EVENT_WORDS]
+    chosen = _label(event) if event is not None else usual[0] if len(usual) == 1 else labels[1]
+    return labels[1 - labels.index(chosen)], chosen
+
+
+def _label(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
+    codes, values = pd.factorize(column)
+    for code, value in enumerate(values):
+        if _label(value) not in labels:
+            raise InputError(
+                f"The response {column.name!r} is {_label(value)!r} in "
+                f"{row_name(column.index[np.argmax(codes == code)])}. Give {listing(labels)}."
+            )
+    return np.array([float(labels.index(_label(value))) for value in values])[codes]
+
+
+def read_response(
+    column: pd.Series, family: Family, event: object, labels: tuple[str, str] | None
+) -> tuple[np.ndarray, tuple[str, str] | None]:
+    """A response as floats within the family's support, or NaN; and the labels of 0 and 1."""
+    seen = np.asarray(column.notna())
+    observed = column if seen.all() else column[seen]
+    if event is not None and not isinstance(family, Bernoulli):
+        raise InputError(f"event={event!r} needs the bernoulli family. Remove one of the two.")
+    if labels is None and isinstance(family, Bernoulli) and len(observed):
+        labels = _two_labels(observed, event)
+    y = numbers(observed, "response") if labels is None else _coded(observed, labels)
+    if not seen.all():
+        y, known = np.full(seen.size, np.nan), y
+        y[seen] = known
+    inside = np.asarray(family.contains(y)) | ~seen
     if not inside.all():
         first = int(np.argmin(inside))
         raise InputError(
@@ -47,13 +105,16 @@ def response_values(column: pd.Series, family: Family) -> np.ndarray:
             f"({np.sum(~inside)} such in all), outside the support of the {family_name(family)} "
             f"family: {family.support}. {_remedy(family, y[first])}."
         )
-    return y
+    return y, labels
 
 
-def check_varies(y: np.ndarray, name: object) -> None:
-    if y.min() == y.max():
+def check_varies(y: np.ndarray, name: object, team: Team) -> None:
+    ends = team.gather([y.min(initial=np.inf), y.max(initial=-np.inf)])
+    lowest, highest = ends[:, 0].min(), ends[:, 1].max()
+    if lowest >= highest:
+        what = f"is {lowest:g}" if lowest == highest else "is missing"
         raise InputError(
-            f"The response {name!r} is {y[0]:g} in every row used, so there is nothing to fit. "
+            f"The response {name!r} {what} in every row used, so there is nothing to fit. "
             "Check the column and any filter on the rows."
         )
 

@@ -1,47 +1,63 @@
 """What every fit reports."""
 
 import abc
-import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from qcjax.errors import InputError, unknown
-from qcjax.regression.concerns import Concern
-from qcjax.regression.estimates import COV_TYPES, CovType, Estimates
-from qcjax.regression.summary import Summary, boundary_notes
-
-
-@dataclasses.dataclass(frozen=True)
-class Record:
-    """The facts of a fit that need no data to report."""
-
-    formula: str
-    estimates: Estimates
-    n_coefficients: int
-    n_parameters: int
-    cov_type: str
-    solver: str
-    ridge: float
-    loglik: float
-    objective: float
-    nobs: int
-    n_groups: int
-    n_dropped: int
-    lacking: dict[str, int]
-    converged: bool
-    evaluations: int
-    maxima: int
-    concerns: list[Concern]
+from qcjax.errors import check_alpha, unknown
+from qcjax.families.mixed import members_of
+from qcjax.regression.estimates import COV_TYPES, CovType
+from qcjax.regression.fitting import Analysis
+from qcjax.regression.implied import Implied, implied
+from qcjax.regression.responses import family_name
+from qcjax.regression.runtime import working
+from qcjax.regression.summary import Summary, general_notes
 
 
 class Results(abc.ABC):
     """Estimates and Wald inference, shared by longitudinal and multivariate fits."""
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, analysis: Analysis, derived: dict[str, Any] | None = None) -> None:
+        self._analysis, self._record, self._fitted = analysis, analysis.record, analysis.fitted
+        # What needs a pass over the data is computed on first use, or comes from a saved file.
+        self._derived = derived or {}
+
+    @property
+    def _fingerprint(self) -> str:
+        if "fingerprint" not in self._derived and (sample := self._analysis.sample):
+            self._derived["fingerprint"] = sample.fingerprint()
+        return self._derived["fingerprint"]
+
+    @property
+    def _correlation(self) -> np.ndarray:
+        if "correlation" not in self._derived and (sample := self._analysis.sample):
+            with working(), np.errstate(all="ignore"):
+                try:
+                    cells = implied(self._fitted, sample)
+                except NotImplementedError:
+                    cells = None
+                self._derived["correlation"] = self._correlate(cells)
+        return self._derived["correlation"]
+
+    @abc.abstractmethod
+    def _correlate(self, cells: Implied | None) -> np.ndarray:
+        """The implied correlation; NaN if the family does not give the moments for `cells`."""
+
+    @property
+    def _family_name(self) -> str:
+        return ", ".join(map(family_name, members_of(self._fitted.model.family)))
+
+    @property
+    def _covariance_name(self) -> str:
+        covariance = self._fitted.model.covariance
+        return covariance.name or type(covariance).__name__
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -128,6 +144,11 @@ class Results(abc.ABC):
         return pd.Series(self._record.estimates.shape, dtype=float, name="estimate")
 
     @property
+    def events(self) -> dict[str, str]:
+        """For each response given by two labels, the one that counts as 1."""
+        return {name: pair[1] for name, pair in self._fitted.recipe.labels.items()}
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The warnings that the fit gave."""
         return tuple(concern.message for concern in self._record.concerns)
@@ -141,8 +162,7 @@ class Results(abc.ABC):
         return pd.DataFrame(matrix, estimates.names, estimates.names, copy=True)
 
     def _critical(self, alpha: float) -> float:
-        if not 0 < alpha < 1:
-            raise InputError(f"alpha is {alpha}. Give a number between 0 and 1: 0.05 for 95%.")
+        check_alpha(alpha)
         return float(special.stdtrit(self.df_inference, 1 - alpha / 2))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -183,19 +203,7 @@ class Results(abc.ABC):
         if record.ridge:
             figures += [("Ridge", f"{record.ridge:g}"), ("Penalized", f"{record.objective:.3f}")]
         notes = [*(f"WARNING: {message}" for message in self.warnings), *notes]
-        notes += boundary_notes(self.params[list(self.at_boundary)])
-        if len(self.cov_shape) and np.isfinite(self.cov_shape).all():
-            shape = ", ".join(f"{name} = {value:.3f}" for name, value in self.cov_shape.items())
-            notes.append(f"Shape of Gamma: {shape}.")
-        if record.maxima > 1:
-            notes.append(f"Dependence is strong: this is the best of {record.maxima} maxima found.")
-        if record.n_dropped:
-            lacking = ", ".join(f"{name} {count}" for name, count in record.lacking.items())
-            notes.append(
-                f"Rows dropped for missing values: {record.n_dropped} (missing: {lacking})."
-            )
-        if self.cov_type == "robust":
-            notes.append(f"Tests and intervals use t with {self.n_groups - 1} degrees of freedom.")
+        notes += general_notes(record, self._fitted.recipe.labels)
         return Summary(
             title=f"{title}: {self.formula}",
             facts=facts,

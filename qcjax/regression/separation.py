@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcjax.regression.basis import Basis
+from qcjax.regression.sample import Part, Recipe
 
 _MOST_ROWS = 5_000
 
@@ -34,21 +34,28 @@ def _sparsest(moves: np.ndarray, signs: np.ndarray, loadings: np.ndarray) -> np.
     return result.x[:count] if result.success else None
 
 
+def _edge_signs(part: Part) -> np.ndarray:
+    lowest, highest = part.family.mean_range()
+    return (part.y >= highest).astype(int) - (part.y <= lowest)
+
+
 def escaping_terms(
-    escapes: np.ndarray, basis: Basis, terms: list[str], signs: np.ndarray
+    escapes: np.ndarray, parts: list[Part], recipe: Recipe, names: list[str]
 ) -> list[str]:
     """The terms behind the directions `escapes`.
 
-    `signs` is 1 for a response at the top of its range, -1 at the bottom and otherwise 0. Under
-    complete separation every direction is flat, so look for the fewest terms that explain it.
+    Under complete separation every direction is flat, so look for the fewest that explain it.
     """
+    if not escapes.size:
+        return []
     escapes = escapes / np.linalg.norm(escapes, axis=1, keepdims=True)
-    spread = np.linalg.norm(np.linalg.inv(basis.transform)[int(terms[0] == "Intercept") :], axis=0)
-    loadings = spread[:, None] * (basis.transform @ escapes.T)
-    moves = escapes @ basis.values
-    moved = np.abs(moves).max(axis=0) > 1e-5
+    pieces = np.split(escapes, len(parts), axis=1)
+    spread = np.linalg.inv(recipe.transform)[int(recipe.terms[0] == "Intercept") :]
+    scaled = np.linalg.norm(spread, axis=0)[:, None] * recipe.transform
+    loadings = np.vstack([scaled @ piece.T for piece in pieces])
+    moves = np.hstack([piece @ part.basis for piece, part in zip(pieces, parts, strict=True)])
+    signs, moved = np.concatenate(list(map(_edge_signs, parts))), np.abs(moves).max(axis=0) > 1e-5
     mix = _sparsest(moves[:, moved], signs[moved], loadings) if len(escapes) > 1 else None
     weight = np.abs(loadings).max(axis=1) if mix is None else np.abs(loadings @ mix)
-    return [
-        term for term, size in zip(terms, weight, strict=True) if size > 1e-3 * weight.max()
-    ] or terms[:1]
+    found = [name for name, size in zip(names, weight, strict=True) if size > 1e-3 * weight.max()]
+    return found or names[:1]

@@ -1,6 +1,7 @@
 """Laying out the summary of a fit."""
 
 import dataclasses
+import html
 import itertools
 import math
 import textwrap
@@ -8,6 +9,7 @@ import textwrap
 import pandas as pd
 
 from qcjax.errors import printable
+from qcjax.regression.record import Record
 
 
 def figure(value: float) -> str:
@@ -17,13 +19,18 @@ def figure(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
 
 
-def boundary_notes(values: pd.Series) -> list[str]:
+def _boundary_notes(values: pd.Series) -> list[str]:
     if values.empty:
         return []
     parts = [
         f"{name} (undefined while Gamma is 0)" if math.isnan(value) else f"{name} = {value:.4g}"
         for name, value in values.items()
     ]
+    if sum(str(name).startswith("cov.gamma[") for name in values.index) > 1:
+        parts = [
+            "Gamma, which is singular or infinite",
+            *(p for p in parts if "cov.gamma[" not in p),
+        ]
     notes = [
         f"At the boundary: {', '.join(parts)}. No Wald interval applies there, and the other "
         "standard errors take these values as fixed."
@@ -34,6 +41,43 @@ def boundary_notes(values: pd.Series) -> list[str]:
             "that the model can express. The data may hold more."
         )
     return notes
+
+
+def general_notes(record: Record, labels: dict[str, tuple[str, str]]) -> list[str]:
+    estimates = record.estimates
+    notes = [
+        f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
+    ]
+    if any(name.startswith("cov.") for name in estimates.names):
+        notes.append(
+            "Coefficients act on the base mean, from which E[Y] differs as Gamma grows. "
+            "The cov. parameters describe Gamma, not the responses' covariance."
+        )
+    notes += _boundary_notes(
+        pd.Series(estimates.values, estimates.names)[list(estimates.at_boundary)]
+    )
+    if shape := [f"{name} = {v:.3g}" for name, v in estimates.shape.items() if math.isfinite(v)]:
+        notes.append(f"Shape of Gamma: {', '.join(shape)}.")
+    if record.maxima > 1:
+        notes.append(f"Dependence is strong: this is the best of {record.maxima} maxima found.")
+    if record.lacking:
+        lacking = ", ".join(f"{name} {count}" for name, count in record.lacking.items())
+        notes.append(f"Rows dropped for missing values: {record.n_dropped} (missing: {lacking}).")
+    if record.cov_type == "robust":
+        notes.append(f"Tests and intervals use t with {record.n_groups - 1} degrees of freedom.")
+    return notes
+
+
+def html_table(rows: list[list[str]]) -> str:
+    """The first row is the header."""
+    lines = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(itertools.chain(["th"], itertools.repeat("td")), rows, strict=False)
+    )
+    # The class keeps a notebook from reading users' dollar signs as mathematics.
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -89,8 +133,17 @@ class Summary:
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        facts = "; ".join(f"{name}: {value}" for name, value in (*self.facts, *self.figures))
+        title, *text = (html.escape(printable(line)) for line in (self.title, facts, *self.notes))
+        head, *notes = (f"<p>{line}</p>" for line in text)
+        return f"<div><h4>{title}</h4>{head}{html_table(self._cells())}{''.join(notes)}</div>"
+
     def __contains__(self, text: str) -> bool:
         return text in str(self)
 
     def as_text(self) -> str:
         return str(self)
+
+    def as_html(self) -> str:
+        return self._repr_html_()

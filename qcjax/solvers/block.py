@@ -42,7 +42,7 @@ def block_ascent(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndar
     by_mm[model.n_coefficients] |= isinstance(model.family, Gaussian)
     for _ in range(_SWEEPS):
         before = objective(x).value
-        x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=3).x
+        x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=4).x
         between = objective(x).value
         with np.errstate(all="ignore"):
             proposal = variance_step(objective, x)

@@ -31,6 +31,12 @@ class NewtonState(NamedTuple):
     converged: AnyArray
 
 
+def decrement_threshold(rows: AnyArray, dtype: Any = float) -> AnyArray:
+    """The Newton decrement that leaves about 1e-8 in a well-scaled parameter, if `dtype` can."""
+    xp = namespace(rows)
+    return max(1e-16, 100 * float(np.finfo(dtype).eps) ** 2) * xp.maximum(rows, 1_000)
+
+
 def curvature_scale(evaluation: Evaluation) -> AnyArray:
     """Units for each coordinate that make the search blind to how it is measured."""
     xp = namespace(evaluation.hessian)
@@ -111,13 +117,12 @@ class BoundedNewton(IterativeSolver):
         """jaxopt would jit `update`, which the host path must not and the traced one need not."""
 
     def init_state(self, init_params: AnyArray) -> NewtonState:
-        xp, evaluation = namespace(init_params), self.fun(init_params)
-        target, decrement = newton_target(init_params, evaluation, self.bounds)
-        usable = _usable(evaluation, self.bounds)
-        converged = usable & (decrement <= self.threshold)
-        error = xp.where(usable & ~converged, decrement, 0)
-        one = xp.ones((), init_params.dtype)
-        return NewtonState(xp.asarray(0), error, evaluation, target, decrement, one, converged)
+        """The first update evaluates the start, so a traced loop holds the kernel only once."""
+        xp, nothing = namespace(init_params), Evaluation.of_nothing(init_params)
+        one, unknown = (xp.full((), value, init_params.dtype) for value in (1, xp.inf))
+        return NewtonState(
+            xp.asarray(0), one, nothing, init_params, unknown, one, xp.asarray(False)
+        )
 
     def update(self, params: AnyArray, state: NewtonState) -> OptStep:
         xp = namespace(params)
@@ -125,9 +130,10 @@ class BoundedNewton(IterativeSolver):
         partway = xp.clip(params + state.fraction * (state.target - params), *self.bounds)
         trial = xp.where(state.fraction == 1, state.target, partway)
         found, before = self.fun(trial), state.evaluation.value
+        first = state.iter_num == 0
         noise = 64 * eps * (1 + xp.abs(before))
         wanted = 1e-4 * state.fraction * state.decrement - noise
-        accept = _usable(found, self.bounds) & (found.value - before >= wanted)
+        accept = _usable(found, self.bounds) & (first | (found.value - before >= wanted))
 
         def choose(new: Any, old: Any) -> Any:
             return xp.where(accept, new, old)
@@ -138,8 +144,9 @@ class BoundedNewton(IterativeSolver):
         fraction = choose(xp.minimum(4 * state.fraction, 1), state.fraction / 4)
         # Rounding can put a floor under the decrement; a tiny one that no longer falls will do.
         at_floor = (decrement <= xp.maximum(1e-7, noise / 16)) & (decrement > state.decrement / 2)
-        converged = (decrement <= self.threshold) | at_floor
-        error = xp.where(converged | (fraction < 1e-12), 0, decrement)
+        stillborn = first & ~accept
+        converged = ((decrement <= self.threshold) | at_floor) & ~stillborn
+        error = xp.where(converged | stillborn | (fraction < 1e-12), 0, decrement)
         state = NewtonState(
             state.iter_num + 1, error, evaluation, target, decrement, fraction, converged
         )
@@ -165,7 +172,7 @@ def newton(
     with np.errstate(all="ignore"):
         state = solver.init_state(x)
         while state.error > 0 and state.iter_num < maxiter:
-            if abandon is not None and abandon(x, state):
+            if state.iter_num and abandon is not None and abandon(x, state):
                 break
             x, state = solver.update(x, state)
     # The last step is too small to be worth evaluating, but it lands exactly on any bound.

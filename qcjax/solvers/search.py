@@ -1,6 +1,7 @@
 """Finding the best maximum: the usual start, then others only where they can matter."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,14 @@ from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
-from qcjax.solvers.newton import NewtonState, Solution, curvature_scale, newton
-from qcjax.solvers.start import dependent_start, fit_glm, independent_point
+from qcjax.solvers.newton import NewtonState, Solution, curvature_scale, decrement_threshold, newton
+from qcjax.solvers.start import (
+    dependent_start,
+    fit_glm,
+    further_starts,
+    independent_point,
+    reshaped,
+)
 
 Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
 #: What each solver does before the Newton finish, which also certifies the maximum.
@@ -22,7 +29,7 @@ SOLVERS: dict[str, Climb | None] = {"newton": None, "lbfgs": lbfgs, "block": blo
 # Past this share of dependence, tr(Gamma) = 3, the likelihood can have several maxima.
 STRONG = 0.6
 # Maxima closer than this in loglikelihood count as one.
-_SAME = 1e-6
+SAME = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -34,20 +41,17 @@ class Optimum(NamedTuple):
     #: Directions in which the coefficients run off to infinity, (directions, coefficients).
     escapes: np.ndarray
     evaluations: int
-    #: How many distinct maxima the search came across.
-    maxima: int
-
-
-def threshold(objective: Objective) -> float:
-    """The Newton decrement that leaves about 1e-8 in a well-scaled parameter."""
-    return 1e-16 * max(objective.rows, 1_000)
+    #: The other maxima that the search came across, (maxima, coordinates).
+    rivals: np.ndarray
 
 
 class _Search:
     """Local searches on one objective, keeping the best."""
 
-    def __init__(self, objective: Objective, bounds: Bounds, rough: Evaluation) -> None:
-        self.objective, self.bounds = objective, bounds
+    def __init__(
+        self, objective: Objective, bounds: Bounds, rough: Evaluation, threshold: float
+    ) -> None:
+        self.objective, self.bounds, self.threshold = objective, bounds, threshold
         self.found: list[Solution] = []
         self._scale = curvature_scale(rough)[: objective.model.n_coefficients]
 
@@ -63,7 +67,7 @@ class _Search:
         best = self.found[0]
         for other in self.found[1:]:
             gain = other.evaluation.value - best.evaluation.value
-            if gain > _SAME or (gain > -_SAME and other.converged and not best.converged):
+            if gain > SAME or (gain > -SAME and other.converged and not best.converged):
                 best = other
         return best
 
@@ -78,55 +82,45 @@ class _Search:
 
     def climb(self, x: np.ndarray) -> None:
         first = not self.found
-        solution = newton(
-            self.objective, x, self.bounds, threshold(self.objective), abandon=self._known
-        )
+        solution = newton(self.objective, x, self.bounds, self.threshold, abandon=self._known)
         if self.escapes(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # A further search that runs off or stalls is no rival to a maximum.
         if first or solution.converged:
             self.found.append(solution)
 
-    def maxima(self) -> int:
-        values = np.sort([item.evaluation.value for item in self.found if item.converged])
-        return 1 + int(np.sum(np.diff(values) > _SAME))
+    def rivals(self) -> np.ndarray:
+        """The other maxima, one point for each."""
+        values, points = [self.best.evaluation.value], []
+        for x, evaluation, converged in self.found:
+            if converged and np.abs(evaluation.value - np.array(values)).min() > SAME:
+                values.append(evaluation.value)
+                points.append(x)
+        return np.reshape(points, (len(points), self.objective.model.size))
 
-
-def _reshaped(model: Model, x: np.ndarray, extent: Extent) -> Iterator[np.ndarray]:
-    """`x` with each of the covariance's starting shapes, at the same scale."""
-    starts, scales = model.covariance.starts(extent), model.indices("scale")
-    for covariance in starts if len(starts) > 1 else []:
-        other = np.concatenate([x[: model.c_index + 1], covariance.coordinates()])
-        other[scales] = x[scales]
-        yield other
+    def optimum(self) -> Optimum:
+        (x, evaluation, converged), model = self.best, self.objective.model
+        # A factor of Gamma only tends to 0, since 0 is no bound for it.
+        if model.indices("root").size and model.strength(x) < 1e-10:
+            x = np.where(model.marks("root"), 0, x)
+        escapes, count = self.escapes(evaluation), self.objective.evaluations
+        return Optimum(model, x, self.bounds, evaluation, converged, escapes, count, self.rivals())
 
 
 def _leave_zero(search: _Search, extent: Extent) -> None:
     """At Gamma = 0 the shape has no gradient, yet another shape may make leaving pay."""
     objective = search.objective
     scales = objective.model.indices("scale")
-    for x in _reshaped(objective.model, search.best.x, extent):
+    for x in reshaped(objective.model, search.best.x, extent):
         if np.any(objective(x).gradient[scales] > 0):
             search.climb(x)
 
 
-def _other_starts(
-    search: _Search, start: np.ndarray, shifts: np.ndarray, extent: Extent
-) -> Iterator[np.ndarray]:
-    """Starts for strong dependence. None depends on the order of rows or the covariates' units."""
-    model = search.objective.model
-
-    def moved(x: np.ndarray, changes: np.ndarray) -> Iterator[np.ndarray]:
-        for change in np.pad(changes, [(0, 0), (0, x.size - changes.shape[1])]):
-            yield model.with_strength(x + change, 0.8)
-            yield model.with_strength(x - change, 0.8)
-
-    # A large Gamma splits the density in two, and the base mean can sit on either side.
-    yield from moved(start, shifts / 2)
-    if search.maxima() > 1 or not search.best.converged:
-        yield from moved(start, shifts)
-        yield from moved(start, shifts / 6)
-        yield from _reshaped(model, model.with_strength(start, 0.8), extent)
+def local_maximum(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> Optimum:
+    """The maximum near a good start."""
+    search = _Search(objective, bounds, objective(x), threshold)
+    search.climb(x)
+    return search.optimum()
 
 
 def maximize(
@@ -150,15 +144,17 @@ def maximize(
         )
     if model.covariance.domains():
         objective, x = dependent_start(objective, fit_glm(objective, bounds, x))
-    search, climb = _Search(objective, bounds, rough), SOLVERS[solver]
-    model = objective.model
+    search = _Search(objective, bounds, rough, decrement_threshold(objective.rows))
+    model, climb = objective.model, SOLVERS[solver]
     search.climb(x if climb is None else climb(objective, x, bounds))
     if model.indices("scale", "root").size:
         if model.strength(search.best.x) == 0:
             _leave_zero(search, extent)
         if model.strength(search.best.x) > STRONG or not search.best.converged:
-            for other in _other_starts(search, x, shifts(), extent):
+            first, *later = further_starts(model, x, shifts(), extent)
+            for other in first:
                 search.climb(other)
-    x, evaluation, converged = search.best
-    escapes, count = search.escapes(evaluation), objective.evaluations
-    return Optimum(model, x, bounds, evaluation, converged, escapes, count, search.maxima())
+            if len(search.rivals()) or not search.best.converged:
+                for other in itertools.chain(*later):
+                    search.climb(other)
+    return search.optimum()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcjax.arrays import AnyArray, namespace
-from qcjax.families.base import Family
+from qcjax.covariance.base import Extent
+from qcjax.families.base import Average, Family
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
 from qcjax.solvers.mm import mm_step
@@ -23,11 +24,13 @@ class Rough(NamedTuple):
     family: Family
 
 
-def rough_fit(family: Family, basis: np.ndarray, y: np.ndarray, offset: np.ndarray | None) -> Rough:
+def rough_fit(
+    family: Family, y: np.ndarray, basis: np.ndarray, offset: np.ndarray | None, orthonormal: bool
+) -> Rough:
     """Coefficients near the GLM's, from two least-squares fits.
 
-    `basis` is (coefficients, rows), with orthonormal rows times sqrt(rows). Smoothing `y` before
-    taking the link is exact for a factor and nearly so for small effects.
+    `basis` is (coefficients, rows), and `orthonormal` up to sqrt(rows) or nearly so. Smoothing
+    `y` before taking the link is exact for a factor and nearly so for small effects.
     """
     lowest, highest = family.mean_range()
     if family.link != "identity" and lowest == -np.inf:
@@ -35,6 +38,7 @@ def rough_fit(family: Family, basis: np.ndarray, y: np.ndarray, offset: np.ndarr
     unit = highest if np.ndim(highest) else 1.0
     exposure = np.exp(offset - offset.max()) if offset is not None and family.link == "log" else 1.0
     rate = y / (unit * exposure)
+    inverse = np.eye(len(basis)) / y.size if orthonormal else np.linalg.pinv(basis @ basis.T)
 
     def inside(mu: np.ndarray, centre: np.ndarray) -> np.ndarray:
         if lowest == -np.inf:
@@ -43,13 +47,13 @@ def rough_fit(family: Family, basis: np.ndarray, y: np.ndarray, offset: np.ndarr
 
     def project(mu: np.ndarray) -> np.ndarray:
         eta = family.predictor(mu)
-        return basis @ (eta if offset is None else eta - offset) / y.size
+        return inverse @ (basis @ (eta if offset is None else eta - offset))
 
     with np.errstate(all="ignore"):
         centre = y.mean() / np.mean(unit * exposure) * (unit * exposure)
         if lowest == 0:
             centre = np.clip(np.abs(centre) + 1e-8 * (centre == 0), 0, highest * (1 - 1e-8))
-        smooth = (basis @ rate / y.size) @ basis * (unit * exposure)
+        smooth = (inverse @ (basis @ rate)) @ basis * (unit * exposure)
         coefficients = project(inside(smooth, centre))
         if family.link == "log" and np.all(highest == np.inf) and not family.domains():
             return Rough(coefficients, family)
@@ -58,8 +62,22 @@ def rough_fit(family: Family, basis: np.ndarray, y: np.ndarray, offset: np.ndarr
             coefficients = project(centre + 0 * y) if flat else coefficients
             mu = np.asarray(family.mean(coefficients @ basis + (0 if offset is None else offset)))
             if np.all((mu > family.mean_range()[0]) & (mu < highest)):
-                return Rough(coefficients, family.started(y, mu))
+                return Rough(coefficients, family.started(y, mu, np.mean))
     return Rough(coefficients, family)
+
+
+def residual_shift(
+    family: Family, y: AnyArray, eta: AnyArray, average: Average = np.mean
+) -> AnyArray:
+    """The change in eta that raises the means by about one typical residual."""
+    xp, (lowest, highest) = namespace(y, eta), family.mean_range()
+    with np.errstate(all="ignore"):
+        mu = family.mean(eta)
+        size = xp.sqrt(average((y - mu) ** 2))
+        step = 1e-3 * xp.minimum(size, xp.minimum(mu - lowest, highest - mu))
+        slope = average(xp.nan_to_num(step / (family.predictor(mu + step) - eta)))
+        shift = xp.nan_to_num(size / slope, nan=1.0, posinf=1.0, neginf=1.0)
+    return shift if family.link in ("identity", "inverse") else xp.minimum(shift, 2.0)
 
 
 def independent_point(model: Model, coefficients: AnyArray) -> AnyArray:
@@ -102,5 +120,35 @@ def dependent_start(objective: Objective, glm: Solution) -> tuple[Objective, np.
         with np.errstate(all="ignore"):
             model, x = mm_start(model, x, *objective.components(), objective.groups)
         return objective.with_model(model), x
-    x[model.c_index + 1 :] = model.covariance.coordinates()
-    return objective, model.with_strength(x, model.strength(x)) if model.indices("root").size else x
+    return objective, given_start(model, x)
+
+
+def _with_gamma(model: Model, x: AnyArray, coordinates: AnyArray) -> AnyArray:
+    return namespace(x, coordinates).concatenate([x[: model.c_index + 1], coordinates])
+
+
+def given_start(model: Model, x: AnyArray) -> AnyArray:
+    """`x` with the covariance's own values, for a Gamma that MM cannot scale."""
+    x = _with_gamma(model, x, model.covariance.coordinates()).astype(x.dtype)
+    return model.with_strength(x, model.strength(x)) if model.indices("root").size else x
+
+
+def reshaped(model: Model, x: AnyArray, extent: Extent) -> list[AnyArray]:
+    """`x` with each of the covariance's starting shapes, and its scale parameters as they are."""
+    shapes, xp = model.covariance.starts(extent), namespace(x)
+    points = [_with_gamma(model, x, shape.coordinates()) for shape in shapes]
+    return [xp.where(model.marks("scale"), x, point) for point in points if len(points) > 1]
+
+
+def further_starts(
+    model: Model, start: AnyArray, shifts: AnyArray, extent: Extent
+) -> list[list[AnyArray]]:
+    """Three waves of starts. None depends on the order of rows or the covariates' units."""
+    changes = namespace(shifts).pad(shifts, [(0, 0), (0, start.size - shifts.shape[1])])
+
+    def moved(*sizes: float) -> list[AnyArray]:
+        return [start + sign * size * row for size in sizes for row in changes for sign in (1, -1)]
+
+    # A large Gamma splits the density in two, and the base mean can sit on either side.
+    waves = [moved(1 / 2), moved(1, 1 / 6), reshaped(model, start, extent)]
+    return [[model.with_strength(point, 0.8) for point in wave] for wave in waves]

@@ -1,6 +1,6 @@
 """Taking columns out of a user's data frame, with errors that name them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -37,19 +37,21 @@ def _column(series: nw.Series[Any]) -> Any:
 
 def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
     """The named columns, indexed by position."""
-    columns = {}
+    names = list(names)
     for name in names:
         if not isinstance(name, Hashable):
             raise InputError(
-                f"Expected a column's name and got a {type(name).__name__}. Put the values in the table and give their name."
+                f"Expected a column's name and got a {type(name).__name__}. Put the values in "
+                "the table and give their name."
             )
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
-        column = frame[name]
-        if isinstance(column, pd.DataFrame):
+        if not isinstance(frame.columns.get_loc(name), int):
             raise InputError(f"Several columns are called {name!r}. Rename all but one.")
-        columns[name] = column.array
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+    places = sorted({frame.columns.get_loc(name) for name in names})
+    chosen = frame.copy(deep=False) if len(places) == frame.shape[1] else frame.take(places, axis=1)
+    chosen.index = pd.RangeIndex(len(frame))
+    return chosen
 
 
 def row_name(position: Any) -> str:
@@ -111,18 +113,25 @@ def settle_types(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def drop_incomplete(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The rows with no missing value, and how many values each column lacked."""
-    gaps = {str(name): np.asarray(column.isna()) for name, column in frame.items()}
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    counts = {name: int(gap.sum()) for name, gap in gaps.items()}
-    if gaps:
-        frame = frame.loc[~np.logical_or.reduce(list(gaps.values()))]
+def drop_incomplete(
+    frame: pd.DataFrame, optional: Collection[str] = (), keep_empty: bool = False
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The rows with no missing value, and how many values each column lacked.
+
+    A row may lack some of the `optional` columns, and with `keep_empty` all of them.
+    """
+    gaps = {name: np.asarray(pd.isna(column.array)) for name, column in frame.items()}
+    counts = {str(name): int(np.count_nonzero(gap)) for name, gap in gaps.items()}
+    if any(counts.values()):
+        fatal = [gap for name, gap in gaps.items() if name not in optional]
+        if optional and not keep_empty:
+            fatal.append(np.logical_and.reduce([gaps[name] for name in optional]))
+        frame = frame.loc[~np.logical_or.reduce(fatal)] if fatal else frame
     if not len(frame):
-        lacking = ", ".join(f"{name!r} lacks {count}" for name, count in counts.items())
+        lacking = ", ".join(f"{name!r} lacks {count}" for name, count in counts.items() if count)
         raise InputError(
             f"No complete row is left: {lacking}. Leave out the emptiest column."
-            if counts
+            if lacking
             else "The table has no rows. Check the file or the filter that made it."
         )
     return frame, counts

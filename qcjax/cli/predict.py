@@ -1,0 +1,68 @@
+"""`qcjax predict`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qcjax.cli import options as o
+from qcjax.cli.fit import read
+from qcjax.cli.process import plain_errors, start_jax
+from qcjax.errors import InputError
+
+
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A fit saved with --save.")],
+    file: o.File,
+    kind: Annotated[
+        str,
+        o.named(
+            "NAME", "mean, base_mean, linear, or conditional: given the group's observed responses."
+        ),
+    ] = "mean",
+    alpha: Annotated[float, typer.Option(help="0.05 gives 95% intervals.")] = 0.05,
+    group_size: Annotated[
+        int | None, typer.Option(help="The group size that the mean assumes.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write here, and not to the screen.")
+    ] = None,
+    trust: Annotated[
+        bool, typer.Option("--trust", help="Allow any Python in the saved formula.")
+    ] = False,
+    missing: o.Missing = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Print the table as CSV, with a saved fit's predictions in further columns."""
+    arguments = locals().copy()
+    with plain_errors():
+        start_jax()
+        import qcjax
+        from qcjax.regression.matrices import text_columns
+        from qcjax.tables.writing import atomically, table_text
+
+        if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):
+            raise InputError(f"--out {out} would replace an input. Give another name.")
+        fit = qcjax.load(model, trust=trust)
+        recipe = fit._fitted.recipe
+        table = read(file, [recipe.roles.groups or "", *text_columns(recipe.spec)], arguments)
+        if kind == "conditional":
+            found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))
+        else:
+            found = fit.predict(table, kind, interval=True, alpha=alpha, group_size=group_size)
+        names = (
+            found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
+        )
+        found.columns = ["_".join(name) for name in names]
+        if clash := [name for name in found if name in table]:
+            raise InputError(f"{file} already has the column {clash[0]!r}. Rename or remove it.")
+        text = table_text(table.assign(**{name: found[name].to_numpy() for name in found}))
+        if out is None:
+            sys.stdout.write(text)
+        else:
+            with atomically(out) as written:
+                written.write(text.encode())

@@ -1,0 +1,108 @@
+"""A free Gamma, for traits."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray, as_leaf, namespace
+from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.errors import InputError
+from qcjax.parameters import parameter
+
+# An eigenvalue below this share of the trace counts as 0.
+_SINGULAR = 1e-9
+
+
+class Unstructured(Covariance):
+    """Gamma = L L' for a lower triangular L, of which the first `rank` columns are kept.
+
+    Args:
+        factor: L, (slots, rank). Entries above its diagonal must be 0.
+        traits: names for the slots.
+    """
+
+    entries: AnyArray = parameter("root")
+    rank: int = eqx.field(static=True)
+    traits: tuple[str, ...] = eqx.field(static=True)
+
+    name: ClassVar[str] = "unstructured"
+
+    def __init__(self, factor: AnyArray, traits: Sequence[str] | None = None) -> None:
+        factor = as_leaf(factor)
+        if factor.ndim != 2 or not 1 <= factor.shape[1] <= factor.shape[0]:
+            raise InputError(f"factor has shape {factor.shape}. Give (slots, rank), rank <= slots.")
+        if isinstance(factor, np.ndarray) and np.triu(factor, 1).any():
+            raise InputError("factor has entries above its diagonal. Give a Cholesky factor.")
+        size, self.rank = factor.shape
+        self.traits = tuple(map(str, range(size) if traits is None else traits))
+        self.entries = factor[self._places()]
+
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(len(self.traits), m=self.rank)
+
+    @property
+    def factor(self) -> AnyArray:
+        index = np.zeros((len(self.traits), self.rank), int)
+        index[self._places()] = np.arange(self.entries.size)
+        return namespace(self.entries).tril(self.entries[index])
+
+    @property
+    def gamma(self) -> AnyArray:
+        return self.factor @ self.factor.T
+
+    def matrix(self, slots: Slots) -> Array:
+        return self.gamma
+
+    def quadratic(self, r: Array, slots: Slots) -> Array:
+        if r.size != len(self.traits):
+            raise InputError(f"Gamma has {len(self.traits)} rows, but groups have {r.size} slots.")
+        return jnp.sum(jnp.sum(self.factor * r[:, None], axis=0) ** 2)
+
+    def diagonal(self, slots: Slots) -> Array:
+        return jnp.sum(self.factor**2, axis=1)
+
+    def starts(self, extent: Extent) -> list[Self]:
+        if extent.correlation is None:
+            return [self]
+        values, vectors = np.linalg.eigh(extent.correlation)
+        values, vectors = np.maximum(values[::-1], 1e-2), vectors[:, ::-1]
+
+        def root(weights: np.ndarray) -> Self:
+            columns = (vectors * np.sqrt(weights))[:, : self.rank]
+            return self.replace(entries=np.linalg.qr(columns.T, mode="r").T[self._places()])
+
+        # The traits' correlation, as in the paper; then its leading part alone.
+        return [root(values), root(values * np.where(np.arange(values.size), 0.05, 1))]
+
+    def _pairs(self, name: str, offset: int = 0) -> dict[str, tuple[int, int]]:
+        pairs = zip(*np.triu_indices(len(self.traits), offset), strict=True)
+        return {f"{name}[{self.traits[j]},{self.traits[k]}]": (j, k) for j, k in pairs}
+
+    def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        return {label: (0.0, np.inf) for label, (j, k) in self._pairs("gamma").items() if j == k}
+
+    def report(self) -> dict[str, AnyArray]:
+        gamma = self.gamma
+        return {label: gamma[place] for label, place in self._pairs("gamma").items()}
+
+    def scale_labels(self) -> set[str]:
+        return set(self._pairs("gamma"))
+
+    def edge_labels(self) -> set[str]:
+        values = np.linalg.eigvalsh(self.gamma)
+        return self.scale_labels() if values[-self.rank] <= _SINGULAR * values.sum() else set()
+
+    def shape_report(self) -> dict[str, AnyArray]:
+        gamma = self.gamma
+        size = np.sqrt(np.diag(gamma))
+        shares = zip(self.traits, size**2 / np.trace(gamma), strict=True)
+        pairs = self._pairs("correlation", 1).items()
+        return {
+            **{f"share[{trait}]": share for trait, share in shares},
+            **{label: gamma[j, k] / (size[j] * size[k]) for label, (j, k) in pairs},
+            "rank": np.sum(np.linalg.eigvalsh(gamma) > _SINGULAR * np.trace(gamma)),
+        }

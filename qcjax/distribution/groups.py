@@ -1,0 +1,168 @@
+"""Marginals, conditionals and draws for padded groups, without forming Gamma.
+
+Arrays are (slots, groups), as in the likelihood.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.covariance.base import Covariance, Slots
+from qcjax.distribution.quantiles import Level, quantile, random_levels
+from qcjax.distribution.tilted import Moments, Tilt, response_moments, standardized, tails
+from qcjax.families.base import Family
+from qcjax.likelihood.arguments import arrange
+
+
+class Groups(NamedTuple):
+    """Independent groups, each with the density prod f (c + linear' r + r' Gamma r / 2)."""
+
+    family: Family
+    covariance: Covariance
+    c: Array
+    eta: Array
+    slots: Slots
+    linear: Array | None = None
+
+    def _each(self, work: Callable[..., Any], *arrays: Any) -> Any:
+        return jax.vmap(work, in_axes=-1, out_axes=-1)(*arrays, self.slots)
+
+    def diagonal(self) -> Array:
+        def one(slots: Slots) -> Array:
+            return jnp.where(slots.mask, self.covariance.diagonal(slots), 0).astype(self.eta.dtype)
+
+        return self._each(one)
+
+    def times(self, vectors: Array) -> Array:
+        """Gamma times a vector for each group."""
+        return self._each(jax.grad(self.covariance.quadratic), vectors) / 2
+
+    def below_diagonal(self) -> Array:
+        """Gamma[j, j - 1] in each slot j but the first."""
+
+        def one(zeros: Array, slots: Slots) -> Array:
+            memory, recall = self.covariance.memory(zeros, slots), self.covariance.recall
+
+            def entry(slot: Array) -> Array:
+                return recall(memory, zeros[0] + 1, slot, slots)[1]
+
+            # All slots at once, unless each needs a memory as long as the group.
+            places = jnp.arange(zeros.size)
+            long = any(jnp.ndim(leaf) for leaf in jax.tree.leaves(memory))
+            return jax.lax.map(entry, places) if long else jax.vmap(entry)(places)
+
+        return self._each(one, jnp.zeros_like(self.eta))
+
+    def total(self) -> Array:
+        return self.c + self.diagonal().sum(axis=0, keepdims=True) / 2
+
+    def marginal(self) -> Tilt:
+        linear = jnp.zeros_like(self.eta) if self.linear is None else self.linear
+        return Tilt.of(linear, self.diagonal(), self.total())
+
+    def given(self, y: Array, observed: Array) -> Tilt:
+        """Each slot's distribution given the other `observed` slots of its group."""
+        family, y, eta = self.family.stand_in(observed, y, self.eta)
+        r, diagonal = jnp.where(observed, standardized(family, y, eta), 0), self.diagonal()
+        pull = self.times(r)
+        terms = jnp.where(observed, r * pull, diagonal)
+        linear = pull - diagonal * r
+        own = jnp.where(observed, linear * r + diagonal * (r * r - 1) / 2, 0)
+        return Tilt.of(linear, diagonal, self.c + terms.sum(axis=0, keepdims=True) / 2 - own)
+
+    def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
+        """Go through the slots, with each one's distribution given those before it.
+
+        `visit` returns the slot's response, whether it is known, and its result.
+        """
+        diagonal, covariance = self.diagonal(), self.covariance
+        ahead = jax.lax.cumsum(diagonal, reverse=True) / 2
+
+        def step(state: tuple[Any, Array, Array], item: Any) -> tuple[Any, Any]:
+            (memory, previous, settled), (slot, eta, gamma, ahead, linear, given) = state, item
+            memory, pull = self._each(
+                lambda memory, previous, slots: covariance.recall(memory, previous, slot, slots),
+                memory,
+                previous,
+            )
+            pull = jnp.where(self.slots.mask[slot], pull if linear is None else pull + linear, 0)
+            tilt = Tilt.of(pull, gamma, settled + ahead)
+
+            def work(family: Family) -> tuple[Array, Array, Any]:
+                y, known, result = visit(family, eta, tilt, given)
+                return jnp.where(known, standardized(family, y, eta), 0), known, result
+
+            r, known, result = self.family.in_slot(slot, work)
+            settled += pull * r + gamma * jnp.where(known, r * r, 1) / 2
+            return (memory, r, settled), result
+
+        zeros = jnp.zeros_like(self.eta)
+        memory = jax.vmap(covariance.memory, in_axes=(-1, -1), out_axes=-1)(zeros, self.slots)
+        items = (jnp.arange(len(zeros)), self.eta, diagonal, ahead, self.linear, inputs)
+        return jax.lax.scan(step, (memory, zeros[0], self.c + zeros[0]), items)[1]
+
+    def sample(self, key: Array) -> Array:
+        """The paper's sequential scheme, by exact inversion of each conditional."""
+
+        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+            y = quantile(family, eta, tilt, given[0])
+            return y, given[1], y
+
+        levels = random_levels(key, self.eta.shape, self.eta.dtype)
+        return self._sweep(visit, (levels, self.slots.mask))
+
+    def levels(self, key: Array, y: Array, observed: Array) -> Level:
+        """The inverse of `sample`: independent uniforms, if `y` follows the model."""
+
+        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+            y, known, share = given
+            level = jnp.stack(tails(family, eta, tilt, y))
+            if family.discrete:
+                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, y - 1))
+            return y, known, Level(*level)
+
+        shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
+        return self._sweep(visit, (y, observed, shares))
+
+
+def _from_arrays(
+    family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
+) -> tuple[Groups, Array]:
+    family, covariance, c, eta, slots, valid = arrange(family, covariance, eta, mask, **more)
+    family, _, eta = family.stand_in(slots.mask, eta, eta)
+    return Groups(family, covariance, c, eta, slots), valid
+
+
+_sample = eqx.filter_jit(Groups.sample)
+
+
+def group_sample(
+    key: Array,
+    family: Family | Sequence[Family],
+    covariance: Covariance,
+    eta: Any,
+    mask: Any = None,
+    *,
+    time: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    c: Any = 1.0,
+) -> Array:
+    """Draw responses, (groups, slots), with 0 in the padding. The rest is as in `group_log_prob`."""
+    groups, valid = _from_arrays(family, covariance, eta, mask, time=time, columns=columns, c=c)
+    y = jnp.where(valid[None], _sample(groups, key), jnp.nan)
+    return jnp.where(groups.slots.mask, y, 0).T
+
+
+def group_moments(
+    family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
+) -> Moments:
+    """The exact mean and variance of each response, (groups, slots)."""
+    groups, valid = _from_arrays(family, covariance, eta, mask, **more)
+    moments = response_moments(groups.family, groups.eta, groups.marginal())
+    return Moments(
+        *(jnp.where(groups.slots.mask, jnp.where(valid[None], m, jnp.nan), 0).T for m in moments)
+    )

@@ -1,0 +1,151 @@
+"""Quantiles of a tilted base, which also give exact draws.
+
+A level is the pair (p, 1 - p), so that both tails keep their digits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.distribution.tilted import Tilt, response_moments, tails
+from qcjax.families.base import Family
+
+_LONGEST_WALK, _MOST_STEPS = 64, 200
+# A search lasts as long as its slowest lane, so lanes go through it in short runs.
+_LANES = {"cpu": 256}
+
+
+class Level(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+def random_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Level:
+    """Uniform levels that reach 1e-19 in either tail, in float32 too."""
+    coarse, fine = jax.random.bits(key, (2, *shape), jnp.uint32)
+    tail = (coarse.astype(dtype) + ((fine >> 1).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-33
+    low = (fine & 1) == 1
+    return Level(jnp.where(low, tail, 1 - tail), jnp.where(low, 1 - tail, tail))
+
+
+def _walk(family: Family, eta: Array, tilt: Tilt, level: Level) -> tuple[Array, Array]:
+    """Add up the masses from 0. Returns the counts, and which lanes that did not settle."""
+    mu = family.mean(eta)
+    scale = jax.lax.rsqrt(family.variance(mu))
+    # A running sum has no digits left for the far upper tail.
+    short = (mu < _LONGEST_WALK / 2) & (level.upper > jnp.finfo(eta.dtype).eps ** 0.5)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, left, y = state
+        left = left - jnp.exp(family.log_prob(k, eta)) * tilt.weight((k - mu) * scale)
+        return k + 1, left, jnp.where((left > 0) & (y == k), k + 1, y)
+
+    k, _, y = jax.lax.while_loop(
+        lambda state: (state[0] < _LONGEST_WALK) & jnp.any(state[2] == state[0]),
+        step,
+        (jnp.zeros((), eta.dtype), jnp.where(short, level.lower, -1), jnp.zeros_like(eta)),
+    )
+    return y, ~short | (y == k)
+
+
+def _crossing(
+    excess: Callable[[Array], Array], low: Array, high: Array, guess: Array, whole: bool
+) -> Array:
+    """The least point in (low, high] where a rising function reaches 0: Chandrupatla's method."""
+    eps = jnp.finfo(low.dtype).eps
+
+    def tolerance(a: Array, b: Array) -> Array:
+        size = 2 * eps * jnp.minimum(jnp.abs(a), jnp.abs(b))
+        return jnp.maximum(size, 1) if whole else size + eps
+
+    def unsettled(a: Array, b: Array) -> Array:
+        return jnp.abs(b - a) > tolerance(a, b) * (1 if whole else 2)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, a, fa, b, fb, x = state
+        margin = tolerance(a, b)
+        x = jnp.clip(x, jnp.minimum(a, b) + margin, jnp.maximum(a, b) - margin)
+        x = jnp.where(unsettled(a, b), jnp.ceil(x) if whole else x, a)
+        fx = jnp.where(x == a, fa, excess(x))
+        kept = (fx >= 0) == (fa >= 0)
+        c, fc = jnp.where(kept, a, b), jnp.where(kept, fa, fb)
+        a, fa, b, fb = x, fx, jnp.where(kept, b, a), jnp.where(kept, fb, fa)
+        xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+        curve = fa / (fb - fa) * fc / (fb - fc)
+        curve += (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+        share = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), curve, 0.5)
+        return count + 1, a, fa, b, fb, a + share * (b - a)
+
+    far = jnp.full_like(low, jnp.inf)
+    _, a, _, b, _, _ = jax.lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & unsettled(state[1], state[3]).any(),
+        step,
+        (jnp.asarray(0), low, -far, high, far, guess),
+    )
+    return jnp.maximum(a, b)
+
+
+def _search(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
+    precision, (mean, variance) = jnp.finfo(eta.dtype), response_moments(family, eta, tilt)
+    lowest, highest = family.support_range()
+    # Cantelli's inequality brackets the quantile.
+    odds = jnp.sqrt(level.lower) / jnp.sqrt(level.upper)
+    reach = 1.5 * jnp.sqrt(jnp.maximum(variance, 1e-6 * family.variance(family.mean(eta))))
+    low, high = mean - reach / odds, mean + reach * odds
+    if family.discrete:
+        low, high = jnp.maximum(jnp.floor(low), 0) - 1, jnp.minimum(jnp.ceil(high), highest)
+        forth = back = jnp.positive
+    elif lowest == -math.inf:
+        forth, back = (
+            lambda y: jnp.arcsinh((y - mean) / reach),
+            lambda t: mean + reach * jnp.sinh(t),
+        )
+    else:
+        # Small shapes put mass below the smallest float; the draw must stay inside the support.
+        least, most = 4 * precision.tiny, highest * (1 - precision.eps)
+        low, high = jnp.maximum(low, least), jnp.clip(high, least, most)
+        forth, back = jnp.log, jnp.exp
+        if highest < math.inf:
+            forth, back = jax.scipy.special.logit, lambda t: jnp.minimum(jax.nn.sigmoid(t), most)
+
+    def excess(t: Array) -> Array:
+        lower, upper = tails(family, eta, tilt, back(t))
+        # The slack lets a level that is exactly a count's CDF give that count back.
+        slack = 64 * precision.eps if family.discrete else 0
+        return jnp.log(lower / level.lower) - jnp.log(upper / level.upper) + slack
+
+    found = back(_crossing(excess, forth(low), forth(high), forth(mean), family.discrete))
+    return jnp.where(jnp.isfinite(mean), found, jnp.nan)
+
+
+def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
+    """The least y with P(Y <= y) >= p, for levels strictly between 0 and 1."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, eta, tilt, level))))
+    if not math.prod(shape):
+        return jnp.zeros(shape, eta.dtype)
+
+    def flat(leaf: Any) -> Array:
+        return jnp.broadcast_to(jax.lax.stop_gradient(leaf), shape).ravel()
+
+    family = jax.tree.map(lambda leaf: flat(leaf) if jnp.ndim(leaf) else leaf, family)
+    given = (jax.lax.stop_gradient(family), *jax.tree.map(flat, (eta, tilt, level)))
+    size = math.prod(shape)
+    y, pending = _walk(*given) if family.discrete else (given[1], jnp.ones(size, bool))
+    lanes = min(size, _LANES.get(jax.default_backend(), size))
+
+    def run(part: Array, y: Array) -> Array:
+        wanted = jnp.minimum(part * lanes + 1 + jnp.arange(lanes), ranks[-1])
+        chosen = jnp.searchsorted(ranks, wanted)
+        some = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[chosen] if jnp.ndim(leaf) else leaf, given
+        )
+        return y.at[chosen].set(_search(*some).astype(y.dtype))
+
+    ranks = jnp.cumsum(pending)
+    return jax.lax.fori_loop(jnp.zeros_like(ranks[-1]), -(-ranks[-1] // lanes), run, y).reshape(
+        shape
+    )

@@ -1,0 +1,116 @@
+"""A different base in each slot."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.families.base import Family, Residual
+from qcjax.parameters import Declared
+
+
+class Mixed(Family):
+    """One family for each position on the first axis."""
+
+    members: tuple[Family, ...]
+    traits: tuple[str, ...] = eqx.field(static=True)
+    link: str = eqx.field(static=True, default="mixed", init=False)
+
+    name: ClassVar[str] = "mixed"
+    links: ClassVar[tuple[str, ...]] = ("mixed",)
+
+    def _each(self, method: str, *arrays: AnyArray) -> list[Any]:
+        return [
+            getattr(member, method)(*(array[slot] for array in arrays))
+            for slot, member in enumerate(self.members)
+        ]
+
+    def _stacked(self, method: str, *arrays: AnyArray) -> AnyArray:
+        results = self._each(method, *arrays)
+        return namespace(*results).stack(results)
+
+    def log_prob(self, y: Array, eta: Array) -> Array:
+        return self._stacked("log_prob", y, eta)
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        return self._stacked("log_kernel", y, eta)
+
+    def log_constant(self, y: AnyArray) -> AnyArray:
+        return self._stacked("log_constant", y)
+
+    def variance(self, mu: AnyArray) -> AnyArray:
+        return self._stacked("variance", mu)
+
+    def skewness(self, mu: AnyArray) -> AnyArray:
+        return self._stacked("skewness", mu)
+
+    def kurtosis(self, mu: AnyArray) -> AnyArray:
+        return self._stacked("kurtosis", mu)
+
+    def mean(self, eta: AnyArray) -> AnyArray:
+        return self._stacked("mean", eta)
+
+    def predictor(self, mu: AnyArray) -> AnyArray:
+        return self._stacked("predictor", mu)
+
+    def contains(self, y: AnyArray) -> AnyArray:
+        return self._stacked("contains", y)
+
+    def residual(self, y: Array, eta: Array) -> Residual:
+        factors, exponents = zip(*self._each("residual", y, eta), strict=True)
+        if all(jnp.ndim(exponent) == 0 for exponent in exponents):
+            return Residual(jnp.stack(factors))
+        whole = [jnp.broadcast_to(exponent, factors[0].shape) for exponent in exponents]
+        return Residual(jnp.stack(factors), jnp.stack(whole))
+
+    def stand_in(self, keep: Array, y: Array, eta: Array) -> tuple[Self, Array, Array]:
+        members, ys, etas = zip(*self._each("stand_in", keep, y, eta), strict=True)
+        return self.replace(members=members), jnp.stack(ys), jnp.stack(etas)
+
+    def with_trials(self, trials: AnyArray) -> Self:
+        return self.replace(members=tuple(self._each("with_trials", trials)))
+
+    def in_slot(self, slot: AnyArray, work: Callable[[Family], Any]) -> Any:
+        if isinstance(slot, int):
+            return work(self.members[slot])
+        # One branch for each kind of family, since each branch must be compiled.
+        kinds: dict[Any, list[int]] = {}
+        for index, member in enumerate(self.members):
+            leaves, tree = jax.tree.flatten(member)
+            kinds.setdefault((tree, *map(jnp.shape, leaves)), []).append(index)
+
+        def branch(indices: list[int]) -> Callable[[], Any]:
+            rank = jnp.argmax(jnp.asarray(indices) == slot)
+            alike = [self.members[index] for index in indices]
+            return lambda: work(jax.tree.map(lambda *leaves: jnp.stack(leaves)[rank], *alike))
+
+        kind = {index: k for k, indices in enumerate(kinds.values()) for index in indices}
+        chosen = jnp.asarray([kind[index] for index in range(len(kind))])[slot]
+        return jax.lax.switch(chosen, [branch(indices) for indices in kinds.values()])
+
+    def among(self, slots: Sequence[int]) -> Self:
+        members, traits = zip(*((self.members[j], self.traits[j]) for j in slots), strict=True)
+        return self.replace(members=members, traits=traits)
+
+    def declared(self) -> list[Declared]:
+        return [
+            item._replace(name=f"{item.name}[{trait}]")
+            for trait, member in zip(self.traits, self.members, strict=True)
+            for item in member.declared()
+        ]
+
+    def with_values(self, values: Sequence[AnyArray]) -> Self:
+        remaining = iter(values)
+        members = [
+            member.with_values([next(remaining) for _ in member.declared()])
+            for member in self.members
+        ]
+        return self.replace(members=tuple(members))
+
+
+def members_of(family: Family) -> tuple[Family, ...]:
+    return family.members if isinstance(family, Mixed) else (family,)

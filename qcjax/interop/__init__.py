@@ -1,0 +1,1 @@
+"""Adapters for NumPyro and TensorFlow Probability. Each module needs its extra."""

@@ -1,0 +1,84 @@
+"""The quasi-copula as a TensorFlow Probability distribution, on its JAX substrate."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from qcjax.interop.batched import Batched, needs_extra
+
+_ADVICE = "Its 0.25 release cannot work: first run `pip uninstall tensorflow-probability`. "
+with needs_extra("TensorFlow Probability", "tfp", _ADVICE), warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from tensorflow_probability.substrates import jax as tfp
+
+    tfd: Any = tfp.distributions
+    _Distribution: Any = tfd.Distribution
+
+__all__ = ["QuasiCopula"]
+
+
+class QuasiCopula(_Distribution):
+    """Groups of responses: the batch shape is `eta.shape[:-1]`, and an event is one group.
+
+    The arguments are those of `qc.group_log_prob`. A parameter cannot have batch axes of its own,
+    so put this in one of the `AutoBatched` joint distributions.
+    """
+
+    def __init__(
+        self,
+        family: Any,
+        covariance: Any,
+        eta: Any,
+        mask: Any = None,
+        time: Any = None,
+        columns: Any = None,
+        c: Any = 1.0,
+        validate_args: bool = False,
+        allow_nan_stats: bool = True,
+        name: str = "QuasiCopula",
+    ) -> None:
+        parameters = dict(locals())
+        self._groups = Batched.of(family, covariance, eta, mask, time, columns, c)
+        super().__init__(
+            self._groups.eta.dtype,
+            tfd.NOT_REPARAMETERIZED,
+            validate_args,
+            allow_nan_stats,
+            parameters=parameters,
+            name=name,
+        )
+
+    @classmethod
+    def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
+        # The names listed here are the leaves when the distribution passes through jit.
+        whole = tfp.util.ParameterProperties(event_ndims=None)
+        others = dict.fromkeys(["family", "covariance", "mask", "time", "columns", "c"], whole)
+        return {"eta": tfp.util.ParameterProperties(event_ndims=1), **others}
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._groups.eta.shape[:-1]
+
+    def _batch_shape_tensor(self) -> np.ndarray:
+        return np.array(self._batch_shape(), np.int32)
+
+    def _event_shape(self) -> tuple[int, ...]:
+        return self._groups.eta.shape[-1:]
+
+    def _event_shape_tensor(self) -> np.ndarray:
+        return np.array(self._event_shape(), np.int32)
+
+    def _log_prob(self, value: Any) -> Array:
+        return self._groups.log_prob(value)
+
+    def _sample_n(self, n: Any, seed: Any = None) -> Array:
+        key = jax.random.key(seed) if isinstance(seed, int) else tfp.random.sanitize_seed(seed)
+        return self._groups.sample(key, (int(n),))
+
+    def _mean(self) -> Array:
+        return self._groups.moments().mean
+
+    def _variance(self) -> Array:
+        return self._groups.moments().variance

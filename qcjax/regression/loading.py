@@ -1,0 +1,34 @@
+"""Opening a saved fit."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from qcjax.regression.concerns import warn
+from qcjax.regression.longitudinal import Fit
+from qcjax.regression.multivariate import MultivariateFit
+from qcjax.regression.saving import restore
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    trust: bool = False,
+    context: Mapping[str, Any] | None = None,
+    classes: Iterable[type] = (),
+    matrices: Mapping[str, Any] | None = None,
+) -> Fit | MultivariateFit:
+    """Open a file written by `fit.save`. Neither this nor predicting runs code from the file.
+
+    The file holds no rows of data, so methods that need some take them as an argument.
+
+    Args:
+        trust: allow any Python in the formula, and not just the known transforms.
+        context: the functions and constants that the formula was given.
+        classes: your own family or covariance classes, if the fit used any.
+        matrices: by label, any variance component that was given as a function.
+    """
+    analysis, derived = restore(path, trust, context or {}, classes, matrices or {})
+    kind = MultivariateFit if analysis.fitted.recipe.roles.groups is None else Fit
+    warn(analysis.record.concerns)
+    return kind(analysis, derived)

@@ -1,0 +1,167 @@
+"""Fitting several traits of mixed types, from a table with a row for each subject."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.covariance import COVARIANCES, CovarianceSpec, make_covariance
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.unstructured import Unstructured
+from qcjax.errors import InputError, listing, unknown
+from qcjax.families import make_family
+from qcjax.families.base import Family
+from qcjax.families.mixed import Mixed, members_of
+from qcjax.regression import formulas
+from qcjax.regression.concerns import warn
+from qcjax.regression.estimates import CovType
+from qcjax.regression.features import check_for_traits
+from qcjax.regression.fitting import Options, analyse
+from qcjax.regression.implied import Implied, trait_correlation
+from qcjax.regression.methods import Methods
+from qcjax.regression.responses import family_name
+from qcjax.regression.sample import Roles
+from qcjax.tables.frames import as_frame
+
+MOST_UNSTRUCTURED = 50
+
+
+class MultivariateFit(Methods):
+    """A fit of several traits, as `fit_multivariate` returns it."""
+
+    @property
+    def traits(self) -> list[str]:
+        return list(self._fitted.recipe.responses)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The coefficients of the base means, terms by traits."""
+        values = self.params.to_numpy()[: self._record.n_coefficients]
+        return pd.DataFrame(
+            values.reshape(len(self.traits), -1).T, self._fitted.recipe.terms, self.traits
+        )
+
+    @property
+    def implied_correlation(self) -> pd.DataFrame:
+        """The exact correlation of the traits given the covariates, averaged over the subjects."""
+        return pd.DataFrame(self._correlation, self.traits, self.traits, copy=True)
+
+    def _correlate(self, cells: Implied | None) -> np.ndarray:
+        if cells is None:
+            return np.where(np.eye(len(self.traits)), 1, np.nan)
+        return trait_correlation(cells, self._fitted).to_numpy()
+
+    def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
+        members = members_of(self._fitted.model.family)
+        facts = [
+            *(
+                ("Trait", f"{name}: {family_name(m)}, {m.link}")
+                for name, m in zip(self.traits, members, strict=True)
+            ),
+            ("Covariance", self._covariance_name),
+            ("Subjects", f"{self.nobs}"),
+            ("Rows dropped", f"{self.n_dropped}"),
+        ]
+        pairs = zip(*np.triu_indices(len(self.traits), 1), strict=True)
+        shown = (
+            f"{self.traits[j]} and {self.traits[k]} {self._correlation[j, k]:.3f}" for j, k in pairs
+        )
+        notes = [f"Implied correlation of the traits, given the covariates: {'; '.join(shown)}."]
+        if any(self._record.lacking.get(name) for name in self.traits):
+            notes.append("Subjects who lack some traits are kept: those are integrated out.")
+        return "Multivariate quasi-copula fit", facts, notes
+
+
+def _per_trait(given: Any, traits: list[str], what: str) -> tuple[Any, ...]:
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in traits:
+                raise unknown(f"trait in {what}", name, traits)
+        return tuple(given.get(name) for name in traits)
+    if not isinstance(given, list | tuple):
+        return (given,) * len(traits)
+    if len(given) != len(traits):
+        raise InputError(
+            f"{what} has {len(given)} entries. Give one for each of {listing(traits)}."
+        )
+    return tuple(given)
+
+
+def _trait_covariance(
+    covariance: CovarianceSpec, rank: int | None, traits: list[str]
+) -> Covariance:
+    if isinstance(covariance, Unstructured):
+        covariance, rank = "unstructured", covariance.rank
+    if not (isinstance(covariance, str) and covariance == "unstructured"):
+        if rank is not None:
+            raise InputError(
+                f"rank={rank} needs the unstructured covariance. Remove one of the two."
+            )
+        if isinstance(covariance, str) and covariance not in COVARIANCES:
+            raise unknown("covariance", covariance, ["unstructured", *COVARIANCES])
+        return check_for_traits(make_covariance(covariance), len(traits))
+    if len(traits) > MOST_UNSTRUCTURED:
+        raise InputError(
+            f"There are {len(traits)} traits, and the limit for an unstructured Gamma is "
+            f"{MOST_UNSTRUCTURED}. Use fewer, or the covariance 'cs' or 'independent'."
+        )
+    if rank not in (None, *range(1, len(traits) + 1)):
+        raise InputError(f"rank is {rank!r}. Give a whole number from 1 to {len(traits)}.")
+    return Unstructured(np.eye(len(traits), int(rank or len(traits))), traits)
+
+
+def fit_multivariate(
+    formula: str,
+    data: Any,
+    families: str | Family | Sequence[str | Family] | Mapping[str, str | Family] = "gaussian",
+    *,
+    covariance: CovarianceSpec = "unstructured",
+    rank: int | None = None,
+    links: Any = None,
+    offset: Any = None,
+    trials: Any = None,
+    event: Any = None,
+    ridge: float = 0.0,
+    solver: str = "newton",
+    cov_type: CovType = "robust",
+    device: Any = None,
+    distributed: bool = False,
+    context: Mapping[str, Any] | None = None,
+) -> MultivariateFit:
+    """Fit several traits jointly, each with its own family and coefficients.
+
+    Args:
+        formula: such as `"bmi + smoker ~ age + sex"`, with the traits on the left.
+        data: a row for each subject. A missing trait is integrated out; a row is dropped only if
+            it lacks a covariate or every trait.
+        families: one for all traits, a list, or a dict by trait. So too `links`, `offset`,
+            `trials` and `event`, where None means the default.
+        covariance: `"unstructured"`, or any of those that `fit` takes.
+        rank: limits the rank of an unstructured Gamma.
+
+    The other arguments are as in `fit`.
+    """
+    table, context = as_frame(data), context or {}
+    sides = formulas.parse(formula, table.columns, (), context)
+    traits = [formulas.response_name(term) for term in sides.responses]
+    if len(traits) < 2:
+        raise InputError(f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x'.")
+    arguments = {
+        "families": families,
+        "links": links,
+        "trials": trials,
+        "offset": offset,
+        "event": event,
+    }
+    kinds, links, trials, offsets, events = (_per_trait(v, traits, k) for k, v in arguments.items())
+    members = tuple(make_family(*spec) for spec in zip(kinds, links, trials, strict=True))
+    analysis = analyse(
+        table,
+        Roles(formula, None, None, offsets, trials, events, context),
+        Mixed(members, tuple(traits)),
+        _trait_covariance(covariance, rank, traits),
+        Options(ridge, solver, cov_type, device, distributed),
+    )
+    warn(analysis.record.concerns)
+    return MultivariateFit(analysis)

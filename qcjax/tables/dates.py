@@ -1,0 +1,56 @@
+"""Reading dates that are stored as text."""
+
+import pandas as pd
+
+from qcjax.errors import InputError
+
+ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+_YEAR_FIRST = ["%Y/%m/%d", "%Y.%m.%d"]
+_YEAR_LAST = [
+    "%d.%m.",
+    "%d/%m/",
+    "%m/%d/",
+    "%d-%m-",
+    "%m-%d-",
+    "%d-%b-",
+    "%d%b",
+    "%d %b ",
+    "%d %B ",
+]
+_DAYS = [*_YEAR_FIRST, *(start + year for start in _YEAR_LAST for year in ("%Y", "%y"))]
+_FORMATS = [
+    day + clock
+    for day in (*_DAYS, "%b %d, %Y", "%B %d, %Y")
+    for clock in ("", " %H:%M", " %H:%M:%S")
+]
+
+
+def iso_dates(text: pd.Series) -> pd.Series:
+    """Text in ISO 8601 as dates, in UTC if it gives zones; NaT for an impossible one."""
+    return pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """A complete column as dates, if that is what it holds; otherwise as it is."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(column)
+    if kind != "string":
+        return column
+    if column.str.fullmatch(ISO).all() and (dates := iso_dates(column)).notna().all():
+        return dates
+    readings = [
+        pd.to_datetime(column, format=form, errors="coerce")
+        for form in _FORMATS
+        if pd.notna(pd.to_datetime(column.iloc[0], format=form, errors="coerce"))
+    ]
+    readings = [dates for dates in readings if dates.notna().all()]
+    for other in readings[1:]:
+        if (differs := other != readings[0]).any():
+            raise InputError(
+                f"The dates in {column.name!r} are ambiguous: {column[differs].iloc[0]!r} may have "
+                "the day or the month first. Write them as YYYY-MM-DD."
+            )
+    return readings[0] if readings else column

@@ -1,0 +1,132 @@
+"""Finding the separator and the header of a table, and splitting it into columns of text."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from qcjax.errors import InputError
+
+#: A line's number and its cells.
+Row = tuple[int, list[str]]
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_LOOK_AHEAD, _BATCH = 300, 20_000
+_NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+
+
+def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
+    lines: Iterable[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(
+            f"Cannot read {path} at line {reader.line_num}: {error}. Look for an unclosed quote."
+        ) from None
+
+
+def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+    return (row for row in rows if "".join(row[1]).strip())
+
+
+class Header(NamedTuple):
+    #: How many rows stand above it.
+    place: int
+    names: list[str]
+    #: The share of the rows below that have its width.
+    agreement: float
+
+
+def _has_number(rows: list[list[str]]) -> bool:
+    return any(_NUMBER.fullmatch(cell.strip()) for row in rows for cell in row)
+
+
+def _find_header(rows: list[list[str]]) -> Header | None:
+    """The fullest row of words above the first row with a number."""
+    width = collections.Counter(map(len, rows[1:][::-1] or rows)).most_common(1)[0][0]
+    used = max(sum(bool(cell.strip()) for cell in row) for row in rows)
+    best: tuple[int, int, list[str]] | None = None
+    for place, row in enumerate(rows[:50]):
+        cells = [cell.strip() for cell in row]
+        if len(cells) == width - 1 and width > 2 and _has_number(rows[place + 1 : place + 2]):
+            # Either R's row names, or a separator at the end of each line of data.
+            trailing = not any(other[-1].strip() for other in rows if len(other) == width)
+            cells = [*cells, ""] if trailing else ["", *cells]
+        while len(cells) > width and not cells[-1]:
+            cells.pop()
+        named = sum(map(bool, cells)) + (not cells[0])
+        if len(cells) != width or 2 * named <= min(used, width):
+            continue
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        if numbers:
+            if best is None and not place and numbers < sum(map(bool, cells)):
+                best = named, place, cells
+            break
+        if best is None or named > best[0]:
+            best = named, place, cells
+    if best is None:
+        return None
+    below = rows[best[1] + 1 :]
+    return Header(*best[1:], sum(len(row) == width for row in below) / max(len(below), 1))
+
+
+def _separator(text: str, path: Path) -> str:
+    sample, options = text[: text.find("\n", 200_000) + 1 or None], []
+    for rank, separator in enumerate(_SEPARATORS):
+        rows = itertools.islice(_filled(_split(sample, separator, path)), _LOOK_AHEAD)
+        header = _find_header([cells for _, cells in rows])
+        if header is None or len(header.names) < 2:
+            continue
+        if separator != " " or not re.search("[,;]", "".join(header.names)):
+            options.append((header.agreement < 0.9, separator == " " and header.place > 0, rank))
+    if not options:
+        return next((mark for mark in _SEPARATORS if mark in sample.partition("\n")[0]), "\t")
+    return _SEPARATORS[min(options)[-1]]
+
+
+def text_rows(text: str, path: Path, separator: str | None) -> Iterator[Row]:
+    if hint := re.match(r'"?sep=(.)"?\r?\n', text):
+        text, separator = "\n" + text[hint.end() :], separator or hint[1]
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator is not None and len(separator) != 1:
+        raise InputError(f"The separator is {separator!r}. Give one character, 'tab' or 'space'.")
+    return _split(text, separator or (_separator(text, path) if text.strip() else ","), path)
+
+
+def columns_of(rows: Iterable[Row], path: Path) -> tuple[list[str], list[pd.Series]]:
+    """The names, and the cells below each, without stray spaces."""
+    rows = _filled(rows)
+    top = list(itertools.islice(rows, _LOOK_AHEAD))
+    if not top:
+        raise InputError(f"{path} is empty. Give a table with a header and rows.")
+    header = _find_header([cells for _, cells in top])
+    if header is None:
+        raise InputError(
+            f"{path} has no header that fits its rows: line {top[0][0]} has {len(top[0][1])} cells "
+            f"and begins {top[0][1][0][:30]!r}, and line {top[-1][0]} has {len(top[-1][1])}. Put "
+            "a name above each column, or give the separator."
+        )
+    rows, width = itertools.chain(top[header.place + 1 :], rows), len(header.names)
+    pieces: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in range(width)]
+    while batch := list(itertools.islice(rows, _BATCH)):
+        for line, cells in batch:
+            if len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip()):
+                raise InputError(
+                    f"Line {line} of {path} has {len(cells)} cells, but the header has {width}; "
+                    f"it begins {cells[0][:30]!r}. Mend or remove that line, and put quotes "
+                    "around any cell that holds the separator."
+                )
+        for piece, cells in zip(
+            pieces, zip(*(cells for _, cells in batch), strict=False), strict=False
+        ):
+            piece.append(pd.Series(cells, dtype="str").str.strip())
+    return header.names, [pd.concat(piece, ignore_index=True) for piece in pieces]

@@ -1,0 +1,100 @@
+"""Turning columns of text into numbers, booleans and dates, without guessing."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.tables.dates import ISO, iso_dates
+from qcjax.tables.frames import row_name
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")
+# These can be real labels, so they mean "missing" only among numbers.
+_MISSING_NUMBER = ("na", "n/a", "n.a.", "nan", "none", "null", "missing", "#na", "-", "--", "?")
+_SPACES = "[ '\u00a0\u202f\u2009\u2019]"
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(mark: str) -> str:
+    groups = rf"[1-9]\d{{0,2}}(?:(?:[{_OTHER[mark]}]|{_SPACES})\d{{3}})+"
+    return rf"[+-]?(?:(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))"
+
+
+class Reading(NamedTuple):
+    """A column's cells if they are numbers, and the decimal marks under which they all are."""
+
+    cells: pd.Series
+    marks: list[str]
+
+
+def _as_numbers(text: pd.Series) -> Reading | None:
+    cells = text.mask(text.str.lower().isin(_MISSING_NUMBER)).str.replace("\u2212", "-")
+    given = cells.dropna()
+    marks = [
+        mark
+        for mark in _OTHER
+        if all(part.str.fullmatch(_pattern(mark)).all() for part in (given[:20], given))
+    ]
+    # Leading zeros mark an ID, and so do more digits than a float holds.
+    if not marks or given.str.fullmatch(r"0\d+|\d{16,}").any():
+        return None
+    return Reading(cells, marks) if len(given) or text.isna().all() else None
+
+
+def _convert(name: str, reading: Reading, known: set[str]) -> pd.Series:
+    cells, marks = reading
+    marked = cells.str.contains("[.,]")
+    if len(marks) > 1 and marked.any():
+        first = int(np.argmax(marked))
+        # 1.234 is a fraction unless the file has decimal commas; 1,234 is no such safe bet.
+        marks = list(known) or (["."] if "." in cells.iloc[first] else marks)
+        if len(marks) > 1:
+            raise InputError(
+                f"The column {name!r} has {cells.iloc[first]!r} in {row_name(first)}, which may "
+                "hold a decimal mark or a thousands separator. Give the decimal mark (--decimal)."
+            )
+    plain = cells.str.replace(f"[{_OTHER[marks[0]]}+]|{_SPACES}", "", regex=True)
+    values = plain.str.replace(",", ".").astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    whole = len(values) and plain.str.fullmatch(r"-?\d+").all()
+    return pd.Series(values.astype(np.int64) if whole else values)
+
+
+def _other_type(text: pd.Series) -> pd.Series:
+    given = text.dropna()
+    if given.str.lower().isin(["true", "false"]).all():
+        truth = text.str.lower() == "true"
+        return truth if len(given) == len(text) else truth.astype("boolean").mask(text.isna())
+    if given.str.fullmatch(ISO).all() and (dates := iso_dates(text)).count() == len(given):
+        return dates
+    return text
+
+
+def typed(
+    columns: dict[str, pd.Series],
+    text: Collection[str],
+    decimal: str | None,
+    missing: Collection[str],
+) -> dict[str, pd.Series]:
+    """Each column in the one type that fits all of its cells; failing that, as text."""
+    columns = {
+        name: cells.mask(cells.isin([*MISSING, *missing])) for name, cells in columns.items()
+    }
+    numeric = {
+        name: reading
+        for name, cells in columns.items()
+        if name not in text
+        and (reading := _as_numbers(cells))
+        and decimal in (None, *reading.marks)
+    }
+    shown = {reading.marks[0] for reading in numeric.values() if len(reading.marks) == 1}
+    known = {decimal} if decimal else shown
+    return {
+        name: _convert(name, numeric[name], known)
+        if name in numeric
+        else cells
+        if name in text
+        else _other_type(cells)
+        for name, cells in columns.items()
+    }
