@@ -24,6 +24,8 @@ from .families.continuous import Gaussian as Gaussian
 from .families.counts import Geometric as Geometric
 from .families.counts import NegativeBinomial as NegativeBinomial
 from .families.counts import Poisson as Poisson
+from .gwas.results import Scan as Scan
+from .gwas.scanning import scan as scan
 from .likelihood.kernel import group_log_prob as group_log_prob
 from .parameters import parameter as parameter
 from .regression.comparing import compare as compare

@@ -107,6 +107,10 @@ def test_two_processes_with_half_of_the_groups_each():
     code = (
         FIT
         + """
+import functools
+from jax._src.lib import _jax
+# Gloo would listen on the machine's own name.
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
 address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 half = table[table.id % 2 == rank]

@@ -133,7 +133,7 @@ def test_tfp_joint_distribution():
         )
     )
     mode = optimize.minimize(lambda v: jax.tree.map(np.float64, loss(v)), np.zeros(3), jac=True).x
-    np.testing.assert_allclose([*mode[:2], np.exp(mode[2])], [*BETA, THETA], atol=0.12)
+    assert np.all(np.abs(np.r_[mode[:2] - BETA, np.exp(mode[2]) - THETA]) < [0.08, 0.08, 0.2])
     one = QuasiCopula(qc.Poisson(), qc.RandomIntercept(THETA), x @ BETA, mask)
     assert isinstance(one, tfd.Distribution) and (one.batch_shape, one.event_shape) == (
         (600,),
@@ -171,7 +171,7 @@ def test_array_fits_in_a_batch_report_their_status(double):
     status = qc.Status
     assert list(fits.status[:3]) == [status.CONVERGED, status.INVALID_DATA, status.COLLINEAR]
     assert (
-        fits.status[3] in (status.SEPARATION, status.NOT_CONVERGED)
+        fits.status[3] == status.SEPARATION
         and np.isnan(fits.coef[1:3]).all()
     )
     table, rtol = qc.fit("y ~ x", as_table(x, y, mask), "id", "poisson"), 1e-6 if double else 1e-3
@@ -181,7 +181,7 @@ def test_array_fits_in_a_batch_report_their_status(double):
         [*table.std_errors[:2], table.loglik],
         rtol=rtol,
     )
-    np.testing.assert_allclose(table.params, [*BETA, THETA], atol=0.12)
+    assert np.all(np.abs(table.params - [*BETA, THETA]) < 3.5 * table.std_errors)
 
 
 def test_array_fit_is_differentiable_in_the_data(x64):

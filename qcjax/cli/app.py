@@ -5,12 +5,14 @@ from typing import Annotated
 import typer
 
 import qcjax
-from qcjax.cli import demo, fit, predict
+from qcjax.cli import demo, fit, gwas, predict
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("fit")(fit.fit)
 app.command("multivariate")(fit.multivariate)
 app.command("predict")(predict.predict)
+app.command("gwas")(gwas.gwas)
+app.command("plot")(gwas.plot)
 app.add_typer(demo.app, name="demo")
 
 

@@ -1,8 +1,12 @@
 """`qcjax demo`."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from qcjax.cli.process import plain_errors, start_jax
+from qcjax.errors import InputError
 
 app = typer.Typer()
 
@@ -25,3 +29,44 @@ def demo(context: typer.Context) -> None:
         ]:
             fit = qcjax.fit(f"{response} ~ sex + age + price", data, groups="seqn", family=family)
             print(f"\n{fit.summary()}", flush=True)
+
+
+@app.command()
+def gwas(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write.")] = Path(
+        "qcjax-demo"
+    ),
+) -> None:
+    """Simulate a small cohort with planted variants, write PLINK files, and scan them."""
+    with plain_errors():
+        mark = out / ".qcjax-demo"
+        names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.tsv"]
+        if not mark.exists() and (taken := [name for name in names if (out / name).exists()]):
+            raise InputError(
+                f"{out / taken[0]} exists and is not the demo's. Choose another --out."
+            )
+        start_jax()
+        import qcjax
+        from qcjax.datasets.cohort import TRAITS, write_cohort
+
+        planted = write_cohort(out)
+        mark.touch()
+        print(
+            f"Simulated a cohort with effects at {', '.join(planted)}. Running the equal of:\n\n"
+            f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt --covar {out}/covar.txt \\\n"
+            f"    --traits {TRAITS} --out {out}/scan --overwrite\n",
+            flush=True,
+        )
+        found = qcjax.scan(
+            out / "cohort.bed",
+            out / "pheno.txt",
+            TRAITS,
+            out / "covar.txt",
+            out=out / "scan",
+            overwrite=True,
+            log=print,
+        )
+        leads = found.leads.filter(regex="CHROM|POS|^ID|LOG10P|BETA")
+        print(
+            f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and {found.files[3]}"
+        )

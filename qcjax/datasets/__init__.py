@@ -18,4 +18,4 @@ def nhefs() -> pd.DataFrame:
     Health Statistics, by way of Hernan and Robins and the causaldata package.
     """
     with resources.files(__name__).joinpath("nhefs.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -161,6 +161,7 @@ def count_tails(y: Array, mu: Array, dispersion: AnyArray, one: Side, other: Sid
     inflation = 1 + dispersion * mu
     variance = mu * inflation
     # Both partial moments follow by summing (k - mu) f(k), which telescopes.
+    front = front * jnp.maximum(inflation, 1)
     return Tails(
         lower, upper, -front / jnp.sqrt(variance), -front * (y - mu + inflation) / variance
     )

@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     used: AnyArray
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """A CPU device takes such an array without copying it."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + 64, np.uint8)
@@ -37,7 +37,7 @@ def batches(chunks: Iterable[Chunk]) -> Iterator[Batch]:
         for first in run:
             leaves, tree = jax.tree.flatten(first)
             room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
-            stacks = [_aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
+            stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
             used = 0
             for chunk in itertools.chain([first], itertools.islice(run, room - 1)):  # noqa: B031
                 for stack, leaf in zip(stacks, jax.tree.leaves(chunk), strict=True):

@@ -86,7 +86,7 @@ def _refits(
             data = [chunk._replace(y=y) for chunk, y in zip(chunks, ys, strict=True)]
         point, found, converged = best_of(model, data, candidates, bounds, MAX_EVALUATIONS)
         p = model.n_coefficients
-        return point, converged & ~drained(found.hessian[:p, :p], jnp.trace(found.meat[:p, :p]))
+        return point, converged & ~drained(found.hessian[:p, :p], jnp.trace(-found.hessian[:p, :p]))
 
     return jax.lax.map(one, draws, batch_size=together or None)
 

@@ -24,9 +24,9 @@ def find_concerns(
     found = []
     if escaping:
         message = (
-            f"Separation: the likelihood keeps rising as the coefficient of {listing(escaping)} "
-            "runs to infinity, because it predicts some responses perfectly. The fit has not "
-            "converged, and that estimate means nothing. Remove the term or merge sparse levels."
+            f"Separation: {listing(escaping)} predicts some responses perfectly, so the data set "
+            "no limit on its coefficient. The fit has not converged, and that estimate means "
+            "nothing. Remove the term or merge sparse levels."
         )
         found.append(Concern(SeparationWarning, message))
     elif not optimum.converged:

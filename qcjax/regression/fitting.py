@@ -103,8 +103,12 @@ def fit_sample(
         ]
         return team.mean(np.kron(np.diag(sizes), sample.basis.mean(axis=1)))
 
+    def reach(step: np.ndarray) -> float:
+        moves = step.reshape(coefficients.shape) @ sample.basis
+        return team.gather(max(moves.max(), -moves.min())).max()
+
     objective = objective_of(model, sample, site)
-    optimum = maximize(objective, extent, coefficients.ravel(), shifts, options.solver)
+    optimum = maximize(objective, extent, coefficients.ravel(), shifts, reach, options.solver)
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
     transform = np.kron(np.eye(len(parts)), sample.recipe.transform)

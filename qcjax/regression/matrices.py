@@ -29,12 +29,12 @@ class Matrix(NamedTuple):
     spec: Any
 
 
-def _check_text(column: pd.Series) -> None:
+def check_text(column: pd.Series, remedy: str | None = None) -> None:
     """Text that is mostly numbers is a damaged numeric column, not a factor."""
     counts = column.value_counts()
     text = counts.index.astype(str).str.replace(",", ".")
     numeric = np.asarray(pd.to_numeric(text, errors="coerce").notna())
-    remedy = f"If it is a factor, write C({column.name}) in the formula."
+    remedy = remedy or f"If it is a factor, write C({column.name}) in the formula."
     if numeric.all() and numeric.size > _MOST_CODES:
         raise InputError(
             f"The column {column.name!r} holds numbers stored as text, such as "
@@ -101,7 +101,7 @@ def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
                 if is_lookup(factor) and not isinstance(column.dtype, pd.CategoricalDtype):
                     if is_numeric(column):
                         continue
-                    _check_text(column)
+                    check_text(column)
                 levels[name] = column.nunique()
         if math.prod(levels.values()) > MOST_COLUMNS:
             counts = " and ".join(f"{name!r} has {count} levels" for name, count in levels.items())
@@ -163,7 +163,7 @@ def _evaluate(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ma
     except (FormulaicError, TypeError, ValueError) as error:
         for _, column in frame.items():
             if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-                _check_text(column)
+                check_text(column)
         kinds = ", ".join(
             f"{name!r} holds {'numbers' if is_numeric(column) else column.dtype}"
             for name, column in frame.items()

@@ -16,12 +16,12 @@ from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import alongside, arrange
-from qcjax.likelihood.derivatives import Evaluation, derivatives, objective_value
+from qcjax.likelihood.derivatives import derivatives, objective_value
 from qcjax.likelihood.designs import RowDesign
 from qcjax.likelihood.kernel import base_terms, group_terms
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.solvers import start as starts
-from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, restricted
+from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
 from qcjax.solvers.traced import Candidates, best_of, climb, drained
 
 
@@ -110,15 +110,17 @@ def _rough(family: Family, chunk: Chunk) -> tuple[Family, Array, Array]:
 
 def _search(
     family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int
-) -> tuple[Model, Bounds, Solution, Evaluation]:
+) -> tuple[Model, Bounds, Solution, Array]:
     dtype, extent, groups = chunk.y.dtype, _extent(chunk.slots), chunk.slots.mask.any(0).sum()
     family, beta, shift = _rough(family, chunk)
     model = Model.of(family, covariance.starts(extent)[0], beta.size)
     model = cast(dataclasses.replace(model, ridge=ridge), dtype)
     bounds, x = cast((model.bounds(extent), starts.independent_point(model, beta)), dtype)
     held = starts.without_dependence(model, bounds, x)
-    rough = derivatives(model, x, chunk).totals
-    x = climb(model, [chunk], x, held, 2e-3 * groups, jnp.asarray(steps)).x
+    rows, p = jnp.sum(chunk.slots.mask), beta.size
+    size = jnp.trace(-derivatives(model, x, chunk).totals.hessian[:p, :p])
+    x, glm, _ = climb(model, [chunk], x, held, decrement_threshold(rows, dtype), jnp.asarray(steps))
+    separated = drained(glm.hessian[:p, :p], size)
     if model.indices("scale").size:
         b, c = derivatives(model, x, chunk).components
         model, x = starts.mm_start(model, x, b.T, c.T, groups)
@@ -129,7 +131,7 @@ def _search(
         waves += starts.further_starts(model, x, shift[None], extent)
     numbers = jnp.asarray([number for number, wave in enumerate(waves) for _ in wave])
     points = jnp.stack([point for wave in waves for point in wave]).astype(dtype)
-    return model, bounds, best_of(model, [chunk], Candidates(points, numbers), bounds, steps), rough
+    return model, bounds, best_of(model, [chunk], Candidates(points, numbers), bounds, steps), separated
 
 
 def _implicit(model: Model, chunk: Chunk, x: Array, free: Array) -> Array:
@@ -154,7 +156,7 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
     transform, collinear = _whitening(stop_gradient(chunk.design.x), rows)
     chunk = chunk._replace(design=RowDesign(jnp.tensordot(transform.T, chunk.design.x, 1)))
     frozen = stop_gradient((family, covariance, chunk, ridge))
-    model, bounds, (x, found, converged), rough = _search(*frozen, steps)
+    model, bounds, (x, found, converged), separated = _search(*frozen, steps)
 
     free = ~model.held(x, bounds)
     model = dataclasses.replace(model, ridge=ridge)
@@ -167,7 +169,6 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
     inverse = jnp.linalg.inv(restricted(-found.hessian, free))
     influence, meat = transform @ inverse[:p], restricted(found.meat, free)
     factor = groups / (groups - 1) * (rows - 1) / (rows - p)
-    separated = drained(found.hessian[:p, :p], jnp.trace(rough.meat[:p, :p]))
     status = jnp.select(
         [~valid, collinear, separated, ~converged],
         [Status.INVALID_DATA, Status.COLLINEAR, Status.SEPARATION, Status.NOT_CONVERGED],

@@ -165,15 +165,18 @@ def newton(
     bounds: Bounds,
     threshold: float,
     maxiter: int = MAX_EVALUATIONS,
-    abandon: Callable[[np.ndarray, NewtonState], bool] | None = None,
+    enough: Callable[[np.ndarray, NewtonState], bool] = lambda x, state: False,
 ) -> Solution:
-    """Step the solver on the host. jaxopt's `run` would go through `jnp` and so compile."""
+    """Step the solver on the host. jaxopt's `run` would go through `jnp` and so compile.
+
+    If `enough` stops it early, the result is the next step's target, and has not converged.
+    """
     solver = BoundedNewton(fun, bounds, threshold)
     with np.errstate(all="ignore"):
         state = solver.init_state(x)
         while state.error > 0 and state.iter_num < maxiter:
-            if state.iter_num and abandon is not None and abandon(x, state):
-                break
+            if state.iter_num and enough(x, state):
+                return Solution(state.target, state.evaluation, False)
             x, state = solver.update(x, state)
     # The last step is too small to be worth evaluating, but it lands exactly on any bound.
     return Solution(state.target if state.converged else x, state.evaluation, bool(state.converged))

@@ -13,7 +13,7 @@ from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
-from qcjax.solvers.newton import NewtonState, Solution, curvature_scale, decrement_threshold, newton
+from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
 from qcjax.solvers.start import (
     dependent_start,
     fit_glm,
@@ -53,14 +53,15 @@ class _Search:
     ) -> None:
         self.objective, self.bounds, self.threshold = objective, bounds, threshold
         self.found: list[Solution] = []
-        self._scale = curvature_scale(rough)[: objective.model.n_coefficients]
+        sizes = np.abs(np.diag(rough.hessian)[: objective.model.n_coefficients])
+        self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
 
     def escapes(self, evaluation: Evaluation) -> np.ndarray:
         """Directions whose information has drained away since the start, as under separation."""
         p, scale = self._scale.size, self._scale
         information = -evaluation.hessian[:p, :p] * np.outer(scale, scale)
         values, vectors = np.linalg.eigh(np.nan_to_num(information))
-        return (vectors * scale[:, None]).T[np.abs(values) < 1e-11]
+        return (vectors * scale[:, None]).T[np.abs(values) < max(1e-11, 100 * self.threshold)]
 
     @property
     def best(self) -> Solution:
@@ -82,7 +83,7 @@ class _Search:
 
     def climb(self, x: np.ndarray) -> None:
         first = not self.found
-        solution = newton(self.objective, x, self.bounds, self.threshold, abandon=self._known)
+        solution = newton(self.objective, x, self.bounds, self.threshold, enough=self._known)
         if self.escapes(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # A further search that runs off or stalls is no rival to a maximum.
@@ -128,11 +129,13 @@ def maximize(
     extent: Extent,
     coefficients: np.ndarray,
     shifts: Callable[[], np.ndarray],
+    reach: Callable[[np.ndarray], float],
     solver: str = "newton",
 ) -> Optimum:
     """Fit the objective's model from rough `coefficients`.
 
-    `shifts` gives changes in the coefficients that move the means by about one residual.
+    `shifts` gives changes in the coefficients that move the means by about one residual, and
+    `reach` the most that a change moves any linear predictor.
     """
     model = objective.model
     bounds, x = model.bounds(extent), independent_point(model, coefficients)
@@ -142,11 +145,16 @@ def maximize(
             f"No start was found with every mean in range under the {model.family.link} link. "
             "Use the family's default link, add an intercept, or check the offset."
         )
+    glm = None
     if model.covariance.domains():
-        objective, x = dependent_start(objective, fit_glm(objective, bounds, x))
+        glm = fit_glm(objective, bounds, x, reach)
+        objective, x = dependent_start(objective, glm)
     search = _Search(objective, bounds, rough, decrement_threshold(objective.rows))
     model, climb = objective.model, SOLVERS[solver]
     search.climb(x if climb is None else climb(objective, x, bounds))
+    # Dependence can hold a separated coefficient at a finite value, which is then an artefact.
+    if glm is not None and (escapes := search.escapes(glm.evaluation)).size:
+        return search.optimum()._replace(converged=False, escapes=escapes)
     if model.indices("scale", "root").size:
         if model.strength(search.best.x) == 0:
             _leave_zero(search, extent)

@@ -1,6 +1,7 @@
 """The paper's start: the GLM estimate, then MM for the scale of Gamma."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from qcjax.families.base import Average, Family
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
 from qcjax.solvers.mm import mm_step
-from qcjax.solvers.newton import Solution, newton
+from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
 
 # MM slows down near the maximum, where Newton is at its best.
 MM_STEPS = 12
@@ -91,10 +92,21 @@ def without_dependence(model: Model, bounds: Bounds, x: AnyArray) -> Bounds:
     return bounds.holding(np.arange(model.size) >= model.c_index, x)
 
 
-def fit_glm(objective: Objective, bounds: Bounds, x: np.ndarray) -> Solution:
-    """The independence fit, to the accuracy that a start needs."""
+def fit_glm(
+    objective: Objective, bounds: Bounds, x: np.ndarray, reach: Callable[[np.ndarray], float]
+) -> Solution:
+    """The independence fit, as far as a start needs it.
+
+    `reach` gives the most that a step moves any row's eta. Under separation that never gets
+    small, so the fit goes on until it shows.
+    """
+    p = objective.model.n_coefficients
+
+    def enough(x: np.ndarray, state: NewtonState) -> bool:
+        return state.decrement < 2e-3 * objective.groups and reach((state.target - x)[:p]) < 0.1
+
     held = without_dependence(objective.model, bounds, x)
-    return newton(objective, x, held, 2e-3 * objective.groups)
+    return newton(objective, x, held, decrement_threshold(objective.rows), enough=enough)
 
 
 def mm_start(

@@ -1,0 +1,73 @@
+"""A simulated cohort, written as PLINK files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+TRAITS = "bmi:gaussian,diabetes:bernoulli,visits:negative_binomial"
+
+
+def write_bed(
+    prefix: Path, ids: Iterable[str], variants: pd.DataFrame, blocks: Iterable[np.ndarray]
+) -> None:
+    """`variants` has CHROM, ID and POS. Blocks are (variants, samples) counts of A; -1 if missing."""
+    Path(f"{prefix}.fam").write_text("".join(f"{name}\t{name}\t0\t0\t0\t-9\n" for name in ids))
+    bim = variants.assign(CM=0, ALT="A", REF="G")[["CHROM", "ID", "CM", "POS", "ALT", "REF"]]
+    bim.to_csv(f"{prefix}.bim", sep="\t", header=False, index=False)
+    with open(f"{prefix}.bed", "wb") as file:
+        file.write(b"\x6c\x1b\x01")
+        for block in blocks:
+            codes = np.pad(
+                np.array([3, 2, 0, 1], np.uint8)[block], [(0, 0), (0, -block.shape[1] % 4)]
+            )
+            file.write(
+                (
+                    codes[:, ::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+                ).tobytes()
+            )
+
+
+def spaced_variants(count: int) -> pd.DataFrame:
+    """Variants over 22 chromosomes of falling length, 2.9 Gb in all."""
+    lengths = np.linspace(2.2e8, 4.5e7, 22)
+    starts, place = np.cumsum(lengths) - lengths, (np.arange(count) + 0.5) * lengths.sum() / count
+    number = np.searchsorted(starts, place)
+    names = [f"snp{k + 1}" for k in range(count)]
+    return pd.DataFrame(
+        {"CHROM": number, "ID": names, "POS": (place - starts[number - 1]).astype(int) + 1}
+    )
+
+
+def write_cohort(
+    folder: Path, samples: int = 4_000, count: int = 10_000, seed: int = 0
+) -> list[str]:
+    """Write cohort.bed, .bim, .fam, pheno.txt and covar.txt. Returns the planted variants."""
+    rng, variants = np.random.default_rng(seed), spaced_variants(count)
+    planted = (np.array([0.08, 0.3, 0.52, 0.71, 0.9]) * count).astype(int)
+    frequency = rng.uniform(0.02, 0.5, (count, 1))
+    frequency[planted] = 0.3
+    g = sum(rng.random((count, samples), np.float32) < frequency for _ in range(2))
+    # The variants move one trait, or several by less than one alone could show.
+    effects = np.array(
+        [[0.22, 0, 0], [0, 0.3, 0], [0, 0, 0.4], [0.12, -0.14, 0], [0.11, 0.11, -0.2]]
+    )
+    age, sex = rng.normal(55, 8, samples).round(), rng.integers(2, size=samples)
+    noise = 0.55 * rng.normal(size=(samples, 1)) + 0.83 * rng.normal(size=(samples, 3))
+    latent = (g[planted].T - 0.6) @ effects + noise + (0.02 * (age - 55) + 0.2 * sex)[:, None]  # pyright: ignore
+
+    ids = [f"{k + 1:06d}" for k in range(samples)]
+    people = pd.DataFrame({"FID": ids, "IID": ids})
+    pheno = people.assign(
+        bmi=np.where(rng.random(samples) < 0.1, np.nan, 27 + 4 * latent[:, 0]).round(1),
+        diabetes=1 + (latent[:, 1] > 0.8),
+        visits=rng.poisson(np.exp(0.8 + 0.5 * latent[:, 2])),
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    write_bed(folder / "cohort", ids, variants, [np.asarray(g)])
+    pheno.to_csv(folder / "pheno.txt", sep="\t", index=False, na_rep="NA")
+    people.assign(age=age, sex=np.array(["F", "M"])[sex]).to_csv(
+        folder / "covar.txt", sep="\t", index=False
+    )
+    return list(variants["ID"].iloc[planted])

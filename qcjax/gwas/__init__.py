@@ -1,0 +1,1 @@
+"""Genome scans: genotype sources, the score test, refits, restarts, output and clusters."""

@@ -1,0 +1,83 @@
+"""The products of genotypes with the null model: nearly all of a scan's arithmetic."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray
+
+#: A tile of variants by samples that stays in cache as float32.
+VARIANTS, SAMPLES = 128, 1_024
+_HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Columns(NamedTuple):
+    """Values for each sample, as (tiles, samples, columns)."""
+
+    #: The orthonormal covariates, then the scores.
+    linear: AnyArray
+    #: The covariates again, as (tiles, columns, samples).
+    covariates: AnyArray
+    weights: AnyArray
+
+    @staticmethod
+    def of(
+        covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray, dtype: type
+    ) -> "Columns":
+        def tiled(rows: np.ndarray) -> np.ndarray:
+            padded = np.pad(rows, [(0, 0), (0, padded_width(rows.shape[1]) - rows.shape[1])])
+            return padded.reshape(len(rows), -1, SAMPLES).astype(dtype)
+
+        linear, weights = (
+            tiled(rows).transpose(1, 2, 0) for rows in (np.vstack([covariates, scores]), weights)
+        )
+        return Columns(
+            *map(np.ascontiguousarray, (linear, tiled(covariates).swapaxes(0, 1), weights))
+        )
+
+
+def padded_width(samples: int) -> int:
+    return -(-samples // SAMPLES) * SAMPLES
+
+
+class Sums(NamedTuple):
+    """For each variant. g is centred, and 0 where it is missing."""
+
+    called: AnyArray
+    mean: AnyArray
+    #: g times `Columns.linear`.
+    linear: AnyArray
+    #: The square of g's residual on the covariates, times `Columns.weights`.
+    squares: AnyArray
+
+
+def products(genotypes: Array, columns: Columns) -> Sums:
+    """`genotypes` is (variants, samples), with anything negative or NaN for missing."""
+    (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
+    genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
+    known = genotypes >= 0
+    # Sums within tiles first, so that float32 keeps its digits.
+    exact = jnp.int32 if jnp.issubdtype(genotypes.dtype, jnp.integer) else dtype
+    called = jnp.sum(known, axis=(1, 2), dtype=jnp.int32)
+    totals = jnp.sum(jnp.where(known, genotypes, 0), axis=2, dtype=exact)
+    mean = jnp.sum(totals.astype(float), axis=1) / jnp.maximum(called, 1)
+
+    def centred(tile: Array) -> Array:
+        g = genotypes[:, tile].astype(dtype)
+        return jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0)
+
+    def over_tiles(values: AnyArray, right: Array) -> Array:
+        def step(tile: Array, total: Array) -> Array:
+            return total + jnp.dot(values(tile), right[tile], precision=_HIGHEST)
+
+        return jax.lax.fori_loop(0, tiles, step, jnp.zeros((len(genotypes), right.shape[2]), dtype))
+
+    def squared_residual(tile: Array) -> Array:
+        fitted = jnp.dot(linear[:, :terms], columns.covariates[tile], precision=_HIGHEST)
+        return (centred(tile) - fitted) ** 2
+
+    linear = over_tiles(centred, columns.linear)
+    return Sums(called, mean, linear, over_tiles(squared_residual, columns.weights))

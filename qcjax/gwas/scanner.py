@@ -1,0 +1,93 @@
+"""The work on one block of variants. A cluster sends one `Scanner` to each worker."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qcjax.gwas.kernel import VARIANTS, Columns, Sums, padded_width, products
+from qcjax.gwas.null import Null
+from qcjax.gwas.readers import MISSING, Reader
+from qcjax.gwas.refit import refit
+from qcjax.gwas.score import Filters, Found, Note, score_tests
+from qcjax.likelihood.batches import aligned_zeros
+from qcjax.likelihood.compiled import Packed, call
+from qcjax.likelihood.devices import Site, find_devices
+from qcjax.regression.fitted import Fitted
+from qcjax.regression.runtime import working
+from qcjax.regression.sample import Sample
+
+
+class Job(NamedTuple):
+    source: int
+    variants: np.ndarray
+    multiallelic: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Scanner:
+    fitted: Fitted
+    sample: Sample
+    null: Null
+    readers: list[Reader]
+    filters: Filters
+    #: Variants whose statistic reaches this are refitted.
+    refit_from: float
+    device: Any
+    precision: type
+
+    @functools.cached_property
+    def _site(self) -> Site:
+        return Site(find_devices(self.device)[:1])
+
+    @functools.cached_property
+    def _columns(self) -> Packed:
+        null = self.null
+        return self._site.place(
+            Columns.of(null.covariates, null.scores, null.weights, self.precision)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _sums(self, reader: Reader, job: Job) -> Sums:
+        # Any biallelic variant stands in for the others, whose reading could fail.
+        variants = np.where(
+            job.multiallelic, job.variants[np.argmin(job.multiallelic)], job.variants
+        )
+        tile = aligned_zeros((VARIANTS, padded_width(self.null.size)), np.dtype(reader.dtype))
+        tile[:, self.null.size :], parts = MISSING, []
+        for start in range(0, variants.size, VARIANTS):
+            if not job.multiallelic.all():
+                reader.read(variants[start : start + VARIANTS], tile)
+            parts.append(jax.tree.map(np.asarray, call(products, tile, self._columns)))
+        return Sums(
+            *(
+                np.concatenate(part, dtype=float)[: variants.size]
+                for part in zip(*parts, strict=True)
+            )
+        )
+
+    def refit_into(self, found: Found, row: int, source: int, variant: int) -> None:
+        """Put a refit's statistic and effects in a row of the results, or note its failure."""
+        reader = self.readers[source]
+        genotype = np.empty((1, self.null.size), reader.dtype)
+        reader.read(np.array([variant]), genotype)
+        with working(self._site):
+            result = refit(self.fitted, self.sample, genotype[0], self._site)
+        if result is None:
+            found["note"][row] = Note.REFIT_FAILED
+        else:
+            found["lrt"][row], found["beta"][row], found["se"][row] = result
+
+    def __call__(self, job: Job) -> Found:
+        with working(self._site):
+            sums = self._sums(self.readers[job.source], job)
+            sums.called[job.multiallelic] = 0
+            found = score_tests(sums, self.null, self.filters)
+        found["note"][job.multiallelic] = Note.MULTIALLELIC
+        for row in np.flatnonzero(found["chisq"] >= self.refit_from):
+            self.refit_into(found, row, job.source, job.variants[row])
+        return found

@@ -1,0 +1,76 @@
+"""Choosing variants by ID, chromosome and region."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.tables.decoding import decode, read_bytes
+
+_NUMBERS = {"X": "23", "Y": "24", "XY": "25", "M": "26", "MT": "26"}
+
+
+def chromosome_code(name: Any) -> str:
+    """One spelling for chr1, 01 and 1, and for X and 23."""
+    name = re.sub("^CHR", "", str(name).strip().upper())
+    return str(int(name)) if name.isdecimal() else _NUMBERS.get(name, name)
+
+
+def chromosome_codes(column: pd.Series) -> pd.Series:
+    return column.map({name: chromosome_code(name) for name in column.unique()})
+
+
+def listed_words(given: Any) -> list[list[str]]:
+    """The words on each line of a file; or else each item of a list."""
+    if not isinstance(given, str | os.PathLike):
+        return [
+            list(map(str, item)) if isinstance(item, list | tuple) else [str(item)]
+            for item in given
+        ]
+    path = Path(given)
+    return [
+        words
+        for line in decode(read_bytes(path), path, None).splitlines()
+        if (words := line.split())
+    ]
+
+
+def _chromosomes(given: str | int | Iterable[Any]) -> set[str]:
+    chosen = set()
+    for part in str(given).split(",") if isinstance(given, str | int) else map(str, given):
+        ends = list(map(chromosome_code, part.split("-")))
+        spanned = len(ends) == 2 and all(end.isdecimal() for end in ends)
+        chosen |= (
+            set(map(str, range(int(ends[0]), int(ends[1]) + 1)))
+            if spanned
+            else {chromosome_code(part)}
+        )
+    return chosen
+
+
+def select_variants(
+    tables: list[pd.DataFrame], extract: Any, chromosomes: Any, region: str | None
+) -> list[pd.DataFrame]:
+    if extract is not None:
+        wanted = [word for words in listed_words(extract) for word in words]
+        tables = [table[table["ID"].isin(wanted)] for table in tables]
+    if chromosomes is not None:
+        tables = [t[chromosome_codes(t["CHROM"]).isin(_chromosomes(chromosomes))] for t in tables]
+    if region is not None:
+        if not (match := re.fullmatch(r"(.+):(\d+)-(\d+)", region.replace(",", ""))):
+            raise InputError(
+                f"Cannot read the region {region!r}. Write it like 6:25000000-35000000."
+            )
+        code, ends = chromosome_code(match[1]), (int(match[2]), int(match[3]))
+        tables = [
+            t[(chromosome_codes(t["CHROM"]) == code) & t["POS"].between(*ends)] for t in tables
+        ]
+    if not sum(map(len, tables)):
+        raise InputError(
+            "No variant is left after --extract, --chr and --region. Check them against the file's IDs and chromosomes."
+        )
+    return tables
