@@ -2,13 +2,23 @@
 
 import argparse
 import os
+import multiprocessing
 import platform
+import shutil
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+
+QCJAX = Path(sys.executable).with_name("qcjax")
 
 
 def parser(description):
@@ -16,6 +26,7 @@ def parser(description):
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     made.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    made.add_argument("--device", help="cpu or gpu; by default, JAX's own")
     return made
 
 
@@ -72,6 +83,70 @@ def race(works, repeats, settle=0.2):
     return first, {name: statistics.median(times) for name, times in later.items()}
 
 
+def process(*words, cores=None, **environment):
+    """The seconds and the peak gigabytes of a whole command, and what it printed."""
+    with tempfile.TemporaryFile("w+") as output:
+        pin = cores and (lambda: os.sched_setaffinity(0, cores))
+        command = [sys.executable, "-S", "-c", _WATCH, *map(str, words)]
+        done = subprocess.run(
+            command,
+            env=os.environ | environment,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            preexec_fn=pin,
+        )
+        output.seek(0)
+        printed = output.read()
+    if done.returncode:
+        raise SystemExit(f"{words} failed:\n{printed}")
+    printed, _, last = printed.rstrip().rpartition("\n")
+    elapsed, peak = map(float, last.split())
+    return elapsed, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, printed
+
+
+# A small parent, since a child's peak memory starts from that of the process that made it.
+_WATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:])
+print("\\n", time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)
+"""
+
+
+def installed(program):
+    if not (found := shutil.which(program)):
+        print(f"Skipped {program}: it is not installed. On Debian: apt-get install {program}")
+    return found
+
+
+def _take_a_core(counter):
+    with counter.get_lock():
+        counter.value += 1
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[counter.value]])
+
+
+def on_all_cores(work, cases):
+    """`work(*case)` for each case, with a process on each core. For studies, not for timing."""
+    context = multiprocessing.get_context("spawn")
+    count = min(
+        len(cases),
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+    )
+    with ProcessPoolExecutor(count, context, _take_a_core, (context.Value("i", -1),)) as pool:
+        return list(pool.map(work, *zip(*cases, strict=True)))
+
+
+def within(name, value, lowest, highest):
+    return [
+        name,
+        f"{value:.3g}",
+        f"{lowest:g} to {highest:g}",
+        "met" if lowest <= value <= highest else "MISSED",
+    ]
+
+
 def print_table(header, rows):
     print()
     for row in [header, ["---"] * len(header), *rows]:
@@ -87,7 +162,7 @@ def at_least(name, value, limit):
 
 
 def print_targets(rows):
-    print_table(["ratio", "measured", "target", "result"], rows)
+    print_table(["measure", "measured", "target", "result"], rows)
 
 
 def print_machine(*packages):

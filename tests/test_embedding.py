@@ -170,10 +170,7 @@ def test_array_fits_in_a_batch_report_their_status(double):
         fits = jax.tree.map(np.asarray, fits)
     status = qc.Status
     assert list(fits.status[:3]) == [status.CONVERGED, status.INVALID_DATA, status.COLLINEAR]
-    assert (
-        fits.status[3] == status.SEPARATION
-        and np.isnan(fits.coef[1:3]).all()
-    )
+    assert fits.status[3] == status.SEPARATION and np.isnan(fits.coef[1:3]).all()
     table, rtol = qc.fit("y ~ x", as_table(x, y, mask), "id", "poisson"), 1e-6 if double else 1e-3
     np.testing.assert_allclose([*fits.coef[0], fits.covariance.theta[0]], table.params, rtol=rtol)
     np.testing.assert_allclose(

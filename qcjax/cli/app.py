@@ -6,6 +6,7 @@ import typer
 
 import qcjax
 from qcjax.cli import demo, fit, gwas, predict
+from qcjax.cli.process import leave
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("fit")(fit.fit)
@@ -35,4 +36,7 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="qcjax")
+    try:
+        app(prog_name="qcjax")
+    except SystemExit as stop:
+        leave(stop)

@@ -1,5 +1,6 @@
 """How a command's process starts, reports errors and ends."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -7,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NoReturn
 
 import typer
 
@@ -43,6 +45,16 @@ def start_jax() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def leave(stop: SystemExit) -> NoReturn:
+    """End the process without the tenths of a second that taking JAX apart would cost."""
+    if "distributed" in sys.modules or sys.getprofile() or not isinstance(stop.code, int):
+        raise stop
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(stop.code)
 
 
 def tell(message: str) -> None:

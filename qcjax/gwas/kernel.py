@@ -10,7 +10,7 @@ from jax import Array
 from qcjax.arrays import AnyArray
 
 #: A tile of variants by samples that stays in cache as float32.
-VARIANTS, SAMPLES = 128, 1_024
+VARIANTS, SAMPLES = 128, 512
 _HIGHEST = jax.lax.Precision.HIGHEST
 
 
@@ -67,7 +67,8 @@ def products(genotypes: Array, columns: Columns) -> Sums:
 
     def centred(tile: Array) -> Array:
         g = genotypes[:, tile].astype(dtype)
-        return jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0)
+        # Without the barrier, XLA fuses this into a loop that it does not vectorize.
+        return jax.lax.optimization_barrier(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
 
     def over_tiles(values: AnyArray, right: Array) -> Array:
         def step(tile: Array, total: Array) -> Array:

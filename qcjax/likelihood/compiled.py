@@ -49,8 +49,13 @@ def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
     return treedef.unflatten([next(remaining) if leaf is None else leaf for leaf in static])
 
 
+def default_device() -> Any:
+    """A device, or the name of a platform."""
+    return jax.default_device.value or jax.local_devices()[0]
+
+
 def _default_platform() -> str:
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    device = default_device()
     return getattr(device, "platform", device)
 
 
@@ -81,7 +86,9 @@ def _jitted(
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run `function` compiled, in float64. Arguments may be packed beforehand."""
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
-    platform = next((item.platform for item in packed if item.platform), _default_platform())
+    platform = (
+        next((item.platform for item in packed if item.platform), None) or _default_platform()
+    )
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         jitted = _jitted(function, tuple(item.structure for item in packed), platform)
         return jitted(*(item.arrays for item in packed))

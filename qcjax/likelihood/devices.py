@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qcjax.errors import InputError, unknown
-from qcjax.likelihood.compiled import Packed, pack
+from qcjax.likelihood.compiled import Packed, default_device, pack
 
 #: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
 DeviceSpec = Any
@@ -35,7 +35,7 @@ def _named(name: str) -> list[Any]:
 
 def find_devices(device: DeviceSpec) -> list[Any]:
     if device is None:
-        device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+        device = default_device()
     if isinstance(device, str):
         return _named(device)
     if isinstance(device, Mesh):

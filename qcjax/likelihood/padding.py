@@ -56,12 +56,17 @@ def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
     return best[-1][1]
 
 
-def blocks(sizes: np.ndarray, widths: list[int], cells: int, multiple: int = 1) -> Iterator[Block]:
-    """Cut groups that lie one after another into chunks, each with a `multiple` of groups."""
+def blocks(
+    sizes: np.ndarray, widths: list[int], cells: int, multiple: int = 1, every: int = 1
+) -> Iterator[Block]:
+    """Cut groups that lie one after another into chunks, each with a `multiple` of groups.
+
+    `every` thins them: 10 takes each tenth group.
+    """
     starts = np.cumsum(sizes) - sizes
     bucket = np.searchsorted(widths, sizes)
     for index, width in enumerate(widths):
-        members = np.flatnonzero(bucket == index)
+        members = np.flatnonzero(bucket == index)[::every]
         capacity = cells // width
         # Whole vectors of groups, and never a power of two, whose strides collide in the cache.
         capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)

@@ -16,6 +16,7 @@ def _agreement(axes: Any, implied: pd.Series, observed: pd.Series, title: str) -
     x, groups = implied.groupby(bins).mean(), observed.groupby(bins)
     axes.errorbar(x, groups.mean(), 2 * groups.sem().fillna(0), fmt="o", color=DARK, ecolor=LIGHT)
     axes.axline((x.mean(), x.mean()), slope=1, color=GUIDE, linewidth=1)
+    axes.locator_params(axis="x", nbins=3)
     label(axes, title, "implied, in tenths of the rows", "observed")
 
 

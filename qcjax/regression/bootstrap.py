@@ -109,7 +109,7 @@ def _candidates(fitted: Fitted, sample: Sample) -> Candidates:
             np.where(model.marks("scale", "root") & (x == 0), 1e-2 * usual, x) for x in points
         )
         points = [model.with_strength(x, np.clip(model.strength(x), 0.02, 0.98)) for x in lifted]
-        shapes = reshaped(model, points[0], sample.extent())
+        shapes = reshaped(model, points[0], sample.extent()) if model.indices("scale").size else []
     return Candidates(np.array(points + shapes), np.repeat([0, 3], [len(points), len(shapes)]))
 
 

@@ -23,8 +23,11 @@ from qcjax.regression.runtime import working
 from qcjax.regression.sample import LongSample, Part, Roles, Sample
 from qcjax.regression.separation import escaping_terms
 from qcjax.regression.sharing import common_extent
-from qcjax.solvers.search import SOLVERS, maximize
+from qcjax.solvers.search import SOLVERS, Guide, maximize
 from qcjax.solvers.start import residual_shift, rough_fit
+
+# This many groups are enough to find where the maxima lie.
+_SCOUTS = 2_500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,12 +71,34 @@ def coefficient_names(sample: Sample) -> list[str]:
     return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
 
 
-def objective_of(model: Model, sample: Sample, site: Site) -> Objective:
-    blocks = sample.blocks(site.platform, len(site.devices))
+def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
+    blocks = sample.blocks(site.platform, len(site.devices), every)
     chunks = (sample.chunk(block, model.family) for block in blocks)
     cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
-    groups, cells = map(int, site.team.total([sample.sizes.size, cells]))
+    groups, cells = map(int, site.team.total([sample.sizes.size // every, cells // every]))
     return Objective(model, chunks, groups, cells, site)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SampleGuide(Guide):
+    sample: Sample
+    parts: list[Part]
+    coefficients: np.ndarray
+    site: Site
+    groups: int
+
+    def reach(self, step: np.ndarray) -> float:
+        moves = step.reshape(self.coefficients.shape) @ self.sample.basis
+        return self.site.team.gather(max(moves.max(), -moves.min())).max()
+
+    def shifts(self) -> np.ndarray:
+        pairs = zip(self.parts, self.coefficients, strict=True)
+        sizes = [residual_shift(part.family, part.y, part.predictor(beta)) for part, beta in pairs]
+        return self.site.team.mean(np.kron(np.diag(sizes), self.sample.basis.mean(axis=1)))
+
+    def scout(self, model: Model) -> Objective | None:
+        every = -(-self.groups // _SCOUTS)
+        return objective_of(model, self.sample, self.site, every) if every > 3 else None
 
 
 def _begin(
@@ -96,19 +121,9 @@ def fit_sample(
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
 
-    def shifts() -> np.ndarray:
-        sizes = [
-            residual_shift(part.family, part.y, part.predictor(beta))
-            for part, beta in zip(parts, coefficients, strict=True)
-        ]
-        return team.mean(np.kron(np.diag(sizes), sample.basis.mean(axis=1)))
-
-    def reach(step: np.ndarray) -> float:
-        moves = step.reshape(coefficients.shape) @ sample.basis
-        return team.gather(max(moves.max(), -moves.min())).max()
-
     objective = objective_of(model, sample, site)
-    optimum = maximize(objective, extent, coefficients.ravel(), shifts, reach, options.solver)
+    guide = _SampleGuide(sample, parts, coefficients, site, objective.groups)
+    optimum = maximize(objective, extent, coefficients.ravel(), guide, options.solver)
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
     transform = np.kron(np.eye(len(parts)), sample.recipe.transform)

@@ -1,6 +1,7 @@
 """What every fit reports."""
 
 import abc
+import functools
 import math
 from typing import Any
 
@@ -16,6 +17,12 @@ from qcjax.regression.implied import Implied, implied
 from qcjax.regression.responses import family_name
 from qcjax.regression.runtime import working
 from qcjax.regression.summary import Summary, general_notes
+
+
+@functools.lru_cache(maxsize=32)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text costs as much as an evaluation of a small fit."""
+    return pd.Index(names)
 
 
 class Results(abc.ABC):
@@ -64,7 +71,9 @@ class Results(abc.ABC):
         return f"<{type(self).__name__} {self.formula!r}: loglik {self.loglik:.3f}, {state}>"
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values, self._record.estimates.names, name=name, copy=True)
+        return pd.Series(
+            values, _index(tuple(self._record.estimates.names)).view(), name=name, copy=True
+        )
 
     @property
     def formula(self) -> str:

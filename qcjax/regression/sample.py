@@ -99,7 +99,7 @@ class Sample(abc.ABC):
     def extent(self) -> Extent: ...
 
     @abc.abstractmethod
-    def blocks(self, platform: str = "cpu", multiple: int = 1) -> Iterator[Block]:
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         """The chunks' places, with `rows` as cell numbers."""
 
     @abc.abstractmethod
@@ -166,9 +166,9 @@ class LongSample(Sample):
         labels = pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
         return labels[self.group_numbers()]
 
-    def blocks(self, platform: str = "cpu", multiple: int = 1) -> Iterator[Block]:
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), platform)
-        for block in blocks(self.sizes, bucket_widths(self.sizes, cells), cells, multiple):
+        for block in blocks(self.sizes, bucket_widths(self.sizes, cells), cells, multiple, every):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
     def _layout(self, block: Block) -> tuple[RowDesign, Slots]:
@@ -192,10 +192,10 @@ class WideSample(Sample):
         correlation = pd.DataFrame(self.y.T).corr().fillna(0).to_numpy()
         return Extent(len(self.y), correlation=correlation)
 
-    def blocks(self, platform: str = "cpu", multiple: int = 1) -> Iterator[Block]:
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), platform)
-        for block in blocks(self.sizes, [traits], cells, multiple):
+        for block in blocks(self.sizes, [traits], cells, multiple, every):
             yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
 
     def _layout(self, block: Block) -> tuple[TraitDesign, Slots]:

@@ -131,7 +131,12 @@ def _search(
         waves += starts.further_starts(model, x, shift[None], extent)
     numbers = jnp.asarray([number for number, wave in enumerate(waves) for _ in wave])
     points = jnp.stack([point for wave in waves for point in wave]).astype(dtype)
-    return model, bounds, best_of(model, [chunk], Candidates(points, numbers), bounds, steps), separated
+    return (
+        model,
+        bounds,
+        best_of(model, [chunk], Candidates(points, numbers), bounds, steps),
+        separated,
+    )
 
 
 def _implicit(model: Model, chunk: Chunk, x: Array, free: Array) -> Array:

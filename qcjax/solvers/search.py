@@ -1,5 +1,6 @@
 """Finding the best maximum: the usual start, then others only where they can matter."""
 
+import abc
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,23 +12,14 @@ from qcjax.errors import InputError
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
+from qcjax.solvers import start as starts
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
-from qcjax.solvers.start import (
-    dependent_start,
-    fit_glm,
-    further_starts,
-    independent_point,
-    reshaped,
-)
 
 Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
 #: What each solver does before the Newton finish, which also certifies the maximum.
 SOLVERS: dict[str, Climb | None] = {"newton": None, "lbfgs": lbfgs, "block": block_ascent}
-
-# Past this share of dependence, tr(Gamma) = 3, the likelihood can have several maxima.
-STRONG = 0.6
 # Maxima closer than this in loglikelihood count as one.
 SAME = 1e-6
 
@@ -45,20 +37,39 @@ class Optimum(NamedTuple):
     rivals: np.ndarray
 
 
+class Guide(abc.ABC):
+    """What the search may ask about the data."""
+
+    @abc.abstractmethod
+    def reach(self, step: np.ndarray) -> float:
+        """The most that a change in the coefficients moves any linear predictor."""
+
+    @abc.abstractmethod
+    def shifts(self) -> np.ndarray:
+        """For each response, the change in coefficients that moves its means by one residual."""
+
+    @abc.abstractmethod
+    def scout(self, model: Model) -> Objective | None:
+        """The objective on a few thousand of the groups, if there are many more."""
+
+
 class _Search:
-    """Local searches on one objective, keeping the best."""
+    """Local searches on one function, keeping the best."""
 
     def __init__(
-        self, objective: Objective, bounds: Bounds, rough: Evaluation, threshold: float
+        self,
+        fun: Callable[[np.ndarray], Evaluation],
+        bounds: Bounds,
+        sizes: np.ndarray,
+        threshold: float,
     ) -> None:
-        self.objective, self.bounds, self.threshold = objective, bounds, threshold
+        """`sizes` is the information in each coefficient at the start."""
+        self.fun, self.bounds, self.sizes, self.threshold = fun, bounds, sizes, threshold
         self.found: list[Solution] = []
-        sizes = np.abs(np.diag(rough.hessian)[: objective.model.n_coefficients])
-        self._scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
 
     def escapes(self, evaluation: Evaluation) -> np.ndarray:
         """Directions whose information has drained away since the start, as under separation."""
-        p, scale = self._scale.size, self._scale
+        p, scale = self.sizes.size, 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
         information = -evaluation.hessian[:p, :p] * np.outer(scale, scale)
         values, vectors = np.linalg.eigh(np.nan_to_num(information))
         return (vectors * scale[:, None]).T[np.abs(values) < max(1e-11, 100 * self.threshold)]
@@ -72,7 +83,7 @@ class _Search:
                 best = other
         return best
 
-    def _known(self, x: np.ndarray, state: NewtonState) -> bool:
+    def _known(self, state: NewtonState) -> bool:
         """Whether a search is about to reach a maximum that is already in hand."""
         for solution in self.found:
             gap, top = state.target - solution.x, solution.evaluation
@@ -81,13 +92,20 @@ class _Search:
                 return True
         return False
 
-    def climb(self, x: np.ndarray) -> None:
-        first = not self.found
-        solution = newton(self.objective, x, self.bounds, self.threshold, enough=self._known)
+    def climb(self, x: np.ndarray, near_a_maximum: bool = False) -> None:
+        def enough(_: np.ndarray, state: NewtonState) -> bool:
+            if near_a_maximum and self.best.converged:
+                return (
+                    self._known(state)
+                    or state.evaluation.value + 3 * state.decrement < self.best.evaluation.value
+                )
+            return self._known(state)
+
+        solution = newton(self.fun, x, self.bounds, self.threshold, enough=enough)
         if self.escapes(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # A further search that runs off or stalls is no rival to a maximum.
-        if first or solution.converged:
+        if solution.converged or not self.found:
             self.found.append(solution)
 
     def rivals(self) -> np.ndarray:
@@ -97,72 +115,94 @@ class _Search:
             if converged and np.abs(evaluation.value - np.array(values)).min() > SAME:
                 values.append(evaluation.value)
                 points.append(x)
-        return np.reshape(points, (len(points), self.objective.model.size))
+        return np.reshape(points, (len(points), self.best.x.size))
 
-    def optimum(self) -> Optimum:
-        (x, evaluation, converged), model = self.best, self.objective.model
+    def optimum(self, objective: Objective) -> Optimum:
+        (x, evaluation, converged), model = self.best, objective.model
         # A factor of Gamma only tends to 0, since 0 is no bound for it.
         if model.indices("root").size and model.strength(x) < 1e-10:
             x = np.where(model.marks("root"), 0, x)
-        escapes, count = self.escapes(evaluation), self.objective.evaluations
+        escapes, count = self.escapes(evaluation), objective.evaluations
         return Optimum(model, x, self.bounds, evaluation, converged, escapes, count, self.rivals())
 
 
-def _leave_zero(search: _Search, extent: Extent) -> None:
-    """At Gamma = 0 the shape has no gradient, yet another shape may make leaving pay."""
-    objective = search.objective
-    scales = objective.model.indices("scale")
-    for x in reshaped(objective.model, search.best.x, extent):
-        if np.any(objective(x).gradient[scales] > 0):
-            search.climb(x)
+def _begin(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> _Search:
+    sizes = np.abs(np.diag(objective(x).hessian)[: objective.model.n_coefficients])
+    return _Search(objective, bounds, sizes, threshold)
 
 
 def local_maximum(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> Optimum:
     """The maximum near a good start."""
-    search = _Search(objective, bounds, objective(x), threshold)
+    search = _begin(objective, x, bounds, threshold)
     search.climb(x)
-    return search.optimum()
+    return search.optimum(objective)
+
+
+def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
+    """A search on part of the data. A slight pull settles levels that the part hardly holds."""
+    anchor, sizes = search.best.x, search.sizes * share
+    pull = np.pad(1e-3 * sizes, (0, anchor.size - sizes.size))
+
+    def pulled(x: np.ndarray) -> Evaluation:
+        value, loglik, gradient, hessian, meat = scout(x)
+        gap = x - anchor
+        return Evaluation(
+            value - pull @ gap**2 / 2, loglik, gradient - pull * gap, hessian - np.diag(pull), meat
+        )
+
+    part = _Search(pulled, search.bounds, sizes, 1e-7)
+    part.climb(anchor)
+    return part
+
+
+def _search_further(
+    search: _Search, objective: Objective, start: np.ndarray, extent: Extent, guide: Guide
+) -> None:
+    model, scout = objective.model, guide.scout(objective.model)
+    trial = search if scout is None else _scouting(search, scout, scout.rows / objective.rows)
+    first, *later = starts.further_starts(model, start, guide.shifts(), extent)
+    for x in first:
+        trial.climb(x)
+    doubt = len(trial.rivals()) or not trial.best.converged
+    if doubt or model.strength(trial.best.x) > starts.strengths(model)[1]:
+        for x in itertools.chain(*later):
+            trial.climb(x)
+    if trial is not search:
+        for x in (trial.best.x, *trial.rivals()):
+            if not np.array_equal(x, trial.found[0].x):
+                search.climb(x, near_a_maximum=True)
 
 
 def maximize(
     objective: Objective,
     extent: Extent,
     coefficients: np.ndarray,
-    shifts: Callable[[], np.ndarray],
-    reach: Callable[[np.ndarray], float],
+    guide: Guide,
     solver: str = "newton",
 ) -> Optimum:
-    """Fit the objective's model from rough `coefficients`.
-
-    `shifts` gives changes in the coefficients that move the means by about one residual, and
-    `reach` the most that a change moves any linear predictor.
-    """
+    """Fit the objective's model from rough `coefficients`."""
     model = objective.model
-    bounds, x = model.bounds(extent), independent_point(model, coefficients)
-    rough = objective(x)
-    if not np.isfinite(rough.value):
+    bounds, x = model.bounds(extent), starts.independent_point(model, coefficients)
+    if not np.isfinite(objective(x).value):
         raise InputError(
             f"No start was found with every mean in range under the {model.family.link} link. "
             "Use the family's default link, add an intercept, or check the offset."
         )
-    glm = None
+    search, glm = _begin(objective, x, bounds, decrement_threshold(objective.rows)), None
     if model.covariance.domains():
-        glm = fit_glm(objective, bounds, x, reach)
-        objective, x = dependent_start(objective, glm)
-    search = _Search(objective, bounds, rough, decrement_threshold(objective.rows))
-    model, climb = objective.model, SOLVERS[solver]
+        glm = starts.fit_glm(objective, bounds, x, guide.reach)
+        objective, x = starts.dependent_start(objective, glm)
+    search.fun, model, climb = objective, objective.model, SOLVERS[solver]
     search.climb(x if climb is None else climb(objective, x, bounds))
     # Dependence can hold a separated coefficient at a finite value, which is then an artefact.
     if glm is not None and (escapes := search.escapes(glm.evaluation)).size:
-        return search.optimum()._replace(converged=False, escapes=escapes)
+        return search.optimum(objective)._replace(converged=False, escapes=escapes)
     if model.indices("scale", "root").size:
+        # At Gamma = 0 the shape has no gradient, yet another shape may make leaving pay.
         if model.strength(search.best.x) == 0:
-            _leave_zero(search, extent)
-        if model.strength(search.best.x) > STRONG or not search.best.converged:
-            first, *later = further_starts(model, x, shifts(), extent)
-            for other in first:
-                search.climb(other)
-            if len(search.rivals()) or not search.best.converged:
-                for other in itertools.chain(*later):
+            for other in starts.reshaped(model, search.best.x, extent):
+                if np.any(objective(other).gradient[model.indices("scale")] > 0):
                     search.climb(other)
-    return search.optimum()
+        if model.strength(search.best.x) > starts.strengths(model)[0] or not search.best.converged:
+            _search_further(search, objective, x, extent, guide)
+    return search.optimum(objective)

@@ -9,6 +9,7 @@ import numpy as np
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
 from qcjax.families.base import Average, Family
+from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.objective import Objective
 from qcjax.solvers.mm import mm_step
@@ -155,12 +156,22 @@ def reshaped(model: Model, x: AnyArray, extent: Extent) -> list[AnyArray]:
 def further_starts(
     model: Model, start: AnyArray, shifts: AnyArray, extent: Extent
 ) -> list[list[AnyArray]]:
-    """Three waves of starts. None depends on the order of rows or the covariates' units."""
+    """Waves of starts. None depends on the order of rows or the covariates' units."""
     changes = namespace(shifts).pad(shifts, [(0, 0), (0, start.size - shifts.shape[1])])
 
     def moved(*sizes: float) -> list[AnyArray]:
         return [start + sign * size * row for size in sizes for row in changes for sign in (1, -1)]
 
     # A large Gamma splits the density in two, and the base mean can sit on either side.
-    waves = [moved(1 / 2), moved(1, 1 / 6), reshaped(model, start, extent)]
-    return [[model.with_strength(point, 0.8) for point in wave] for wave in waves]
+    shapes = reshaped(model, start, extent)
+    if isinstance(model.family, Mixed):
+        # Among traits, the rival maximum mostly lies at infinite Gamma.
+        waves = [(shapes or [start], 0.98), (moved(1 / 2, 1), 0.8)]
+    else:
+        waves = [(moved(1 / 2), 0.8), (moved(1, 1 / 4), 0.8), (shapes, 0.8)]
+    return [[model.with_strength(point, strength) for point in wave] for wave, strength in waves]
+
+
+def strengths(model: Model) -> tuple[float, float]:
+    """The dependence past which the first wave is tried, and past which the others are."""
+    return (0.3, 0.5) if isinstance(model.family, Mixed) else (0.6, 0.9)

@@ -9,7 +9,8 @@ from jax import Array
 from qcjax.likelihood.derivatives import Evaluation, derivatives
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.solvers.newton import BoundedNewton, NewtonState, Solution, decrement_threshold
-from qcjax.solvers.search import SAME, STRONG
+from qcjax.solvers.search import SAME
+from qcjax.solvers.start import strengths
 
 
 def evaluate(model: Model, chunks: list[Chunk], x: Array) -> Evaluation:
@@ -40,7 +41,8 @@ def drained(hessian: Array, size: Array) -> Array:
 
 class Candidates(NamedTuple):
     points: Array
-    #: 0: always tried. 1: if dependence is strong. 2: if maxima differ. 3: that, or Gamma = 0.
+    #: 0: always tried. 1: if dependence is strong. 2: if it is very strong or maxima differ.
+    #: 3: as 2, or if Gamma = 0.
     waves: Array
 
 
@@ -56,8 +58,8 @@ def best_of(
         best, several = state
         strength = model.strength(best.x) if scalable else jnp.nan
         doubt = ~best.converged & jnp.isfinite(best.evaluation.value)
-        again = several | doubt
-        rules = [True, (strength > STRONG) | again, again, again | (strength == 0)]
+        again = several | doubt | (strength > strengths(model)[1])
+        rules = [True, (strength > strengths(model)[0]) | again, again, again | (strength == 0)]
         allowed = jnp.where(jnp.stack(rules)[item.waves], steps, 0)
         found = climb(model, chunks, item.points, bounds, threshold, allowed)
         gain = found.evaluation.value - best.evaluation.value

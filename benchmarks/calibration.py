@@ -1,0 +1,216 @@
+"""How often the scan's tests reject null variants, under traits that follow the model or not."""
+
+import warnings
+
+import common as c
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import qcjax as qc
+
+MIXED = ["gaussian", "bernoulli", "poisson"]
+
+
+def latent(rng, n, correlation, size=3):
+    lags = np.abs(np.subtract.outer(*2 * [np.arange(size)]))
+    return rng.multivariate_normal(np.zeros(size), correlation**lags, n)
+
+
+def from_the_model(rng, x):
+    families, eta = [qc.Gaussian(), qc.Bernoulli(), qc.Poisson()], np.outer(x, [0.5, 0.3, 0.2])
+    return np.array(
+        qc.group_sample(jax.random.key(rng.integers(2**31)), families, qc.AR1(1.0, 0.5), eta), float
+    )
+
+
+def mixed(rng, z, cut=0.5):
+    return np.column_stack([z[:, 0], z[:, 1] > cut, rng.poisson(np.exp(0.5 + 0.8 * z[:, 2]))])
+
+
+def traits(case, rng, x):
+    """The traits, as (samples, traits), and their families."""
+    z = latent(rng, x.size, 0.9 if "0.9" in case else 0.5) + 0.3 * x[:, None]
+    if case == "the model":
+        return from_the_model(rng, x), MIXED
+    if case.startswith("Gaussian"):
+        return z, ["gaussian"] * 3
+    if case == "thresholded":
+        return np.column_stack([z[:, 0], z[:, 1] > 0.5, z[:, 2] > 1]), [
+            "gaussian",
+            "bernoulli",
+            "bernoulli",
+        ]
+    if case == "30% missing":
+        return np.where(rng.random(z.shape) < 0.3, np.nan, mixed(rng, z)), MIXED
+    if case == "ancestry":
+        return mixed(rng, z * np.exp(0.2 * x[:, None]) + 0.3 * x[:, None], cut=1.2), MIXED
+    if case == "40 carriers, 1% cases":
+        return np.column_stack([z[:, 0], z[:, 1] > np.quantile(z[:, 1], 0.99), z[:, 2] > 0.5]), [
+            "gaussian",
+            "bernoulli",
+            "bernoulli",
+        ]
+    if case == "40 carriers, two alike 1% traits":
+        z[:, 2] = z[:, 1] + 0.2 * rng.normal(size=x.size)
+        return np.column_stack([z[:, 0], z[:, 1:] > np.quantile(z[:, 1], 0.99)]), [
+            "gaussian",
+            "bernoulli",
+            "bernoulli",
+        ]
+    return mixed(rng, z), MIXED
+
+
+def null_variants(case, rng, x, count, lacking):
+    """(variants, samples)"""
+    if "carriers" in case:
+        g = np.zeros((count, x.size), np.int8)
+        pools = [(np.arange(x.size), 40)]
+        if "missing" in case:
+            pools = [(np.flatnonzero(lacking), 54), (np.flatnonzero(~lacking), 6)]
+        for row in g:
+            for pool, size in pools:
+                row[pool[rng.choice(pool.size, size, replace=False)]] = 1
+        return g
+    odds = special.logit(rng.uniform(0.05, 0.5, (count, 1))).astype(np.float32)
+    if case == "ancestry":
+        odds = odds + rng.normal(0, 0.7, (count, 1)).astype(np.float32) * x.astype(np.float32)
+    levels = (65_536 * special.expit(odds)).astype(np.uint16)
+    return sum(
+        (rng.integers(65_536, size=(count, x.size), dtype=np.uint16) < levels).view(np.int8)
+        for _ in range(2)
+    )
+
+
+def repeated_measures(rng, x):
+    """Counts from a GLMM with a heavy random intercept, on one to six visits."""
+    person = np.repeat(np.arange(x.size), rng.integers(1, 7, x.size))
+    visit = rng.normal(size=person.size)
+    y = rng.poisson(np.exp(0.3 + (0.3 * x + rng.normal(0, 0.6, x.size))[person] + 0.2 * visit))
+    return pd.DataFrame({"IID": person, "x": x[person], "visit": visit, "y": y})
+
+
+def one_cohort(case, samples, count, refits, seed, device):
+    """LOG10P and CHISQ of `count` null variants, and the likelihood ratio's LOG10P for some."""
+    rng = np.random.default_rng([seed, *case.encode()])
+    x, more = rng.normal(size=samples), {"covariates": ["x"]}
+    lacking = rng.random(samples) < 0.3
+    if case == "repeated measures":
+        table, families, more = (
+            repeated_measures(rng, x),
+            {"y": "poisson"},
+            {"covariates": ["x", "visit"], "repeated": True},
+        )
+    else:
+        y, kinds = traits(case, rng, x)
+        y[lacking & ("missing in" in case), 1] = np.nan
+        table, families = (
+            pd.DataFrame(y, columns=list("abc")).assign(x=x, IID=range(samples)),
+            dict(zip("abc", kinds, strict=True)),
+        )
+    g = pd.DataFrame(
+        null_variants(case, rng, x, count, lacking).T, index=np.arange(samples), copy=False
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qc.FitWarning)
+        found = qc.scan(
+            g, table, families, refit="none", progress=False, device=device, **more
+        ).table
+        ratio = (
+            qc.scan(
+                g.iloc[:, :refits],
+                table,
+                families,
+                refit="all",
+                progress=False,
+                device=device,
+                **more,
+            ).table.LRT_LOG10P
+            if refits
+            else []
+        )
+    return (
+        found.LOG10P.to_numpy(),
+        found.CHISQ.to_numpy() / special.chdtri(len(families), 0.5),
+        np.asarray(ratio),
+    )
+
+
+COMMON = [
+    "the model",
+    "Gaussian, 0.5",
+    "Gaussian, 0.9",
+    "thresholded",
+    "overdispersed counts",
+    "30% missing",
+    "ancestry",
+    "repeated measures",
+]
+RARE = [
+    "40 carriers, 1% cases",
+    "40 carriers, two alike 1% traits",
+    "trait missing in 54 of 60 carriers",
+]
+
+
+def rate(log10p, level):
+    tested = log10p[~np.isnan(log10p)]
+    return np.mean(tested > -np.log10(level)) / level if tested.size else np.nan
+
+
+if __name__ == "__main__":
+    args = c.parser(__doc__).parse_args()
+    c.print_machine()
+    # Samples, variants and refits in each cohort, and cohorts.
+    plans = {case: (5_000, 25_000, 250, 4) for case in COMMON} | {
+        case: (20_000, 25_000, 50, 8) for case in RARE
+    }
+    if args.quick:
+        plans = {"ancestry": (1_000, 1_000, 5, 1), RARE[0]: (5_000, 1_000, 0, 1)}
+    jobs = [
+        (case, *plan[:3], seed, args.device)
+        for case, plan in plans.items()
+        for seed in range(plan[3])
+    ]
+    results, rows, targets = c.on_all_cores(one_cohort, jobs), [], []
+    for case in plans:
+        own = (result for job, result in zip(jobs, results, strict=True) if job[0] == case)
+        score, scaled, ratio = map(np.concatenate, zip(*own, strict=True))
+        figures = [np.nanmedian(scaled), *(rate(score, level) for level in (1e-2, 1e-3, 1e-4))]
+        rows.append(
+            [
+                case,
+                score.size,
+                *(f"{v:.2f}" for v in figures),
+                np.sum(~np.isnan(ratio)),
+                *(f"{rate(ratio, level):.1f}" for level in (0.05, 0.01)),
+            ]
+        )
+        if case in COMMON:
+            targets += [
+                c.within(f"{case}: inflation", figures[0], 0.95, 1.05),
+                c.within(f"{case}: rate at 1e-3", figures[2], 0.7, 1.3),
+            ]
+        else:
+            targets += [
+                c.at_most(f"{case}: rate at 1e-4", figures[3], 2),
+                c.at_least(f"{case}: share tested", np.mean(~np.isnan(score)), 0.95),
+            ]
+            targets += [c.at_most(f"{case}: hits at 5e-8", np.sum(score > 7.30103), 0)]
+    print("\nRates are multiples of the nominal one.")
+    c.print_table(
+        [
+            "traits",
+            "variants",
+            "inflation",
+            "at 1e-2",
+            "at 1e-3",
+            "at 1e-4",
+            "LRTs",
+            "LRT at 0.05",
+            "LRT at 0.01",
+        ],
+        rows,
+    )
+    c.print_targets(targets)
