@@ -1,8 +1,8 @@
 """What the benchmarks share: simulated tables, timing, and the report."""
 
 import argparse
-import os
 import multiprocessing
+import os
 import platform
 import shutil
 import statistics
@@ -16,7 +16,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
 
 QCJAX = Path(sys.executable).with_name("qcjax")
 

@@ -37,3 +37,15 @@ def command():
     from qcjax.cli.app import app
 
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    from cohorts import Cohort
+
+    return Cohort(tmp_path_factory.mktemp("cohort"))
+
+
+@pytest.fixture(scope="session")
+def scanned(cohort):
+    return cohort.scan()

@@ -39,7 +39,7 @@ def batches(chunks: Iterable[Chunk]) -> Iterator[Batch]:
             room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
             stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
             used = 0
-            for chunk in itertools.chain([first], itertools.islice(run, room - 1)):  # noqa: B031
+            for chunk in itertools.chain([first], itertools.islice(run, room - 1)):
                 for stack, leaf in zip(stacks, jax.tree.leaves(chunk), strict=True):
                     stack[used] = leaf
                 used += 1

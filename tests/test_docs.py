@@ -1,0 +1,44 @@
+"""The manual's examples run, its links resolve, and its reference is current."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import qcjax as qc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block that needs a cluster is marked as not run.
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", re.S | re.M)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples_run(page, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in re.findall(r"^\$ qcjax (.*)", code.replace("\\\n", " "), re.M):
+            assert command(*shlex.split(line)).exit_code == 0, line
+
+
+def test_links_resolve():
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    ]
+    assert links and all((page.parent / link).exists() for page, link in links)
+
+
+def test_the_reference_is_current_and_whole():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert maker["page"]() == (ROOT / "docs" / "api.md").read_text(), "Run `make api`."
+    assert {*" ".join(maker["SECTIONS"].values()).split(), "datasets"} == set(qc.__all__)

@@ -1,0 +1,187 @@
+"""Files as people save them give the clean file's table, or an error that names the cause."""
+
+import gzip
+import struct
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qcjax as qc
+from qcjax.tables.writing import table_text
+
+CLEAN = pd.DataFrame(
+    {
+        "id": ["007", "7", "8", "8"],
+        "âge en ans": [41.5, 38.25, np.nan, 1200.0],
+        "dose": ["None", "basse, tôt", "haute", "None"],
+        "n": [0, -3, 12, 5],
+        "day": pd.to_datetime(["2020-01-02", "2020-02-01", "2020-03-04", "2021-12-31"]),
+    }
+)
+CSV = CLEAN.to_csv(index=False)
+SEMICOLON = CLEAN.to_csv(index=False, sep=";", decimal=",")
+LINES = CSV.splitlines()
+FORMS = {
+    "plain": CSV,
+    "tabs": CLEAN.to_csv(index=False, sep="\t"),
+    "spaces": CLEAN.to_csv(index=False, sep=" ", na_rep="NA").replace(" 4", "    4"),
+    "decimal commas": SEMICOLON,
+    "thousands": SEMICOLON.replace("1200,0", "1.200,0"),
+    "sep hint": "sep=;\n" + SEMICOLON,
+    "bom": CSV.encode("utf-8-sig"),
+    "utf-16": CSV.encode("utf-16"),
+    "utf-16 unmarked": CSV.encode("utf-16-be"),
+    "crlf": CSV.replace("\n", "\r\n"),
+    "cr": CSV.replace("\n", "\r"),
+    "empty rows": "\n" + CSV.replace("\n", "\n,,,,\n\n"),
+    "title": "Trial 12, final data\n\n" + CSV,
+    "padded title": "Exported,2024,,,\n" + CSV,
+    "r row names": CLEAN.set_axis(range(1, 5)).to_csv(),
+    "r write.table": CLEAN.set_axis(range(1, 5)).to_csv(sep=" ", index_label=False, na_rep="NA"),
+    "stray spaces": "\n".join(" " + line.replace(",", " , ", 2) + "  " for line in LINES),
+    "trailing separator": "\n".join([LINES[0], *(line + "," for line in LINES[1:])]),
+    "decomposed accents": CSV.replace("â", "a\u0302").replace("ô", "o\u0302"),
+    "gzip": gzip.compress(CSV.encode()),
+    **{
+        f"missing {word}": CLEAN.to_csv(index=False, na_rep=word)
+        for word in ("NA", "N/A", ".", "NULL", "#N/A", "none", "-")
+    },
+}
+
+
+def read(tmp_path, content, **options):
+    (path := tmp_path / "t.csv").write_bytes(
+        content.encode() if isinstance(content, str) else content
+    )
+    return qc.read_table(path, **options)
+
+
+def assert_clean(table):
+    pd.testing.assert_frame_equal(table, CLEAN, check_dtype=False)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_text(form, tmp_path):
+    assert_clean(read(tmp_path, FORMS[form]))
+
+
+def test_code_pages(tmp_path):
+    with pytest.warns(qc.InputWarning, match="cp1252.*'âge'"):
+        assert_clean(read(tmp_path, CSV.encode("cp1252")))
+    russian = "город,n\nМосква,1\n".encode("cp1251")
+    with pytest.raises(qc.InputError, match="--encoding"):
+        read(tmp_path, russian)
+    assert read(tmp_path, russian, encoding="cp1251").iloc[0, 0] == "Москва"
+
+
+def test_excel_parquet_and_stata(tmp_path):
+    CLEAN.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
+    CLEAN.to_parquet(tmp_path / "t.parquet")
+    CLEAN.rename(columns={"âge en ans": "age"}).to_stata(
+        tmp_path / "t.dta", write_index=False, version=118
+    )
+    for name in ("t.xlsx", "t.parquet", "t.dta"):
+        assert_clean(qc.read_table(tmp_path / name).rename(columns={"age": "âge en ans"}))
+    with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
+        for sheet in ("old", "new"):
+            CLEAN[: 4 if sheet == "new" else 2].to_excel(book, sheet_name=sheet, index=False)
+    with pytest.raises(qc.InputError, match="'old', 'new'"):
+        qc.read_table(tmp_path / "two.xlsx")
+    assert_clean(qc.read_table(tmp_path / "two.xlsx", sheet="new"))
+
+
+def test_sas_transport(tmp_path):
+    def record(kind, numbers="0" * 30):
+        return f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{numbers}  "
+
+    stamp = "01JAN20:00:00:00"
+    head = (
+        record("LIBRARY")
+        + f"SAS     SAS     SASLIB  {'9.4':40}{stamp}{stamp:80}"
+        + record("MEMBER", "000000000000000001600000000140")
+    )
+    head += (
+        record("DSCRPTR")
+        + f"SAS     T       SASDATA {'9.4':40}{stamp}{stamp:80}"
+        + record("NAMESTR", "0000000001" + "0" * 20)
+    )
+    column = struct.pack(
+        ">hhhh8s40s8shhh2s8shhl52s",
+        1,
+        0,
+        8,
+        1,
+        b"Y".ljust(8),
+        b" " * 40,
+        b" " * 8,
+        0,
+        0,
+        0,
+        b"",
+        b" " * 8,
+        0,
+        0,
+        0,
+        b"",
+    )
+    values = bytes.fromhex("0000000000000000 4118000000000000 2e00000000000000")
+    table = read(
+        tmp_path, head.encode() + column.ljust(160) + record("OBS").encode() + values.ljust(80)
+    )
+    np.testing.assert_array_equal(table["Y"], [0, 1.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "is empty"),
+        ("1,2\n3,4\n", "no header"),
+        ("a,a\n1,2\n", "Several columns are called 'a'"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8\n1,2,3\n", "Line 4 .* has 2 cells"),
+        ("a,b\n1,2\n3,4\n5,6,7\n1,2\n", "Line 4 .* has 3 cells"),
+        ("a;b\n1,234;1\n2,500;2\n", "'1,234' in row 1.*--decimal"),
+        (gzip.compress(CSV.encode())[:-9], "gzip"),
+        (b"PK\x03\x04junk", "Cannot read"),
+        (b"\xd0\xcf\x11\xe0junk", "xlsx"),
+        (bytes(range(256)), "not"),
+    ],
+)
+def test_errors(content, words, tmp_path):
+    with pytest.raises(qc.InputError, match=words):
+        read(tmp_path, content)
+
+
+def test_options_settle_doubts(tmp_path):
+    content = "a;b\n1,234;-99\n2,500;2\n"
+    assert list(read(tmp_path, content, decimal=",").a) == [1.234, 2.5]
+    table = read(tmp_path, content, decimal=".", missing=["-99"], text=["b"])
+    assert list(table.a) == [1234, 2500] and list(table.b.fillna("")) == ["", "2"]
+
+
+def test_numbers_come_back_exactly(tmp_path):
+    @given(
+        st.lists(st.floats(allow_nan=False), min_size=1, max_size=9),
+        st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
+    )
+    def holds(values, marks):
+        text = pd.DataFrame({"v": [*values, 0.5], "w": 1}).to_csv(
+            index=False, sep=marks[0], decimal=marks[1]
+        )
+        assert list(read(tmp_path, text).v) == [*values, 0.5]
+
+    holds()
+
+
+def test_exported_text_stays_text():
+    table = pd.DataFrame({"=name": ["=1+1", "@x", "-2", "-", "a\x1b[2Jb"], "v": -1.5})
+    assert table_text(table).split() == [
+        "'=name,v",
+        "'=1+1,-1.5",
+        "'@x,-1.5",
+        "-2,-1.5",
+        "-,-1.5",
+        r"a\x1b[2Jb,-1.5",
+    ]
