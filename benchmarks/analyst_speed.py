@@ -25,7 +25,8 @@ def bootstrap(response, family, replicates, repeats, device):
         repeats,
     )
     print(
-        f"{family}: one fit {t['fit']:.3g} s; the bootstrap {t['bootstrap']:.3g} s warm, {cold['bootstrap']:.3g} s cold"
+        f"{family}: one fit {t['fit']:.3g} s; "
+        f"the bootstrap {t['bootstrap']:.3g} s warm, {cold['bootstrap']:.3g} s cold"
     )
     return c.at_most(f"{replicates} refits / one fit, {family}", t["bootstrap"] / t["fit"], 50)
 

@@ -163,7 +163,9 @@ if __name__ == "__main__":
     args = c.parser(__doc__).parse_args()
     c.print_machine()
     # Samples, variants and refits in each cohort, and cohorts.
-    plans = dict.fromkeys(COMMON, (5000, 25000, 250, 4)) | dict.fromkeys(RARE, (20000, 25000, 50, 8))
+    plans = dict.fromkeys(COMMON, (5000, 25000, 250, 4)) | dict.fromkeys(
+        RARE, (20000, 25000, 50, 8)
+    )
     if args.quick:
         plans = {"ancestry": (1_000, 1_000, 5, 1), RARE[0]: (5_000, 1_000, 0, 1)}
     jobs = [

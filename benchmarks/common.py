@@ -167,5 +167,6 @@ def print_targets(rows):
 def print_machine(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("qcjax", "jax", *packages))
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}"
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{versions}"
     )

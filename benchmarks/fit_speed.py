@@ -118,11 +118,15 @@ def whole_process(repeats, device):
     ]
 
 
+def two_lengths(rows, device):
+    works = {n: fitting(c.simulation_ii(np.full(n // 25, 25)), device) for n in (rows // 10, rows)}
+    return c.race(works, 3)[1].values()
+
+
 def scaling(rows, device):
     code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); from fit_speed import *\n"
-        f"works = {{n: fitting(c.simulation_ii(np.full(n // 25, 25)), {device!r}) for n in ({rows // 10}, {rows})}}\n"
-        "print(*c.race(works, 3)[1].values())"
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import fit_speed\n"
+        f"print(*fit_speed.two_lengths({rows}, {device!r}))"
     )
     _, peak, printed = c.process(sys.executable, "-c", code)
     fewer, more = map(float, printed.split()[-2:])

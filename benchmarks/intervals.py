@@ -48,7 +48,8 @@ if __name__ == "__main__":
         case: covered[case[0] == "GLMM" :] for case, (covered, _) in zip(grid, results, strict=True)
     }
     print(
-        f"\nReplicates by groups: {plan}. Coverage in %, of the intercept (under the model), x1 and x2:"
+        f"\nReplicates by groups: {plan}. Coverage in %, of the intercept (under the model), x1 "
+        "and x2:"
     )
     c.print_table(
         ["data", "family", *(f"{n} groups" for n in plan)],

@@ -195,6 +195,7 @@ if __name__ == "__main__":
                 [name, effect, *(f"{share:.2f}" for share in (part[methods] > threshold).mean())]
             )
     print(
-        f"\n{samples} samples; power at a true size of {SIZE}, from {CAUSAL * replicates} causal variants a row."
+        f"\n{samples} samples; power at a true size of {SIZE}, from {CAUSAL * replicates} causal "
+        "variants a row."
     )
     c.print_table(["simulation", "sum of effects", *methods], rows)

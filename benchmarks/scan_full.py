@@ -24,6 +24,7 @@ if __name__ == "__main__":
         redraw = c.process(c.QCJAX, "plot", folder / "scan.tsv")[0]
     print(printed)
     print(
-        f"{seconds:.0f} s and {peak:.2f} GB. Found {len(found & planted)} of {hits} planted variants, and {len(found - planted)} others."
+        f"{seconds:.0f} s and {peak:.2f} GB. Found {len(found & planted)} of {hits} planted "
+        f"variants, and {len(found - planted)} others."
     )
     print(f"`qcjax plot` took {redraw:.1f} s.")

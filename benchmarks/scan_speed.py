@@ -60,7 +60,9 @@ def null_and_refit(table, repeats, device):
     }
     t = c.race(works, repeats)[1]
     print(
-        f"Null fit {t['null']:.3g} s, with Gamma's share at {fitted.model.strength(fitted.x):.2f}; one refit {t['refit']:.3g} s; three GLMs {t['GLMs']:.3g} s"
+        f"Null fit {t['null']:.3g} s, with Gamma's share at "
+        f"{fitted.model.strength(fitted.x):.2f}; one refit {t['refit']:.3g} s; "
+        f"three GLMs {t['GLMs']:.3g} s"
     )
     return [
         c.at_most("null fit / three GLMs", t["null"] / t["GLMs"], 3),

@@ -14,10 +14,13 @@ SECTIONS = {
     "Scans": "scan Scan",
     "Arrays": "group_log_prob group_sample QuasiCopula fit_arrays ArrayFit Status Unconstrained "
     "mm_update mm_fixed_point",
-    "Families": "Gaussian Poisson Bernoulli Binomial NegativeBinomial Geometric Gamma Exponential Beta",
-    "Covariances": "RandomIntercept AR1 CompoundSymmetry Independent VarianceComponents Unstructured",
+    "Families": "Gaussian Poisson Bernoulli Binomial NegativeBinomial Geometric Gamma "
+    "Exponential Beta",
+    "Covariances": "RandomIntercept AR1 CompoundSymmetry Independent VarianceComponents "
+    "Unstructured",
     "Your own classes": "Family Covariance Slots parameter",
-    "Errors and warnings": "InputError InputWarning FitWarning ConvergenceWarning SeparationWarning",
+    "Errors and warnings": "InputError InputWarning FitWarning ConvergenceWarning "
+    "SeparationWarning",
 }
 # For these, only the methods that a subclass may write are public.
 HOOKS = {
@@ -32,7 +35,7 @@ def signature(item):
         for p in inspect.signature(item).parameters.values()
         if p.name != "self"
     ]
-    return str(inspect.Signature(parameters))
+    return re.sub(r"<[^<>]* at 0x\w+>", "...", str(inspect.Signature(parameters)))
 
 
 def prose(item):

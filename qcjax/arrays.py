@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 Tree = TypeVar("Tree")
 # Either library's array. Their stubs do not mix, so the checker is not asked to follow.
@@ -27,7 +28,7 @@ def special(*values: object) -> Any:
 
 def is_concrete(*values: object) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
 
 def as_leaf(value: Any) -> AnyArray:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.arrays import as_float
+from qcjax.arrays import as_float, is_concrete
 from qcjax.covariance.base import Covariance, Extent
 from qcjax.errors import InputError
 from qcjax.parameters import Parametric
@@ -71,7 +71,7 @@ class Unconstrained(eqx.Module, Generic[Module]):
             lower, upper = map(float, limits.get(name, (domain.lower, domain.upper)))
             value = as_float(value)
             outside = jnp.any((value < lower) | (value > upper))
-            if not isinstance(outside, jax.core.Tracer) and outside:
+            if is_concrete(outside) and outside:
                 raise InputError(
                     f"{name} is {value}, outside {lower:g} to {upper:g}. Start it inside, or give "
                     "largest_group to allow a negative rho."

@@ -93,7 +93,8 @@ from qcjax.likelihood.devices import Site
 place, spread = Site.place, []
 def watched(*args, **kwargs):
     placed = place(*args, **kwargs)
-    spread.append({shard.data.shape[-1] / placed.arrays[0].shape[-1] for shard in placed.arrays[0].addressable_shards})
+    whole = placed.arrays[0]
+    spread.append({shard.data.shape[-1] / whole.shape[-1] for shard in whole.addressable_shards})
     return placed
 Site.place = watched
 report(table, device="all")
@@ -110,11 +111,16 @@ def test_two_processes_with_half_of_the_groups_each():
 import functools
 from jax._src.lib import _jax
 # Gloo would listen on the machine's own name.
-_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+gloo = _jax.make_gloo_tcp_collectives
+_jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
 address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 half = table[table.id % 2 == rank]
-for formula, rows, words in [("y ~ x", table, "several processes"), ("y ~ scale(x)", half, "differently"), (f"y ~ {'xq'[rank]}", half, ["Process 1", "Unknown"][rank])]:
+for formula, rows, words in [
+    ("y ~ x", table, "several processes"),
+    ("y ~ scale(x)", half, "differently"),
+    (f"y ~ {'xq'[rank]}", half, ["Process 1", "Unknown"][rank]),
+]:
     try:
         qc.fit(formula, rows, "id", "poisson", distributed=True)
     except qc.InputError as error:

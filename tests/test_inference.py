@@ -144,7 +144,7 @@ def test_failed_replicates_are_counted():
 
 def test_users_text_stays_text():
     hostile = long_table().assign(
-        arm=lambda t: t.arm.map({"a": "a", "b": "<script>x</script>", "c": "z\x1b[31m"})
+        arm=lambda t: t.arm.map({"a": "a", "b": "b<script>x</script>", "c": "z\x1b[31m"})
     )
     found = fit("y ~ arm", hostile)
     assert "&lt;script&gt;" in found._repr_html_() and "<script>" not in found._repr_html_()

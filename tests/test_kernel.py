@@ -186,7 +186,8 @@ def test_import_and_fit_change_no_jax_setting():
     code = (
         "import jax; before = dict(jax.config.values); import qcjax as qc\n"
         "[getattr(qc, name) for name in qc.__all__]\n"
-        "fit = qc.fit('smoke ~ age', qc.datasets.nhefs(), 'seqn', 'poisson', covariance='independent')\n"
+        "fit = qc.fit('smoke ~ age', qc.datasets.nhefs(), 'seqn', 'poisson', "
+        "covariance='independent')\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
         "assert jax.numpy.ones(1).dtype == 'float32' and fit.params.dtype == 'float64'"
     )

@@ -12,15 +12,18 @@ FITS = [
     (*NHEFS, "smoke ~ sex + age + price", "poisson", "random_intercept", 0,
      [2.50875170, -0.20958388, -0.00877150, 0.43386042], {"cov.theta": 7.080475}, -20690.797427),
     (*NHEFS, "smoke ~ sex + age + price", "negative_binomial", "random_intercept", 0,
-     [2.58026349, -0.18738860, -0.00879839, 0.40172233], {"cov.theta": 0, "family.r": 1.140665}, -12037.587443),
+     [2.58026349, -0.18738860, -0.00879839, 0.40172233],
+     {"cov.theta": 0, "family.r": 1.140665}, -12037.587443),
     (*NHEFS, "heavy ~ sex + age + price", "bernoulli", "random_intercept", 0,
      [-1.76790978, -0.79333291, -0.04037411, 2.23849558], {"cov.theta": 0.665845}, -1938.711890),
     ("epilepsy", "id", "counts ~ visit + trt", "poisson", "ar1", 1,
      [3.47447558, -1.32338471, -0.04366460], {"cov.sigma2": 0.534886, "cov.rho": 1}, -2196.430342),
     ("respiratory", "id", "outcome ~ center + age + baseline", "bernoulli", "cs", 1,
-     [-0.83464542, 0.80916686, -0.02475969, 1.92866621], {"cov.sigma2": 0.170381, "cov.rho": 1}, -250.278751),
+     [-0.83464542, 0.80916686, -0.02475969, 1.92866621],
+     {"cov.sigma2": 0.170381, "cov.rho": 1}, -250.278751),
     ("mmmec", "region", "deaths ~ uvb", "poisson", ["intercept", "identity"], 0,
-     [3.26736639, -0.07503868], {"cov.theta[intercept]": np.inf, "cov.theta[identity]": np.inf}, -5811.08344),
+     [3.26736639, -0.07503868],
+     {"cov.theta[intercept]": np.inf, "cov.theta[identity]": np.inf}, -5811.08344),
 ]  # fmt: skip
 
 

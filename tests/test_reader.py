@@ -71,7 +71,7 @@ def test_text(form, tmp_path):
 def test_code_pages(tmp_path):
     with pytest.warns(qc.InputWarning, match="cp1252.*'âge'"):
         assert_clean(read(tmp_path, CSV.encode("cp1252")))
-    russian = "город,n\nМосква,1\n".encode("cp1251")
+    russian = "\n".join(["город,n", "Москва,1", ""]).encode("cp1251")
     with pytest.raises(qc.InputError, match="--encoding"):
         read(tmp_path, russian)
     assert read(tmp_path, russian, encoding="cp1251").iloc[0, 0] == "Москва"

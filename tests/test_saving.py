@@ -76,6 +76,7 @@ def rewritten(path, change):
     "code",
     [
         "I(open('{}', 'w').close() or x)",
+        "{{open('{}', 'w').close() or x}}",
         "np.save('{}', x)",
         "I(x.to_csv('{}'))",
         "I([open('{}', 'w') for _ in x])",

@@ -1,6 +1,7 @@
 """Output files, restarts and clusters."""
 
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -50,7 +51,8 @@ def test_the_command_and_its_files(cohort, scanned, command, tmp_path):
     ssf = pd.read_csv(tmp_path / "new" / "r.1.a.ssf.tsv", sep="\t")
     assert (
         " ".join(ssf.columns[:8])
-        == "chromosome base_pair_location effect_allele other_allele beta standard_error effect_allele_frequency p_value"
+        == "chromosome base_pair_location effect_allele other_allele beta standard_error "
+        "effect_allele_frequency p_value"
     )
     assert set(ssf.chromosome) == {1, 2, 23}
     np.testing.assert_allclose(
@@ -117,7 +119,8 @@ def test_resuming_after_a_full_disk(cohort, whole, tmp_path, monkeypatch):
 
 def test_resuming_after_a_kill(cohort, whole, command, tmp_path):
     code = (
-        "import os, signal; from qcjax.gwas.checkpoints import Checkpoints as C; save, n = C.save, iter(range(99))\n"
+        "import os, signal; from qcjax.gwas.checkpoints import Checkpoints as C; "
+        "save, n = C.save, iter(range(99))\n"
         "C.save = lambda *a: os.kill(os.getpid(), signal.SIGKILL) if next(n) == 4 else save(*a)\n"
         "from qcjax.cli.app import main; main()"
     )
@@ -153,8 +156,8 @@ def test_changed_inputs_are_never_mixed(cohort, tmp_path, monkeypatch):
 def test_checkpoints_of_format_1_resume(tmp_path):
     folder = shutil.copytree(STORED / "scan-1", tmp_path / "scan-1")
     os.utime(folder / "g.bed", ns=(0, 10**18))
-    run = lambda **more: qc.scan(
-        folder / "g", folder / "pheno.txt", "y:gaussian", covariates=["x"], block_size=4, **more
+    run = functools.partial(
+        qc.scan, folder / "g", folder / "pheno.txt", "y:gaussian", covariates=["x"], block_size=4
     )
     resumed = run(out=folder / "scan")
     assert "Resuming: 1 of 2" in repr(resumed)

@@ -53,7 +53,8 @@ def gwas(
         mark.touch()
         print(
             f"Simulated a cohort with effects at {', '.join(planted)}. Running the equal of:\n\n"
-            f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt --covar {out}/covar.txt \\\n"
+            f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt --covar {out}/covar.txt "
+            "\\\n"
             f"    --traits {TRAITS} --out {out}/scan --overwrite\n",
             flush=True,
         )
@@ -68,5 +69,6 @@ def gwas(
         )
         leads = found.leads.filter(regex="CHROM|POS|^ID|LOG10P|BETA")
         print(
-            f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and {found.files[3]}"
+            f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and "
+            f"{found.files[3]}"
         )

@@ -55,7 +55,10 @@ Separator = Annotated[str | None, _reading("CHAR", "One character, tab or space.
 Decimal = Annotated[str | None, _reading("CHAR", "The decimal mark: . or ,")]
 Encoding = Annotated[str | None, _reading("NAME", "Such as cp1250.")]
 Sheet = Annotated[str | None, _reading("NAME", "The sheet of a workbook.")]
-FAMILIES = "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential or beta"
+FAMILIES = (
+    "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential "
+    "or beta"
+)
 COVARIANCES = (
     "random_intercept, ar1, cs, independent, or variance components joined by commas: "
     "intercept, identity, slope(COL), nested(COL)"

@@ -57,10 +57,10 @@ def predict(
         names = (
             found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
         )
-        found.columns = ["_".join(name) for name in names]
+        found.columns = ["_".join(map(str, name)) for name in names]
         if clash := [name for name in found if name in table]:
             raise InputError(f"{file} already has the column {clash[0]!r}. Rename or remove it.")
-        text = table_text(table.assign(**{name: found[name].to_numpy() for name in found}))
+        text = table_text(table.assign(**{str(name): found[name].to_numpy() for name in found}))
         if out is None:
             sys.stdout.write(text)
         else:

@@ -1,5 +1,6 @@
 """The first-order autoregressive structure."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -82,7 +83,7 @@ class AR1(Structured):
     def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
         return {"rho": (0.0 - extent.alternates, 1.0)}
 
-    def starts(self, extent: Extent) -> list[Self]:
+    def starts(self, extent: Extent) -> Sequence[Self]:
         xp, alternates = namespace(extent.gap, extent.alternates), extent.alternates
         lag, unit = xp.where(alternates, extent.gap, 1.0), xp.where(alternates, 1.0, extent.gap)
         # Each pair is a correlation at the typical gap: with negative values allowed, and without.

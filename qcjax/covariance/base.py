@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -103,7 +104,7 @@ class Covariance(Parametric):
         """Bounds that depend on the data, by label."""
         return {}
 
-    def starts(self, extent: Extent) -> list[Self]:
+    def starts(self, extent: Extent) -> Sequence[Self]:
         """Shapes to begin from, the usual one first. A fit finds the scale itself."""
         return [self]
 

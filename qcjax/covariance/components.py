@@ -1,6 +1,7 @@
 """Variance components: Gamma as a nonnegative combination of known matrices."""
 
 import abc
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -202,11 +203,11 @@ class VarianceComponents(Structured):
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
         terms = [self.theta[k] * part.quadratic(r, slots) for k, part in enumerate(self.components)]
-        return sum(terms[1:], terms[0])
+        return functools.reduce(jnp.add, terms)
 
     def diagonal(self, slots: Slots) -> Array:
         terms = [self.theta[k] * part.diagonal(slots) for k, part in enumerate(self.components)]
-        return sum(terms[1:], terms[0])
+        return functools.reduce(jnp.add, terms)
 
     def memory(self, zeros: Array, slots: Slots) -> Any:
         return tuple(part.memory(zeros) for part in self.components)

@@ -1,6 +1,7 @@
 """Structures that treat all slots of a group alike."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -81,5 +82,5 @@ class CompoundSymmetry(Exchangeable):
         largest = extent.largest_group
         return {"rho": (-1 / namespace(largest).maximum(largest - 1, 1), 1.0)}
 
-    def starts(self, extent: Extent) -> list[Self]:
+    def starts(self, extent: Extent) -> Sequence[Self]:
         return [self.replace(rho=as_leaf(rho)) for rho in (0.0, *self.limits(extent)["rho"])]

@@ -25,9 +25,9 @@ class Unstructured(Covariance):
         traits: names for the slots.
     """
 
-    entries: AnyArray = parameter("root")
     rank: int = eqx.field(static=True)
     traits: tuple[str, ...] = eqx.field(static=True)
+    entries: AnyArray = parameter("root")
 
     name: ClassVar[str] = "unstructured"
 
@@ -65,7 +65,7 @@ class Unstructured(Covariance):
     def diagonal(self, slots: Slots) -> Array:
         return jnp.sum(self.factor**2, axis=1)
 
-    def starts(self, extent: Extent) -> list[Self]:
+    def starts(self, extent: Extent) -> Sequence[Self]:
         if extent.correlation is None:
             return [self]
         values, vectors = np.linalg.eigh(extent.correlation)
@@ -73,14 +73,14 @@ class Unstructured(Covariance):
 
         def root(weights: np.ndarray) -> Self:
             columns = (vectors * np.sqrt(weights))[:, : self.rank]
-            return self.replace(entries=np.linalg.qr(columns.T, mode="r").T[self._places()])
+            return self.replace(entries=np.linalg.qr(columns.T).R.T[self._places()])
 
         # The traits' correlation, as in the paper; then its leading part alone.
         return [root(values), root(values * np.where(np.arange(values.size), 0.05, 1))]
 
     def _pairs(self, name: str, offset: int = 0) -> dict[str, tuple[int, int]]:
         pairs = zip(*np.triu_indices(len(self.traits), offset), strict=True)
-        return {f"{name}[{self.traits[j]},{self.traits[k]}]": (j, k) for j, k in pairs}
+        return {f"{name}[{self.traits[j]},{self.traits[k]}]": (int(j), int(k)) for j, k in pairs}
 
     def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
         return {label: (0.0, np.inf) for label, (j, k) in self._pairs("gamma").items() if j == k}

@@ -12,7 +12,7 @@ TRAITS = "bmi:gaussian,diabetes:bernoulli,visits:negative_binomial"
 def write_bed(
     prefix: Path, ids: Iterable[str], variants: pd.DataFrame, blocks: Iterable[np.ndarray]
 ) -> None:
-    """`variants` has CHROM, ID and POS. Blocks are (variants, samples) counts of A; -1 if missing."""
+    """`variants` has CHROM, ID and POS. Blocks count A, as (variants, samples); -1 is missing."""
     Path(f"{prefix}.fam").write_text("".join(f"{name}\t{name}\t0\t0\t0\t-9\n" for name in ids))
     bim = variants.assign(CM=0, ALT="A", REF="G")[["CHROM", "ID", "CM", "POS", "ALT", "REF"]]
     bim.to_csv(f"{prefix}.bim", sep="\t", header=False, index=False)

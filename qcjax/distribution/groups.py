@@ -151,7 +151,7 @@ def group_sample(
     columns: Mapping[str, Any] | None = None,
     c: Any = 1.0,
 ) -> Array:
-    """Draw responses, (groups, slots), with 0 in the padding. The rest is as in `group_log_prob`."""
+    """Draw responses, (groups, slots), with 0 in padding. The rest is as in `group_log_prob`."""
     groups, valid = _from_arrays(family, covariance, eta, mask, time=time, columns=columns, c=c)
     y = jnp.where(valid[None], _sample(groups, key), jnp.nan)
     return jnp.where(groups.slots.mask, y, 0).T

@@ -42,7 +42,7 @@ def make_family(family: str | Family, link: str | None = None, trials: object = 
                     "For responses of 0 and 1, use the family 'bernoulli'."
                 )
             options["trials"] = 1.0
-        made = FAMILIES[family](**options)
+        made = FAMILIES[family](**options)  # pyright: ignore[reportArgumentType]
     else:
         raise unknown("family", family, FAMILIES)
     if trials is not None and not isinstance(made, Binomial):

@@ -31,7 +31,8 @@ def _keys(one: Named, other: Named) -> list[pd.Series]:
     for name, table in (one, other):
         if "IID" not in table:
             raise InputError(
-                f"{name} has no column IID, only {listing(table.columns, 5)}. Begin its header with FID IID, #FID IID or IID."
+                f"{name} has no column IID, only {listing(table.columns, 5)}. "
+                "Begin its header with FID IID, #FID IID or IID."
             )
     both = _has_families(one.table) and _has_families(other.table)
     return [
@@ -43,7 +44,8 @@ def _keys(one: Named, other: Named) -> list[pd.Series]:
 def _check_distinct(keys: pd.Series, name: str, remedy: str = "") -> None:
     if len(repeated := keys[keys.duplicated() & keys.notna()]):
         raise InputError(
-            f"{name} has duplicate IDs: {listing(repeated.unique(), 3)}. Keep one row for each.{remedy}"
+            f"{name} has duplicate IDs: {listing(repeated.unique(), 3)}. "
+            f"Keep one row for each.{remedy}"
         )
 
 
@@ -58,7 +60,7 @@ def _lookup(rows: Named, among: Named, repeated: bool, time: str | None = None) 
     if not repeated:
         _check_distinct(keys, rows.name, " For repeated measures, give --repeated.")
     _check_distinct(known, among.name)
-    found = pd.Index(known.dropna()).get_indexer(keys)
+    found = pd.Index(known.dropna()).get_indexer(pd.Index(keys))
     if np.all(found < 0):
         raise InputError(
             f"No sample is in both {rows.name} (IDs such as {listing(keys[:3])}) and {among.name} "
@@ -70,7 +72,8 @@ def _lookup(rows: Named, among: Named, repeated: bool, time: str | None = None) 
 def _by_position(rows: Named, size: int, what: str) -> np.ndarray:
     if len(rows.table) != size:
         raise InputError(
-            f"{what} have {size} rows and no IDs, but {rows.name} has {len(rows.table)}. Give them the same rows, or IDs."
+            f"{what} have {size} rows and no IDs, but {rows.name} has {len(rows.table)}. "
+            "Give them the same rows, or IDs."
         )
     return np.arange(size)
 

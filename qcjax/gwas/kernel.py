@@ -28,8 +28,9 @@ class Columns(NamedTuple):
         covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray, dtype: type
     ) -> "Columns":
         def tiled(rows: np.ndarray) -> np.ndarray:
-            padded = np.pad(rows, [(0, 0), (0, padded_width(rows.shape[1]) - rows.shape[1])])
-            return padded.reshape(len(rows), -1, SAMPLES).astype(dtype)
+            width = padded_width(rows.shape[1])
+            padded = np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
+            return padded.reshape(len(rows), width // SAMPLES, SAMPLES).astype(dtype)
 
         linear, weights = (
             tiled(rows).transpose(1, 2, 0) for rows in (np.vstack([covariates, scores]), weights)

@@ -37,7 +37,7 @@ def _shift_scores(model: Model, x: Array, chunk: Chunk, _: Array, traits: int) -
     zeros = jnp.zeros((traits, chunk.y.shape[1]))
     scores, slope = jax.linearize(jax.grad(shifted), zeros)
     hessian = jax.vmap(lambda unit: slope(zeros + unit[:, None]).sum(axis=1))(jnp.eye(traits))
-    beta, family, _, _ = model.at(x)
+    beta, family = model.at(x)[:2]
     family, eta = chunk.bind(family), chunk.predictor(beta)
     mu, by_eta = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
     base = jnp.where(chunk.observed, jnp.nan_to_num(by_eta**2 / family.variance(mu)) + 1e-300, 0)

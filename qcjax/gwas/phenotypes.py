@@ -28,7 +28,8 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
         name, *rest = (word.strip() for word in part.split(":"))
         if not name or not rest or name in parsed:
             raise InputError(
-                f"Cannot read the trait {part!r}. Give each once, as in bmi:gaussian,smoker:bernoulli."
+                f"Cannot read the trait {part!r}. Give each once, as in "
+                "bmi:gaussian,smoker:bernoulli."
             )
         trials = next((int(word) for word in rest[1:] if word.isdecimal()), None)
         link = next((word for word in rest[1:] if not word.isdecimal()), None)
@@ -82,7 +83,8 @@ class Codes:
             return column
         if {0, 2} <= found and self.binary_coding != "12":
             raise InputError(
-                f"The binary trait {column.name!r} holds {listing(sorted(map(int, found)))}. If 1 is a "
+                f"The binary trait {column.name!r} holds {listing(sorted(map(int, found)))}. "
+                "If 1 is a "
                 "control, 2 a case and 0 missing, give --binary-coding 12. If they are counts, "
                 "choose another family."
             )
@@ -90,7 +92,8 @@ class Codes:
             return column
         if self.binary_coding == "01":
             raise InputError(
-                f"The trait {column.name!r} holds 2, so it is not coded 0/1. Leave out --binary-coding."
+                f"The trait {column.name!r} holds 2, so it is not coded 0/1. "
+                "Leave out --binary-coding."
             )
         return column.mask(column == 0) - 1
 
@@ -101,7 +104,8 @@ class Codes:
         if isinstance(family, Bernoulli):
             control, case = labels or ("01" if coded is column else "12")
             self.log(
-                f"{column.name}: read as {control}/{case}, with {np.sum(y == 1)} cases ({case}) and {np.sum(y == 0)} controls."
+                f"{column.name}: read as {control}/{case}, with {np.sum(y == 1)} cases ({case}) "
+                f"and {np.sum(y == 0)} controls."
             )
         return y
 
@@ -126,15 +130,15 @@ def chosen_covariates(
     time: str | None,
 ) -> list[str]:
     """By default, every column of the covariate table."""
-    offered = [] if covar is None else [name for name in covar if name not in (*IDS, "SID")]
-    names = (
+    offered = [] if covar is None else [name for name in covar.columns if name not in (*IDS, "SID")]
+    chosen = (
         [name for name in offered if name != time] if names is None else list(dict.fromkeys(names))
     )
-    for name in names:
+    for name in chosen:
         if name not in offered and name not in pheno:
             raise unknown("covariate", name, [*offered, *pheno])
         if name in traits:
             raise InputError(
                 f"{name!r} is both a trait and a covariate. Name the covariates (--covariates)."
             )
-    return names
+    return chosen

@@ -53,7 +53,7 @@ def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator
         )
         names = dict(zip(submitted, jobs, strict=True))
         del submitted
-        for future in dask.as_completed(names):
+        for future in dask.as_completed(names, loop=client.loop):
             try:
                 yield names[future], future.result()
             except dask.KilledWorker:

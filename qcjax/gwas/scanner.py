@@ -88,6 +88,6 @@ class Scanner:
             sums.called[job.multiallelic] = 0
             found = score_tests(sums, self.null, self.filters)
         found["note"][job.multiallelic] = Note.MULTIALLELIC
-        for row in np.flatnonzero(found["chisq"] >= self.refit_from):
+        for row in np.flatnonzero(found["chisq"] >= self.refit_from).tolist():
             self.refit_into(found, row, job.source, job.variants[row])
         return found

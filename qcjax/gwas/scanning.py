@@ -49,10 +49,12 @@ def _findings(table: pd.DataFrame, threshold: float) -> list[str]:
         statistics.lead_variants(table, threshold),
     )
     return [
-        f"Tested {table['CHISQ'].count()} of {len(table)} variants, and refitted {table['LRT_CHISQ'].count()}. Notes: {notes or 'none'}.",
+        f"Tested {table['CHISQ'].count()} of {len(table)} variants, and refitted "
+        f"{table['LRT_CHISQ'].count()}. Notes: {notes or 'none'}.",
         f"Genomic inflation factor (lambda): {statistics.inflation(table):.3f}",
         f"{hits} variants have p < {threshold:g}, with {len(leads)} lead variants.",
-        "Effects are per effect allele, on the link scale of each trait's base mean. Samples are assumed unrelated.",
+        "Effects are per effect allele, on the link scale of each trait's base mean. "
+        "Samples are assumed unrelated.",
     ]
 
 
@@ -183,7 +185,8 @@ def scan(
     null = model.fit(cohort.table, names, device)
     _, fitted, rows = null._analysis
     tell(
-        f"Null model: {null.formula}, covariance {null._covariance_name}, loglikelihood {null.loglik:.3f}."
+        f"Null model: {null.formula}, covariance {null._covariance_name}, loglikelihood "
+        f"{null.loglik:.3f}."
     )
     for message in null.warnings:
         tell(f"Null model: {message}")

@@ -16,8 +16,8 @@ _NUMBERS = {"X": "23", "Y": "24", "XY": "25", "M": "26", "MT": "26"}
 
 def chromosome_code(name: Any) -> str:
     """One spelling for chr1, 01 and 1, and for X and 23."""
-    name = re.sub("^CHR", "", str(name).strip().upper())
-    return str(int(name)) if name.isdecimal() else _NUMBERS.get(name, name)
+    text = str(name).strip().upper().removeprefix("CHR")
+    return str(int(text)) if text.isdecimal() else _NUMBERS.get(text, text)
 
 
 def chromosome_codes(column: pd.Series) -> pd.Series:
@@ -71,6 +71,7 @@ def select_variants(
         ]
     if not sum(map(len, tables)):
         raise InputError(
-            "No variant is left after --extract, --chr and --region. Check them against the file's IDs and chromosomes."
+            "No variant is left after --extract, --chr and --region. "
+            "Check them against the file's IDs and chromosomes."
         )
     return tables

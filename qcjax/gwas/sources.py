@@ -1,5 +1,6 @@
 """Opening genotype files: their samples, their variants, and a reader."""
 
+import contextlib
 import errno
 import io
 import os
@@ -81,8 +82,10 @@ def _plink(path: Path) -> Source:
     size, expected = path.stat().st_size, 3 + len(variants) * -(-len(samples) // 4)
     if bed and size != expected:
         raise InputError(
-            f"{path} has {size} bytes, but {len(samples)} samples and {len(variants)} variants need "
-            f"{expected}. It is truncated, or belongs with another .bim or .fam. Copy all three again."
+            f"{path} has {size} bytes, but {len(samples)} samples and {len(variants)} variants "
+            "need "
+            f"{expected}. It is truncated, or belongs with another .bim or .fam. "
+            "Copy all three again."
         )
     # Record types of 4 bits, as the 12th byte says, leave no room for a dosage.
     hard = head[2] in (1, 2) or (head[2] in (0x10, 0x11) and head[-1] & 0x0F < 4)
@@ -108,7 +111,8 @@ def _bgen_samples(path: Path, handle: Any, sample_file: Path | None) -> pd.DataF
     samples = _columns(sample_file, b"\n".join(rows), names, names)
     if len(samples) != handle.header.nsamples:
         raise InputError(
-            f"{sample_file} lists {len(samples)} samples, but {path} has {handle.header.nsamples}. Give its own .sample file."
+            f"{sample_file} lists {len(samples)} samples, but {path} has "
+            f"{handle.header.nsamples}. Give its own .sample file."
         )
     if (
         embedded is not None
@@ -121,41 +125,40 @@ def _bgen_samples(path: Path, handle: Any, sample_file: Path | None) -> pd.DataF
     return samples
 
 
+def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
+    rows, end = [], 0
+    for index in range(len(handle)):
+        variant = handle[index]
+        name = variant.varid if variant.rsid in ("", ".") and variant.varid else variant.rsid
+        first, *others = variant.alleles
+        effect = ",".join(others) or ","
+        rows.append((variant.chrom, variant.pos, name, effect, first, variant.fileoffset))
+        end = max(end, variant.next_variant_offset)
+    if len(rows) != handle.header.nvariants or end > path.stat().st_size:
+        raise ValueError("its variants do not match its header or its .bgi index")
+    # An index may number the variants in another order than the file's.
+    variants = pd.DataFrame(rows, columns=[*_VARIANT_COLUMNS, "offset"]).sort_values("offset")
+    return variants[_VARIANT_COLUMNS]
+
+
 def _bgen(path: Path, sample_file: Path | None) -> Source:
     import bgen
 
     path.stat()
-    with damage_reported(path), bgen.BgenReader(str(path), delay_parsing=True) as handle:
-        samples, rows, end = _bgen_samples(path, handle, sample_file), [], 0
-        for index in range(len(handle)):
-            variant = handle[index]
-            name = variant.varid if variant.rsid in ("", ".") and variant.varid else variant.rsid
-            first, *others = variant.alleles
-            rows.append(
-                (
-                    variant.chrom,
-                    variant.pos,
-                    name,
-                    ",".join(others) or ",",
-                    first,
-                    variant.fileoffset,
-                )
-            )
-            end = max(end, variant.next_variant_offset)
-        if len(rows) != handle.header.nvariants or end > path.stat().st_size:
-            raise ValueError("its variants do not match its header or its .bgi index")
-    # An index may number the variants in another order than the file's.
-    variants = pd.DataFrame(rows, columns=[*_VARIANT_COLUMNS, "offset"]).sort_values("offset")
-    return Source(
-        str(path), samples, variants[_VARIANT_COLUMNS], BgenReader(path.resolve(), len(samples))
-    )
+    with (
+        damage_reported(path),
+        contextlib.closing(bgen.BgenReader(str(path), delay_parsing=True)) as handle,
+    ):
+        samples, variants = _bgen_samples(path, handle, sample_file), _bgen_variants(path, handle)
+    return Source(str(path), samples, variants, BgenReader(path.resolve(), len(samples)))
 
 
 def _array(genotypes: Any) -> Source:
     values = np.asarray(genotypes)
     if values.ndim != 2 or not values.size or values.dtype.kind not in "iufb":
         raise InputError(
-            f"The genotypes have shape {values.shape} and type {values.dtype}. Give numbers, (samples, variants), or a file."
+            f"The genotypes have shape {values.shape} and type {values.dtype}. "
+            "Give numbers, (samples, variants), or a file."
         )
     numbers, samples = np.arange(1, values.shape[1] + 1), None
     names = [f"v{number}" for number in numbers]

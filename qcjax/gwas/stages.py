@@ -109,7 +109,7 @@ def run_blocks(
 def refit_in_order(
     scanner: Scanner, jobs: dict[str, Job], found: Found, checkpoints: Checkpoints, least: float
 ) -> None:
-    """Algorithm 1: refit by falling l1 norm of the null gradient, until a statistic is below `least`."""
+    """Algorithm 1: refit by falling l1 norm of the gradient, until a statistic is under `least`."""
     sources = np.concatenate([np.full(job.variants.size, job.source) for job in jobs.values()])
     variants = np.concatenate([job.variants for job in jobs.values()])
     tested = np.count_nonzero(~np.isnan(found["gradient"]))
@@ -118,7 +118,7 @@ def refit_in_order(
             for key, value in stored.items():
                 found[key][row] = value
         else:
-            scanner.refit_into(found, row, sources[row], variants[row])
+            scanner.refit_into(found, row, int(sources[row]), int(variants[row]))
             checkpoints.save(f"refit-{row}", {key: values[row] for key, values in found.items()})
         if found["lrt"][row] < least:
             break

@@ -29,7 +29,7 @@ def inflation(table: pd.DataFrame) -> float:
 
 
 def lead_variants(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
-    """The strongest variant past the threshold, then the strongest outside its window, and so on."""
+    """The strongest variant past the threshold, the strongest outside its window, and so on."""
     hits = table[table["LOG10P"] >= -np.log10(threshold)].sort_values(
         "LOG10P", ascending=False, kind="stable"
     )

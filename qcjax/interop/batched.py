@@ -51,7 +51,7 @@ class Batched:
         return Batched(family, covariance, eta, *more)
 
     def _map(self, work: Any, shape: tuple[int, ...], *arrays: Array) -> Any:
-        """`work(*arrays, family, covariance, eta, mask, ...)` on each (groups, slots) of `shape`."""
+        """`work(*arrays, family, covariance, eta, ...)` on each (groups, slots) of `shape`."""
         core = shape[-2:] if len(shape) > 1 else (1, *shape)
         mask = None if self.mask is None else jnp.broadcast_to(self.mask, core)
         eta = jnp.broadcast_to(self.eta, shape).reshape(-1, *core)

@@ -35,7 +35,7 @@ class QuasiCopula(Distribution):
     """
 
     arg_constraints = {}  # noqa: RUF012
-    support = _Responses()
+    support: Any = _Responses()  # pyright: ignore[reportIncompatibleMethodOverride]
     pytree_data_fields = ("groups",)
 
     def __init__(

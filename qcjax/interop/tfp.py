@@ -20,6 +20,7 @@ with needs_extra("TensorFlow Probability", "tfp", _ADVICE), warnings.catch_warni
 __all__ = ["QuasiCopula"]
 
 
+@jax.tree_util.register_pytree_node_class
 class QuasiCopula(_Distribution):
     """Groups of responses: the batch shape is `eta.shape[:-1]`, and an event is one group.
 
@@ -51,9 +52,27 @@ class QuasiCopula(_Distribution):
             name=name,
         )
 
+    def tree_flatten(self) -> tuple[tuple[Batched], tuple[Any, ...]]:
+        return (self._groups,), (self.dtype, self.validate_args, self.allow_nan_stats, self.name)
+
+    @classmethod
+    def tree_unflatten(cls, settings: tuple[Any, ...], children: tuple[Batched]) -> "QuasiCopula":
+        # JAX passes placeholders for the arrays, which `__init__` would reject.
+        made, (dtype, validate_args, allow_nan_stats, name) = object.__new__(cls), settings
+        made._groups = children[0]
+        _Distribution.__init__(
+            made,
+            dtype,
+            tfd.NOT_REPARAMETERIZED,
+            validate_args,
+            allow_nan_stats,
+            parameters=dict(vars(made._groups)),
+            name=name,
+        )
+        return made
+
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
-        # The names listed here are the leaves when the distribution passes through jit.
         whole = tfp.util.ParameterProperties(event_ndims=None)
         others = dict.fromkeys(["family", "covariance", "mask", "time", "columns", "c"], whole)
         return {"eta": tfp.util.ParameterProperties(event_ndims=1), **others}

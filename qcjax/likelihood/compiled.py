@@ -1,6 +1,7 @@
 """Calling jitted functions of modules from the host, with little overhead."""
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -115,6 +116,6 @@ def in_parallel(
     """Give each core a run of the items, and join the results in order."""
     shares = min(cores(), len(items))
     edges = [len(items) * share // max(shares, 1) for share in range(shares + 1)]
-    runs = [items[start:stop] for start, stop in zip(edges, edges[1:], strict=False)] or [items]
+    runs = [items[start:stop] for start, stop in itertools.pairwise(edges)] or [items]
     others = [_pool(os.getpid()).submit(work, run) for run in runs[1:]]
     return work(runs[0]) + [result for other in others for result in other.result()]

@@ -42,7 +42,8 @@ def _spread(places: np.ndarray, gap: float) -> np.ndarray:
 
 def _label_leads(axes: Any, x: pd.Series, leads: pd.DataFrame, width: float) -> None:
     axes.plot(x[leads.index], leads["LOG10P"], "D", color=ALARM, markersize=4)
-    shown = leads.nlargest(_MOST_LABELS, "LOG10P").assign(x=x).sort_values("x")
+    shown = leads.nlargest(_MOST_LABELS, "LOG10P")
+    shown = shown.assign(x=x[shown.index]).sort_values("x")
     line = {"arrowstyle": "-", "color": "#c8c8c8", "linewidth": 0.6, "relpos": (0.5, 0)}
     for lead, place in zip(
         shown.to_dict("records"),

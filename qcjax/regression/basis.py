@@ -38,12 +38,12 @@ def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray, team: Team) ->
     if np.linalg.eigvalsh(gram)[0] > 1e-7:
         return np.linalg.cholesky(gram).T
     # The Gram matrix has lost the digits that tell near collinearity from exact.
-    triangle = np.linalg.qr(team.join(np.linalg.qr(x.T, mode="r")), mode="r")
+    triangle = np.linalg.qr(team.join(np.asarray(np.linalg.qr(x.T, mode="r")))).R
     return triangle / (sizes * np.sqrt(team.total(x.shape[1])))
 
 
 def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis:
-    """`x` is (coefficients, rows), and is overwritten. Collinear columns get an error that names them."""
+    """`x` is (coefficients, rows), and is overwritten. Collinear columns get an error."""
     p, n = len(x), int(team.total(x.shape[1]))
     if n <= p:
         raise InputError(

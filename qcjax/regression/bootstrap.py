@@ -47,16 +47,16 @@ class Bootstrap:
     @property
     def std_errors(self) -> pd.Series:
         """Infinite for a parameter that is infinite in some replicate."""
-        infinite = np.isinf(self.samples)
+        infinite = self.samples.abs() == np.inf
         return self.samples.mask(infinite).std().mask(infinite.any(), np.inf).rename("std_error")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, in the columns `lower` and `upper`."""
         check_alpha(alpha)
-        ends = {"lower": (alpha / 2, "lower"), "upper": (1 - alpha / 2, "higher")}
+        ends: dict[str, Any] = {"lower": (alpha / 2, "lower"), "upper": (1 - alpha / 2, "higher")}
         return pd.DataFrame(
             {end: self.samples.quantile(q, interpolation=way) for end, (q, way) in ends.items()}
-        )  # pyright: ignore
+        )
 
     def __repr__(self) -> str:
         table = pd.concat([self.params, self.std_errors, self.conf_int()], axis=1)

@@ -117,7 +117,7 @@ def _margins(cells: pd.DataFrame, suffix: str) -> Iterator[Finding]:
     gaps = (cells["y"] - cells["mean"]).groupby(cells["group"]).sum().to_numpy()
     p = _normal_test(gaps.sum(), max(gaps @ gaps, cells["variance"].sum()))
     yield Finding(f"mean{suffix}", cells["y"].mean(), cells["mean"].mean(), np.nan, p)
-    squares, p = np.mean((cells["y"] - cells["mean"]) ** 2), _two_sided(special.chdtr(n, z @ z))
+    squares, p = ((cells["y"] - cells["mean"]) ** 2).mean(), _two_sided(special.chdtr(n, z @ z))
     yield Finding(f"variance{suffix}", squares, cells["variance"].mean(), np.nan, p)
     distance = np.abs(np.sort(special.ndtr(z)) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
     yield Finding(
@@ -187,12 +187,10 @@ def _between_traits(
     for (j, first), (k, second) in itertools.combinations(enumerate(expected.index), 2):
         both = ~np.isnan(sample.y[j] + sample.y[k])
         if both.sum() > 2:
-            pairs = places[j, both], places[k, both]
-            observed, p = _paired(cells, pairs, expected.iloc[j, k])
+            pairs, value = (places[j, both], places[k, both]), expected.to_numpy()[j, k]
+            observed, p = _paired(cells, pairs, value)
             reach = implications.reach(model, fitted, sample, pairs, 2, np.sign(observed) or 1)
-            yield Finding(
-                f"correlation of {first} and {second}", observed, expected.iloc[j, k], reach, p
-            )
+            yield Finding(f"correlation of {first} and {second}", observed, value, reach, p)
 
 
 def _verdict(table: pd.DataFrame, alpha: float) -> list[str]:

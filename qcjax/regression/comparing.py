@@ -52,7 +52,7 @@ def _check_comparable(fits: list[Results]) -> None:
 
 
 def compare(*fits: Any) -> pd.DataFrame:
-    """A table of fits to the same rows, best AIC first. Give the fits, or a dict that names them."""
+    """A table of fits to the same rows, best AIC first. Give the fits, or a dict of them."""
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
     _check_comparable(list(named.values()))

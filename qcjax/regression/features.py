@@ -150,7 +150,8 @@ def _check_dense_size(covariance: Covariance, grouping: Grouping) -> None:
     dense = own or has_matrices(covariance)
     if dense and (size := grouping.sizes.max()) > LARGEST_DENSE:
         raise InputError(
-            f"The group {str(grouping.labels[grouping.sizes.argmax()])!r} has {size} rows, and "
+            f"The group {str(grouping.labels[int(grouping.sizes.argmax())])!r} has {size} rows, "
+            "and "
             f"the limit for a dense Gamma is {LARGEST_DENSE}. Check `groups`, or use a built-in "
             "covariance, which has no limit."
         )

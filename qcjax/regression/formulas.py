@@ -132,7 +132,8 @@ def split(formula: str, available: tuple[str, ...]) -> tuple[Any, Any]:
         raise InputError(
             "Formulas have no offset(). Put the offset in a column and give its name as `offset`."
         )
-    parsed = formulaic.Formula(formula, _context={"__formulaic_variables_available__": available})
+    known = {"__formulaic_variables_available__": available}
+    parsed = formulaic.Formula.from_spec(formula, context=known)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     simple = formulaic.SimpleFormula
     if not (isinstance(left, simple) and isinstance(right, simple) and len(left)):

@@ -32,7 +32,7 @@ class Matrix(NamedTuple):
 def check_text(column: pd.Series, remedy: str | None = None) -> None:
     """Text that is mostly numbers is a damaged numeric column, not a factor."""
     counts = column.value_counts()
-    text = counts.index.astype(str).str.replace(",", ".")
+    text = counts.index.astype(str).to_series().str.replace(",", ".")
     numeric = np.asarray(pd.to_numeric(text, errors="coerce").notna())
     remedy = remedy or f"If it is a factor, write C({column.name}) in the formula."
     if numeric.all() and numeric.size > _MOST_CODES:
@@ -54,7 +54,7 @@ def _learned_levels(spec: Any) -> dict[str, list[Any] | None]:
 
 
 def text_columns(spec: Any) -> list[str]:
-    """The columns whose levels are text, even if a new file holds only those that look like numbers."""
+    """The columns whose levels are text, even if a new file's all look like numbers."""
     learned = _learned_levels(spec)
     factors = (factor for term in getattr(spec, "formula", spec) for factor in term.factors)
     levels = {factor_column(factor): learned.get(factor.expr) for factor in factors}
@@ -64,7 +64,7 @@ def text_columns(spec: Any) -> list[str]:
 def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None) -> None:
     if levels is None:
         if is_lookup(factor) and not is_numeric(
-            settle_types(column.dropna().to_frame()).squeeze(1)
+            settle_types(column.dropna().to_frame()).iloc[:, 0]
         ):
             raise InputError(
                 f"The column {column.name!r} held numbers in the fit, but here it holds "

@@ -87,7 +87,7 @@ class Methods(Results):
         return prediction.as_table(sample, columns, every_row=new is not None)
 
     def simulate(self, seed: Any = None, data: Any = None) -> Any:
-        """Draw responses for the rows fitted, or for `data`: a Series, or for traits a DataFrame."""
+        """Draw responses for the rows fitted, or for `data`: a Series, or a table of traits."""
         with working():
             sample = self._rows(data, "covariates")
             draws = {sample.recipe.responses[0]: prediction.simulate(self._fitted, sample, seed)}
@@ -157,7 +157,7 @@ class Methods(Results):
             )
 
     def check(self, data: Any = None, *, seed: Any = 0, alpha: float = 0.05) -> "Check":
-        """Compare the data with what the fit implies. A true model is flagged `alpha` of the time at most."""
+        """Compare the data with what the fit implies, by tests that share the level `alpha`."""
         from qcjax.regression.checking import check
 
         check_alpha(alpha)

@@ -99,7 +99,8 @@ def predict(
         lowest, highest = (-np.inf, np.inf) if kind == "linear" else member.support_range()
         if (stray := ~((values[j] >= lowest) & (values[j] <= highest))).any():
             raise InputError(
-                f"In row {sample.rows[np.argmax(stray)] + 1} the {member.link} link gives a mean "
+                f"In row {sample.rows[int(np.argmax(stray))] + 1} the {member.link} link gives a "
+                "mean "
                 "outside the family's range. Predict nearer the data, or use the default link."
             )
         if critical is not None:

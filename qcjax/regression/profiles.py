@@ -48,8 +48,8 @@ def _coefficient_path(fitted: Fitted, index: int) -> Path:
     return Path(
         lambda t: Slice(matrix, _fixing(fitted.bounds, 0, t)),
         lambda t: t * scale[0, 0],
-        direction @ fitted.x,
-        step or 0.1,
+        float(direction @ fitted.x),
+        float(step) or 0.1,
         (-np.inf, np.inf),
     )
 

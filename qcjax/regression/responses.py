@@ -78,7 +78,7 @@ def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
         if _label(value) not in labels:
             raise InputError(
                 f"The response {column.name!r} is {_label(value)!r} in "
-                f"{row_name(column.index[np.argmax(codes == code)])}. Give {listing(labels)}."
+                f"{row_name(column.index[int(np.argmax(codes == code))])}. Give {listing(labels)}."
             )
     return np.array([float(labels.index(_label(value))) for value in values])[codes]
 

@@ -2,7 +2,9 @@
 
 import ast
 from collections.abc import Collection, Iterable
-from typing import Any
+
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
 
 from qcjax.errors import InputError
 from qcjax.regression.formulas import expression_tree
@@ -34,16 +36,18 @@ def _is_known(node: ast.AST, context: Collection[str]) -> bool:
     return isinstance(node, _ARITHMETIC)
 
 
-def check_known_transforms(terms: Iterable[Any], context: Collection[str]) -> None:
+def python_in(formula: str) -> list[str]:
+    """A formula's Python, found without parsing it: formulaic's parser evaluates some."""
+    return [token.token for token in tokenize(formula) if token.kind is Token.Kind.PYTHON]
+
+
+def check_known_transforms(expressions: Iterable[str], context: Collection[str]) -> None:
     """Allow columns, arithmetic, known transforms, and the functions in the caller's `context`."""
-    factors = [factor for term in terms for factor in term.factors]
-    for factor in factors:
-        if factor.eval_method.value in ("literal", "lookup"):
-            continue
-        for node in ast.walk(expression_tree(factor.expr)[0]):
-            if not _is_known(node, context):
-                raise InputError(
-                    f"The saved formula holds {factor.expr!r}, which is not among the known "
-                    "transforms and could run any code. Supply its functions with context={...}, "
-                    "or, if you trust the file, load it with trust=True (--trust)."
-                )
+    for expression in expressions:
+        nodes = ast.walk(expression_tree(expression.strip())[0])
+        if not all(_is_known(node, context) for node in nodes):
+            raise InputError(
+                f"The saved formula holds {expression!r}, which is not among the known "
+                "transforms and could run any code. Supply its functions with context={...}, "
+                "or, if you trust the file, load it with trust=True (--trust)."
+            )

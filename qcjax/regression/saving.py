@@ -20,7 +20,6 @@ from qcjax.errors import InputError
 from qcjax.families import FAMILIES
 from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
-from qcjax.regression import formulas
 from qcjax.regression.concerns import Concern
 from qcjax.regression.encoding import decode, encode, fields_of
 from qcjax.regression.estimates import Estimates
@@ -28,7 +27,7 @@ from qcjax.regression.features import with_sources
 from qcjax.regression.fitted import Fitted
 from qcjax.regression.fitting import Analysis
 from qcjax.regression.record import Record
-from qcjax.regression.safety import check_known_transforms
+from qcjax.regression.safety import check_known_transforms, python_in
 from qcjax.regression.sample import Recipe, Roles
 from qcjax.tables.writing import atomically
 
@@ -70,10 +69,10 @@ def _describe_spec(spec: Any) -> dict[str, Any]:
 
 
 def _restore_spec(described: dict[str, Any]) -> Any:
-    terms = [
+    terms: Any = [
         Term([Factor(expr, eval_method=how) for expr, how in term]) for term in described["terms"]
     ]
-    formula = formulaic.SimpleFormula(terms, _ordering="none")
+    formula: Any = formulaic.SimpleFormula(terms, _ordering="none")
     if "factors" not in described:
         return formula
     states = {
@@ -138,14 +137,12 @@ def restore(
     try:
         parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
         roles = Roles(**parts["recipe"]["roles"] | {"context": context})
-        recipe = Recipe(
-            **parts["recipe"] | {"roles": roles, "spec": _restore_spec(parts["recipe"]["spec"])}
-        )
-        sides = formulas.split(roles.formula, ("_",))
+        spec = parts["recipe"]["spec"]
         if not trust:
-            check_known_transforms(
-                [*sides[0], *sides[1], *getattr(recipe.spec, "formula", recipe.spec)], context
-            )
+            factors = [factor for term in spec["terms"] for factor in term]
+            stored = [text for text, how in factors if how not in ("literal", "lookup")]
+            check_known_transforms([*python_in(roles.formula), *stored], context)
+        recipe = Recipe(**parts["recipe"] | {"roles": roles, "spec": _restore_spec(spec)})
         fitted = Fitted(
             **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}
         )

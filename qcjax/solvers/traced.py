@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qcjax.arrays import AnyArray
 from qcjax.likelihood.derivatives import Evaluation, derivatives
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.solvers.newton import BoundedNewton, NewtonState, Solution, decrement_threshold
@@ -40,10 +41,10 @@ def drained(hessian: Array, size: Array) -> Array:
 
 
 class Candidates(NamedTuple):
-    points: Array
+    points: AnyArray
     #: 0: always tried. 1: if dependence is strong. 2: if it is very strong or maxima differ.
     #: 3: as 2, or if Gamma = 0.
-    waves: Array
+    waves: AnyArray
 
 
 def best_of(

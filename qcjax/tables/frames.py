@@ -37,7 +37,7 @@ def _column(series: nw.Series[Any]) -> Any:
 
 def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
     """The named columns, indexed by position."""
-    names = list(names)
+    chosen_places = set()
     for name in names:
         if not isinstance(name, Hashable):
             raise InputError(
@@ -46,9 +46,10 @@ def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
             )
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
-        if not isinstance(frame.columns.get_loc(name), int):
+        if not isinstance(place := frame.columns.get_loc(name), int):
             raise InputError(f"Several columns are called {name!r}. Rename all but one.")
-    places = sorted({frame.columns.get_loc(name) for name in names})
+        chosen_places.add(place)
+    places = sorted(chosen_places)
     chosen = frame.copy(deep=False) if len(places) == frame.shape[1] else frame.take(places, axis=1)
     chosen.index = pd.RangeIndex(len(frame))
     return chosen

@@ -19,7 +19,8 @@ _OTHER = {".": ",", ",": "."}
 
 def _pattern(mark: str) -> str:
     groups = rf"[1-9]\d{{0,2}}(?:(?:[{_OTHER[mark]}]|{_SPACES})\d{{3}})+"
-    return rf"[+-]?(?:(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))"
+    digits = rf"(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))"
 
 
 class Reading(NamedTuple):
