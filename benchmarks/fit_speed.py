@@ -13,11 +13,12 @@ import numpy as np
 import peers
 
 import qcjax as qc
+from qcjax import fit as fit_table  # Loaded now, so that no cold time holds an import.
 
 
 def fitting(table, device, family="poisson", coefficients=3, **more):
     def work():
-        fit = qc.fit(c.formula(coefficients), table, "id", family, device=device, **more)
+        fit = fit_table(c.formula(coefficients), table, "id", family, device=device, **more)
         assert fit.converged
         return fit.std_errors
 

@@ -28,8 +28,8 @@ def assert_exports(function, *arguments):
 @pytest.mark.parametrize("make", [lambda: poisson_fit("ar1"), lambda: trait_fit()[0]])
 def test_derivative_kernels_export(make, x64):
     _, fitted, sample = make()._analysis
-    chunks = (sample.chunk(block, fitted.model.family) for block in sample.blocks("gpu"))
-    assert_exports(batch_sums, fitted.model, fitted.x, next(batches(chunks)))
+    stacks = batches(sample.blocks("gpu"), lambda block: sample.chunk(block, fitted.model.family))
+    assert_exports(batch_sums, fitted.model, fitted.x, stacks[0])
 
 
 def test_array_kernels_export():

@@ -88,6 +88,8 @@ class AR1(Structured):
         lag, unit = xp.where(alternates, extent.gap, 1.0), xp.where(alternates, 1.0, extent.gap)
         # Each pair is a correlation at the typical gap: with negative values allowed, and without.
         pairs = [(0.5, 0.5), (0.1, 0.1), (0.9, 0.9), (1.0, 1.0), (-0.5, 0.3), (-1.0, 0.7)]
+        if extent.decay is not None:
+            pairs.insert(0, (extent.decay, extent.decay))
         targets = [xp.where(alternates, *pair) for pair in pairs]
         return [
             self.replace(rho=as_leaf(xp.sign(target) * xp.abs(target) ** (1 / lag)), _unit=unit)

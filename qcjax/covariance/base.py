@@ -49,6 +49,8 @@ class Extent:
     whole: AnyArray = True
     #: The sample correlation of the slots, when they are traits.
     correlation: np.ndarray | None = None
+    #: The share of the residuals' correlation that outlasts a typical gap, if the data show it.
+    decay: float | None = None
 
 
 class Covariance(Parametric):

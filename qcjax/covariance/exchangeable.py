@@ -83,4 +83,4 @@ class CompoundSymmetry(Exchangeable):
         return {"rho": (-1 / namespace(largest).maximum(largest - 1, 1), 1.0)}
 
     def starts(self, extent: Extent) -> Sequence[Self]:
-        return [self.replace(rho=as_leaf(rho)) for rho in (0.0, *self.limits(extent)["rho"])]
+        return [self.replace(rho=as_leaf(rho)) for rho in (0.8, 0.0, *self.limits(extent)["rho"])]

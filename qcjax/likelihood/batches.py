@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray
+from qcjax.likelihood.compiled import in_parallel
 from qcjax.likelihood.model import Chunk
+from qcjax.likelihood.padding import Block
 
 _MOST_CHUNKS, _MOST_BYTES = 8, 2**24
 
@@ -31,19 +33,24 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def batches(chunks: Iterable[Chunk]) -> Iterator[Batch]:
-    """Stack each run of chunks of one shape."""
-    for _, run in itertools.groupby(chunks, key=lambda chunk: chunk.y.shape):
-        for first in run:
-            leaves, tree = jax.tree.flatten(first)
-            room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
-            stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
-            used = 0
-            for chunk in itertools.chain([first], itertools.islice(run, room - 1)):
-                for stack, leaf in zip(stacks, jax.tree.leaves(chunk), strict=True):
-                    stack[used] = leaf
-                used += 1
-            yield Batch(tree.unflatten(stacks), np.asarray(used, np.int32))
+def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
+    for first in chunks:
+        leaves, tree = jax.tree.flatten(first)
+        room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
+        stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
+        used = 0
+        for chunk in itertools.chain([first], itertools.islice(chunks, room - 1)):
+            for stack, leaf in zip(stacks, jax.tree.leaves(chunk), strict=True):
+                stack[used] = leaf
+            used += 1
+        yield Batch(tree.unflatten(stacks), np.asarray(used, np.int32))
+
+
+def batches(blocks: Iterable[Block], chunk: Callable[[Block], Chunk]) -> list[Batch]:
+    """Stack the chunks of each run of blocks of one shape. The cores share the copying."""
+    alike = [list(run) for _, run in itertools.groupby(blocks, lambda block: block.mask.shape)]
+    runs = [run[k : k + _MOST_CHUNKS] for run in alike for k in range(0, len(run), _MOST_CHUNKS)]
+    return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
 
 
 def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Array, Array]:

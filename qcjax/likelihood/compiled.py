@@ -3,6 +3,7 @@
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_LOOKUP = threading.Lock()
 _CPU_OPTIONS = {
     # XLA's older emitters compile these kernels in about half the time, and run them faster.
     "xla_cpu_use_fusion_emitters": False,
@@ -73,26 +75,46 @@ def compiler_options(platform: str) -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
+class _Kernel:
+    """A jitted function. Threads that need the same shapes wait for one compilation."""
+
+    def __init__(self, jitted: Callable[..., Any]) -> None:
+        self._jitted = jitted
+        self._compiling: dict[Hashable, threading.Lock] = {}
+        self._ready: set[Hashable] = set()
+
+    def __call__(self, *arguments: list[Any]) -> Any:
+        shapes = tuple(array.shape for arrays in arguments for array in arrays)
+        if shapes in self._ready:
+            return self._jitted(*arguments)
+        with self._compiling.setdefault(shapes, threading.Lock()):
+            result = self._jitted(*arguments)
+        self._ready.add(shapes)
+        return result
+
+
 @functools.lru_cache(maxsize=128)
-def _jitted(
+def _kernel(
     function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
-) -> Callable[..., Any]:
+) -> _Kernel:
     @functools.wraps(function)
     def flat(*arrays: list[Any]) -> Any:
         return function(*map(unpack, structures, arrays))
 
-    return jax.jit(flat, compiler_options=compiler_options(platform))
+    return _Kernel(jax.jit(flat, compiler_options=compiler_options(platform)))
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run `function` compiled, in float64. Arguments may be packed beforehand."""
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
-    platform = (
-        next((item.platform for item in packed if item.platform), None) or _default_platform()
-    )
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        jitted = _jitted(function, tuple(item.structure for item in packed), platform)
-        return jitted(*(item.arrays for item in packed))
+    platform = next((item.platform for item in packed if item.platform), None)
+    # Placed arrays settle the device. A thread's own default would only make it compile again.
+    default = jax.default_device(None if platform else jax.default_device.value)
+    platform = platform or _default_platform()
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), default:
+        with _LOOKUP:
+            kernel = _kernel(function, tuple(item.structure for item in packed), platform)
+        return kernel(*(item.arrays for item in packed))
 
 
 def fetch(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -114,8 +136,10 @@ def in_parallel(
     work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
 ) -> list[Result]:
     """Give each core a run of the items, and join the results in order."""
+    if len(items) < 2:
+        return work(items)
     shares = min(cores(), len(items))
-    edges = [len(items) * share // max(shares, 1) for share in range(shares + 1)]
-    runs = [items[start:stop] for start, stop in itertools.pairwise(edges)] or [items]
+    edges = [len(items) * share // shares for share in range(shares + 1)]
+    runs = [items[start:stop] for start, stop in itertools.pairwise(edges)]
     others = [_pool(os.getpid()).submit(work, run) for run in runs[1:]]
     return work(runs[0]) + [result for other in others for result in other.result()]

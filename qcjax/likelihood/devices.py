@@ -102,10 +102,13 @@ class Site:
     def platform(self) -> str:
         return self.devices[0].platform
 
-    def place(self, tree: Any, split: bool = True) -> Packed:
+    def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
         """Move arrays to the devices, which `split` their last axis: that of the groups."""
         structure, arrays, _ = pack(tree)
         target = self.devices[0]
+        if aligned and self.platform == "cpu" and self.devices == jax.local_devices()[:1]:
+            # Such a device reads the host's arrays where they lie.
+            return Packed(structure, arrays, self.platform)
         if len(self.devices) > 1:
             mesh = Mesh(np.array(self.devices), ("groups",))
             axes = [[None] * (a.ndim - 1) + ["groups"] if split and a.ndim else [] for a in arrays]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jax import Array
 
-from qcjax.likelihood.batches import Batch, batches, fold
+from qcjax.likelihood.batches import Batch, fold
 from qcjax.likelihood.compiled import Packed, call, in_parallel, pack
 from qcjax.likelihood.derivatives import Evaluation, derivatives
 from qcjax.likelihood.devices import Site
@@ -27,10 +27,10 @@ class Objective:
     """A model on placed chunks. Calling it evaluates a point."""
 
     def __init__(
-        self, model: Model, chunks: Iterable[Chunk], groups: int, rows: int, site: Site
+        self, model: Model, batches: Iterable[Batch], groups: int, rows: int, site: Site
     ) -> None:
         self.groups, self.rows, self.site = groups, rows, site
-        self.batches = [site.place(batch) for batch in batches(chunks)]
+        self.batches = [site.place(batch, aligned=True) for batch in batches]
         self.evaluations = 0
         self._threaded = site.platform == "cpu" and len(site.devices) == 1
         self._adopt(model)

@@ -60,7 +60,8 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         table = pd.concat([self.params, self.std_errors, self.conf_int()], axis=1)
-        head = f"{self.kind.capitalize()} bootstrap: {len(self.samples)} replicates, {self.n_failed} more failed"
+        counts = f"{len(self.samples)} replicates, {self.n_failed} more failed"
+        head = f"{self.kind.capitalize()} bootstrap: {counts}"
         return f"{head}\n{table.rename(index=printable).to_string()}"
 
 

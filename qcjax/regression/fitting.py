@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.errors import InputError, unknown
 from qcjax.families.base import Family
+from qcjax.likelihood.batches import batches
 from qcjax.likelihood.devices import ALONE, Site, Team, find_devices
 from qcjax.likelihood.model import Model
 from qcjax.likelihood.objective import Objective
 from qcjax.regression.concerns import find_concerns
+from qcjax.regression.decay import rough_decay
 from qcjax.regression.estimates import COV_TYPES, estimate, small_sample_factor
 from qcjax.regression.features import with_sources
 from qcjax.regression.fitted import Fitted
@@ -73,10 +76,10 @@ def coefficient_names(sample: Sample) -> list[str]:
 
 def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
     blocks = sample.blocks(site.platform, len(site.devices), every)
-    chunks = (sample.chunk(block, model.family) for block in blocks)
+    stacks = batches(blocks, lambda block: sample.chunk(block, model.family))
     cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
     groups, cells = map(int, site.team.total([sample.sizes.size // every, cells // every]))
-    return Objective(model, chunks, groups, cells, site)
+    return Objective(model, stacks, groups, cells, site)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +120,9 @@ def fit_sample(
     team, parts, names = site.team, list(sample.parts(family)), coefficient_names(sample)
     family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
     extent = common_extent(sample.extent(), team)
+    if isinstance(source, AR1) and isinstance(sample, LongSample):
+        decay = rough_decay(parts[0], coefficients[0], sample.grouping, team)
+        extent = dataclasses.replace(extent, decay=decay)
     covariance = with_sources(source, lambda _: None) if isinstance(sample, LongSample) else source
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)

@@ -70,6 +70,11 @@ def newton_target(x: AnyArray, evaluation: Evaluation, bounds: Bounds) -> tuple[
     values, vectors = xp.linalg.eigh(
         restricted(-evaluation.hessian * scale[:, None] * scale[None, :], free)
     )
+    if xp is np and values[0] > 1e-6:
+        # The usual case, which on the host is worth a branch: concave, and no bound in the way.
+        step = np.where(free, vectors @ (slope @ vectors / values), 0)
+        if (np.clip(target := x + scale * step, lower, upper) == target).all():
+            return target, slope @ step
     # Mirror the curvature that points the wrong way, and floor what is flat.
     curvature = (vectors * xp.maximum(xp.abs(values), eps**0.75)[None, :]) @ vectors.T
     # At a saddle the gradient shows no way out, so lean along the rising direction.
@@ -144,8 +149,11 @@ class BoundedNewton(IterativeSolver):
         fraction = choose(xp.minimum(4 * state.fraction, 1), state.fraction / 4)
         # Rounding can put a floor under the decrement; a tiny one that no longer falls will do.
         at_floor = (decrement <= xp.maximum(1e-7, noise / 16)) & (decrement > state.decrement / 2)
+        # Once the decrement plunges, the next step squares it, and needs no evaluation to show so.
+        small = decrement <= xp.minimum(1e3 * self.threshold, 1e-7)
+        plunging = small & (decrement < 1e-4 * state.decrement) & ~first
         stillborn = first & ~accept
-        converged = ((decrement <= self.threshold) | at_floor) & ~stillborn
+        converged = ((decrement <= self.threshold) | at_floor | plunging) & ~stillborn
         error = xp.where(converged | stillborn | (fraction < 1e-12), 0, decrement)
         state = NewtonState(
             state.iter_num + 1, error, evaluation, target, decrement, fraction, converged

@@ -16,7 +16,7 @@ from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
 
 # MM slows down near the maximum, where Newton is at its best.
-MM_STEPS = 12
+MM_STEPS = 8
 # Start inside the bounds: the quadratic form may vanish for some group at c = 0.
 _WEAKEST, _STRONGEST = 1e-3, 0.95
 
@@ -104,7 +104,7 @@ def fit_glm(
     p = objective.model.n_coefficients
 
     def enough(x: np.ndarray, state: NewtonState) -> bool:
-        return state.decrement < 2e-3 * objective.groups and reach((state.target - x)[:p]) < 0.1
+        return state.decrement < 1e-2 * objective.groups and reach((state.target - x)[:p]) < 0.1
 
     held = without_dependence(objective.model, bounds, x)
     return newton(objective, x, held, decrement_threshold(objective.rows), enough=enough)
