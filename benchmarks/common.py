@@ -161,6 +161,8 @@ def at_least(name, value, limit):
 
 
 def print_targets(rows):
+    if "--quick" in sys.argv:
+        rows = [[*row[:3], "too small to judge"] for row in rows]
     print_table(["measure", "measured", "target", "result"], rows)
 
 

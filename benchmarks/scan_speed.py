@@ -8,13 +8,13 @@ import os
 import tempfile
 from pathlib import Path
 
-import bgen
 import biobank
 import common as c
 import numpy as np
 import peers
 
 import qcjax as qc
+from qcjax.gwas.readers import open_bgen
 from qcjax.gwas.refit import refit
 from qcjax.regression.fitting import Options
 from qcjax.regression.runtime import working
@@ -89,7 +89,7 @@ def formats(folder, count, scan, repeats):
         )
 
     def decode(n):
-        with bgen.BgenReader(folder / "all.bgen", delay_parsing=True) as reader:
+        with open_bgen(folder / "all.bgen") as reader:
             return [variant.alt_dosage[0] for _, variant in zip(range(n), reader, strict=False)]
 
     short, few = count // 100, count // 25

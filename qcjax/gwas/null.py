@@ -19,6 +19,9 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.regression.fitted import Fitted
 from qcjax.regression.sample import LongSample, Sample
 
+# A curve counts as clear from this many standard errors.
+_CLEAR = 2.5
+
 
 class Scores(NamedTuple):
     #: Each subject's score in a shift of each trait's linear predictor, (traits, subjects).
@@ -61,15 +64,49 @@ def _orthonormal(rows: np.ndarray) -> np.ndarray:
     return (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T @ rows
 
 
+def _residuals(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return rows - rows.mean(axis=1, keepdims=True) - rows @ basis.T @ basis
+
+
 def _subject_covariates(sample: Sample) -> np.ndarray:
     """The design, and which responses a subject has, in case genotypes go with that."""
+    design = np.linalg.inv(sample.recipe.transform).T @ sample.basis
+    design -= design.mean(axis=1, keepdims=True)
+    sizes = design.std(axis=1)
+    varies = sizes > 1e-9 * np.linalg.norm(np.linalg.inv(sample.recipe.transform), axis=0)
+    design = design[varies] / sizes[varies, None]
     if not isinstance(sample, LongSample):
-        return _orthonormal(np.vstack([sample.basis, np.isnan(sample.y)]))
+        return np.vstack([design, np.isnan(sample.y)])
     numbers = sample.group_numbers()
-    means = np.array([np.bincount(numbers, row) for row in sample.basis]) / sample.sizes
+    means = (
+        np.array([np.bincount(numbers, row) for row in design]).reshape(-1, sample.sizes.size)
+        / sample.sizes
+    )
     # Rounding must not make a covariate of one that is the same for all, like the mean time.
     means = means[means.std(axis=1) > 1e-9]
-    return _orthonormal(np.vstack([means, np.log(sample.sizes)]))
+    return np.vstack([means, np.log(sample.sizes)])
+
+
+def _with_curves(covariates: np.ndarray, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The orthonormal `covariates`, and any clear curve that the scores trace against `rows`.
+
+    Off the model they do trace curves, and so do allele frequencies against ancestry. A linear
+    adjustment alone would take the match for an association.
+    """
+    rows = rows[[len(np.unique(row)) > 2 for row in rows]]
+    z = np.clip((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True), -4, 4)
+    curves = _residuals(np.vstack([z * z, z * z * z, np.abs(z)]), covariates)
+    scores = _residuals(scores, covariates)
+    for _ in range(min(len(curves), scores.shape[1] // 100)):
+        fresh = np.vecdot(curves, curves) > 1e-6 * scores.shape[1]
+        evidence = fresh[:, None] * (curves @ scores.T) ** 2 / (curves**2 @ scores.T**2 + 1e-300)
+        if not evidence.max() > _CLEAR**2:
+            break
+        curve = curves[None, evidence.max(axis=1).argmax()]
+        curve = curve / np.linalg.norm(curve)
+        scores, curves = _residuals(scores, curve), _residuals(curves, curve)
+        covariates = np.vstack([covariates, curve])
+    return covariates
 
 
 def _spread(scores: np.ndarray, base: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -125,8 +162,9 @@ class Null:
 
 def make_null(fitted: Fitted, sample: Sample) -> Null:
     raw, base, information = shift_scores(fitted, sample)
-    covariates = _subject_covariates(sample)
-    scores = raw - raw.mean(axis=1, keepdims=True) - raw @ covariates.T @ covariates
+    rows = _subject_covariates(sample)
+    covariates = _with_curves(_orthonormal(rows), rows, raw)
+    scores = _residuals(raw, covariates)
     scale = np.sqrt(np.sum(scores**2, axis=1) / np.sum(base > 0, axis=1))
     with np.errstate(all="ignore"):
         scores /= scale[:, None]

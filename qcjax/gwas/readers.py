@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import logging
 import os
 import threading
 from collections.abc import Iterator
@@ -27,6 +28,17 @@ def damage_reported(path: Path) -> Iterator[None]:
         raise InputError(
             f"Cannot read {path}: {error}. It may be truncated; copy it again."
         ) from None
+
+
+def open_bgen(path: Path) -> Any:
+    import bgen
+
+    # It logs to the root logger, which would configure the caller's logging if that had no handler.
+    logging.root.addHandler(quiet := logging.NullHandler())
+    try:
+        return bgen.BgenReader(str(path), delay_parsing=True)
+    finally:
+        logging.root.removeHandler(quiet)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,12 +112,8 @@ class BgenReader(FileReader):
     """Counts the second allele."""
 
     def _open(self) -> Any:
-        import bgen
-
         everyone = np.array_equal(self.columns, np.arange(self.samples))
-        return bgen.BgenReader(str(self.path), delay_parsing=True), slice(
-            None
-        ) if everyone else self.columns
+        return open_bgen(self.path), slice(None) if everyone else self.columns
 
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
         with damage_reported(self.path):

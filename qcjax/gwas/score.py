@@ -14,6 +14,8 @@ from qcjax.gwas.saddlepoint import twice_rate
 Found = dict[str, np.ndarray]
 # Between these normal p-values, the statistic passes from the normal to the saddlepoint.
 _BLEND = np.array([0.05, 0.02])
+# Past this share of a genotype that the covariates explain, a saddlepoint only lowers a statistic.
+_STRATIFIED = 0.01
 
 
 class Note(enum.IntEnum):
@@ -79,7 +81,10 @@ def score_tests(sums: Sums, null: Null, filters: Filters) -> Found:
         shares = _shares(sums.mean[rows], variation, sums.called[rows])
         oriented = np.where(sums.mean[rows, None] > 1, -score[far], score[far])
         # At the edge of its support, where no carrier is a case, a rate doubles the statistic.
-        rate = twice_rate(null.cloud, oriented, covariance[far], shares, 2 * chisq[far])
+        # That edge is known only if all subjects share one allele frequency.
+        explained = 1 - sums.squares[rows, 0] / variation - 2 * terms / null.size
+        ceiling = np.interp(explained, [0, _STRATIFIED], [2, 1]) * chisq[far]
+        rate = twice_rate(null.cloud, oriented, covariance[far], shares, ceiling)
         chisq[far] += blend[far] * (rate - chisq[far])
 
     inverse = np.linalg.inv(null.information * squares) / null.scale[:, None]

@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError
-from qcjax.gwas.readers import ArrayReader, BgenReader, PlinkReader, Reader, damage_reported
+from qcjax.gwas.readers import (
+    ArrayReader,
+    BgenReader,
+    PlinkReader,
+    Reader,
+    damage_reported,
+    open_bgen,
+)
 from qcjax.tables.reader import cell_text
 
 _VARIANT_COLUMNS = ["CHROM", "POS", "ID", "EFFECT_ALLELE", "OTHER_ALLELE"]
@@ -142,13 +149,8 @@ def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
 
 
 def _bgen(path: Path, sample_file: Path | None) -> Source:
-    import bgen
-
     path.stat()
-    with (
-        damage_reported(path),
-        contextlib.closing(bgen.BgenReader(str(path), delay_parsing=True)) as handle,
-    ):
+    with damage_reported(path), contextlib.closing(open_bgen(path)) as handle:
         samples, variants = _bgen_samples(path, handle, sample_file), _bgen_variants(path, handle)
     return Source(str(path), samples, variants, BgenReader(path.resolve(), len(samples)))
 
