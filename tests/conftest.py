@@ -17,12 +17,12 @@ def x64():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one for each compilation."""
+    """A list that gets the name of each function compiled."""
     seen = []
 
-    def listen(event, seconds, **_):
+    def listen(event, seconds, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -205,6 +205,12 @@ def test_calibration(case):
     assert 0.7 < calibration.rate(score, 1e-2) < 1.3 and calibration.rate(score, 1e-3) < 2
 
 
+def test_ancestry_with_a_curved_and_wild_count():
+    """One count holds two thirds of its trait's variance, and its mean is far from log-linear."""
+    score, _, _ = calibration.one_cohort("ancestry", 5_000, 8_000, 0, 6, None)
+    assert calibration.rate(score, 1e-3) < 2
+
+
 @pytest.mark.parametrize("case", calibration.RARE)
 def test_calibration_for_rare_variants(case):
     score, _, _ = calibration.one_cohort(case, 10_000, 8_000, 0, 0, None)
