@@ -217,7 +217,9 @@ def test_threads_share_one_compilation_and_ar1_starts_near_its_maximum(compilati
     z = rng.normal(size=(7_000, 12))
     for k in range(1, 12):
         z[:, k] = 0.8 * z[:, k - 1] + 0.6 * z[:, k]
-    table = pd.DataFrame({"id": np.repeat(range(7_000), 12), "y": rng.poisson(np.exp(0.2 * z).ravel())})
+    table = pd.DataFrame(
+        {"id": np.repeat(range(7_000), 12), "y": rng.poisson(np.exp(0.2 * z).ravel())}
+    )
     fit = qc.fit("y ~ 1", table, "id", "poisson", covariance="ar1")
     assert compilations.count("jit(batch_sums)") == 1
     assert fit.params["cov.rho"] == pytest.approx(0.8, abs=0.08) and fit._record.evaluations < 7

@@ -97,11 +97,16 @@ class Stages:
         return jnp.sum(each), (each, term)
 
 
-def objective_value(model: Model, x: Array, chunk: Chunk) -> Array:
-    """The objective alone, for first-order solvers and as the definition of what follows."""
+def group_values(model: Model, x: Array, chunk: Chunk) -> Array:
+    """Each group's part of the objective."""
     stages = Stages(model, x, chunk)
     rows = stages.rows(stages.eta, stages.nuisance)
-    return jnp.sum(rows.log_f) + stages.groups(rows.r, stages.dependence)[0]
+    return jnp.sum(rows.log_f, axis=0) + stages.groups(rows.r, stages.dependence)[1][0]
+
+
+def objective_value(model: Model, x: Array, chunk: Chunk) -> Array:
+    """The objective alone, for first-order solvers and as the definition of what follows."""
+    return jnp.sum(group_values(model, x, chunk))
 
 
 class Derivatives(NamedTuple):

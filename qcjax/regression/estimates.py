@@ -15,6 +15,9 @@ from qcjax.solvers.search import Optimum
 
 CovType = Literal["robust", "model"]
 COV_TYPES = ("robust", "model")
+#: Up to this many groups get the corrections that go beyond `small_sample_factor`.
+FEW_GROUPS = 1_000
+_RUGGED = 0.85
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Estimates:
     #: Parameters that the data cannot tell apart.
     unidentified: tuple[str, ...]
     shape: dict[str, float]
+    #: Whether the sandwich was raised to that of the independence fit.
+    raised: bool
+    #: Each parameter's gradient times the inverse information, and times the sandwich. Not saved.
+    directions: np.ndarray | None = None
 
 
 class Information(NamedTuple):
@@ -89,8 +96,33 @@ def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
     return groups / (groups - 1) * (rows - 1) / (rows - coefficients)
 
 
+def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
+    """What the coefficients' sandwich lacks of the independence fit's, under a very large Gamma.
+
+    Each group then puts a deep valley in the likelihood. Among few groups the maximum is a narrow
+    ridge between two, and its curvature says little of how far it would move in another sample.
+    """
+    model, glm, shortfall = optimum.model, optimum.glm, np.zeros_like(sandwich)
+    if glm is None or not model.indices("scale", "root").size or not optimum.converged:
+        return shortfall
+    if model.strength(optimum.x) > _RUGGED:
+        beta = (slice(model.n_coefficients),) * 2
+        bread = np.linalg.pinv(glm.hessian[beta])
+        values, vectors = np.linalg.eigh(bread @ glm.meat[beta] @ bread)
+        kept = values > 1e-12 * values[-1]
+        root, whitening = (vectors[:, kept] * values[kept] ** power for power in (0.5, -0.5))
+        ratios, axes = np.linalg.eigh(whitening.T @ sandwich[beta] @ whitening)
+        shortfall[beta] = (root @ axes * np.maximum(1 - ratios, 0)) @ (root @ axes).T
+    return shortfall
+
+
 def estimate(
-    optimum: Optimum, extent: Extent, terms: list[str], transform: np.ndarray, factor: float
+    optimum: Optimum,
+    extent: Extent,
+    terms: list[str],
+    transform: np.ndarray,
+    groups: int,
+    factor: float,
 ) -> tuple[Estimates, dict[str, np.ndarray]]:
     """The estimates, and the covariances of the solver's own coordinates.
 
@@ -119,8 +151,10 @@ def estimate(
     vague = np.linalg.norm(reach @ flat, axis=1) > 1e-4 * np.linalg.norm(reach, axis=1)
     influence = jacobian @ inverse
     meat = np.where(np.outer(~held, ~held), optimum.evaluation.meat, 0)
+    sandwich = inverse @ meat @ inverse
+    shortfall = _shortfall(optimum, sandwich) if groups <= FEW_GROUPS else 0 * sandwich
     covariances = {
-        "robust": factor * influence @ meat @ influence.T,
+        "robust": factor * (influence @ meat @ influence.T + jacobian @ shortfall @ jacobian.T),
         "model": influence @ jacobian.T,
     }
     blank = np.logical_or.outer(boundary | vague, boundary | vague)
@@ -147,5 +181,7 @@ def estimate(
         at_boundary=tuple(name for name, at in zip(names, boundary, strict=True) if at),
         unidentified=tuple(name for name, at in zip(names, vague, strict=True) if at),
         shape=shape,
+        raised=bool(shortfall.any()),
+        directions=np.stack([influence, influence @ meat @ inverse]),
     )
-    return estimates, {"robust": factor * inverse @ meat @ inverse, "model": inverse}
+    return estimates, {"robust": factor * (sandwich + shortfall), "model": inverse}

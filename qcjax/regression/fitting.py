@@ -134,7 +134,7 @@ def fit_sample(
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
     transform = np.kron(np.eye(len(parts)), sample.recipe.transform)
     factor = small_sample_factor(groups, rows, terms)
-    estimates, uncertainty = estimate(optimum, extent, names, transform, factor)
+    estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
     constant = team.total(sum(float(np.sum(part.family.log_constant(part.y))) for part in parts))
     loglik = float(optimum.evaluation.loglik + constant)

@@ -68,7 +68,7 @@ class Methods(Results):
             else:
                 table = self._rows(None, None).table if new is None else new
                 sample, size = prediction.marginal_rows(self._fitted, table, group_size)
-            critical = self._critical(alpha) if interval else None
+            critical = self._critical(alpha, self._typical_freedom) if interval else None
             columns = prediction.predict(self._fitted, sample, kind, size, critical)
         table = prediction.as_table(sample, columns, every_row=new is not None)
         return table if interval else self._alone(table)
@@ -102,8 +102,8 @@ class Methods(Results):
         with working():
             table = marginal_effects(self._fitted, self._rows(data, "covariates"), variables)
         value, error = table["estimate"], table["std_error"]
-        reach = self._critical(alpha) * error
-        p = 2 * special.stdtr(self.df_inference, -np.abs(value / error))
+        reach = self._critical(alpha, self._typical_freedom) * error
+        p = 2 * special.stdtr(self._typical_freedom, -np.abs(value / error))
         return table.assign(p_value=p, lower=value - reach, upper=value + reach)
 
     def wald_test(self, contrasts: Any) -> "Test":
@@ -116,7 +116,7 @@ class Methods(Results):
 
         covariance = self.cov_params().to_numpy()
         return wald_test(
-            contrasts, self.params, covariance, self._record.n_coefficients, self.df_inference
+            contrasts, self.params, covariance, self._record.n_coefficients, self._freedom
         )
 
     def profile_intervals(
@@ -177,6 +177,10 @@ class Methods(Results):
 
         save(
             self._analysis,
-            {"fingerprint": self._fingerprint, "correlation": self._correlation},
+            {
+                "fingerprint": self._fingerprint,
+                "freedom": self._freedom,
+                "correlation": self._correlation,
+            },
             path,
         )

@@ -13,6 +13,7 @@ from qcjax.errors import check_alpha, unknown
 from qcjax.families.mixed import members_of
 from qcjax.regression.estimates import COV_TYPES, CovType
 from qcjax.regression.fitting import Analysis
+from qcjax.regression.freedom import degrees_of_freedom
 from qcjax.regression.implied import Implied, implied
 from qcjax.regression.responses import family_name
 from qcjax.regression.runtime import working
@@ -49,6 +50,18 @@ class Results(abc.ABC):
                     cells = None
                 self._derived["correlation"] = self._correlate(cells)
         return self._derived["correlation"]
+
+    @property
+    def _freedom(self) -> np.ndarray:
+        if "freedom" not in self._derived and (sample := self._analysis.sample):
+            with working():
+                self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
+        return self._derived["freedom"]
+
+    @property
+    def _typical_freedom(self) -> float:
+        """For what depends on all the coefficients."""
+        return float(np.median(self._freedom[: self._record.n_coefficients]))
 
     @abc.abstractmethod
     def _correlate(self, cells: Implied | None) -> np.ndarray:
@@ -95,15 +108,15 @@ class Results(abc.ABC):
         return self._series(np.sqrt(np.maximum(variances, 0)), "std_error")
 
     @property
-    def df_inference(self) -> float:
-        """Degrees of freedom of the t reference: groups - 1 with the sandwich, else infinite."""
-        return self.n_groups - 1 if self.cov_type == "robust" else math.inf
+    def df_inference(self) -> pd.Series:
+        """Each parameter's degrees of freedom in tests and intervals. Few mean a noisy sandwich."""
+        return self._series(self._freedom, "df")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0."""
         statistic = np.abs((self.params / self.std_errors).to_numpy())
-        return self._series(2 * special.stdtr(self.df_inference, -statistic), "p_value")
+        return self._series(2 * special.stdtr(self._freedom, -statistic), "p_value")
 
     @property
     def loglik(self) -> float:
@@ -170,9 +183,10 @@ class Results(abc.ABC):
         matrix = estimates.covariances[cov_type or self.cov_type]
         return pd.DataFrame(matrix, estimates.names, estimates.names, copy=True)
 
-    def _critical(self, alpha: float) -> float:
+    @staticmethod
+    def _critical(alpha: float, df: Any) -> Any:
         check_alpha(alpha)
-        return float(special.stdtrit(self.df_inference, 1 - alpha / 2))
+        return special.stdtrit(df, 1 - alpha / 2)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in the columns `lower` and `upper`.
@@ -181,7 +195,7 @@ class Results(abc.ABC):
         """
         estimates = self._record.estimates
         (lowest, highest), values = estimates.ranges, estimates.values
-        reach = np.outer([-1, 1], self._critical(alpha) * self.std_errors.to_numpy())
+        reach = np.outer([-1, 1], self._critical(alpha, self._freedom) * self.std_errors.to_numpy())
         with np.errstate(all="ignore"):
             positive = (lowest == 0) & (highest == np.inf)
             ends = np.where(positive, values * np.exp(reach / values), values + reach)
@@ -212,7 +226,7 @@ class Results(abc.ABC):
         if record.ridge:
             figures += [("Ridge", f"{record.ridge:g}"), ("Penalized", f"{record.objective:.3f}")]
         notes = [*(f"WARNING: {message}" for message in self.warnings), *notes]
-        notes += general_notes(record, self._fitted.recipe.labels)
+        notes += general_notes(record, self._fitted.recipe.labels, self._freedom)
         return Summary(
             title=f"{title}: {self.formula}",
             facts=facts,

@@ -87,13 +87,14 @@ def save(analysis: Analysis, derived: Mapping[str, Any], path: str | os.PathLike
     """`derived` holds what was computed from the data, which are not saved."""
     record, fitted, _ = analysis
     recipe, concerns = fitted.recipe, [[kind.__name__, text] for kind, text in record.concerns]
+    estimates = dataclasses.replace(record.estimates, directions=None)
     roles = fields_of(recipe.roles) | {"context": list(recipe.roles.context)}
     source = with_sources(
         fitted.source, lambda part: None if callable(part.source) else part.source
     )
     content = encode(
         {
-            "record": fields_of(record) | {"concerns": concerns},
+            "record": fields_of(record) | {"concerns": concerns, "estimates": estimates},
             "recipe": fields_of(recipe) | {"roles": roles, "spec": _describe_spec(recipe.spec)},
             "fitted": fields_of(fitted)
             | {"recipe": None, "source": source, "bounds": list(fitted.bounds)},

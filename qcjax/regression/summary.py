@@ -6,6 +6,7 @@ import itertools
 import math
 import textwrap
 
+import numpy as np
 import pandas as pd
 
 from qcjax.errors import printable
@@ -43,7 +44,9 @@ def _boundary_notes(values: pd.Series) -> list[str]:
     return notes
 
 
-def general_notes(record: Record, labels: dict[str, tuple[str, str]]) -> list[str]:
+def general_notes(
+    record: Record, labels: dict[str, tuple[str, str]], freedom: np.ndarray
+) -> list[str]:
     estimates = record.estimates
     notes = [
         f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
@@ -64,7 +67,16 @@ def general_notes(record: Record, labels: dict[str, tuple[str, str]]) -> list[st
         lacking = ", ".join(f"{name} {count}" for name, count in record.lacking.items())
         notes.append(f"Rows dropped for missing values: {record.n_dropped} (missing: {lacking}).")
     if record.cov_type == "robust":
-        notes.append(f"Tests and intervals use t with {record.n_groups - 1} degrees of freedom.")
+        if estimates.raised:
+            notes.append(
+                "With so large a Gamma and few groups the plain sandwich can be far too small, so "
+                "it was raised to that of the independence fit wherever it fell short."
+            )
+        freedom = freedom[: record.n_coefficients]
+        span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
+        notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")
+        if freedom.min() < 4:
+            notes.append("So few mean that a handful of groups decide a standard error.")
     return notes
 
 

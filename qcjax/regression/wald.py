@@ -1,7 +1,6 @@
 """Wald tests of linear contrasts."""
 
 import dataclasses
-import math
 import re
 from typing import Any
 
@@ -84,7 +83,7 @@ def _contrasts(
 
 
 def wald_test(
-    given: Any, params: pd.Series, covariance: np.ndarray, coefficients: int, df: float
+    given: Any, params: pd.Series, covariance: np.ndarray, coefficients: int, freedom: np.ndarray
 ) -> Test:
     names = list(params.index)
     labels, matrix, values = map(
@@ -112,7 +111,7 @@ def wald_test(
         )
     statistic = float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
     table = pd.DataFrame({"estimate": gap + values, "std_error": errors}, labels)
-    if math.isinf(df):
+    if np.isinf(freedom).all():
         return Test(
             "Wald test",
             statistic,
@@ -122,6 +121,6 @@ def wald_test(
             table,
         )
     # Hotelling's form allows for a covariance that is itself estimated from the groups.
-    below = df - q + 1
-    p = float(special.fdtrc(q, below, statistic * below / (df * q)))
-    return Test("Wald test", statistic, q, p, f"F({q}, {below:g}), sandwich covariance", table)
+    below = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
+    p = float(special.fdtrc(q, below, statistic * below / ((below + q - 1) * q)))
+    return Test("Wald test", statistic, q, p, f"F({q}, {below:.4g}), sandwich covariance", table)

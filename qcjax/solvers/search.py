@@ -35,6 +35,8 @@ class Optimum(NamedTuple):
     evaluations: int
     #: The other maxima that the search came across, (maxima, coordinates).
     rivals: np.ndarray
+    #: The independence fit from which the search began, if it did.
+    glm: Evaluation | None = None
 
 
 class Guide(abc.ABC):
@@ -205,4 +207,4 @@ def maximize(
                     search.climb(other)
         if model.strength(search.best.x) > starts.strengths(model)[0] or not search.best.converged:
             _search_further(search, objective, x, extent, guide)
-    return search.optimum(objective)
+    return search.optimum(objective)._replace(glm=glm and glm.evaluation)
