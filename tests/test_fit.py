@@ -1,5 +1,7 @@
 """Longitudinal fits: against peers, against the dense density, and against themselves."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars
@@ -223,6 +225,13 @@ def test_threads_share_one_compilation_and_ar1_starts_near_its_maximum(compilati
     fit = qc.fit("y ~ 1", table, "id", "poisson", covariance="ar1")
     assert compilations.count("jit(batch_sums)") == 1
     assert fit.params["cov.rho"] == pytest.approx(0.8, abs=0.08) and fit._record.evaluations < 7
+
+
+def test_the_negative_binomial_is_never_below_the_poisson():
+    """These simulated counts have a second maximum, 6.6 lower, at Gamma = 0 and r = 1.6."""
+    table = pd.read_csv(Path(__file__).with_name("two_maxima.csv"))
+    wide, plain = (qc.fit("y ~ x1 + x2", table, "id", f) for f in ("negative_binomial", "poisson"))
+    assert wide.loglik > plain.loglik - 1e-6
 
 
 def test_infinite_r_is_the_poisson():

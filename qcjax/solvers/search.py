@@ -175,6 +175,13 @@ def _search_further(
                 search.climb(x, near_a_maximum=True)
 
 
+def _dispersion_in_doubt(model: Model, best: Solution) -> bool:
+    """Whether Gamma might explain better what a negative binomial's dispersion does."""
+    places = starts.dispersions(model) & (best.x > 0)
+    evidence = (best.x**2 * np.abs(np.diag(best.evaluation.hessian)))[places]
+    return bool(np.any((evidence < 100) | (model.strength(best.x) == 0)))
+
+
 def maximize(
     objective: Objective,
     extent: Extent,
@@ -205,6 +212,8 @@ def maximize(
             for other in starts.reshaped(model, search.best.x, extent):
                 if np.any(objective(other).gradient[model.indices("scale")] > 0):
                     search.climb(other)
+        if _dispersion_in_doubt(model, search.best):
+            search.climb(starts.undispersed(model, x)[0])
         if model.strength(search.best.x) > starts.strengths(model)[0] or not search.best.converged:
             _search_further(search, objective, x, extent, guide)
     return search.optimum(objective)._replace(glm=glm and glm.evaluation)

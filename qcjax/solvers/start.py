@@ -153,6 +153,19 @@ def reshaped(model: Model, x: AnyArray, extent: Extent) -> list[AnyArray]:
     return [xp.where(model.marks("scale"), x, point) for point in points if len(points) > 1]
 
 
+def dispersions(model: Model) -> np.ndarray:
+    """Where a point holds a negative binomial's 1 / r."""
+    kinds = [domain.kind == "reciprocal" for domain in model.family.domains()]
+    return np.pad(np.array(kinds, bool), (model.n_coefficients, model.size - model.c_index))
+
+
+def undispersed(model: Model, x: AnyArray) -> list[AnyArray]:
+    """A start that leaves overdispersion to Gamma, if the family could claim it too."""
+    if not dispersions(model).any():
+        return []
+    return [model.with_strength(namespace(x).where(dispersions(model), 0, x), 0.5)]
+
+
 def further_starts(
     model: Model, start: AnyArray, shifts: AnyArray, extent: Extent
 ) -> list[list[AnyArray]]:
@@ -168,7 +181,11 @@ def further_starts(
         # Among traits, the rival maximum mostly lies at infinite Gamma.
         waves = [(shapes or [start], 0.98), (moved(1 / 2, 1), 0.8)]
     else:
-        waves = [(moved(1 / 2), 0.8), (moved(1, 1 / 4), 0.8), (shapes, 0.8)]
+        waves = [
+            (moved(1 / 2), 0.8),
+            (moved(1, 1 / 4), 0.8),
+            (shapes + undispersed(model, start), 0.8),
+        ]
     return [[model.with_strength(point, strength) for point in wave] for wave, strength in waves]
 
 
