@@ -4,7 +4,7 @@ Each method's threshold is the quantile of its own statistic among the null vari
 the peers come with: apt-get install plink2 gemma
 """
 
-import itertools
+import os
 import subprocess
 import tempfile
 import warnings
@@ -31,8 +31,9 @@ BASES = {
 NAMES, VARIANTS, CAUSAL, SIZE = list("abcd"), 1_000, 10, 0.002
 
 
-def run(folder, *words):
-    subprocess.run(list(map(str, words)), cwd=folder, check=True, capture_output=True)
+def run(folder, words, *more):
+    command, one_thread = [*words.split(), *more], os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(command, cwd=folder, env=one_thread, check=True, capture_output=True)
 
 
 def plink(folder, traits, x, families):
@@ -41,77 +42,37 @@ def plink(folder, traits, x, families):
     coded = traits[NAMES] + [family == "bernoulli" for family in families]
     ids.join(coded).to_csv(folder / "p.txt", sep="\t", index=False)
     ids.join(x).to_csv(folder / "c.txt", sep="\t", index=False)
-    run(
-        folder,
-        "plink2",
-        "--bfile",
-        "g",
-        "--pheno",
-        "p.txt",
-        "--covar",
-        "c.txt",
-        "--glm",
-        "hide-covar",
-        "omit-ref",
-        "--threads",
-        1,
-        "--out",
-        "plink",
-    )
-    return -np.log10(
-        np.min(
-            [pd.read_csv(path, sep="\t").P.astype(float) for path in folder.glob("plink.*.glm.*")],
-            axis=0,
-        )
-        + 1e-300
-    )
+    inputs = "--bfile g --pheno p.txt --covar c.txt"
+    run(folder, f"plink2 {inputs} --glm hide-covar omit-ref --threads 1 --out plink")
+    each = [pd.read_csv(path, sep="\t").P.astype(float) for path in folder.glob("plink.*.glm.*")]
+    return -np.log10(np.min(each, axis=0) + 1e-300)
 
 
-def gemma(folder, traits, x):
-    if not (folder / "k.eigenD.txt").exists():
-        traits[NAMES].to_csv(folder / "p.txt", sep="\t", index=False, header=False)
-        run(folder, "gemma", "-bfile", "g", "-p", "p.txt", "-gk", "-outdir", ".", "-o", "k")
-        run(
-            folder,
-            "gemma",
-            "-bfile",
-            "g",
-            "-p",
-            "p.txt",
-            "-k",
-            "k.cXX.txt",
-            "-eigen",
-            "-outdir",
-            ".",
-            "-o",
-            "k",
-        )
+def write_kinship(folder, samples):
+    """GEMMA's relatedness, from other variants than those tested. NumPy decomposes it faster."""
+    g = np.random.default_rng(0).binomial(2, 0.3, (samples, 2 * samples)) - 0.6
+    g -= g.mean(axis=0)
+    values, vectors = np.linalg.eigh(g @ g.T / g.shape[1])
+    np.savetxt(folder / "d.txt", np.maximum(values, 0))
+    np.savetxt(folder / "u.txt", vectors, "%.6g", "\t")
+
+
+def gemma(folder, traits, x, kinship):
     traits[NAMES].to_csv(folder / "p.txt", sep="\t", index=False, header=False)
     x.assign(one=1).to_csv(folder / "c.txt", sep="\t", index=False, header=False)
-    words = [
-        "-d",
-        "k.eigenD.txt",
-        "-u",
-        "k.eigenU.txt",
-        "-lmm",
-        3,
-        "-n",
-        1,
-        2,
-        3,
-        4,
-        "-outdir",
-        ".",
-        "-o",
-        "gemma",
-    ]
-    run(folder, "gemma", "-bfile", "g", "-p", "p.txt", "-c", "c.txt", *words)
+    # With no genetic variance to find, its default limits let the null fit run for minutes.
+    words = "gemma -bfile g -p p.txt -c c.txt -lmm 3 -n 1 2 3 4 -emi 100 -nri 1 -outdir . -o gemma"
+    run(folder, words, "-d", kinship / "d.txt", "-u", kinship / "u.txt")
     return -np.log10(pd.read_csv(folder / "gemma.assoc.txt", sep="\t").p_score.to_numpy() + 1e-300)
 
 
-def simulation(name, samples, effects, replicates, programs, device):
+def simulation(name, effect, samples, replicates, programs, kinship, device):
     """A row for each variant of each replicate, with each method's -log10 p."""
-    rng, families, found = np.random.default_rng(list(name.encode())), SIMULATIONS[name], []
+    rng, families, found = (
+        np.random.default_rng(list(f"{name}{effect}".encode())),
+        SIMULATIONS[name],
+        [],
+    )
     g, ids = (
         rng.binomial(2, 0.3, (samples, VARIANTS)).astype(np.int8),
         [f"s{k}" for k in range(samples)],
@@ -120,7 +81,7 @@ def simulation(name, samples, effects, replicates, programs, device):
     warnings.simplefilter("ignore", qc.FitWarning)
     with tempfile.TemporaryDirectory() as place, jax.enable_x64(True):
         write_bed((folder := Path(place)) / "g", ids, spaced_variants(VARIANTS), [g.T])
-        for effect, _ in itertools.product(effects, range(replicates)):
+        for _ in range(replicates):
             x = pd.DataFrame(rng.normal(size=(samples, 15))).add_prefix("x")
             causal = rng.choice(VARIANTS, CAUSAL, replace=False)
             eta = np.c_[np.ones(samples), x] @ rng.uniform(0, 0.5, (16, 4)) + (
@@ -158,7 +119,7 @@ def simulation(name, samples, effects, replicates, programs, device):
             columns |= (
                 {"plink2": plink(folder, traits, x, families)} if "plink2" in programs else {}
             )
-            columns |= {"GEMMA": gemma(folder, traits, x)} if "gemma" in programs else {}
+            columns |= {"GEMMA": gemma(folder, traits, x, kinship)} if "gemma" in programs else {}
             found.append(
                 pd.DataFrame(columns).assign(
                     effect=effect, causal=np.isin(np.arange(VARIANTS), causal)
@@ -169,25 +130,25 @@ def simulation(name, samples, effects, replicates, programs, device):
 
 if __name__ == "__main__":
     parser = c.parser(__doc__)
-    parser.add_argument("--samples", type=int, default=5_000)
+    parser.add_argument("--samples", type=int, default=2_000, help="the paper has 5000")
     parser.add_argument(
-        "--replicates", type=int, default=4, help="for each effect, with 10 causal variants each"
+        "--replicates", type=int, default=5, help="for each effect, with 10 causal variants each"
     )
     args = parser.parse_args()
     c.print_machine()
-    effects = {"III": [0.05, 0.1, 0.2], "IV": [0.2, 0.3, 0.45], "V": [0.1, 0.15, 0.2]}
+    effects = {"III": [0.1, 0.2, 0.3], "IV": [0.4, 0.6, 0.8], "V": [0.15, 0.25, 0.35]}
     samples, replicates, effects = (
         (300, 1, {"V": [0.5]}) if args.quick else (args.samples, args.replicates, effects)
     )
     programs = [name for name in ("plink2", "gemma") if c.installed(name)]
-    jobs, rows = (
-        [
-            (name, samples, sizes, replicates, programs, args.device)
-            for name, sizes in effects.items()
-        ],
-        [],
-    )
-    for name, table in zip(effects, c.on_all_cores(simulation, jobs), strict=True):
+    with tempfile.TemporaryDirectory() as shared:
+        if "gemma" in programs:
+            write_kinship(Path(shared), samples)
+        cases = [(name, effect) for name, sizes in effects.items() for effect in sizes]
+        more = (samples, replicates, programs, Path(shared), args.device)
+        found, rows = c.on_all_cores(simulation, [(*case, *more) for case in cases]), []
+    for name in effects:
+        table = pd.concat(part for case, part in zip(cases, found, strict=True) if case[0] == name)
         methods = table.columns[:-2]
         threshold = table.loc[~table.causal, methods].quantile(1 - SIZE)
         for effect, part in table[table.causal].groupby("effect"):
