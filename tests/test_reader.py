@@ -139,6 +139,7 @@ def test_sas_transport(tmp_path):
     [
         ("", "is empty"),
         ("1,2\n3,4\n", "no header"),
+        ("a,b\n1,2\n3,4\nTotal,6\n", "last row.*'Total'"),
         ("a,a\n1,2\n", "Several columns are called 'a'"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8\n1,2,3\n", "Line 4 .* has 2 cells"),
         ("a,b\n1,2\n3,4\n5,6,7\n1,2\n", "Line 4 .* has 3 cells"),

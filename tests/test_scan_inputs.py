@@ -166,6 +166,7 @@ def truncated(path):
         (changed("a", -9), "'a' is -9 in 1 rows.*--minus-nine"),
         (changed("x", -9), "'x' is -9.*--minus-nine"),
         (changed("b", 2), "'0', '1', '2'.*--binary-coding 12"),
+        (changed("b", 3), "'b' is 3 in row 5.*1/2"),
         (changed("c", 0.5), "'c' is 0.5 in row 5"),
         (changed("x", "refused"), "'refused' in row 5.*--categorical x"),
         (changed("IID", "00000"), "duplicate IDs: '00000'"),

@@ -53,9 +53,9 @@ def gwas(
         mark.touch()
         print(
             f"Simulated a cohort with effects at {', '.join(planted)}. Running the equal of:\n\n"
-            f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt --covar {out}/covar.txt "
-            "\\\n"
-            f"    --traits {TRAITS} --out {out}/scan --overwrite\n",
+            f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt \\\n"
+            f"    --covar {out}/covar.txt --out {out}/scan --overwrite \\\n"
+            f"    --traits {TRAITS}\n",
             flush=True,
         )
         found = qcjax.scan(

@@ -14,7 +14,7 @@ from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli
 from qcjax.regression.matrices import check_text
 from qcjax.regression.responses import read_response
-from qcjax.tables.frames import as_frame, check_finite, is_numeric, select
+from qcjax.tables.frames import as_frame, check_finite, is_numeric, row_name, select
 from qcjax.tables.reader import cell_text, read_table
 
 IDS = ["FID", "IID"]
@@ -44,6 +44,8 @@ def id_table(given: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
     }
     from_file = isinstance(given, str | os.PathLike)
     table = read_table(given, text=list(spellings), **reading) if from_file else as_frame(given)
+    if not len(table):
+        raise InputError(f"{given if from_file else 'A table'} has no rows. Check what made it.")
     table = table.rename(columns=spellings).reset_index(drop=True)
     for name in select(table, [name for name in IDS if name in table]):
         if not isinstance(table[name].dtype, pd.StringDtype):
@@ -79,14 +81,19 @@ class Codes:
 
     def _case_status(self, column: pd.Series) -> pd.Series:
         found = set(column.dropna().unique())
-        if column.dtype.kind not in "iuf" or not found <= {0, 1, 2}:
+        if column.dtype.kind not in "iuf":
             return column
+        if (stray := column.notna() & ~column.isin([0, 1, 2])).any():
+            first = int(np.argmax(stray))
+            raise InputError(
+                f"The binary trait {column.name!r} is {column.iloc[first]:g} in {row_name(first)}. "
+                "Code it as 0/1 or 1/2, make that value missing, or choose another family."
+            )
         if {0, 2} <= found and self.binary_coding != "12":
             raise InputError(
                 f"The binary trait {column.name!r} holds {listing(sorted(map(int, found)))}. "
-                "If 1 is a "
-                "control, 2 a case and 0 missing, give --binary-coding 12. If they are counts, "
-                "choose another family."
+                "If 1 is a control, 2 a case and 0 missing, give --binary-coding 12. If they are "
+                "counts, choose another family."
             )
         if 2 not in found:
             return column

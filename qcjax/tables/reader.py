@@ -3,6 +3,7 @@
 import collections
 import io
 import os
+import re
 import unicodedata
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -15,6 +16,8 @@ from qcjax.errors import InputError, listing, unknown
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.layout import Row, columns_of, text_rows
 from qcjax.tables.values import MISSING, typed
+
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?")
 
 
 def cell_text(value: Any) -> str:
@@ -74,6 +77,12 @@ def _names(names: list[str]) -> list[str]:
 
 def _from_rows(rows: Iterator[Row], path: Path, *how: Any) -> pd.DataFrame:
     names, cells = columns_of(rows, path)
+    last = cells[0].iloc[-1] if len(cells[0]) > 1 else ""
+    if _TOTAL.fullmatch(last) and (cells[0] == last).sum() == 1:
+        raise InputError(
+            f"The last row of {path} begins {last!r}, so it looks like a sum of the others. "
+            "Remove it, or if it is data, rename it."
+        )
     kept = [k for k, name in enumerate(names) if name or (cells[k] != "").any()]
     labels = _names([names[k] for k in kept])
     columns = {
