@@ -5,6 +5,9 @@ import pytest
 from hypothesis import settings
 
 os.environ["QCJAX_CACHE_DIR"] = ""
+# Tests spend most of their time compiling. The variable is for their subprocesses.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
