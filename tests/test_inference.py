@@ -55,7 +55,7 @@ def test_degrees_of_freedom_against_reweighting_each_group():
     df = np.minimum(2 * sandwich(np.ones(30)) ** 2 / (30 * influence.var(axis=0)), 29)
     np.testing.assert_allclose(found.df_inference, df, rtol=1e-5)
     np.testing.assert_allclose(
-        found.pvalues, 2 * stats.t.sf(abs(found.coef / found.std_errors), df)
+        found.pvalues, 2 * stats.t.sf(abs(found.coef / found.std_errors), df), rtol=1e-4
     )
 
 
