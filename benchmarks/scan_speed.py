@@ -101,7 +101,8 @@ def formats(folder, count, scan, repeats):
             ".pgen": (lambda n: scan("all.pgen", n), (short, count // 2)),
             "BGEN": (lambda n: scan("all.bgen", n), (short, 2 * few)),
             "BGEN, decoding alone": (decode, (short, 2 * few)),
-            "plink2 cc-residualize": (glm("firth-fallback", "cc-residualize"), (short, few)),
+            # Its null Firth fit does not converge at this size.
+            "plink2 cc-residualize": (glm("no-firth", "cc-residualize"), (short, few)),
             "plink2, Gaussian trait": (glm("--pheno-name", "bmi"), (short, 4 * few)),
         }
     t = each_variant(runs, repeats)

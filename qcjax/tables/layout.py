@@ -102,6 +102,22 @@ def text_rows(text: str, path: Path, separator: str | None) -> Iterator[Row]:
     return _split(text, separator or (_separator(text, path) if text.strip() else ","), path)
 
 
+def _flat_cells(rows: Iterable[Row], width: int, path: Path) -> list[str]:
+    # One list, since a list for each row would keep the garbage collector busy.
+    flat: list[str] = []
+    for line, cells in rows:
+        if len(cells) != width:
+            if len(cells) < width or "".join(cells[width:]).strip():
+                raise InputError(
+                    f"Line {line} of {path} has {len(cells)} cells, but the header has {width}; "
+                    f"it begins {cells[0][:30]!r}. Mend or remove that line, and put quotes "
+                    "around any cell that holds the separator."
+                )
+            cells = cells[:width]
+        flat += cells
+    return flat
+
+
 def columns_of(rows: Iterable[Row], path: Path) -> tuple[list[str], list[pd.Series]]:
     """The names, and the cells below each, without stray spaces."""
     rows = _filled(rows)
@@ -117,16 +133,7 @@ def columns_of(rows: Iterable[Row], path: Path) -> tuple[list[str], list[pd.Seri
         )
     rows, width = itertools.chain(top[header.place + 1 :], rows), len(header.names)
     pieces: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in range(width)]
-    while batch := list(itertools.islice(rows, _BATCH)):
-        for line, cells in batch:
-            if len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip()):
-                raise InputError(
-                    f"Line {line} of {path} has {len(cells)} cells, but the header has {width}; "
-                    f"it begins {cells[0][:30]!r}. Mend or remove that line, and put quotes "
-                    "around any cell that holds the separator."
-                )
-        for piece, cells in zip(
-            pieces, zip(*(cells for _, cells in batch), strict=False), strict=False
-        ):
-            piece.append(pd.Series(cells, dtype="str").str.strip())
+    while cells := _flat_cells(itertools.islice(rows, _BATCH), width, path):
+        for k, piece in enumerate(pieces):
+            piece.append(pd.Series(cells[k::width], dtype="str").str.strip())
     return header.names, [pd.concat(piece, ignore_index=True) for piece in pieces]
