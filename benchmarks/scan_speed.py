@@ -96,11 +96,11 @@ def formats(folder, count, scan, repeats):
     runs = {".bed": (lambda n: scan("all.bed", n), (short, count // 2))}
     if c.installed("plink2"):
         plink("--make-pgen", "--extract", first(folder, count // 2))
-        plink("--export", "bgen-1.2", "bits=8", "--extract", first(folder, 2 * few))
+        plink("--export", "bgen-1.2", "bits=8", "--extract", first(folder, 5 * few))
         runs |= {
             ".pgen": (lambda n: scan("all.pgen", n), (short, count // 2)),
-            "BGEN": (lambda n: scan("all.bgen", n), (short, 2 * few)),
-            "BGEN, decoding alone": (decode, (short, 2 * few)),
+            "BGEN": (lambda n: scan("all.bgen", n), (short, 5 * few)),
+            "BGEN, decoding alone": (decode, (short, 5 * few)),
             # Its null Firth fit does not converge at this size.
             "plink2 cc-residualize": (glm("no-firth", "cc-residualize"), (short, few)),
             "plink2, Gaussian trait": (glm("--pheno-name", "bmi"), (short, 4 * few)),

@@ -59,12 +59,16 @@ def products(genotypes: Array, columns: Columns) -> Sums:
     """`genotypes` is (variants, samples), with anything negative or NaN for missing."""
     (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
     genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
-    known = genotypes >= 0
-    # Sums within tiles first, so that float32 keeps its digits.
-    exact = jnp.int32 if jnp.issubdtype(genotypes.dtype, jnp.integer) else dtype
-    called = jnp.sum(known, axis=(1, 2), dtype=jnp.int32)
-    totals = jnp.sum(jnp.where(known, genotypes, 0), axis=2, dtype=exact)
-    mean = jnp.sum(totals.astype(float), axis=1) / jnp.maximum(called, 1)
+    known, zero = genotypes >= 0, jnp.zeros((), dtype)
+    # Both sums in one pass over memory, and within tiles first, so that float32 keeps its digits.
+    by_tile = jax.lax.reduce(
+        (known.astype(dtype), jnp.where(known, genotypes, 0).astype(dtype)),
+        (zero, zero),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        (2,),
+    )
+    called, total = (jnp.sum(part.astype(float), axis=1) for part in by_tile)
+    mean = total / jnp.maximum(called, 1)
 
     def centred(tile: Array) -> Array:
         g = genotypes[:, tile].astype(dtype)

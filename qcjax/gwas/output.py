@@ -17,7 +17,7 @@ from qcjax.tables.writing import atomically, inert
 
 _compute: Any = pyarrow.compute
 _TEXT = ("CHROM", "ID", "EFFECT_ALLELE", "OTHER_ALLELE", "NOTE")
-_ROWS = 50_000
+_ROWS = 8_000
 
 
 def named(prefix: Path, ending: str) -> Path:

@@ -16,6 +16,8 @@ from qcjax.errors import InputError
 
 MISSING = -9
 _handles = threading.local()
+# bgen holds the interpreter's lock as it decodes. Taking turns lets one thread multiply meanwhile.
+_DECODING = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -116,7 +118,7 @@ class BgenReader(FileReader):
         return open_bgen(self.path), slice(None) if everyone else self.columns
 
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
-        with damage_reported(self.path):
+        with damage_reported(self.path), _DECODING:
             handle, chosen = self._handle()
             for row, index in zip(out, variants, strict=False):
                 variant = handle[int(index)]

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
+import threading
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from qcjax.gwas.kernel import VARIANTS, Columns, Sums, padded_width, products
@@ -13,7 +13,7 @@ from qcjax.gwas.readers import MISSING, Reader
 from qcjax.gwas.refit import refit
 from qcjax.gwas.score import Filters, Found, Note, score_tests
 from qcjax.likelihood.batches import aligned_zeros
-from qcjax.likelihood.compiled import Packed, call
+from qcjax.likelihood.compiled import Packed, fetch
 from qcjax.likelihood.devices import Site, find_devices
 from qcjax.regression.fitted import Fitted
 from qcjax.regression.runtime import working
@@ -52,17 +52,28 @@ class Scanner:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    @functools.cached_property
+    def _tiles(self) -> dict[tuple[int, type], np.ndarray]:
+        return {}
+
+    def _tile(self, dtype: type) -> np.ndarray:
+        """This thread's buffer. Fresh pages for each block would cost a third of the products."""
+        if (key := (threading.get_ident(), dtype)) not in self._tiles:
+            tile = aligned_zeros((VARIANTS, padded_width(self.null.size)), np.dtype(dtype))
+            tile[:, self.null.size :] = MISSING
+            return self._tiles.setdefault(key, tile)
+        return self._tiles[key]
+
     def _sums(self, reader: Reader, job: Job) -> Sums:
         # Any biallelic variant stands in for the others, whose reading could fail.
         variants = np.where(
             job.multiallelic, job.variants[np.argmin(job.multiallelic)], job.variants
         )
-        tile = aligned_zeros((VARIANTS, padded_width(self.null.size)), np.dtype(reader.dtype))
-        tile[:, self.null.size :], parts = MISSING, []
+        tile, parts = self._tile(reader.dtype), []
         for start in range(0, variants.size, VARIANTS):
             if not job.multiallelic.all():
                 reader.read(variants[start : start + VARIANTS], tile)
-            parts.append(jax.tree.map(np.asarray, call(products, tile, self._columns)))
+            parts.append(fetch(products, tile, self._columns))
         return Sums(
             *(
                 np.concatenate(part, dtype=float)[: variants.size]
