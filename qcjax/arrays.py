@@ -14,7 +14,11 @@ AnyArray = Any
 
 def namespace(*values: object) -> Any:
     """NumPy unless a value is JAX's: on the host, each eager `jnp` call would compile."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+    for value in values:
+        # The test for JAX's arrays is slow, and a fit asks some hundred times.
+        if type(value) is not np.ndarray and isinstance(value, jax.Array):
+            return jnp
+    return np
 
 
 def special(*values: object) -> Any:

@@ -76,7 +76,8 @@ def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> n
     with np.errstate(all="ignore"):
         values, labels = _reported(model, x), list(model.covariance.report())
     place = np.arange(values.size)
-    scales = np.isin(place, [labels.index(name) for name in model.covariance.scale_labels()])
+    scales = np.zeros(values.size, bool)
+    scales[[labels.index(name) for name in model.covariance.scale_labels()]] = True
     if x[model.c_index] == 0:
         sized = np.abs(values) > 1e-12 * np.abs(values[scales]).max()
         return np.where(scales, np.where(sized, np.copysign(np.inf, values), 0), values)

@@ -31,6 +31,7 @@ from qcjax.solvers.start import residual_shift, rough_fit
 
 # This many groups are enough to find where the maxima lie.
 _SCOUTS = 2_500
+_STRIP = 65_536
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,6 +115,13 @@ def _begin(
     return family.with_values([np.asarray(value) for value in values]), coefficients
 
 
+def _log_constant(part: Part, sample: Sample) -> float:
+    # In strips that stay in cache, unless the family holds trials for each row.
+    step = _STRIP if sample.trials is None else max(part.y.size, 1)
+    strips = (part.y[k : k + step] for k in range(0, part.y.size, step))
+    return sum(float(np.sum(part.family.log_constant(y))) for y in strips)
+
+
 def fit_sample(
     sample: Sample, family: Family, source: Covariance, options: Options, site: Site
 ) -> Analysis:
@@ -136,7 +144,7 @@ def fit_sample(
     factor = small_sample_factor(groups, rows, terms)
     estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
-    constant = team.total(sum(float(np.sum(part.family.log_constant(part.y))) for part in parts))
+    constant = team.total(sum(_log_constant(part, sample) for part in parts))
     loglik = float(optimum.evaluation.loglik + constant)
     counts = team.total(list(sample.lacking.values()))
     record = Record(

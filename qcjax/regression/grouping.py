@@ -79,8 +79,8 @@ def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         values = column.to_numpy()
         if np.all(values[1:] >= values[:-1]):
-            starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-            return None, pd.Index(values[starts]), np.diff(starts, append=values.size)
+            edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
+            return None, pd.Index(values[edges[:-1]], copy=False), edges[1:] - edges[:-1]
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:

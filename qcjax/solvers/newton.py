@@ -52,6 +52,12 @@ def restricted(matrix: AnyArray, free: AnyArray) -> AnyArray:
 
 def _usable(evaluation: Evaluation, bounds: Bounds) -> AnyArray:
     xp, free = namespace(evaluation.hessian), bounds.lower < bounds.upper
+    if (
+        xp is np
+        and np.isfinite(evaluation.hessian).all()
+        and np.isfinite(evaluation.gradient).all()
+    ):
+        return np.isfinite(evaluation.value)
     return (
         xp.isfinite(evaluation.value)
         & xp.isfinite(xp.where(free, evaluation.gradient, 0)).all()

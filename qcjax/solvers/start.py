@@ -39,23 +39,26 @@ def rough_fit(
         lowest = 0.0
     unit = highest if np.ndim(highest) else 1.0
     exposure = np.exp(offset - offset.max()) if offset is not None and family.link == "log" else 1.0
-    rate = y / (unit * exposure)
+    size = unit * exposure
+    # On long tables, each copy of a column costs more than its arithmetic.
+    rate = y / size if np.ndim(size) else y
     inverse = np.eye(len(basis)) / y.size if orthonormal else np.linalg.pinv(basis @ basis.T)
 
     def inside(mu: np.ndarray, centre: np.ndarray) -> np.ndarray:
         if lowest == -np.inf:
             return mu
-        return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8)
+        return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8, out=mu)
 
     def project(mu: np.ndarray) -> np.ndarray:
         eta = family.predictor(mu)
         return inverse @ (basis @ (eta if offset is None else eta - offset))
 
     with np.errstate(all="ignore"):
-        centre = y.mean() / np.mean(unit * exposure) * (unit * exposure)
+        centre = y.mean() / np.mean(size) * size
         if lowest == 0:
             centre = np.clip(np.abs(centre) + 1e-8 * (centre == 0), 0, highest * (1 - 1e-8))
-        smooth = (inverse @ (basis @ rate)) @ basis * (unit * exposure)
+        smooth = (inverse @ (basis @ rate)) @ basis
+        smooth = smooth * size if np.ndim(size) else smooth
         coefficients = project(inside(smooth, centre))
         if family.link == "log" and np.all(highest == np.inf) and not family.domains():
             return Rough(coefficients, family)
