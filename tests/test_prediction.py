@@ -134,9 +134,9 @@ def test_check_flags_nhefs_and_says_when_correlation_is_out_of_reach():
         and poisson.table.flagged["variance"]
         and "negative binomial" in " ".join(poisson.messages)
     )
-    assert "beyond what a quasi-copula can express" in " ".join(wide.messages) and "GLMM" in str(
-        wide
-    )
+    advice = " ".join(wide.messages)
+    assert "beyond what a quasi-copula can express" in advice and "GLMM" in advice
+    assert wide.table.flagged["variance"] and "negative binomial" not in advice
 
 
 def test_reach_is_one_half_for_two_gaussians():

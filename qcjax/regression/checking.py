@@ -18,6 +18,8 @@ from jax import Array
 from scipy import special
 
 from qcjax.errors import printable
+from qcjax.families.counts import Poisson
+from qcjax.families.mixed import members_of
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.regression import implied as implications
 from qcjax.regression.fitted import Fitted, groups_of
@@ -27,7 +29,8 @@ from qcjax.regression.summary import figure, html_table
 
 _ADVICE = {
     "mean": "The means are off. Look for a missing term, or try another link or family.",
-    "variance": "The spread is off. For overdispersed counts try the negative binomial family.",
+    "variance": "The spread is off. Try a family whose variance grows otherwise with the mean.",
+    "poisson": "The counts vary more than the model implies. Try the negative binomial family.",
     "distribution": "The residuals are not uniform, so the family has the wrong shape.",
     "correlation": "The correlation is off. Try another covariance.",
 }
@@ -193,13 +196,16 @@ def _between_traits(
             yield Finding(f"correlation of {first} and {second}", observed, value, reach, p)
 
 
-def _verdict(table: pd.DataFrame, alpha: float) -> list[str]:
+def _verdict(table: pd.DataFrame, alpha: float, poisson: list[str]) -> list[str]:
+    """`poisson` names the variances of Poisson responses."""
     flagged = table[table["flagged"]]
     if flagged.empty:
         return [f"No evidence against the model at the {100 * alpha:g}% level."]
     beyond = flagged[flagged["observed"].abs() > flagged["reach"].abs()]
+    wide = flagged.index[flagged["observed"] > flagged["implied"]].intersection(poisson)
     kinds = dict.fromkeys(
-        name.split()[0] for name in flagged.index.difference(beyond.index, sort=False)
+        "poisson" if name in wide else name.split()[0]
+        for name in flagged.index.difference(beyond.index, sort=False)
     )
     messages = [f"The model does not fit: it fails on the {', the '.join(flagged.index)}."]
     messages += [
@@ -238,4 +244,11 @@ def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
     table["flagged"] = ~(table["p_value"] >= alpha / len(table))
     residuals = as_table(sample, {"residual": lower}, every_row=False)
     residuals = residuals["residual"] if long else residuals.droplevel(1, axis=1)
-    return Check(table, residuals, tuple(_verdict(table, alpha)), cells.dropna(subset="y"))
+    poisson = [
+        "variance" if long else f"variance of {name}"
+        for name, member in zip(
+            sample.recipe.responses, members_of(fitted.model.family), strict=True
+        )
+        if isinstance(member, Poisson)
+    ]
+    return Check(table, residuals, tuple(_verdict(table, alpha, poisson)), cells.dropna(subset="y"))
