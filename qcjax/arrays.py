@@ -30,6 +30,11 @@ def special(*values: object) -> Any:
     return functions
 
 
+def strips(length: int, width: int = 65_536) -> list[slice]:
+    """Runs of rows whose temporaries stay in cache. Whole long columns need fresh pages."""
+    return [slice(start, start + width) for start in range(0, length, width)]
+
+
 def is_concrete(*values: object) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qcjax.arrays import strips
 from qcjax.errors import InputError, listing
 from qcjax.likelihood.devices import ALONE, Team
 
 _EPS = np.finfo(float).eps
-_STRIP = 8_192
 
 
 class Basis(NamedTuple):
@@ -63,7 +63,7 @@ def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis
     if lost.any():
         raise _collinear(triangle, int(np.argmax(lost)), names, centred)
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) / sizes[:, None]
-    for start in range(0, x.shape[1], _STRIP):
-        x[:, start : start + _STRIP] = transform.T @ x[:, start : start + _STRIP]
+    for strip in strips(x.shape[1], 8_192):
+        x[:, strip] = transform.T @ x[:, strip]
     transform[0] -= means @ transform
     return Basis(x, transform)

@@ -9,7 +9,7 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
-from qcjax.likelihood.compiled import fetch
+from qcjax.likelihood.compiled import call
 from qcjax.likelihood.model import Model
 from qcjax.solvers.search import Optimum
 
@@ -131,15 +131,14 @@ def estimate(
     """
     model, x, p = optimum.model, optimum.x, len(terms)
     beta, family, c, covariance = model.at(x)
+    # Launched now, so that it runs while the host works.
+    slopes = call(_slopes, model, x) if x.size > p + 1 else np.zeros((0, x.size))
     with np.errstate(all="ignore"):
         others = [f"cov.{name}" for name in covariance.report()]
         others += [f"family.{name}" for name in family.report()]
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
     names = terms + others
     values = np.concatenate([transform @ beta, parameter_values(model, x)])
-    jacobian = np.pad(transform, [(0, 0), (0, x.size - p)])
-    if others:
-        jacobian = np.vstack([jacobian, fetch(_slopes, model, x)])
 
     labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
     edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
@@ -147,6 +146,7 @@ def estimate(
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
+    jacobian = np.vstack([transform @ np.eye(p, x.size), np.asarray(slopes)])
     jacobian = np.where(boundary[:, None] | held[None, :], 0, jacobian)
     reach = jacobian * scale
     vague = np.linalg.norm(reach @ flat, axis=1) > 1e-4 * np.linalg.norm(reach, axis=1)

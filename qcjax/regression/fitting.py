@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qcjax.arrays import strips
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.errors import InputError, unknown
@@ -31,7 +32,6 @@ from qcjax.solvers.start import residual_shift, rough_fit
 
 # This many groups are enough to find where the maxima lie.
 _SCOUTS = 2_500
-_STRIP = 65_536
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +92,9 @@ class _SampleGuide(Guide):
     groups: int
 
     def reach(self, step: np.ndarray) -> float:
-        moves = step.reshape(self.coefficients.shape) @ self.sample.basis
-        return self.site.team.gather(max(moves.max(), -moves.min())).max()
+        step, basis = step.reshape(self.coefficients.shape), self.sample.basis
+        moves = [np.abs(step @ basis[:, strip]).max() for strip in strips(basis.shape[1])]
+        return self.site.team.gather(np.max(moves)).max()
 
     def shifts(self) -> np.ndarray:
         pairs = zip(self.parts, self.coefficients, strict=True)
@@ -116,10 +117,9 @@ def _begin(
 
 
 def _log_constant(part: Part, sample: Sample) -> float:
-    # In strips that stay in cache, unless the family holds trials for each row.
-    step = _STRIP if sample.trials is None else max(part.y.size, 1)
-    strips = (part.y[k : k + step] for k in range(0, part.y.size, step))
-    return sum(float(np.sum(part.family.log_constant(y))) for y in strips)
+    # A family that holds each row's trials needs all rows at once.
+    runs = strips(part.y.size) if sample.trials is None else [slice(None)]
+    return sum(float(np.sum(part.family.log_constant(part.y[run]))) for run in runs)
 
 
 def fit_sample(

@@ -82,11 +82,12 @@ def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None)
 def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
     """Catch, before any work, columns that would silently become the wrong thing."""
     learned = _learned_levels(spec)
+    plain = spec is None and all(dtype.kind in "biuf" for dtype in frame.dtypes.to_numpy())
     for term in terms:
         levels = {}
         for factor in term.factors:
             name = factor_column(factor)
-            if name not in frame:
+            if (plain and is_lookup(factor)) or name not in frame:
                 continue
             column = frame[name]
             if spec is not None:

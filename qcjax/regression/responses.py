@@ -87,7 +87,7 @@ def read_response(
     column: pd.Series, family: Family, event: object, labels: tuple[str, str] | None
 ) -> tuple[np.ndarray, tuple[str, str] | None]:
     """A response as floats within the family's support, or NaN; and the labels of 0 and 1."""
-    seen = np.asarray(column.notna())
+    seen = ~pd.isna(column.array)
     observed = column if seen.all() else column[seen]
     if event is not None and not isinstance(family, Bernoulli):
         raise InputError(f"event={event!r} needs the bernoulli family. Remove one of the two.")

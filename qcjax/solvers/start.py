@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import AnyArray, namespace, strips
 from qcjax.covariance.base import Extent
 from qcjax.families.base import Average, Family
 from qcjax.families.mixed import Mixed
@@ -47,7 +47,7 @@ def rough_fit(
     def inside(mu: np.ndarray, centre: np.ndarray) -> np.ndarray:
         if lowest == -np.inf:
             return mu
-        return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8, out=mu)
+        return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8)
 
     def project(mu: np.ndarray) -> np.ndarray:
         eta = family.predictor(mu)
@@ -57,9 +57,14 @@ def rough_fit(
         centre = y.mean() / np.mean(size) * size
         if lowest == 0:
             centre = np.clip(np.abs(centre) + 1e-8 * (centre == 0), 0, highest * (1 - 1e-8))
-        smooth = (inverse @ (basis @ rate)) @ basis
-        smooth = smooth * size if np.ndim(size) else smooth
-        coefficients = project(inside(smooth, centre))
+        linear = inverse @ (basis @ rate)
+        if np.ndim(size) or offset is not None:
+            coefficients = project(inside(linear @ basis * size, centre))
+        else:
+            parts = (basis[:, strip] for strip in strips(y.size))
+            coefficients = inverse @ sum(
+                x @ family.predictor(inside(linear @ x, centre)) for x in parts
+            )
         if family.link == "log" and np.all(highest == np.inf) and not family.domains():
             return Rough(coefficients, family)
         # A link such as the identity can leave the range; a flat fit rarely does.
