@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError
@@ -24,6 +25,10 @@ def chromosome_codes(column: pd.Series) -> pd.Series:
     return column.map({name: chromosome_code(name) for name in column.unique()})
 
 
+def _text(path: Path) -> str:
+    return decode(read_bytes(path), path, None)
+
+
 def listed_words(given: Any) -> list[list[str]]:
     """The words on each line of a file; or else each item of a list."""
     if not isinstance(given, str | os.PathLike):
@@ -31,12 +36,13 @@ def listed_words(given: Any) -> list[list[str]]:
             list(map(str, item)) if isinstance(item, list | tuple) else [str(item)]
             for item in given
         ]
-    path = Path(given)
-    return [
-        words
-        for line in decode(read_bytes(path), path, None).splitlines()
-        if (words := line.split())
-    ]
+    return [words for line in _text(Path(given)).splitlines() if (words := line.split())]
+
+
+def _listed_ids(given: Any) -> set[str]:
+    if isinstance(given, str | os.PathLike):
+        return set(_text(Path(given)).split())
+    return {word for words in listed_words(given) for word in words}
 
 
 def _chromosomes(given: str | int | Iterable[Any]) -> set[str]:
@@ -56,8 +62,9 @@ def select_variants(
     tables: list[pd.DataFrame], extract: Any, chromosomes: Any, region: str | None
 ) -> list[pd.DataFrame]:
     if extract is not None:
-        wanted = [word for words in listed_words(extract) for word in words]
-        tables = [table[table["ID"].isin(wanted)] for table in tables]
+        wanted = _listed_ids(extract)
+        # pandas' own isin converts the list to Arrow one item at a time.
+        tables = [t[np.array([name in wanted for name in t["ID"].tolist()], bool)] for t in tables]
     if chromosomes is not None:
         tables = [t[chromosome_codes(t["CHROM"]).isin(_chromosomes(chromosomes))] for t in tables]
     if region is not None:
