@@ -54,6 +54,25 @@ def test_independence_is_the_glm(name, link, peer):
         np.testing.assert_allclose(fit.std_errors, clustered.bse[order], rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["poisson", "binomial"])
+def test_a_table_longer_than_one_strip_is_fitted_and_checked_whole(name):
+    rng, rows = np.random.default_rng(0), 70_000
+    x, n = rng.normal(size=rows), rng.integers(1, 9, rows)
+    y = rng.binomial(n, stats.logistic.cdf(x / 2))
+    table = pd.DataFrame({"id": np.arange(rows) // 5, "x": x, "n": n, "y": y})
+    if name == "poisson":
+        trials, glm = None, sm.GLM(y, sm.add_constant(x), sm.families.Poisson())
+    else:
+        trials, glm = "n", sm.GLM(np.c_[y, n - y], sm.add_constant(x), sm.families.Binomial())
+    fit = qc.fit("y ~ x", table, "id", name, trials=trials, covariance="independent")
+    peer = glm.fit(tol=1e-10)
+    np.testing.assert_allclose(fit.coef, peer.params, atol=1e-7)
+    assert fit.loglik == pytest.approx(peer.llf, rel=1e-9)
+    table.loc[[3, rows - 1], "y"] = -1
+    with pytest.raises(qc.InputError, match=r"'y' is -1 .*\(2 such in all\)"):
+        qc.fit("y ~ x", table, "id", name, trials=trials)
+
+
 def group_logliks(table, family, gamma_of, beta):
     """Dense, for groups stacked by size."""
     mu = family.mean(beta[0] + beta[1] * table.x.to_numpy())

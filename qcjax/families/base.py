@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray, namespace, strips
+from qcjax.arrays import AnyArray, namespace
 from qcjax.errors import unknown
 from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.links import LINKS, Link
@@ -169,6 +169,4 @@ def count_tails(y: Array, mu: Array, dispersion: AnyArray, one: Side, other: Sid
 
 def is_count(y: AnyArray) -> AnyArray:
     xp = namespace(y)
-    if xp is np and np.ndim(y) == 1 and len(runs := strips(len(y))) > 1:
-        return np.concatenate([is_count(y[run]) for run in runs])
     return (y >= 0) & (y == xp.floor(y)) & xp.isfinite(y)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.csv
 
+from qcjax.arrays import strips
 from qcjax.errors import InputError, listing
 from qcjax.gwas.selection import chromosome_codes
 from qcjax.gwas.statistics import inflation, lead_variants, log10p, traits_of
@@ -39,8 +40,8 @@ def _cells(column: pd.Series) -> Any:
 def write_tsv(table: pd.DataFrame, path: Path, scratch: Path | None) -> None:
     with atomically(path, scratch) as file:
         file.write(("\t".join(inert(table.columns.to_series())) + "\n").encode())
-        for start in range(0, len(table), _ROWS):
-            cells = [_cells(column) for _, column in table.iloc[start : start + _ROWS].items()]
+        for strip in strips(len(table), _ROWS):
+            cells = [_cells(column) for _, column in table.iloc[strip].items()]
             lines = _compute.binary_join_element_wise(*cells, "\t")
             file.write(("\n".join(lines.to_pylist()) + "\n").encode())
 

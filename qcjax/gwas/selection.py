@@ -41,6 +41,7 @@ def listed_words(given: Any) -> list[list[str]]:
 
 def _listed_ids(given: Any) -> set[str]:
     if isinstance(given, str | os.PathLike):
+        # One split, since a list for each of a million lines is slow.
         return set(_text(Path(given)).split())
     return {word for words in listed_words(given) for word in words}
 

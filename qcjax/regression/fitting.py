@@ -23,6 +23,7 @@ from qcjax.regression.features import with_sources
 from qcjax.regression.fitted import Fitted
 from qcjax.regression.reading import read_sample
 from qcjax.regression.record import Record
+from qcjax.regression.responses import response_strips
 from qcjax.regression.runtime import working
 from qcjax.regression.sample import LongSample, Part, Roles, Sample
 from qcjax.regression.separation import escaping_terms
@@ -116,9 +117,8 @@ def _begin(
     return family.with_values([np.asarray(value) for value in values]), coefficients
 
 
-def _log_constant(part: Part, sample: Sample) -> float:
-    # A family that holds each row's trials needs all rows at once.
-    runs = strips(part.y.size) if sample.trials is None else [slice(None)]
+def _log_constant(part: Part) -> float:
+    runs = response_strips(part.family, part.y.size)
     return sum(float(np.sum(part.family.log_constant(part.y[run]))) for run in runs)
 
 
@@ -144,7 +144,7 @@ def fit_sample(
     factor = small_sample_factor(groups, rows, terms)
     estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
-    constant = team.total(sum(_log_constant(part, sample) for part in parts))
+    constant = team.total(sum(map(_log_constant, parts)))
     loglik = float(optimum.evaluation.loglik + constant)
     counts = team.total(list(sample.lacking.values()))
     record = Record(

@@ -82,6 +82,7 @@ def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None)
 def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
     """Catch, before any work, columns that would silently become the wrong thing."""
     learned = _learned_levels(spec)
+    # Numeric columns need no check, and fetching each one is slow beside a small fit.
     plain = spec is None and all(dtype.kind in "biuf" for dtype in frame.dtypes.to_numpy())
     for term in terms:
         levels = {}

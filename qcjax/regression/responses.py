@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from qcjax.arrays import strips
 from qcjax.errors import InputError, listing, unknown
-from qcjax.families.base import Family
+from qcjax.families.base import Family, is_count
 from qcjax.families.binary import Bernoulli
 from qcjax.likelihood.devices import Team
 from qcjax.tables.frames import is_numeric, numbers, row_name
@@ -21,7 +22,7 @@ def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
             "trials must be one number or a column's name. Put the counts in a column."
         )
     counts = numbers(frame[trials], "trials") if named else np.full(len(frame), trials, dtype=float)
-    wrong = ~((counts >= 1) & (counts == np.floor(counts)) & np.isfinite(counts))
+    wrong = ~(is_count(counts) & (counts >= 1))
     if wrong.any():
         first = int(np.argmax(wrong))
         where = (
@@ -31,6 +32,11 @@ def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
         )
         raise InputError(f"The number of trials {where}. Give whole numbers from 1 up.")
     return counts
+
+
+def response_strips(family: Family, rows: int) -> list[slice]:
+    """`strips`, unless the family holds each row's trials and so needs all rows at once."""
+    return [slice(None)] if np.ndim(family.mean_range()[1]) else strips(rows)
 
 
 def _remedy(family: Family, value: float) -> str:
@@ -97,7 +103,9 @@ def read_response(
     if not seen.all():
         y, known = np.full(seen.size, np.nan), y
         y[seen] = known
-    inside = np.asarray(family.contains(y)) | ~seen
+    inside = ~seen
+    for strip in response_strips(family, y.size):
+        inside[strip] |= np.asarray(family.contains(y[strip]))
     if not inside.all():
         first = int(np.argmin(inside))
         raise InputError(
