@@ -14,10 +14,10 @@ import numpy as np
 import peers
 
 import qcjax as qc
-from qcjax.gwas.readers import open_bgen
-from qcjax.gwas.refit import refit
-from qcjax.regression.fitting import Options
-from qcjax.regression.runtime import working
+from qcjax.estimation.fitting import Options
+from qcjax.genotypes.reader import open_bgen
+from qcjax.gwas.association.refit import refit
+from qcjax.runtime.settings import working
 
 
 def first(folder, count):

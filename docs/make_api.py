@@ -4,10 +4,10 @@ import inspect
 import re
 
 import qcjax as qc
-from qcjax.regression.bootstrap import Bootstrap
-from qcjax.regression.checking import Check
-from qcjax.regression.methods import Methods
-from qcjax.regression.wald import Test
+from qcjax.inference.bootstrap import Bootstrap
+from qcjax.inference.checking import Check
+from qcjax.inference.wald import Test
+from qcjax.regression.fit_actions import Methods
 
 SECTIONS = {
     "Fitting tables": "fit fit_multivariate read_table load compare lr_test Fit MultivariateFit",

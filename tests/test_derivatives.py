@@ -9,10 +9,10 @@ from simulated import FAMILIES
 import qcjax as qc
 from qcjax.covariance.base import Slots
 from qcjax.families.mixed import Mixed
-from qcjax.likelihood.compiled import fetch
 from qcjax.likelihood.derivatives import derivatives
 from qcjax.likelihood.designs import RowDesign, TraitDesign
 from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.compiled import fetch
 
 SIZES = np.array([4, 1, 3, 4, 2])
 RNG = np.random.default_rng(0)

@@ -13,9 +13,9 @@ import pytest
 from simulated import FAMILIES, poisson_fit, trait_fit
 
 import qcjax as qc
-from qcjax.likelihood.batches import batches
-from qcjax.likelihood.compiled import pack, unpack
-from qcjax.likelihood.objective import batch_sums
+from qcjax.runtime.batches import batches
+from qcjax.runtime.compiled import pack, unpack
+from qcjax.solvers.objective import batch_sums
 
 
 def assert_exports(function, *arguments):
@@ -89,7 +89,7 @@ def test_four_host_devices():
     code = (
         FIT
         + """
-from qcjax.likelihood.devices import Site
+from qcjax.runtime.devices import Site
 place, spread = Site.place, []
 def watched(*args, **kwargs):
     placed = place(*args, **kwargs)

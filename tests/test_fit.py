@@ -14,8 +14,8 @@ from simulated import FAMILIES, long_table, poisson_fit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import qcjax as qc
-from qcjax.likelihood import padding
-from qcjax.regression import sample
+from qcjax.design import sample
+from qcjax.runtime import padding
 
 L = sm.families.links
 
@@ -189,7 +189,7 @@ def test_solvers_agree_before_and_after_the_finish(name, covariance, solver, mon
 
 
 def test_block_ascent_never_lowers_the_likelihood():
-    from qcjax.regression.fitting import Options, objective_of
+    from qcjax.estimation.fitting import Options, objective_of
     from qcjax.solvers.block import variance_step
 
     fit = qc.fit("y ~ x + z", long_table("gaussian"), "id")

@@ -141,7 +141,7 @@ def test_profiles_reach_the_boundary():
 
 
 def test_cluster_bootstrap_refits_resampled_groups():
-    from qcjax.regression.prediction import seed_words
+    from qcjax.inference.prediction import seed_words
 
     original, table = poisson_fit(), long_table()
     boot = original.bootstrap(300, seed=3, progress=True)

@@ -14,7 +14,7 @@ from oracles import base, log_density
 from simulated import FAMILIES
 
 import qcjax as qc
-from qcjax.likelihood.padding import blocks, bucket_widths
+from qcjax.runtime.padding import blocks, bucket_widths
 
 AR1 = qc.AR1(0.8, 0.6)
 

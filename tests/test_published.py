@@ -5,7 +5,7 @@ import pytest
 from public_data import table
 
 import qcjax as qc
-from qcjax.regression.fitting import Options, objective_of
+from qcjax.estimation.fitting import Options, objective_of
 
 NHEFS = ("nhefs", "seqn")
 FITS = [

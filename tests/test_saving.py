@@ -8,7 +8,7 @@ import pytest
 from simulated import long_table, poisson_fit, trait_fit
 
 import qcjax as qc
-from qcjax.regression import saving
+from qcjax.storage import fit_file as saving
 
 STORED = Path(__file__).parent / "saved"
 

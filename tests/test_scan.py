@@ -16,9 +16,9 @@ from simulated import TRAITS, long_table
 from test_devices import assert_exports
 
 import qcjax as qc
-from qcjax.gwas import kernel
-from qcjax.gwas.null import shift_scores
-from qcjax.gwas.statistics import log10p
+from qcjax.gwas.association import products as kernel
+from qcjax.gwas.association.null_scores import shift_scores
+from qcjax.gwas.reports.statistics import log10p
 
 FAMILIES = dict(zip("abc", TRAITS, strict=True))
 

@@ -16,8 +16,9 @@ from cohorts import HIT, assert_same_results
 from scipy import stats
 
 import qcjax as qc
-from qcjax.gwas import checkpoints, scanner
-from qcjax.gwas.statistics import lead_variants
+from qcjax.gwas.association import block as scanner
+from qcjax.gwas.execution import checkpoints
+from qcjax.gwas.reports.statistics import lead_variants
 from qcjax.plots.scans import manhattan
 
 STORED = Path(__file__).parent / "saved"
@@ -119,7 +120,7 @@ def test_resuming_after_a_full_disk(cohort, whole, tmp_path, monkeypatch):
 
 def test_resuming_after_a_kill(cohort, whole, command, tmp_path):
     code = (
-        "import os, signal; from qcjax.gwas.checkpoints import Checkpoints as C; "
+        "import os, signal; from qcjax.gwas.execution.checkpoints import Checkpoints as C; "
         "save, n = C.save, iter(range(99))\n"
         "C.save = lambda *a: os.kill(os.getpid(), signal.SIGKILL) if next(n) == 4 else save(*a)\n"
         "from qcjax.cli.app import main; main()"

@@ -146,7 +146,7 @@ def plot(
 ) -> None:
     """Draw a scan's Manhattan and QQ plots again, and list its lead variants."""
     with plain_errors():
-        from qcjax.gwas.output import read_results, write_summaries
+        from qcjax.gwas.reports.files import read_results, write_summaries
 
         if not 0 < threshold <= 1:
             raise InputError(f"--threshold is {threshold}. Give a p-value, such as 5e-8.")

@@ -9,8 +9,8 @@ import typer
 from qcjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
-    from qcjax.regression.checking import Check
-    from qcjax.regression.results import Results
+    from qcjax.inference.checking import Check
+    from qcjax.regression.fit_reports import Results
 
 
 def _numbers(series: Any) -> dict[str, float | str | None]:

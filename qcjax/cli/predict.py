@@ -42,7 +42,7 @@ def predict(
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.regression.matrices import text_columns
+        from qcjax.design.matrices import text_columns
         from qcjax.tables.writing import atomically, table_text
 
         if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):

@@ -1,1 +1,1 @@
-"""Genome scans: genotype sources, the score test, refits, restarts, output and clusters."""
+"""Genome scans. `scan.py` holds the steps, and each subpackage does one."""

@@ -1,1 +1,1 @@
-"""Padded groups, the loglikelihood kernel and its derivatives."""
+"""The loglikelihood kernel and its derivatives."""

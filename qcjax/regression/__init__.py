@@ -1,1 +1,1 @@
-"""From a table and a formula to a fit, and what can be learned from it."""
+"""`fit`, `fit_multivariate` and `load`, and the objects that they return."""

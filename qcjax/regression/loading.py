@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qcjax.regression.concerns import warn
+from qcjax.estimation.concerns import warn
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
-from qcjax.regression.saving import restore
+from qcjax.storage.fit_file import restore
 
 
 def load(

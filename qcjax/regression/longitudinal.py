@@ -8,15 +8,15 @@ import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.covariance.unstructured import Unstructured
+from qcjax.design.sample import LongSample, Roles
 from qcjax.errors import InputError
+from qcjax.estimation.concerns import warn
+from qcjax.estimation.fitting import Options, analyse
+from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
-from qcjax.regression.concerns import warn
-from qcjax.regression.estimates import CovType
-from qcjax.regression.fitting import Options, analyse
-from qcjax.regression.implied import Implied, neighbour_correlation
-from qcjax.regression.methods import Methods
-from qcjax.regression.sample import LongSample, Roles
+from qcjax.inference.implied_moments import Implied, neighbour_correlation
+from qcjax.regression.fit_actions import Methods
 
 
 class Fit(Methods):

@@ -9,19 +9,19 @@ import pandas as pd
 from qcjax.covariance import COVARIANCES, CovarianceSpec, make_covariance
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.unstructured import Unstructured
+from qcjax.design import formulas
+from qcjax.design.covariance_inputs import check_for_traits
+from qcjax.design.responses import family_name
+from qcjax.design.sample import Roles
 from qcjax.errors import InputError, listing, unknown
+from qcjax.estimation.concerns import warn
+from qcjax.estimation.fitting import Options, analyse
+from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed, members_of
-from qcjax.regression import formulas
-from qcjax.regression.concerns import warn
-from qcjax.regression.estimates import CovType
-from qcjax.regression.features import check_for_traits
-from qcjax.regression.fitting import Options, analyse
-from qcjax.regression.implied import Implied, trait_correlation
-from qcjax.regression.methods import Methods
-from qcjax.regression.responses import family_name
-from qcjax.regression.sample import Roles
+from qcjax.inference.implied_moments import Implied, trait_correlation
+from qcjax.regression.fit_actions import Methods
 from qcjax.tables.frames import as_frame
 
 MOST_UNSTRUCTURED = 50

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import printable
-from qcjax.regression.record import Record
+from qcjax.estimation.fit_facts import Record
 
 
 def figure(value: float) -> str:

@@ -4,9 +4,9 @@ import numpy as np
 
 from qcjax.families.continuous import Gaussian
 from qcjax.likelihood.model import Bounds
-from qcjax.likelihood.objective import Objective
 from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import newton
+from qcjax.solvers.objective import Objective
 from qcjax.solvers.start import MM_STEPS
 
 _SWEEPS = 50

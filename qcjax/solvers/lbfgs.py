@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.likelihood.batches import Batch, fold
-from qcjax.likelihood.compiled import fetch
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.likelihood.objective import Objective
+from qcjax.runtime.batches import Batch, fold
+from qcjax.runtime.compiled import fetch
 from qcjax.solvers.library import LBFGSB
 from qcjax.solvers.newton import curvature_scale
+from qcjax.solvers.objective import Objective
 
 # A wall for points outside the domain: the line search backs off a large loss, but not a NaN.
 _WALL = 1e30

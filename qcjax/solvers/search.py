@@ -11,11 +11,11 @@ from qcjax.covariance.base import Extent
 from qcjax.errors import InputError
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
-from qcjax.likelihood.objective import Objective
 from qcjax.solvers import start as starts
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
+from qcjax.solvers.objective import Objective
 
 Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
 #: What each solver does before the Newton finish, which also certifies the maximum.

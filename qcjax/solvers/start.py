@@ -11,9 +11,9 @@ from qcjax.covariance.base import Extent
 from qcjax.families.base import Average, Family
 from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
-from qcjax.likelihood.objective import Objective
 from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
+from qcjax.solvers.objective import Objective
 
 # MM slows down near the maximum, where Newton is at its best.
 MM_STEPS = 8

@@ -1,0 +1,1 @@
+"""From a typed table and a formula to a sample."""

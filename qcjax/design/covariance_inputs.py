@@ -1,0 +1,177 @@
+"""What a covariance needs to know of each row: covariates, nested levels, users' matrices."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.components import Known, Nested, VarianceComponents, check_semidefinite
+from qcjax.design.grouping import Grouping
+from qcjax.errors import InputError
+from qcjax.runtime.padding import Block
+from qcjax.tables.frames import numbers
+
+LARGEST_DENSE = 2_000
+
+
+class Features(NamedTuple):
+    by_row: dict[str, np.ndarray]
+    #: A matrix for each group, in the order of its slots.
+    by_group: dict[str, list[np.ndarray]]
+
+    def padded(self, block: Block) -> dict[str, np.ndarray]:
+        rows = block.rows
+        columns = {name: values[rows] for name, values in self.by_row.items()}
+        for name, matrices in self.by_group.items():
+            columns[name] = stack = np.zeros((len(rows), *rows.shape))
+            for lane, group in enumerate(block.groups):
+                size = len(matrices[group])
+                stack[:size, :size, lane] = matrices[group]
+        return columns
+
+
+def _parts(covariance: Covariance) -> tuple[object, ...]:
+    return covariance.components if isinstance(covariance, VarianceComponents) else ()
+
+
+def feature_columns(covariance: Covariance) -> list[str]:
+    nested = [part.column for part in _parts(covariance) if isinstance(part, Nested)]
+    return [*covariance.columns(), *nested]
+
+
+def has_matrices(covariance: Covariance) -> bool:
+    return any(isinstance(part, Known) for part in _parts(covariance))
+
+
+def with_sources(covariance: Covariance, source: Callable[[Known], Any]) -> Covariance:
+    """The covariance with other sources for users' matrices: none, once those are `Features`."""
+    if not has_matrices(covariance):
+        return covariance
+    parts = (Known(p.label, source(p)) if isinstance(p, Known) else p for p in _parts(covariance))
+    return covariance.replace(components=tuple(parts))
+
+
+def check_for_traits(covariance: Covariance, traits: int) -> Covariance:
+    """Traits have no columns or groups of their own for a covariance to read."""
+    shapes = [np.shape(part.source) for part in _parts(covariance) if isinstance(part, Known)]
+    if feature_columns(covariance) or any(shape != (traits, traits) for shape in shapes):
+        raise InputError(
+            f"A covariance of {traits} traits takes the components 'intercept' and 'identity', "
+            f"and matrices of {traits} by {traits}. Remove the others."
+        )
+    return covariance
+
+
+def _nested_codes(column: pd.Series, grouping: Grouping) -> np.ndarray:
+    """Number the levels from 0 within each group."""
+    levels, distinct = pd.factorize(column)
+    rows = grouping.rows(np.arange(len(column)))
+    group = np.repeat(np.arange(grouping.sizes.size), grouping.sizes)
+    pair = np.unique(group * len(distinct) + levels[rows], return_inverse=True)[1]
+    codes = np.empty(len(column), np.int32)
+    codes[rows] = pair - np.minimum.reduceat(pair, grouping.starts)[group]
+    return codes
+
+
+def distinct_times(covariance: Covariance, grouping: Grouping) -> np.ndarray | None:
+    """The times that the rows of a matrix for all groups stand for."""
+    shared = any(
+        isinstance(getattr(part, "source", None), np.ndarray) for part in _parts(covariance)
+    )
+    return np.unique(grouping.time) if shared and grouping.time is not None else None
+
+
+def _shared(
+    part: Known, grouping: Grouping, place: np.ndarray, needed: int, times: np.ndarray | None
+) -> list[np.ndarray]:
+    """Each group's part of one matrix: by the rank of its times, or else by position."""
+    size, unit = len(part.source), "rows in the largest group"
+    if grouping.time is not None and times is not None:
+        if (strange := np.setdiff1d(grouping.time, times)).size:
+            raise InputError(
+                f"The matrix {part.label!r} has no row for the time {strange[0]:g}. Use the "
+                "times of the fitted table."
+            )
+        place, needed, unit = np.searchsorted(times, grouping.time), len(times), "distinct times"
+    if part.source.ndim != 2 or size < needed or (grouping.time is not None and size > needed):
+        raise InputError(
+            f"The matrix {part.label!r} has shape {part.source.shape}, but there are {needed} "
+            f"{unit}. Give it a row and a column for each, or give a dict from groups to matrices."
+        )
+    return [part.source[np.ix_(place[rows], place[rows])] for rows in grouping.members()]
+
+
+def _matrices(
+    part: Known,
+    table: pd.DataFrame,
+    groups: str,
+    kept: pd.Index,
+    grouping: Grouping,
+    times: np.ndarray | None,
+) -> list[np.ndarray]:
+    if part.source is None:
+        raise InputError(
+            f"The matrices {part.label!r} came from a function, which a saved fit cannot hold. "
+            "Give it again: qc.load(path, matrices={label: function})."
+        )
+    # Positions count the rows that were dropped, which a user's matrix still includes.
+    grouped = table[groups].groupby(table[groups].array, observed=True, sort=False)
+    place = grouped.cumcount().to_numpy()[kept].astype(int)
+    totals = grouped.transform("size").to_numpy()[kept].astype(int)
+    if not (callable(part.source) or isinstance(part.source, Mapping)):
+        return _shared(part, grouping, place, int(totals.max()), times)
+    matrices = []
+    for label, rows in zip(grouping.labels, grouping.members(), strict=True):
+        what = f"The matrix {part.label!r} of the group {str(label)!r}"
+        if callable(part.source):
+            given, size, chosen = (
+                part.source(table.iloc[kept[rows]]),
+                len(rows),
+                np.arange(len(rows)),
+            )
+        elif label in part.source:
+            given, size, chosen = part.source[label], totals[rows[0]], place[rows]
+        else:
+            raise InputError(f"{what} is missing from the dict. Add the key {label!r}.")
+        matrix = check_semidefinite(given, what)
+        if matrix.shape != (size, size):
+            raise InputError(
+                f"{what} has shape {matrix.shape}, but the group has {size} rows. "
+                "Give a row and a column for each."
+            )
+        matrices.append(matrix[np.ix_(chosen, chosen)])
+    return matrices
+
+
+def _check_dense_size(covariance: Covariance, grouping: Grouping) -> None:
+    own = type(covariance).quadratic is Covariance.quadratic
+    dense = own or has_matrices(covariance)
+    if dense and (size := grouping.sizes.max()) > LARGEST_DENSE:
+        raise InputError(
+            f"The group {str(grouping.labels[int(grouping.sizes.argmax())])!r} has {size} rows, "
+            "and "
+            f"the limit for a dense Gamma is {LARGEST_DENSE}. Check `groups`, or use a built-in "
+            "covariance, which has no limit."
+        )
+
+
+def gather_features(
+    covariance: Covariance,
+    table: pd.DataFrame,
+    frame: pd.DataFrame,
+    groups: Any,
+    grouping: Grouping,
+    times: np.ndarray | None,
+) -> Features:
+    """`table` is the user's whole table and `frame` its complete rows, indexed by position."""
+    by_row = {name: numbers(frame[name], "covariance's column") for name in covariance.columns()}
+    by_group = {}
+    _check_dense_size(covariance, grouping)
+    for part in _parts(covariance):
+        if isinstance(part, Nested):
+            by_row[part.label] = _nested_codes(frame[part.column], grouping)
+        elif isinstance(part, Known):
+            by_group[part.label] = _matrices(part, table, groups, frame.index, grouping, times)
+    return Features(by_row, by_group)

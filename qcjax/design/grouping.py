@@ -1,0 +1,124 @@
+"""Which rows form each group, and in what order."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.covariance.autoregressive import whole_if_near
+from qcjax.covariance.base import Extent
+from qcjax.errors import InputError
+from qcjax.runtime.devices import Team
+from qcjax.tables.dates import as_dates
+from qcjax.tables.frames import numbers, row_name
+
+
+class Grouping(NamedTuple):
+    labels: pd.Index
+    sizes: np.ndarray
+    #: The rows, group after group and by time within each; None if they lie that way already.
+    order: np.ndarray | None
+    #: Each row's time, or None.
+    time: np.ndarray | None
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def rows(self, places: np.ndarray) -> np.ndarray:
+        """The rows at these places in `order`."""
+        return places if self.order is None else self.order[places]
+
+    def members(self) -> list[np.ndarray]:
+        return np.split(self.rows(np.arange(self.sizes.sum())), self.starts[1:])
+
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row that has a next one in its group, and that one."""
+        later = np.delete(np.arange(self.sizes.sum()), self.starts)
+        return self.rows(later - 1), self.rows(later)
+
+    def gaps(self) -> np.ndarray:
+        """The step in time from each place to the next; NaN from one group to the next."""
+        if self.time is None:
+            return np.ones(1)
+        gaps = whole_if_near(np.diff(self.time if self.order is None else self.time[self.order]))
+        gaps[self.starts[1:] - 1] = np.nan
+        return gaps
+
+    def extent(self) -> Extent:
+        gaps = self.gaps()
+        gaps = gaps[~np.isnan(gaps)]
+        if not gaps.size or np.all(gaps == 1):
+            return Extent(int(self.sizes.max()))
+        whole = bool(np.all(gaps == np.rint(gaps)))
+        alternates = whole and bool(np.any(gaps / 2 != np.rint(gaps / 2)))
+        return Extent(int(self.sizes.max()), float(np.median(gaps)), alternates, whole)
+
+
+def times(column: pd.Series) -> np.ndarray:
+    """Times as numbers: dates and durations in days, and ordered categories by rank."""
+    column = as_dates(column)
+    if column.dtype.kind in "Mm":
+        origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
+        return ((column - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    dtype = column.dtype
+    if (
+        isinstance(dtype, pd.CategoricalDtype)
+        and dtype.ordered
+        and dtype.categories.dtype.kind not in "iuf"
+    ):
+        return column.cat.codes.to_numpy(dtype=float)
+    return numbers(column, "time")
+
+
+def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
+    """Number the groups in the order of their labels, which shuffling the rows cannot change.
+
+    Returns the codes, or None if the rows are in that order; the labels; and the sizes.
+    """
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        values = column.to_numpy()
+        if np.all(values[1:] >= values[:-1]):
+            edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
+            return None, pd.Index(values[edges[:-1]], copy=False), edges[1:] - edges[:-1]
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(column)
+    return codes, pd.Index(labels), np.bincount(codes)
+
+
+def group_rows(groups: pd.Series, time: pd.Series | None) -> Grouping:
+    codes, labels, sizes = _codes(groups)
+    clock, order = None if time is None else times(time), None
+    if clock is not None:
+        codes = np.repeat(np.arange(sizes.size), sizes) if codes is None else codes
+        step = np.diff(codes)
+        if not np.all((step > 0) | ((step == 0) & (np.diff(clock) > 0))):
+            order = np.lexsort((clock, codes))
+    elif codes is not None and np.any(codes[1:] < codes[:-1]):
+        order = np.argsort(codes, kind="stable")
+    grouping = Grouping(labels, sizes, order, clock)
+    if time is not None and order is not None and np.any(repeats := grouping.gaps() == 0):
+        first, second = order[np.argmax(repeats) + np.arange(2)]
+        raise InputError(
+            f"The time {time.name!r} repeats the value {time.iloc[first]} in the group "
+            f"{groups.name} = {str(groups.iloc[first])!r} ({row_name(time.index[first])} and "
+            f"{row_name(time.index[second])}). Remove the duplicate, or give finer times or groups."
+        )
+    return grouping
+
+
+def check_groups(grouping: Grouping, name: object, dependent: bool, team: Team) -> None:
+    sizes = team.join(grouping.sizes)
+    if sizes.size < 2:
+        raise InputError(
+            f"The column {name!r} gives a single group, {str(grouping.labels[0])!r}. The model "
+            "needs several independent groups: give the column that identifies the subjects."
+        )
+    if dependent and sizes.max() < 2:
+        raise InputError(
+            f"Every group of {name!r} is a singleton, with only one row, so there is no "
+            "dependence to estimate. Give the column that identifies the subjects, in a table "
+            "with a row for each measurement, or use the covariance 'independent'."
+        )

@@ -1,0 +1,131 @@
+"""Checking a response against its family."""
+
+import numpy as np
+import pandas as pd
+
+from qcjax.arrays import strips
+from qcjax.errors import InputError, listing, unknown
+from qcjax.families.base import Family, is_count
+from qcjax.families.binary import Bernoulli
+from qcjax.runtime.devices import Team
+from qcjax.tables.frames import is_numeric, numbers, row_name
+
+# Labels that name the event whichever way they sort.
+_EVENT_WORDS = {"yes", "y", "true", "case", "event", "dead", "died", "affected", "ja", "oui", "si"}
+
+
+def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
+    """The binomial's trials for each row, from a column's name or a number."""
+    named = isinstance(trials, str)
+    if not named and np.ndim(np.asarray(trials)):
+        raise InputError(
+            "trials must be one number or a column's name. Put the counts in a column."
+        )
+    counts = numbers(frame[trials], "trials") if named else np.full(len(frame), trials, dtype=float)
+    wrong = ~(is_count(counts) & (counts >= 1))
+    if wrong.any():
+        first = int(np.argmax(wrong))
+        where = (
+            f"{trials!r} is {counts[first]:g} in {row_name(frame.index[first])}"
+            if named
+            else f"is {trials}"
+        )
+        raise InputError(f"The number of trials {where}. Give whole numbers from 1 up.")
+    return counts
+
+
+def response_strips(family: Family, rows: int) -> list[slice]:
+    """`strips`, unless the family holds each row's trials and so needs all rows at once."""
+    return [slice(None)] if np.ndim(family.mean_range()[1]) else strips(rows)
+
+
+def _remedy(family: Family, value: float) -> str:
+    if family.name == "bernoulli":
+        return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
+    if family.name == "beta" and value in (0, 1):
+        return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
+    return "Correct the value, make it missing, or choose another family"
+
+
+def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
+    """The labels to read as 0 and 1, if the column has two and they are not numbers."""
+    if is_numeric(column) and event is None:
+        return None
+    values = (
+        column.cat.remove_unused_categories().cat.categories if column.dtype == "category" else None
+    )
+    labels = sorted(map(_label, column.unique())) if values is None else list(map(_label, values))
+    if event is None and set(labels) <= {"0", "1"}:
+        return None
+    if len(labels) != 2:
+        numeric = pd.to_numeric(pd.Series(labels), errors="coerce").notna().any()
+        if numeric and event is None:
+            return None
+        raise InputError(
+            f"The response {column.name!r} has the labels {listing(labels)}. The bernoulli family "
+            "needs exactly two: merge them, or make the others missing."
+        )
+    if event is not None and _label(event) not in labels:
+        raise unknown(f"event for the response {column.name!r}", event, labels)
+    if event is None and pd.to_numeric(pd.Series(labels), errors="coerce").notna().any():
+        return None
+    usual = [label for label in labels if label.casefold() in _EVENT_WORDS]
+    chosen = _label(event) if event is not None else usual[0] if len(usual) == 1 else labels[1]
+    return labels[1 - labels.index(chosen)], chosen
+
+
+def _label(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
+    codes, values = pd.factorize(column)
+    for code, value in enumerate(values):
+        if _label(value) not in labels:
+            raise InputError(
+                f"The response {column.name!r} is {_label(value)!r} in "
+                f"{row_name(column.index[int(np.argmax(codes == code))])}. Give {listing(labels)}."
+            )
+    return np.array([float(labels.index(_label(value))) for value in values])[codes]
+
+
+def read_response(
+    column: pd.Series, family: Family, event: object, labels: tuple[str, str] | None
+) -> tuple[np.ndarray, tuple[str, str] | None]:
+    """A response as floats within the family's support, or NaN; and the labels of 0 and 1."""
+    seen = ~pd.isna(column.array)
+    observed = column if seen.all() else column[seen]
+    if event is not None and not isinstance(family, Bernoulli):
+        raise InputError(f"event={event!r} needs the bernoulli family. Remove one of the two.")
+    if labels is None and isinstance(family, Bernoulli) and len(observed):
+        labels = _two_labels(observed, event)
+    y = numbers(observed, "response") if labels is None else _coded(observed, labels)
+    if not seen.all():
+        y, known = np.full(seen.size, np.nan), y
+        y[seen] = known
+    inside = ~seen
+    for strip in response_strips(family, y.size):
+        inside[strip] |= np.asarray(family.contains(y[strip]))
+    if not inside.all():
+        first = int(np.argmin(inside))
+        raise InputError(
+            f"The response {column.name!r} is {y[first]:.12g} in {row_name(column.index[first])} "
+            f"({np.sum(~inside)} such in all), outside the support of the {family_name(family)} "
+            f"family: {family.support}. {_remedy(family, y[first])}."
+        )
+    return y, labels
+
+
+def check_varies(y: np.ndarray, name: object, team: Team) -> None:
+    ends = team.gather([y.min(initial=np.inf), y.max(initial=-np.inf)])
+    lowest, highest = ends[:, 0].min(), ends[:, 1].max()
+    if lowest >= highest:
+        what = f"is {lowest:g}" if lowest == highest else "is missing"
+        raise InputError(
+            f"The response {name!r} {what} in every row used, so there is nothing to fit. "
+            "Check the column and any filter on the rows."
+        )
+
+
+def family_name(family: Family) -> str:
+    return family.name or type(family).__name__

@@ -1,0 +1,203 @@
+"""The arrays of a table, and the padded chunks made from them.
+
+A cell is one response of one row. Cells are numbered response by response.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.covariance.base import Extent, Slots
+from qcjax.design.covariance_inputs import Features
+from qcjax.design.grouping import Grouping
+from qcjax.families.base import Family
+from qcjax.families.mixed import members_of
+from qcjax.likelihood.designs import RowDesign, TraitDesign
+from qcjax.likelihood.model import Chunk
+from qcjax.runtime.padding import Block, blocks, bucket_widths, chunk_cells
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """Which columns play which part. Without `groups`, each row is a group of traits."""
+
+    formula: str
+    groups: str | None
+    time: str | None = None
+    #: These three hold an entry for each response, or for none.
+    offsets: tuple[str | None, ...] = ()
+    trials: tuple[Any, ...] = ()
+    events: tuple[Any, ...] = ()
+    context: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def columns(self) -> list[str]:
+        trials = [name for name in self.trials if isinstance(name, str)]
+        named = (self.groups, self.time, *self.offsets, *trials)
+        return [name for name in named if name is not None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What a fit learned from its table, so that another table is read the same way."""
+
+    roles: Roles
+    responses: list[str]
+    #: For a response given by two labels, the one read as 0 and the one read as 1.
+    labels: dict[str, tuple[str, str]]
+    terms: list[str]
+    spec: Any
+    #: The user's coefficients are this times those on the orthonormal basis.
+    transform: np.ndarray
+    #: The distinct times, when a user's matrix has a row for each.
+    times: np.ndarray | None
+
+
+class Part(NamedTuple):
+    """The rows in which one response was observed."""
+
+    family: Family
+    y: np.ndarray
+    basis: np.ndarray
+    offset: np.ndarray | None
+
+    def predictor(self, coefficients: np.ndarray) -> np.ndarray:
+        eta = coefficients @ self.basis
+        return eta if self.offset is None else eta + self.offset
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample(abc.ABC):
+    """The usable rows of a table, in its order."""
+
+    recipe: Recipe
+    #: The user's table, and the positions in it of the rows used.
+    table: pd.DataFrame
+    rows: pd.Index
+    lacking: dict[str, int]
+    #: (terms, rows)
+    basis: np.ndarray
+    #: (responses, rows); NaN where a response was not observed.
+    y: np.ndarray
+    offset: np.ndarray | None
+    trials: np.ndarray | None
+    complete: bool
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> np.ndarray:
+        """The number of slots in each group."""
+
+    @abc.abstractmethod
+    def group_numbers(self) -> np.ndarray:
+        """The group of each cell."""
+
+    @abc.abstractmethod
+    def extent(self) -> Extent: ...
+
+    @abc.abstractmethod
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
+        """The chunks' places, with `rows` as cell numbers."""
+
+    @abc.abstractmethod
+    def _layout(self, block: Block) -> tuple[RowDesign | TraitDesign, Slots]: ...
+
+    def chunk(self, block: Block, family: Family) -> Chunk:
+        y, offset, trials = (_take(v, block.rows) for v in (self.y, self.offset, self.trials))
+        missing = None
+        if not self.complete:
+            missing = np.isnan(y)
+            y = np.where(missing, [[member.typical] for member in members_of(family)], y)
+            missing &= block.mask
+        design, slots = self._layout(block)
+        return Chunk(design, y, slots, offset, trials, missing)
+
+    def parts(self, family: Family) -> Iterator[Part]:
+        for j, member in enumerate(members_of(family)):
+            seen = slice(None) if self.complete else np.flatnonzero(~np.isnan(self.y[j]))
+            member = member if self.trials is None else member.with_trials(self.trials[j, seen])
+            offset = None if self.offset is None else self.offset[j, seen]
+            yield Part(member, self.y[j, seen], self.basis[:, seen], offset)
+
+    def fingerprint(self) -> str:
+        """The same for two samples with the same responses in the same groups, in any order."""
+        mixed = self._group_hashes()
+        for values in self.y[np.argsort(self.recipe.responses)]:
+            mixed = pd.util.hash_array(
+                mixed ^ pd.util.hash_array(np.nan_to_num(values, nan=np.inf) + 0.0)
+            )
+        return f"{len(mixed)}:{mixed.sum():016x}"
+
+    def _group_hashes(self) -> np.ndarray:
+        return np.zeros(len(self.rows), np.uint64)
+
+
+def _take(values: np.ndarray | None, cells: np.ndarray) -> Any:
+    return None if values is None else np.take(values, cells, mode="clip")
+
+
+@dataclasses.dataclass(frozen=True)
+class LongSample(Sample):
+    """One response, and a row for each measurement."""
+
+    grouping: Grouping
+    features: Features
+    #: Whether the covariance can see the times, beyond the order that they give.
+    timed: bool
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.grouping.sizes
+
+    def extent(self) -> Extent:
+        return self.grouping.extent()
+
+    def group_numbers(self) -> np.ndarray:
+        numbers = np.empty(len(self.rows), np.intp)
+        numbers[self.grouping.rows(np.arange(numbers.size))] = np.repeat(
+            np.arange(self.sizes.size), self.sizes
+        )
+        return numbers
+
+    def _group_hashes(self) -> np.ndarray:
+        labels = pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
+        return labels[self.group_numbers()]
+
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
+        cells = chunk_cells(self.y.size, len(self.basis), platform)
+        for block in blocks(self.sizes, bucket_widths(self.sizes, cells), cells, multiple, every):
+            yield block._replace(rows=self.grouping.rows(block.rows))
+
+    def _layout(self, block: Block) -> tuple[RowDesign, Slots]:
+        time = _take(self.grouping.time if self.timed else None, block.rows)
+        design = RowDesign(np.take(self.basis, block.rows, axis=1, mode="clip"))
+        return design, Slots(block.mask, time, self.features.padded(block), ordered=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class WideSample(Sample):
+    """Several traits, and a row for each subject."""
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.full(len(self.rows), len(self.y))
+
+    def group_numbers(self) -> np.ndarray:
+        return np.tile(np.arange(len(self.rows)), len(self.y))
+
+    def extent(self) -> Extent:
+        correlation = pd.DataFrame(self.y.T).corr().fillna(0).to_numpy()
+        return Extent(len(self.y), correlation=correlation)
+
+    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
+        traits, rows = self.y.shape
+        cells = chunk_cells(self.y.size, len(self.basis), platform)
+        for block in blocks(self.sizes, [traits], cells, multiple, every):
+            yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
+
+    def _layout(self, block: Block) -> tuple[TraitDesign, Slots]:
+        design = TraitDesign(np.take(self.basis, block.rows[0], axis=1, mode="clip"))
+        return design, Slots(block.mask, ordered=True)

@@ -1,0 +1,1 @@
+"""The one path from a sample to estimates and their covariance."""

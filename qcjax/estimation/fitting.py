@@ -1,0 +1,191 @@
+"""The one fitting path, from a sample to its results."""
+
+import dataclasses
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qcjax.arrays import strips
+from qcjax.covariance.autoregressive import AR1
+from qcjax.covariance.base import Covariance
+from qcjax.design.across_processes import common_extent
+from qcjax.design.covariance_inputs import with_sources
+from qcjax.design.reading import read_sample
+from qcjax.design.responses import response_strips
+from qcjax.design.sample import LongSample, Part, Roles, Sample
+from qcjax.errors import InputError, unknown
+from qcjax.estimation.concerns import find_concerns
+from qcjax.estimation.decay_start import rough_decay
+from qcjax.estimation.fit_facts import Record
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.separation import escaping_terms
+from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
+from qcjax.families.base import Family
+from qcjax.likelihood.model import Model
+from qcjax.runtime.batches import batches
+from qcjax.runtime.devices import ALONE, Site, Team, find_devices
+from qcjax.runtime.settings import working
+from qcjax.solvers.objective import Objective
+from qcjax.solvers.search import SOLVERS, Guide, maximize
+from qcjax.solvers.start import residual_shift, rough_fit
+
+# This many groups are enough to find where the maxima lie.
+_SCOUTS = 2_500
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    ridge: float = 0.0
+    solver: str = "newton"
+    cov_type: str = "robust"
+    device: Any = None
+    distributed: bool = False
+
+    def check(self, covariance: Covariance) -> None:
+        if self.solver not in SOLVERS:
+            raise unknown("solver", self.solver, SOLVERS)
+        if self.cov_type not in COV_TYPES:
+            raise unknown("cov_type", self.cov_type, COV_TYPES)
+        if not (isinstance(self.ridge, Real) and 0 <= self.ridge < math.inf):
+            raise InputError(f"ridge is {self.ridge!r}. Give a finite number, 0 or more.")
+        if self.ridge and covariance.domains() and not covariance.scale_labels():
+            raise InputError(
+                f"The ridge acts on scale parameters, and {type(covariance).__name__} has none. "
+                "Declare one with parameter('scale'), or leave the ridge out."
+            )
+        if self.distributed and self.solver == "lbfgs":
+            raise InputError("L-BFGS runs within one process. Use the solver 'newton' or 'block'.")
+
+    def site(self) -> Site:
+        return Site(find_devices(self.device), Team.of_all() if self.distributed else ALONE)
+
+
+class Analysis(NamedTuple):
+    record: Record
+    fitted: Fitted
+    #: None once the fit has been saved and loaded.
+    sample: Sample | None
+
+
+def coefficient_names(sample: Sample) -> list[str]:
+    recipe = sample.recipe
+    if isinstance(sample, LongSample):
+        return recipe.terms
+    return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
+
+
+def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
+    blocks = sample.blocks(site.platform, len(site.devices), every)
+    stacks = batches(blocks, lambda block: sample.chunk(block, model.family))
+    cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
+    groups, cells = map(int, site.team.total([sample.sizes.size // every, cells // every]))
+    return Objective(model, stacks, groups, cells, site)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SampleGuide(Guide):
+    sample: Sample
+    parts: list[Part]
+    coefficients: np.ndarray
+    site: Site
+    groups: int
+
+    def reach(self, step: np.ndarray) -> float:
+        step, basis = step.reshape(self.coefficients.shape), self.sample.basis
+        moves = [np.abs(step @ basis[:, strip]).max() for strip in strips(basis.shape[1])]
+        return self.site.team.gather(np.max(moves)).max()
+
+    def shifts(self) -> np.ndarray:
+        pairs = zip(self.parts, self.coefficients, strict=True)
+        sizes = [residual_shift(part.family, part.y, part.predictor(beta)) for part, beta in pairs]
+        return self.site.team.mean(np.kron(np.diag(sizes), self.sample.basis.mean(axis=1)))
+
+    def scout(self, model: Model) -> Objective | None:
+        every = -(-self.groups // _SCOUTS)
+        return objective_of(model, self.sample, self.site, every) if every > 3 else None
+
+
+def _begin(
+    family: Family, parts: list[Part], orthonormal: bool, team: Team
+) -> tuple[Family, np.ndarray]:
+    """Rough nuisance parameters, and rough coefficients for each response."""
+    roughs = [rough_fit(*part, orthonormal) for part in parts]
+    values = [team.mean(item.value) for rough in roughs for item in rough.family.declared()]
+    coefficients = team.mean(np.stack([rough.coefficients for rough in roughs]))
+    return family.with_values([np.asarray(value) for value in values]), coefficients
+
+
+def _log_constant(part: Part) -> float:
+    runs = response_strips(part.family, part.y.size)
+    return sum(float(np.sum(part.family.log_constant(part.y[run]))) for run in runs)
+
+
+def fit_sample(
+    sample: Sample, family: Family, source: Covariance, options: Options, site: Site
+) -> Analysis:
+    team, parts, names = site.team, list(sample.parts(family)), coefficient_names(sample)
+    family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
+    extent = common_extent(sample.extent(), team)
+    if isinstance(source, AR1) and isinstance(sample, LongSample):
+        decay = rough_decay(parts[0], coefficients[0], sample.grouping, team)
+        extent = dataclasses.replace(extent, decay=decay)
+    covariance = with_sources(source, lambda _: None) if isinstance(sample, LongSample) else source
+    ridge = options.ridge if covariance.domains() else 0.0
+    model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
+
+    objective = objective_of(model, sample, site)
+    guide = _SampleGuide(sample, parts, coefficients, site, objective.groups)
+    optimum = maximize(objective, extent, coefficients.ravel(), guide, options.solver)
+    rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
+    groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
+    transform = np.kron(np.eye(len(parts)), sample.recipe.transform)
+    factor = small_sample_factor(groups, rows, terms)
+    estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
+    escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
+    constant = team.total(sum(map(_log_constant, parts)))
+    loglik = float(optimum.evaluation.loglik + constant)
+    counts = team.total(list(sample.lacking.values()))
+    record = Record(
+        formula=sample.recipe.roles.formula,
+        estimates=estimates,
+        n_coefficients=len(names),
+        n_parameters=model.size - 1,
+        cov_type=options.cov_type,
+        solver=options.solver,
+        ridge=float(ridge),
+        loglik=loglik,
+        objective=float(optimum.evaluation.value + constant) if ridge else loglik,
+        nobs=rows,
+        n_groups=groups,
+        n_dropped=dropped,
+        size_range=(int(sizes.min()), int(sizes.max())),
+        lacking={name: int(n) for name, n in zip(sample.lacking, counts, strict=True) if n},
+        converged=optimum.converged,
+        evaluations=optimum.evaluations,
+        maxima=1 + len(optimum.rivals),
+        concerns=find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
+        processes=team.size,
+    )
+    fitted = Fitted(
+        recipe=sample.recipe,
+        model=optimum.model,
+        source=source,
+        x=optimum.x,
+        bounds=optimum.bounds,
+        uncertainty=uncertainty[options.cov_type],
+        rivals=optimum.rivals,
+        typical_size=int(np.argmax(np.bincount(sizes))),
+    )
+    return Analysis(record, fitted, sample)
+
+
+def analyse(
+    data: Any, roles: Roles, family: Family, covariance: Covariance, options: Options
+) -> Analysis:
+    options.check(covariance)
+    site = options.site()
+    with working(site):
+        sample = read_sample(data, roles, family, covariance, site.team)
+        return fit_sample(sample, family, covariance, options, site)

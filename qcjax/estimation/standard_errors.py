@@ -1,0 +1,188 @@
+"""From the solver's coordinates to named parameters and their covariance."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray, namespace
+from qcjax.covariance.base import Extent
+from qcjax.likelihood.model import Model
+from qcjax.runtime.compiled import call
+from qcjax.solvers.search import Optimum
+
+CovType = Literal["robust", "model"]
+COV_TYPES = ("robust", "model")
+#: Up to this many groups get the corrections that go beyond `small_sample_factor`.
+FEW_GROUPS = 1_000
+_RUGGED = 0.85
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimates:
+    """The coefficients, then Gamma's parameters, then the family's."""
+
+    names: list[str]
+    values: np.ndarray
+    #: The range of each parameter, (2, parameters).
+    ranges: np.ndarray
+    covariances: dict[str, np.ndarray]
+    at_boundary: tuple[str, ...]
+    #: Parameters that the data cannot tell apart.
+    unidentified: tuple[str, ...]
+    shape: dict[str, float]
+    #: Whether the sandwich was raised to that of the independence fit.
+    raised: bool
+    #: Each parameter's gradient times the inverse information, and times the sandwich. Not saved.
+    directions: np.ndarray | None = None
+
+
+class Information(NamedTuple):
+    #: The inverse of the observed information, with zeros for coordinates that are held.
+    inverse: np.ndarray
+    #: Directions in which the likelihood is flat, as columns, in units of `scale`.
+    flat: np.ndarray
+    scale: np.ndarray
+
+
+def information(optimum: Optimum) -> Information:
+    free = ~optimum.model.held(optimum.x, optimum.bounds)
+    observed = np.nan_to_num(-optimum.evaluation.hessian) * np.outer(free, free)
+    size = np.abs(np.diag(observed))
+    scale = free / np.sqrt(np.where(size > 0, size, 1))
+    values, vectors = np.linalg.eigh(observed * np.outer(scale, scale) + np.diag(~free))
+    firm = values > 1e-9
+    root = vectors[:, firm] * scale[:, None] / np.sqrt(values[firm])
+    return Information(root @ root.T, vectors[:, ~firm], scale)
+
+
+def _reported(model: Model, x: AnyArray) -> AnyArray:
+    """The parameters other than coefficients. At c = 0, scales are finite."""
+    _, family, c, covariance = model.at(x)
+    xp, scales = namespace(x), covariance.scale_labels()
+    c = xp.where(c > 0, c, 1)
+    gamma = [value / c if name in scales else value for name, value in covariance.report().items()]
+    return xp.asarray([*gamma, *family.report().values()])
+
+
+def _slopes(model: Model, x: Array) -> Array:
+    return jax.jacfwd(_reported, argnums=1)(model, x)
+
+
+def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> np.ndarray:
+    """The parameters other than coefficients, as users see them."""
+    with np.errstate(all="ignore"):
+        values, labels = _reported(model, x), list(model.covariance.report())
+    place = np.arange(values.size)
+    scales = np.zeros(values.size, bool)
+    scales[[labels.index(name) for name in model.covariance.scale_labels()]] = True
+    if x[model.c_index] == 0:
+        sized = np.abs(values) > 1e-12 * np.abs(values[scales]).max()
+        return np.where(scales, np.where(sized, np.copysign(np.inf, values), 0), values)
+    if blank_shape and scales.any() and model.strength(x) == 0:
+        # Gamma = 0 has no shape.
+        return np.where((place < len(labels)) & ~scales, np.nan, values)
+    return values
+
+
+def coordinate_labels(model: Model, terms: list[str]) -> list[str]:
+    family, gamma = model.family.labels(), model.covariance.labels()
+    return [*terms, *(f"family.{name}" for name in family), "", *(f"cov.{name}" for name in gamma)]
+
+
+def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
+    """The usual inflation of a cluster sandwich, as in Stata and statsmodels."""
+    return groups / (groups - 1) * (rows - 1) / (rows - coefficients)
+
+
+def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
+    """What the coefficients' sandwich lacks of the independence fit's, under a very large Gamma.
+
+    Each group then puts a deep valley in the likelihood. Among few groups the maximum is a narrow
+    ridge between two, and its curvature says little of how far it would move in another sample.
+    """
+    model, glm, shortfall = optimum.model, optimum.glm, np.zeros_like(sandwich)
+    if glm is None or not model.indices("scale", "root").size or not optimum.converged:
+        return shortfall
+    if model.strength(optimum.x) > _RUGGED:
+        beta = (slice(model.n_coefficients),) * 2
+        bread = np.linalg.pinv(glm.hessian[beta])
+        values, vectors = np.linalg.eigh(bread @ glm.meat[beta] @ bread)
+        kept = values > 1e-12 * values[-1]
+        root, whitening = (vectors[:, kept] * values[kept] ** power for power in (0.5, -0.5))
+        ratios, axes = np.linalg.eigh(whitening.T @ sandwich[beta] @ whitening)
+        shortfall[beta] = (root @ axes * np.maximum(1 - ratios, 0)) @ (root @ axes).T
+    return shortfall
+
+
+def estimate(
+    optimum: Optimum,
+    extent: Extent,
+    terms: list[str],
+    transform: np.ndarray,
+    groups: int,
+    factor: float,
+) -> tuple[Estimates, dict[str, np.ndarray]]:
+    """The estimates, and the covariances of the solver's own coordinates.
+
+    `transform` takes the solver's coefficients to the user's; `factor` inflates the sandwich.
+    """
+    model, x, p = optimum.model, optimum.x, len(terms)
+    beta, family, c, covariance = model.at(x)
+    # Launched now, so that it runs while the host works.
+    slopes = call(_slopes, model, x) if x.size > p + 1 else np.zeros((0, x.size))
+    with np.errstate(all="ignore"):
+        others = [f"cov.{name}" for name in covariance.report()]
+        others += [f"family.{name}" for name in family.report()]
+        shape = {name: float(value) for name, value in covariance.shape_report().items()}
+    names = terms + others
+    values = np.concatenate([transform @ beta, parameter_values(model, x)])
+
+    labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
+    edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
+    edges = {*np.array(labels)[held], *(f"cov.{name}" for name in edges)}
+    boundary = np.array([name in edges for name in names])
+
+    inverse, flat, scale = information(optimum)
+    jacobian = np.vstack([transform @ np.eye(p, x.size), np.asarray(slopes)])
+    jacobian = np.where(boundary[:, None] | held[None, :], 0, jacobian)
+    reach = jacobian * scale
+    vague = np.linalg.norm(reach @ flat, axis=1) > 1e-4 * np.linalg.norm(reach, axis=1)
+    influence = jacobian @ inverse
+    meat = np.where(np.outer(~held, ~held), optimum.evaluation.meat, 0)
+    sandwich = inverse @ meat @ inverse
+    shortfall = _shortfall(optimum, sandwich) if groups <= FEW_GROUPS else 0 * sandwich
+    covariances = {
+        "robust": factor * (influence @ meat @ influence.T + jacobian @ shortfall @ jacobian.T),
+        "model": influence @ jacobian.T,
+    }
+    blank = np.logical_or.outer(boundary | vague, boundary | vague)
+
+    domains = zip(
+        labels[p:],
+        [*family.domains(), None, *covariance.domains()],
+        *np.array(optimum.bounds)[:, p:],
+        strict=True,
+    )
+    limits = {
+        label: (0.0, np.inf) if domain.kind == "positive" else (lower, upper)
+        for label, domain, lower, upper in domains
+        if domain is not None
+    }
+    limits |= {f"cov.{name}": ends for name, ends in covariance.limits(extent).items()}
+    estimates = Estimates(
+        names=names,
+        values=values,
+        ranges=np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T,
+        covariances={
+            kind: np.where(blank, np.nan, (v + v.T) / 2) for kind, v in covariances.items()
+        },
+        at_boundary=tuple(name for name, at in zip(names, boundary, strict=True) if at),
+        unidentified=tuple(name for name, at in zip(names, vague, strict=True) if at),
+        shape=shape,
+        raised=bool(shortfall.any()),
+        directions=np.stack([influence, influence @ meat @ inverse]),
+    )
+    return estimates, {"robust": factor * (sandwich + shortfall), "model": inverse}

@@ -1,0 +1,1 @@
+"""The null model, and the test and effects of each variant."""

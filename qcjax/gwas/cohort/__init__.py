@@ -1,0 +1,1 @@
+"""Who is scanned: phenotypes and covariates, matched to the genotypes."""

@@ -1,0 +1,151 @@
+"""Phenotype and covariate tables in the layouts of plink2 and regenie, and their codes."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.design.matrices import check_text
+from qcjax.design.responses import read_response
+from qcjax.errors import InputError, listing, unknown
+from qcjax.families import make_family
+from qcjax.families.base import Family
+from qcjax.families.binary import Bernoulli
+from qcjax.tables.frames import as_frame, check_finite, is_numeric, row_name, select
+from qcjax.tables.reader import cell_text, read_table
+
+IDS = ["FID", "IID"]
+
+
+def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
+    if isinstance(traits, Mapping) and traits:
+        return {name: make_family(family) for name, family in traits.items()}
+    parsed = {}
+    for part in str(traits).split(","):
+        name, *rest = (word.strip() for word in part.split(":"))
+        if not name or not rest or name in parsed:
+            raise InputError(
+                f"Cannot read the trait {part!r}. Give each once, as in "
+                "bmi:gaussian,smoker:bernoulli."
+            )
+        trials = next((int(word) for word in rest[1:] if word.isdecimal()), None)
+        link = next((word for word in rest[1:] if not word.isdecimal()), None)
+        parsed[name] = make_family(rest[0], link, trials)
+    return parsed
+
+
+def id_table(given: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
+    """A table or a file, with its IDs as text under the names FID and IID."""
+    spellings = {
+        mark + case(name): name for name in IDS for mark in ("", "#") for case in (str, str.lower)
+    }
+    from_file = isinstance(given, str | os.PathLike)
+    table = read_table(given, text=list(spellings), **reading) if from_file else as_frame(given)
+    if not len(table):
+        raise InputError(f"{given if from_file else 'A table'} has no rows. Check what made it.")
+    table = table.rename(columns=spellings).reset_index(drop=True)
+    for name in select(table, [name for name in IDS if name in table]):
+        if not isinstance(table[name].dtype, pd.StringDtype):
+            table[name] = table[name].map(cell_text, na_action="ignore").astype("str")
+    return table
+
+
+@dataclasses.dataclass(frozen=True)
+class Codes:
+    """How to read the values that PLINK's conventions make ambiguous."""
+
+    minus_nine: str | None
+    binary_coding: str | None
+    log: Callable[[str], None]
+
+    def __post_init__(self) -> None:
+        if self.minus_nine not in (None, "missing", "value"):
+            raise unknown("--minus-nine", self.minus_nine, ["missing", "value"])
+        if self.binary_coding not in (None, "01", "12"):
+            raise unknown("--binary-coding", self.binary_coding, ["01", "12"])
+
+    def _without_minus_nine(self, column: pd.Series, possible: bool) -> pd.Series:
+        marked = column.isin([-9] if is_numeric(column) else ["-9"])
+        if not marked.any() or (possible and self.minus_nine == "value"):
+            return column
+        if possible and self.minus_nine is None:
+            raise InputError(
+                f"The column {column.name!r} is -9 in {marked.sum()} rows, which PLINK uses for "
+                "missing. Say which it is: --minus-nine missing, or --minus-nine value."
+            )
+        self.log(f"{column.name}: read -9 as missing in {marked.sum()} rows.")
+        return column.mask(marked)
+
+    def _case_status(self, column: pd.Series) -> pd.Series:
+        found = set(column.dropna().unique())
+        if column.dtype.kind not in "iuf":
+            return column
+        if (stray := column.notna() & ~column.isin([0, 1, 2])).any():
+            first = int(np.argmax(stray))
+            raise InputError(
+                f"The binary trait {column.name!r} is {column.iloc[first]:g} in {row_name(first)}. "
+                "Code it as 0/1 or 1/2, make that value missing, or choose another family."
+            )
+        if {0, 2} <= found and self.binary_coding != "12":
+            raise InputError(
+                f"The binary trait {column.name!r} holds {listing(sorted(map(int, found)))}. "
+                "If 1 is a control, 2 a case and 0 missing, give --binary-coding 12. If they are "
+                "counts, choose another family."
+            )
+        if 2 not in found:
+            return column
+        if self.binary_coding == "01":
+            raise InputError(
+                f"The trait {column.name!r} holds 2, so it is not coded 0/1. "
+                "Leave out --binary-coding."
+            )
+        return column.mask(column == 0) - 1
+
+    def trait(self, column: pd.Series, family: Family) -> np.ndarray:
+        column = self._without_minus_nine(column, bool(family.contains(np.float64(-9))))
+        coded = self._case_status(column) if isinstance(family, Bernoulli) else column
+        y, labels = read_response(coded, family, None, None)
+        if isinstance(family, Bernoulli):
+            control, case = labels or ("01" if coded is column else "12")
+            self.log(
+                f"{column.name}: read as {control}/{case}, with {np.sum(y == 1)} cases ({case}) "
+                f"and {np.sum(y == 0)} controls."
+            )
+        return y
+
+    def covariate(self, column: pd.Series, categorical: bool) -> pd.Series:
+        column = self._without_minus_nine(column, possible=True)
+        if is_numeric(column) and not categorical:
+            values = column.dropna().astype(float)
+            check_finite(values.to_numpy(), values.index, f"The covariate {column.name!r}")
+            return column.astype(float)
+        # plink2 writes a missing category as NONE.
+        column = column.mask(column.isin(["NONE"]))
+        if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+            check_text(column.dropna(), f"If it is a factor, give --categorical {column.name}.")
+        return column.astype("category")
+
+
+def chosen_covariates(
+    pheno: pd.DataFrame,
+    covar: pd.DataFrame | None,
+    names: Sequence[str] | None,
+    traits: Sequence[str],
+    time: str | None,
+) -> list[str]:
+    """By default, every column of the covariate table."""
+    offered = [] if covar is None else [name for name in covar.columns if name not in (*IDS, "SID")]
+    chosen = (
+        [name for name in offered if name != time] if names is None else list(dict.fromkeys(names))
+    )
+    for name in chosen:
+        if name not in offered and name not in pheno:
+            raise unknown("covariate", name, [*offered, *pheno])
+        if name in traits:
+            raise InputError(
+                f"{name!r} is both a trait and a covariate. Name the covariates (--covariates)."
+            )
+    return chosen

@@ -1,0 +1,1 @@
+"""Running the blocks of a scan: jobs, workers and checkpoints."""

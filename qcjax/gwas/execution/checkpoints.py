@@ -1,0 +1,93 @@
+"""Finished blocks on disk, so that a scan can resume. docs/formats.md describes them."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.gwas.association.score_test import Found
+from qcjax.tables.writing import atomically
+
+FORMAT, VERSION = "qcjax scan", 1
+
+
+def digest(*items: Any) -> str:
+    """Of arrays and tables, by their values alone, so that no library's release can change it."""
+    total = hashlib.sha256()
+    for item in items:
+        for name, column in item.items() if isinstance(item, pd.DataFrame) else [("", item)]:
+            values = np.asarray(column)
+            numeric = values.dtype.kind in "biuf"
+            total.update(f"{name}\0{values.shape}\0".encode())
+            total.update(
+                np.nan_to_num(values.astype("<f8"), nan=np.inf).tobytes()
+                if numeric
+                else "\0".join(map(str, values)).encode()
+            )
+    return total.hexdigest()
+
+
+class Checkpoints:
+    """The blocks of one scan, which `identity` describes. Without a folder, nothing is kept."""
+
+    def __init__(self, folder: Path | None, identity: dict[str, Any], overwrite: bool) -> None:
+        self.folder, identity = folder, json.loads(json.dumps(identity))
+        self._stamp = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        if folder is None:
+            return
+        manifest = folder / "scan.json"
+        if manifest.exists() and (fault := _difference(manifest, identity)):
+            if not overwrite:
+                raise InputError(
+                    f"{folder} holds part of a scan, but {fault}. Restore that to resume, give "
+                    "--overwrite to start again, or choose another --out."
+                )
+            shutil.rmtree(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomically(manifest) as file:
+            file.write(
+                json.dumps(
+                    {"format": FORMAT, "format_version": VERSION, "scan": identity}, indent=1
+                ).encode()
+            )
+
+    def load(self, name: str) -> Found | None:
+        """None if the block is absent, damaged, or from another scan."""
+        if self.folder is None:
+            return None
+        try:
+            with (
+                open(self.folder / f"{name}.npz", "rb") as file,
+                np.load(file, allow_pickle=False) as stored,
+            ):
+                found = dict(stored)
+            return found if found.pop("stamp") == self._stamp else None
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, name: str, found: Found) -> None:
+        if self.folder is not None:
+            arrays: dict[str, Any] = {"stamp": self._stamp, **found}
+            with atomically(self.folder / f"{name}.npz") as file:
+                np.savez(file, **arrays)
+
+    def discard(self) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder)
+
+
+def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
+    try:
+        stored = json.loads(manifest.read_bytes())
+        if stored["format_version"] > VERSION:
+            return "a newer qcjax wrote it"
+        changed = [name for name, value in stored["scan"].items() if identity.get(name) != value]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return "its scan.json is damaged"
+    return f"since then these have changed: {', '.join(changed)}" if changed else None

@@ -1,0 +1,116 @@
+"""Running the blocks of a scan: on this machine's threads, or on a Dask cluster."""
+
+import contextlib
+import functools
+import uuid
+from collections.abc import Iterator
+from concurrent import futures
+from typing import Any
+
+from qcjax.errors import InputError
+from qcjax.gwas.association.block import Job, Scanner
+from qcjax.gwas.association.score_test import Found
+from qcjax.runtime.compiled import cores
+
+
+def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
+    pool = futures.ThreadPoolExecutor(cores(), "qcjax-scan")
+    try:
+        names = {pool.submit(scanner, job): name for name, job in jobs.items()}
+        for future in futures.as_completed(names):
+            yield names.pop(future), future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "A cluster needs Dask. In qcjax's folder, run: pip install '.[cluster]'"
+        ) from None
+    return distributed
+
+
+def _on_worker(key: str, job: Job) -> Found:
+    return _distributed().get_worker().plugins[key].scanner(job)
+
+
+def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
+    dask, key = _distributed(), f"qcjax-{uuid.uuid4().hex}"
+    # A plugin, unlike scattered data, also reaches a worker that joins or restarts later.
+    plugin = dask.WorkerPlugin()
+    plugin.scanner = scanner
+    client.register_plugin(plugin, name=key)
+    names = {}
+    try:
+        submitted = client.map(
+            functools.partial(_on_worker, key),
+            list(jobs.values()),
+            key=[f"{key}-{name}" for name in jobs],
+            pure=False,
+        )
+        names = dict(zip(submitted, jobs, strict=True))
+        del submitted
+        for future in dask.as_completed(names, loop=client.loop):
+            try:
+                yield names[future], future.result()
+            except dask.KilledWorker:
+                raise InputError(
+                    "Workers keep dying on one block, most likely for lack of memory. Give them "
+                    "more, and run the same command to resume."
+                ) from None
+            del names[future]
+    finally:
+        if client.status == "running":
+            client.cancel(list(names))
+            client.unregister_worker_plugin(key)
+
+
+@contextlib.contextmanager
+def _client(client: Any, workers: int | None) -> Iterator[Any]:
+    if not isinstance(client, str) and workers is None:
+        yield client
+        return
+    dask = _distributed()
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
+            local = dask.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                scheduler_kwargs={"dashboard": False},
+                **loopback,
+            )
+            client = stack.enter_context(local)
+        try:
+            connected = dask.Client(client, timeout=15, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {client}: {error}. Check the address."
+            ) from None
+        yield stack.enter_context(connected)
+
+
+def check_cluster(client: Any, workers: int | None) -> None:
+    if workers is not None and (client is not None or workers < 1):
+        raise InputError("Give either --workers, with 1 or more, or a scheduler; not both.")
+    if workers is not None or client is not None:
+        _distributed()
+
+
+@contextlib.contextmanager
+def results_of(
+    scanner: Scanner, jobs: dict[str, Job], client: Any, workers: int | None
+) -> Iterator[Iterator[tuple[str, Found]]]:
+    """Each job's name and results, as they finish. `client` may be a scheduler's address."""
+    with _client(*((client, workers) if jobs else (None, None))) as connected:
+        running = (
+            _on_threads(scanner, jobs)
+            if connected is None
+            else _on_cluster(connected, scanner, jobs)
+        )
+        with contextlib.closing(running):  # pyright: ignore
+            yield running

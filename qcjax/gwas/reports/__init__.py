@@ -1,0 +1,1 @@
+"""What a scan returns, logs and writes."""

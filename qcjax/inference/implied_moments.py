@@ -1,0 +1,115 @@
+"""What a fitted model implies about the responses themselves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from qcjax.arrays import AnyArray
+from qcjax.covariance.base import Slots
+from qcjax.design.sample import LongSample, Sample
+from qcjax.distribution.tilted import Moments, Tilt, residual_moments
+from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.compiled import fetch
+
+
+class Implied(NamedTuple):
+    """For each cell. Residuals are those of the base."""
+
+    base_mean: AnyArray
+    base_variance: AnyArray
+    residual_mean: AnyArray
+    residual_variance: AnyArray
+    #: E[r r'], where r' is the residual of the slot before.
+    neighbour: AnyArray
+
+    def response(self) -> Moments:
+        mean = self.base_mean + np.sqrt(self.base_variance) * self.residual_mean
+        return Moments(mean, self.base_variance * self.residual_variance)
+
+    def correlation(self, product: AnyArray, one: AnyArray, other: AnyArray) -> np.ndarray:
+        """Between the cells `one` and `other`, given the mean `product` of their residuals."""
+        mean, variance = self.residual_mean, self.residual_variance
+        return (product - mean[one] * mean[other]) / np.sqrt(variance[one] * variance[other])
+
+
+def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
+    groups = groups_of(model, x, chunk)
+    mu, total = groups.family.mean(groups.eta), groups.total()
+    moments = residual_moments(groups.family, mu, groups.marginal())
+    neighbour = groups.below_diagonal() / jnp.where(total > 0, total, 1)
+    return jnp.stack([mu, groups.family.variance(mu), *moments, neighbour])
+
+
+def implied(fitted: Fitted, sample: Sample) -> Implied:
+    return Implied(*fitted.cells(_implied, sample))
+
+
+def neighbour_correlation(cells: Implied, sample: LongSample) -> np.ndarray:
+    before, after = sample.grouping.neighbours()
+    return cells.correlation(cells.neighbour[after], before, after)
+
+
+def _products(model: Model, x: Array, mask: Array) -> Array:
+    _, _, c, covariance = model.at(x)
+    gamma = covariance.matrix(Slots(mask, ordered=True))
+    return gamma / (c + jnp.trace(gamma) / 2)
+
+
+def trait_correlation(cells: Implied, fitted: Fitted) -> pd.DataFrame:
+    """The correlation of each two traits given the covariates, averaged over the subjects."""
+    names = fitted.recipe.responses
+    products = fetch(_products, fitted.model, fitted.x, np.ones(len(names), bool))
+    places, matrix = np.arange(cells.base_mean.size).reshape(len(names), -1), np.eye(len(names))
+    for j, k in zip(*np.triu_indices(len(names), 1), strict=True):
+        matrix[j, k] = matrix[k, j] = cells.correlation(products[j, k], places[j], places[k]).mean()
+    return pd.DataFrame(matrix, names, names)
+
+
+def _all_pairs(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
+    groups = groups_of(model, x, chunk)
+    mean, variance = residual_moments(
+        groups.family, groups.family.mean(groups.eta), groups.marginal()
+    )
+    v = jnp.where(chunk.slots.mask, jax.lax.rsqrt(variance), 0)
+    products = v * (groups.times(v) - groups.diagonal() * v) / groups.total()
+    return products - mean * v * (jnp.sum(mean * v, axis=0, keepdims=True) - mean * v)
+
+
+def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
+    """The mean correlation over all pairs of rows that share a group."""
+    return fitted.cells(_all_pairs, sample).sum() / np.sum(sample.sizes * (sample.sizes - 1))
+
+
+def reach(
+    cells: Implied,
+    fitted: Fitted,
+    sample: Sample,
+    pairs: tuple[AnyArray, AnyArray],
+    sizes: AnyArray,
+    sign: float,
+) -> float:
+    """The most extreme mean correlation of this sign that a quasi-copula can give these pairs.
+
+    All of Gamma goes to one direction, shared by groups of `sizes`. Its strength and, between two
+    traits, its split are searched.
+    """
+    family = fitted.model.at(fitted.x)[1].plain()
+    family = family if sample.trials is None else family.with_trials(sample.trials)
+    mu, best = cells.base_mean.reshape(sample.y.shape), 0.0
+    shapes = [np.asarray(moment(mu)).ravel() for moment in (family.skewness, family.kurtosis)]
+    for strength in (0.25, 0.5, 0.75, 1.0):
+        for split in np.linspace(0.2, 1.8, 9) if len(sample.y) > 1 else [1.0]:
+            squares = strength / sizes * split, strength / sizes * (2 - split)
+            one, other = (
+                Tilt(0, square).moments(shapes[0][place], shapes[1][place])
+                for square, place in zip(squares, pairs, strict=True)
+            )
+            product = 2 * sign * np.sqrt(squares[0] * squares[1])
+            found = (product - one.mean * other.mean) / np.sqrt(one.variance * other.variance)
+            best = max(best, sign * float(np.mean(found)))
+    return sign * best

@@ -1,0 +1,183 @@
+"""Comparing fits to the same rows: likelihood ratio tests, AIC and BIC."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.components import VarianceComponents
+from qcjax.errors import InputError, listing
+from qcjax.estimation.fitting import Analysis
+from qcjax.families.mixed import members_of
+from qcjax.inference.wald import Test
+from qcjax.regression.fit_reports import Results
+
+#: Special cases among the families, and whether each lies on the larger one's boundary.
+_NESTED_FAMILIES = {
+    ("poisson", "negative_binomial"): True,
+    ("geometric", "negative_binomial"): False,
+    ("exponential", "gamma"): False,
+}
+
+
+def _check_comparable(fits: list[Results]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+        raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
+    first = fits[0]
+    for other in fits[1:]:
+        if other._fingerprint != first._fingerprint:
+            raise InputError(
+                f"The fits use different rows, responses or groups: {first.formula!r} has "
+                f"{first.nobs} rows and {other.formula!r} has {other.nobs}. Drop the rows that "
+                "lack any variable of either, and fit both to what is left."
+            )
+        kinds = [
+            sorted(
+                zip(
+                    fit._fitted.recipe.responses,
+                    (m.discrete for m in members_of(fit._fitted.model.family)),
+                    strict=True,
+                )
+            )
+            for fit in (first, other)
+        ]
+        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]]:
+            raise InputError(
+                "One fit has a discrete family where the other has a continuous one, so their "
+                "likelihoods are in different units. Compare them with fit.check()."
+            )
+
+
+def compare(*fits: Any) -> pd.DataFrame:
+    """A table of fits to the same rows, best AIC first. Give the fits, or a dict of them."""
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    _check_comparable(list(named.values()))
+    rows = {
+        name: {
+            "formula": fit.formula,
+            "family": fit._family_name,
+            "covariance": fit._covariance_name,
+            "parameters": fit._record.n_parameters,
+            **{key: getattr(fit, key) for key in ("loglik", "aic", "bic", "converged")},
+        }
+        for name, fit in named.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = table.assign(
+        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
+    )
+    return table.sort_values("aic", kind="stable")
+
+
+def _components(covariance: Covariance) -> set[str] | None:
+    if isinstance(covariance, VarianceComponents):
+        return {part.label for part in covariance.components}
+    return {"independent": set(), "random_intercept": {"intercept"}}.get(covariance.name)
+
+
+def _covariance_edges(small: Analysis, large: Analysis) -> int | None:
+    """How many restrictions lie on a boundary, where 2 means several; None if not nested."""
+    inner, outer = small.fitted.source, large.fitted.source
+    few, many = _components(inner), _components(outer)
+    extra = len(outer.domains()) - len(inner.domains())
+    if few is not None and many is not None:
+        return len(many - few) if few <= many else None
+    if few == set():
+        return 2
+    if type(inner) is type(outer) and not extra:
+        return (
+            0
+            if small.fitted.recipe.roles.time == large.fitted.recipe.roles.time
+            or outer.name != "ar1"
+            else None
+        )
+    if outer.name in ("ar1", "cs") and few in ({"intercept"}, {"identity"}):
+        return int(few == {"intercept"} or large.fitted.bounds.lower[-1] == 0)
+    if outer.name == "unstructured" and extra > 0:
+        rank, size = (
+            getattr(inner, "rank", 1 if few == {"intercept"} else None),
+            len(large.fitted.recipe.responses),
+        )
+        if getattr(outer, "rank", size) == size or rank is not None:
+            return 0 if rank is None else 2
+    return None
+
+
+def _means_nested(small: Analysis, large: Analysis) -> bool:
+    inner, outer = small.fitted.recipe, large.fitted.recipe
+    if inner.responses != outer.responses or inner.roles.trials != outer.roles.trials:
+        return False
+    if (
+        small.sample is None
+        or large.sample is None
+        or not small.sample.table.index.equals(large.sample.table.index)
+    ):
+        return set(inner.terms) <= set(outer.terms) and inner.roles.offsets == outer.roles.offsets
+    offsets = [
+        0 * fit.y[:, :] if fit.offset is None else fit.offset
+        for fit in (small.sample, large.sample)
+    ]
+    wanted, basis = (
+        np.vstack([small.sample.basis, np.nan_to_num(offsets[0] - offsets[1])]),
+        large.sample.basis,
+    )
+    return bool(np.abs(wanted - wanted @ basis.T / basis.shape[1] @ basis).max() < 1e-6)
+
+
+def _boundaries(small: Analysis, large: Analysis) -> int:
+    edges = _covariance_edges(small, large)
+    faults = {"covariance": edges is None, "terms or offset": not _means_nested(small, large)}
+    families = (members_of(fit.fitted.model.family) for fit in (small, large))
+    for inner, outer in zip(*families, strict=True):
+        nested = (
+            False if type(inner) is type(outer) else _NESTED_FAMILIES.get((inner.name, outer.name))
+        )
+        faults["family or link"] = (
+            faults.get("family or link") or nested is None or inner.link != outer.link
+        )
+        edges = (edges or 0) + bool(nested)
+    if wrong := [part for part, fault in faults.items() if fault]:
+        raise InputError(
+            f"The fits are not nested: the smaller one's {listing(wrong)} is no special case of "
+            "the larger one's. Use qc.compare for AIC and BIC."
+        )
+    return edges or 0
+
+
+def lr_test(first: Results, second: Results) -> Test:
+    """The likelihood ratio test of two nested fits, in either order. It assumes the model.
+
+    A restriction on a boundary, such as a variance component of 0, gets the mixture reference.
+    """
+    _check_comparable([first, second])
+    small, large = sorted(
+        (first._analysis, second._analysis), key=lambda fit: fit.record.n_parameters
+    )
+    df = large.record.n_parameters - small.record.n_parameters
+    for record in (small.record, large.record):
+        if record.ridge or not record.converged:
+            fault = "has a ridge. Fit it without" if record.ridge else "did not converge. Mend that"
+            raise InputError(
+                f"A likelihood ratio needs two maxima, but {record.formula!r} {fault}."
+            )
+    if not df:
+        raise InputError(
+            "The fits have as many parameters, so they are not nested. Use qc.compare."
+        )
+    edges, statistic = _boundaries(small, large), 2 * (large.record.loglik - small.record.loglik)
+    if statistic < -1e-5:
+        raise InputError(
+            f"The larger model fits worse, by {-statistic / 2:.3g}: its search missed the best "
+            "maximum. Try another solver, or use qc.compare."
+        )
+    statistic = statistic if statistic > 1e-8 else 0.0
+    p, reference = float(special.chdtrc(df, statistic)), f"chi-square({df})"
+    if edges:
+        p = (p + float(special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
+        reference = f"an even mixture of chi-square({df - 1}) and {reference}, for the boundary"
+        reference += "; approximate, since several restrictions lie on it" if edges > 1 else ""
+    return Test("Likelihood ratio test", statistic, df, p, reference)

@@ -1,0 +1,163 @@
+"""Marginal and conditional prediction, and draws, for the rows of a table."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from qcjax.design.covariance_inputs import feature_columns, has_matrices
+from qcjax.design.sample import Sample
+from qcjax.distribution.quantiles import Level, quantile
+from qcjax.distribution.tilted import Tilt, response_moments
+from qcjax.errors import InputError, unknown
+from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.families.mixed import members_of
+from qcjax.likelihood.model import Chunk, Model
+from qcjax.tables.frames import as_frame
+
+KINDS = ("mean", "base_mean", "linear")
+
+
+def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) -> Array:
+    groups = groups_of(model, x, chunk)
+    if kind != "mean":
+        return groups.eta if kind == "linear" else groups.family.mean(groups.eta)
+    diagonal, rows = groups.diagonal(), jnp.maximum(chunk.slots.mask.sum(axis=0, keepdims=True), 1)
+    total = groups.total() if size is None else groups.c + (groups.total() - groups.c) * size / rows
+    return response_moments(groups.family, groups.eta, Tilt.of(0, diagonal, total)).mean
+
+
+def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any) -> Array:
+    return _value(model, x, chunk, kind, size)
+
+
+def with_slopes(model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root: Array) -> Array:
+    """The value, then its change along each of the estimates' independent errors."""
+    value, slope = jax.linearize(lambda x: _value(model, x, chunk, kind, size), x)
+    return jnp.concatenate([value[None], jax.vmap(slope)(root)])
+
+
+def _with_errors(model: Model, x: Array, chunk: Chunk, _: Array, *how: Any) -> Array:
+    both = with_slopes(model, x, chunk, *how)
+    return jnp.stack([both[0], jnp.linalg.norm(both[1:], axis=0)])
+
+
+def error_directions(fitted: Fitted) -> np.ndarray:
+    """Rows whose outer products add up to the covariance of the solver's coordinates."""
+    scale = np.sqrt(np.maximum(np.diag(fitted.uncertainty), 0))
+    unit = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(fitted.uncertainty / np.outer(unit, unit))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+
+
+def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sample, Any]:
+    """Rows to predict, and the group size to assume, if not their own."""
+    table, roles = as_frame(data), fitted.recipe.roles
+    if group_size is not None and not (roles.groups and group_size >= 1):
+        raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
+    if feature_columns(fitted.source) or has_matrices(fitted.source) or not roles.groups:
+        if group_size is not None:
+            raise InputError("This covariance depends on a group's rows. Leave out group_size.")
+        return fitted.read(table, "covariates"), None
+    grouped = roles.groups in table.columns and group_size is None
+    sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
+    return sample, None if grouped else np.float64(group_size or fitted.typical_size)
+
+
+def _interval(value: np.ndarray, reach: np.ndarray, lowest: Any, highest: Any) -> np.ndarray:
+    """A Wald interval, made on a scale that keeps it within the range."""
+    steps = np.outer([-1, 1], reach)
+    if lowest == -np.inf:
+        return value + steps
+    with np.errstate(all="ignore"):
+        share = value / highest
+        odds = np.exp(steps / (value * (1 - share)))
+        return np.where(reach > 0, value / (share + (1 - share) / odds), value)
+
+
+def predict(
+    fitted: Fitted, sample: Sample, kind: str, size: Any, critical: float | None
+) -> dict[str, np.ndarray]:
+    """Columns with a value for each cell. With a `critical` value, they include an interval."""
+    if kind not in KINDS:
+        raise unknown("kind of prediction", kind, KINDS)
+    if critical is None:
+        columns = {kind: fitted.cells(_values, sample, kind, size)}
+    else:
+        value, error = fitted.cells(_with_errors, sample, kind, size, error_directions(fitted))
+        columns = {kind: value, "std_error": error}
+    if kind == "linear" and critical is None:
+        return columns
+    values, ends = columns[kind].reshape(sample.y.shape), []
+    for j, member in enumerate(members_of(fitted.model.family)):
+        member = member if sample.trials is None else member.with_trials(sample.trials[j])
+        lowest, highest = (-np.inf, np.inf) if kind == "linear" else member.support_range()
+        if (stray := ~((values[j] >= lowest) & (values[j] <= highest))).any():
+            raise InputError(
+                f"In row {sample.rows[int(np.argmax(stray))] + 1} the {member.link} link gives a "
+                "mean "
+                "outside the family's range. Predict nearer the data, or use the default link."
+            )
+        if critical is not None:
+            errors = columns["std_error"].reshape(values.shape)
+            ends.append(_interval(values[j], critical * errors[j], lowest, highest))
+    return columns | (dict(zip(["lower", "upper"], np.hstack(ends), strict=True)) if ends else {})
+
+
+def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) -> Array:
+    groups = groups_of(model, x, chunk)
+    tilt = groups.given(chunk.y, chunk.observed)
+    mean, variance = response_moments(groups.family, groups.eta, tilt)
+    level = Level(levels[:, None], 1 - levels[:, None])
+
+    def one(slot: Array) -> Array:
+        here = Tilt(tilt.linear[slot][None], tilt.square[slot][None])
+        work = functools.partial(quantile, eta=groups.eta[slot][None], tilt=here, level=level)
+        return groups.family.in_slot(slot, work)
+
+    found = [jax.lax.map(one, jnp.arange(len(mean))).swapaxes(0, 1)] if levels.size else []
+    return jnp.concatenate([mean[None], jnp.sqrt(variance)[None], *found])
+
+
+def conditional(fitted: Fitted, sample: Sample, quantiles: Sequence[float]) -> dict[str, Any]:
+    levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
+    if not np.all((levels > 0) & (levels < 1)):
+        raise InputError(f"quantiles are {quantiles}. Give numbers strictly between 0 and 1.")
+    fitted.check_admits(sample)
+    names = ["mean", "std_dev", *(f"q{level:g}" for level in levels)]
+    return dict(zip(names, fitted.cells(_conditional, sample, levels), strict=True))
+
+
+def chunk_key(seed: Array, number: Array) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+
+
+def seed_words(seed: Any) -> np.ndarray:
+    try:
+        return np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
+    except (TypeError, ValueError):
+        raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.") from None
+
+
+def _draws(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
+    return groups_of(model, x, chunk).sample(chunk_key(seed, number))
+
+
+def simulate(fitted: Fitted, sample: Sample, seed: Any) -> np.ndarray:
+    fitted.check_admits(sample)
+    return fitted.cells(_draws, sample, seed_words(seed))
+
+
+def as_table(sample: Sample, columns: dict[str, np.ndarray], every_row: bool) -> pd.DataFrame:
+    """The columns on the table's rows; for traits, under a first level with their names."""
+    values = np.stack([cells.reshape(sample.y.shape) for cells in columns.values()], axis=1)
+    labels = pd.MultiIndex.from_product([sample.recipe.responses, list(columns)])
+    frame = pd.DataFrame(values.reshape(len(labels), -1).T, sample.rows, labels)
+    frame = frame.reindex(range(len(sample.table))) if every_row else frame
+    frame = frame.set_axis(sample.table.index[frame.index])
+    return frame if sample.recipe.roles.groups is None else frame.droplevel(0, axis=1)

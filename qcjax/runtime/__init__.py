@@ -1,0 +1,1 @@
+"""Compiling, chunks, threads and devices. It knows no statistics."""

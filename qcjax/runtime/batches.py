@@ -1,0 +1,71 @@
+"""Stacks of chunks, so that one launch works through several without leaving the cache."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.arrays import AnyArray
+from qcjax.likelihood.model import Chunk
+from qcjax.runtime.compiled import in_parallel
+from qcjax.runtime.padding import Block
+
+_MOST_CHUNKS, _MOST_BYTES = 8, 2**24
+
+
+class Batch(NamedTuple):
+    """Chunks on a new first axis. Its length is fixed, and only the first `used` count."""
+
+    chunks: Chunk
+    used: AnyArray
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A CPU device takes such an array without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
+    for first in chunks:
+        leaves, tree = jax.tree.flatten(first)
+        room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
+        stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
+        used = 0
+        for chunk in itertools.chain([first], itertools.islice(chunks, room - 1)):
+            for stack, leaf in zip(stacks, jax.tree.leaves(chunk), strict=True):
+                stack[used] = leaf
+            used += 1
+        yield Batch(tree.unflatten(stacks), np.asarray(used, np.int32))
+
+
+def batches(blocks: Iterable[Block], chunk: Callable[[Block], Chunk]) -> list[Batch]:
+    """Stack the chunks of each run of blocks of one shape. The cores share the copying."""
+    alike = [list(run) for _, run in itertools.groupby(blocks, lambda block: block.mask.shape)]
+    runs = [run[k : k + _MOST_CHUNKS] for run in alike for k in range(0, len(run), _MOST_CHUNKS)]
+    return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
+
+
+def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Array, Array]:
+    """The sum of the first results of `work` over the chunks, and the stack of the second."""
+
+    def chunk(index: Any) -> Chunk:
+        return jax.tree.map(lambda stack: jnp.asarray(stack)[index], batch.chunks)
+
+    # Traced once, for both the shapes and the loop.
+    work = jax.jit(work)
+    summed, stacked = jax.eval_shape(work, chunk(0))
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        part, item = work(chunk(index))
+        return state[0] + part, state[1].at[index].set(item)
+
+    stack = jnp.zeros((len(batch.chunks.y), *stacked.shape), stacked.dtype)
+    return jax.lax.fori_loop(0, batch.used, step, (jnp.zeros(summed.shape, summed.dtype), stack))

@@ -1,0 +1,117 @@
+"""Where a fit runs: the devices of this process, and the other processes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qcjax.errors import InputError, unknown
+from qcjax.runtime.compiled import Packed, default_device, pack
+
+#: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
+DeviceSpec = Any
+
+
+def _named(name: str) -> list[Any]:
+    kind, _, which = ("", "", "all") if name == "all" else name.partition(":")
+    if kind not in ("", "cpu", "gpu", "cuda", "tpu") or not (kind or which):
+        raise unknown("device", name, ["cpu", "gpu", "gpu:1", "gpu:all", "all"])
+    try:
+        found = jax.local_devices(backend=kind or None)
+    except RuntimeError:
+        raise InputError(
+            f"device={name!r}: JAX finds no such device here. For an NVIDIA GPU, install the "
+            "extra with `pip install '.[cuda]'` in qcjax's folder; or use the device 'cpu'."
+        ) from None
+    if which == "all":
+        return found
+    if which and not (which.isdecimal() and int(which) < len(found)):
+        raise InputError(f"device={name!r}: give a number from 0 to {len(found) - 1}, or 'all'.")
+    return [found[int(which or 0)]]
+
+
+def find_devices(device: DeviceSpec) -> list[Any]:
+    if device is None:
+        device = default_device()
+    if isinstance(device, str):
+        return _named(device)
+    if isinstance(device, Mesh):
+        return list(device.local_devices)
+    devices = list(device) if isinstance(device, Sequence) else [device]
+    if not devices or not all(item in jax.local_devices(backend=_kind(item)) for item in devices):
+        raise InputError(
+            f"Cannot use device={device!r}. Give 'cpu', 'gpu', 'all', or some of "
+            "jax.local_devices()."
+        )
+    return devices
+
+
+def _kind(device: Any) -> str | None:
+    return getattr(device, "platform", None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """The processes that share a fit, each with its own groups. By default, this one alone."""
+
+    size: int = 1
+
+    @staticmethod
+    def of_all() -> "Team":
+        if not jax.distributed.is_initialized():
+            raise InputError("distributed=True needs jax.distributed.initialize() to run first.")
+        return Team(jax.process_count())
+
+    def gather(self, values: Any) -> np.ndarray:
+        """Each process's array, on a new first axis."""
+        if self.size == 1:
+            return np.asarray(values)[None]
+        from jax.experimental import multihost_utils
+
+        with jax.enable_x64(True), jax.default_device(None):
+            return np.asarray(multihost_utils.process_allgather(np.asarray(values)))
+
+    def total(self, values: Any) -> Any:
+        return values if self.size == 1 else self.gather(values).sum(axis=0)
+
+    def mean(self, values: Any) -> Any:
+        return self.total(values) / self.size
+
+    def join(self, values: np.ndarray) -> np.ndarray:
+        """Each process's rows, end to end."""
+        if self.size == 1 or 0 in values.shape[1:]:
+            return values
+        counts = self.gather(len(values))
+        padding = [(0, counts.max() - len(values))] + [(0, 0)] * (values.ndim - 1)
+        parts = zip(self.gather(np.pad(values, padding)), counts, strict=True)
+        return np.concatenate([part[:count] for part, count in parts])
+
+
+ALONE = Team()
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    devices: list[Any]
+    team: Team = ALONE
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
+        """Move arrays to the devices, which `split` their last axis: that of the groups."""
+        structure, arrays, _ = pack(tree)
+        target = self.devices[0]
+        if aligned and self.platform == "cpu" and self.devices == jax.local_devices()[:1]:
+            # Such a device reads the host's arrays where they lie.
+            return Packed(structure, arrays, self.platform)
+        if len(self.devices) > 1:
+            mesh = Mesh(np.array(self.devices), ("groups",))
+            axes = [[None] * (a.ndim - 1) + ["groups"] if split and a.ndim else [] for a in arrays]
+            target = [NamedSharding(mesh, PartitionSpec(*names)) for names in axes]
+        with jax.enable_x64(True):
+            return Packed(structure, jax.device_put(arrays, target), self.platform)

@@ -1,0 +1,71 @@
+"""The objective of a whole data set: chunks stay on the device, and the host adds them up."""
+
+import copy
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jax import Array
+
+from qcjax.likelihood.derivatives import Evaluation, derivatives
+from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.batches import Batch, fold
+from qcjax.runtime.compiled import Packed, call, in_parallel, pack
+from qcjax.runtime.devices import Site
+
+
+def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
+    result = derivatives(model, x, chunk)
+    return result.totals.flat(), result.components
+
+
+def batch_sums(model: Model, x: Array, batch: Batch) -> tuple[Array, Array]:
+    """The one kernel of a fit: the GLM start, MM and Newton all run on it."""
+    return fold(lambda chunk: chunk_sums(model, x, chunk), batch)
+
+
+class Objective:
+    """A model on placed chunks. Calling it evaluates a point."""
+
+    def __init__(
+        self, model: Model, batches: Iterable[Batch], groups: int, rows: int, site: Site
+    ) -> None:
+        self.groups, self.rows, self.site = groups, rows, site
+        self.batches = [site.place(batch, aligned=True) for batch in batches]
+        self.evaluations = 0
+        self._threaded = site.platform == "cpu" and len(site.devices) == 1
+        self._adopt(model)
+
+    def _adopt(self, model: Model) -> None:
+        self.model, self._packed = model, pack(model)
+        self._latest: tuple[bytes, Evaluation] | None = None
+        self._components: list[Array] = []
+
+    def with_model(self, model: Model) -> "Objective":
+        other = copy.copy(self)
+        other._adopt(model)
+        return other
+
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """The MM update's b and c, (groups, scales), at the latest point."""
+        stacks = [np.concatenate(np.asarray(part), axis=-1) for part in self._components]
+        terms = np.concatenate(stacks, axis=-1)
+        terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
+        b, c = self.site.team.join(terms.T).T
+        return b.T, c.T
+
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        if self._latest is not None and self._latest[0] == x.tobytes():
+            return self._latest[1]
+        point = pack(x)
+
+        def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
+            launched = [call(batch_sums, self._packed, point, batch) for batch in share]
+            return [(np.asarray(sums), components) for sums, components in launched]
+
+        results = in_parallel(work, self.batches) if self._threaded else work(self.batches)
+        self.evaluations += 1
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = self.site.team.total(np.sum([sums for sums, _ in results], axis=0))
+            self._latest = x.tobytes(), Evaluation.of(total, self.model.size)
+        self._components = [components for _, components in results]
+        return self._latest[1]

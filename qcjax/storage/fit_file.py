@@ -1,0 +1,159 @@
+"""The file of a saved fit. docs/formats.md describes it; tests/saved/ holds one of each version."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+import qcjax
+from qcjax import errors
+from qcjax.covariance import COVARIANCES, components
+from qcjax.covariance.unstructured import Unstructured
+from qcjax.design.covariance_inputs import with_sources
+from qcjax.design.sample import Recipe, Roles
+from qcjax.errors import InputError
+from qcjax.estimation.concerns import Concern
+from qcjax.estimation.fit_facts import Record
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.standard_errors import Estimates
+from qcjax.families import FAMILIES
+from qcjax.families.mixed import Mixed
+from qcjax.likelihood.model import Bounds, Model
+from qcjax.storage.formula_safety import check_known_transforms, python_in
+from qcjax.storage.json_values import decode, encode, fields_of
+from qcjax.tables.writing import atomically
+
+FORMAT, VERSION = "qcjax fit", 1
+_CLASSES = (
+    *FAMILIES.values(),
+    *COVARIANCES.values(),
+    Mixed,
+    Unstructured,
+    Model,
+    Estimates,
+    components.VarianceComponents,
+    *components.Component.__subclasses__(),
+)
+_WARNINGS = {
+    kind.__name__: kind
+    for kind in (errors.FitWarning, errors.ConvergenceWarning, errors.SeparationWarning)
+}
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(
+        json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+    ).hexdigest()
+
+
+def _describe_spec(spec: Any) -> dict[str, Any]:
+    terms = getattr(spec, "formula", spec)
+    described: dict[str, Any] = {
+        "terms": [[[f.expr, f.eval_method.value] for f in term.factors] for term in terms]
+    }
+    if isinstance(spec, formulaic.ModelSpec):
+        described["transforms"] = spec.transform_state
+        described["factors"] = {
+            name: [kind.value, {key: item for key, item in state.items() if key != "contrasts"}]
+            for name, (kind, state) in spec.encoder_state.items()
+        }
+    return described
+
+
+def _restore_spec(described: dict[str, Any]) -> Any:
+    terms: Any = [
+        Term([Factor(expr, eval_method=how) for expr, how in term]) for term in described["terms"]
+    ]
+    formula: Any = formulaic.SimpleFormula(terms, _ordering="none")
+    if "factors" not in described:
+        return formula
+    states = {
+        name: (Factor.Kind(kind), state) for name, (kind, state) in described["factors"].items()
+    }
+    return formulaic.ModelSpec(
+        formula, transform_state=described["transforms"], encoder_state=states
+    )
+
+
+def save(analysis: Analysis, derived: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """`derived` holds what was computed from the data, which are not saved."""
+    record, fitted, _ = analysis
+    recipe, concerns = fitted.recipe, [[kind.__name__, text] for kind, text in record.concerns]
+    estimates = dataclasses.replace(record.estimates, directions=None)
+    roles = fields_of(recipe.roles) | {"context": list(recipe.roles.context)}
+    source = with_sources(
+        fitted.source, lambda part: None if callable(part.source) else part.source
+    )
+    content = encode(
+        {
+            "record": fields_of(record) | {"concerns": concerns, "estimates": estimates},
+            "recipe": fields_of(recipe) | {"roles": roles, "spec": _describe_spec(recipe.spec)},
+            "fitted": fields_of(fitted)
+            | {"recipe": None, "source": source, "bounds": list(fitted.bounds)},
+            "derived": derived,
+        }
+    )
+    head = {"format": FORMAT, "format_version": VERSION, "written_by": qcjax.__version__}
+    with atomically(path) as file:
+        file.write(json.dumps(head | {"sha256": _checksum(content), "content": content}).encode())
+
+
+def _content(path: Path) -> Any:
+    damaged = InputError(
+        f"{path} is damaged or is not a saved qcjax fit. Restore it, or save the fit again."
+    )
+    try:
+        whole = json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        raise damaged from None
+    if not isinstance(whole, dict) or whole.get("format") != FORMAT:
+        raise damaged
+    version = whole.get("format_version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer qcjax; this one reads up to "
+            f"version {VERSION}. Upgrade qcjax."
+        )
+    if version != VERSION or whole.get("sha256") != _checksum(whole.get("content")):
+        raise damaged
+    return whole["content"]
+
+
+def restore(
+    path: str | os.PathLike[str],
+    trust: bool,
+    context: Mapping[str, Any],
+    classes: Iterable[type],
+    matrices: Mapping[str, Any],
+) -> tuple[Analysis, dict[str, Any]]:
+    content = _content(Path(path))
+    try:
+        parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
+        roles = Roles(**parts["recipe"]["roles"] | {"context": context})
+        spec = parts["recipe"]["spec"]
+        if not trust:
+            factors = [factor for term in spec["terms"] for factor in term]
+            stored = [text for text, how in factors if how not in ("literal", "lookup")]
+            check_known_transforms([*python_in(roles.formula), *stored], context)
+        recipe = Recipe(**parts["recipe"] | {"roles": roles, "spec": _restore_spec(spec)})
+        fitted = Fitted(
+            **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}
+        )
+        source = with_sources(fitted.source, lambda part: matrices.get(part.label, part.source))
+        concerns = [Concern(_WARNINGS[kind], text) for kind, text in parts["record"]["concerns"]]
+        record = Record(**parts["record"] | {"concerns": concerns})
+        return Analysis(record, dataclasses.replace(fitted, source=source), None), parts["derived"]
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, SyntaxError, FormulaicError) as error:
+        raise InputError(
+            f"{path} is damaged ({error!r}). Restore it, or save the fit again."
+        ) from None
