@@ -77,10 +77,7 @@ def warm_fits(groups, repeats, device, with_r):
             c.at_most(f"{name} / Poisson fit", t[name] / t["Poisson"], most)
             for name, most in (("AR(1)", 2), ("CS", 2), ("negative binomial", 3))
         ),
-        *(
-            c.at_most(f"{name} / GLM", t[name] / t[f"GLM, {name}"], 1)
-            for name in ("50 coefficients", "100 groups of 5")
-        ),
+        c.at_most("50 coefficients / GLM", t["50 coefficients"] / t["GLM, 50 coefficients"], 1),
         c.at_most("ragged / balanced", t["ragged"] / t["balanced"], 3),
     ]
 

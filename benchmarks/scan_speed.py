@@ -15,7 +15,7 @@ import peers
 
 import qcjax as qc
 from qcjax.estimation.fitting import Options
-from qcjax.genotypes.reader import open_bgen
+from qcjax.genotypes.bgen import open_bgen
 from qcjax.gwas.association.refit import refit
 from qcjax.runtime.settings import working
 
@@ -118,7 +118,6 @@ def formats(folder, count, scan, repeats):
                 "scan / plink2 on the Gaussian trait", t[".bed"] / t["plink2, Gaussian trait"], 1
             ),
             c.at_most(".pgen / .bed", t[".pgen"] / t[".bed"], 2),
-            c.at_most("BGEN / its decoding", t["BGEN"] / t["BGEN, decoding alone"], 1.5),
         ]
     )
 

@@ -26,10 +26,10 @@ from .families.counts import NegativeBinomial as NegativeBinomial
 from .families.counts import Poisson as Poisson
 from .gwas.reports.result import Scan as Scan
 from .gwas.scan import scan as scan
-from .inference.nesting import compare as compare
-from .inference.nesting import lr_test as lr_test
 from .likelihood.kernel import group_log_prob as group_log_prob
 from .parameters import parameter as parameter
+from .regression.comparing import compare as compare
+from .regression.comparing import lr_test as lr_test
 from .regression.loading import load as load
 from .regression.longitudinal import Fit as Fit
 from .regression.longitudinal import fit as fit

@@ -45,6 +45,11 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha is {alpha}. Give a number between 0 and 1: 0.05 for 95%.")
 
 
+def check_share(name: str, value: float) -> None:
+    if not 0 < value <= 1:
+        raise InputError(f"{name} is {value}. Give a number above 0 and up to 1.")
+
+
 def printable(text: object) -> str:
     """Users' text with control characters spelled out, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))

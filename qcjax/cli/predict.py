@@ -43,12 +43,13 @@ def predict(
         start_jax()
         import qcjax
         from qcjax.design.matrices import text_columns
+        from qcjax.regression.fit_reports import analysis_of
         from qcjax.tables.writing import atomically, table_text
 
         if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
-        recipe = fit._fitted.recipe
+        recipe = analysis_of(fit).fitted.recipe
         table = read(file, [recipe.roles.groups or "", *text_columns(recipe.spec)], arguments)
         if kind == "conditional":
             found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))

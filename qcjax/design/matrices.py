@@ -12,7 +12,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from qcjax.design.formulas import factor_column, is_lookup, needed_columns, response_name
 from qcjax.errors import InputError, listing
-from qcjax.tables.frames import check_finite, is_numeric, row_name, settle_types
+from qcjax.tables.column_types import drop_incomplete
+from qcjax.tables.frames import check_finite, is_numeric, row_name
 
 MOST_COLUMNS = 1_000
 # Text that is all numbers passes for a factor up to this many levels.
@@ -63,9 +64,7 @@ def text_columns(spec: Any) -> list[str]:
 
 def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None) -> None:
     if levels is None:
-        if is_lookup(factor) and not is_numeric(
-            settle_types(column.dropna().to_frame()).iloc[:, 0]
-        ):
+        if is_lookup(factor) and not is_numeric(column):
             raise InputError(
                 f"The column {column.name!r} held numbers in the fit, but here it holds "
                 f"{listing(column.dropna().unique(), 3)}. Give numbers."
@@ -82,28 +81,23 @@ def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None)
 def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
     """Catch, before any work, columns that would silently become the wrong thing."""
     learned = _learned_levels(spec)
-    # Numeric columns need no check, and fetching each one is slow beside a small fit.
-    plain = spec is None and all(dtype.kind in "biuf" for dtype in frame.dtypes.to_numpy())
     for term in terms:
         levels = {}
         for factor in term.factors:
             name = factor_column(factor)
-            if (plain and is_lookup(factor)) or name not in frame:
+            if name not in frame:
                 continue
             column = frame[name]
             if spec is not None:
                 _check_like_fitted(factor, column, learned.get(factor.expr))
             elif not (is_lookup(factor) and is_numeric(column)):
-                column = settle_types(column.dropna().to_frame())[name]
                 if is_lookup(factor) and column.dtype.kind in "Mm":
                     raise InputError(
                         f"The column {name!r} holds dates or durations. Turn it into a number, "
                         "such as days since baseline, to use it in the formula."
                     )
                 if is_lookup(factor) and not isinstance(column.dtype, pd.CategoricalDtype):
-                    if is_numeric(column):
-                        continue
-                    check_text(column)
+                    check_text(column.dropna())
                 levels[name] = column.nunique()
         if math.prod(levels.values()) > MOST_COLUMNS:
             counts = " and ".join(f"{name!r} has {count} levels" for name, count in levels.items())
@@ -113,8 +107,11 @@ def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
             )
 
 
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    """Narrow types would overflow or round inside a term such as I(x ** 2)."""
+def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
+    """An unused level would get a column, and a narrow type would overflow in I(x ** 2)."""
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            frame[name] = frame[name].cat.remove_unused_categories()
     wide = {"i": np.int64, "f": np.float64}
     narrow = {
         name: wide[dtype.kind]
@@ -153,7 +150,7 @@ def _evaluate(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ma
             warnings.simplefilter("error", DataMismatchWarning)
             # formulaic aligns by index label, so labels must be positions.
             made: Any = spec.get_model_matrix(
-                _widened(frame).reset_index(drop=True), context={**_CORRECTED, **context}
+                _for_formulaic(frame).reset_index(drop=True), context={**_CORRECTED, **context}
             )
             values = np.array(np.asarray(made).T, dtype=float, order="C")
     except DataMismatchWarning as warning:
@@ -184,7 +181,7 @@ def materialize(
 ) -> Matrix:
     """Evaluate terms, or a learned spec, on complete rows. The frame's index names the rows."""
     matrix = _plain(terms, frame) if isinstance(terms, formulaic.SimpleFormula) else None
-    matrix = matrix or _evaluate(terms, settle_types(frame[columns]), context)
+    matrix = matrix or _evaluate(terms, frame[columns], context)
     if len(matrix.names) > MOST_COLUMNS:
         raise InputError(
             f"The formula gives {len(matrix.names)} columns, and the limit is {MOST_COLUMNS}. "
@@ -198,9 +195,9 @@ def response_column(term: Any, frame: pd.DataFrame, context: Mapping[str, Any]) 
     if len(term.factors) == 1 and is_lookup(term.factors[0]):
         return frame[term.factors[0].expr]
     columns, name = needed_columns([term], frame.columns, context), response_name(term)
-    used = frame[columns].dropna()
-    if used.empty:
+    if frame[columns].dropna().empty:
         return pd.Series(np.nan, frame.index, name=name)
+    used, _ = drop_incomplete(frame[columns])
     matrix = materialize(formulaic.SimpleFormula([term]), used, columns, context)
     if len(matrix.names) != 1:
         raise InputError(

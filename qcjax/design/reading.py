@@ -21,7 +21,8 @@ from qcjax.families.base import Family
 from qcjax.families.binary import Binomial
 from qcjax.families.mixed import members_of
 from qcjax.runtime.devices import ALONE, Team
-from qcjax.tables.frames import as_frame, drop_incomplete, numbers, select
+from qcjax.tables.column_types import drop_incomplete, typed_columns
+from qcjax.tables.frames import as_frame, numbers
 
 #: What a table must hold: each row's response; whichever it has; or none, and then no times.
 Needs = Literal["responses", "history", "covariates"]
@@ -81,7 +82,9 @@ def _read(
             "use fit_multivariate."
         )
     outcomes = [] if needs == "covariates" else sides.response_columns
-    used = select(table, [*others, *outcomes, *sides.covariate_columns])
+    values = [roles.time, *covariance.columns(), *outcomes, *sides.covariate_columns]
+    ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
+    used = typed_columns(table, [*others, *outcomes, *sides.covariate_columns], ids)
     matrices.check_types(sides.terms, used, known and known.spec)
     optional = [name for name in outcomes if name not in (*others, *sides.covariate_columns)]
     optional = optional if traits > 1 or needs == "history" else []

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from qcjax.arrays import strips
 from qcjax.errors import InputError, listing, unknown
-from qcjax.families.base import Family, is_count
+from qcjax.families.base import Family, is_count, response_strips
 from qcjax.families.binary import Bernoulli
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, numbers, row_name
@@ -32,11 +31,6 @@ def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
         )
         raise InputError(f"The number of trials {where}. Give whole numbers from 1 up.")
     return counts
-
-
-def response_strips(family: Family, rows: int) -> list[slice]:
-    """`strips`, unless the family holds each row's trials and so needs all rows at once."""
-    return [slice(None)] if np.ndim(family.mean_range()[1]) else strips(rows)
 
 
 def _remedy(family: Family, value: float) -> str:

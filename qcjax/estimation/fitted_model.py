@@ -14,8 +14,9 @@ from qcjax.design.sample import Recipe, Sample
 from qcjax.distribution.groups import Groups
 from qcjax.errors import InputError
 from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.runtime.compiled import fetch, in_parallel, pack
+from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.padding import Block
+from qcjax.runtime.threads import in_parallel
 
 
 def groups_of(model: Model, x: Array, chunk: Chunk) -> Groups:
@@ -41,6 +42,10 @@ class Fitted:
     def transform(self) -> np.ndarray:
         """From the solver's coefficients to the user's, for all responses."""
         return np.kron(np.eye(len(self.recipe.responses)), self.recipe.transform)
+
+    @property
+    def covariance_name(self) -> str:
+        return self.model.covariance.name or type(self.model.covariance).__name__
 
     def read(self, data: Any, needs: Needs, **roles: Any) -> Sample:
         return read_again(data, self.recipe, self.model.family, self.source, needs, **roles)

@@ -13,7 +13,6 @@ from qcjax.covariance.base import Covariance
 from qcjax.design.across_processes import common_extent
 from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.reading import read_sample
-from qcjax.design.responses import response_strips
 from qcjax.design.sample import LongSample, Part, Roles, Sample
 from qcjax.errors import InputError, unknown
 from qcjax.estimation.concerns import find_concerns
@@ -22,7 +21,7 @@ from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
-from qcjax.families.base import Family
+from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
 from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import ALONE, Site, Team, find_devices

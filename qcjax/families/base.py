@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import AnyArray, namespace, strips
 from qcjax.errors import unknown
 from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.links import LINKS, Link
@@ -170,3 +170,8 @@ def count_tails(y: Array, mu: Array, dispersion: AnyArray, one: Side, other: Sid
 def is_count(y: AnyArray) -> AnyArray:
     xp = namespace(y)
     return (y >= 0) & (y == xp.floor(y)) & xp.isfinite(y)
+
+
+def response_strips(family: Family, rows: int) -> list[slice]:
+    """`strips`, unless the family holds each row's trials and so needs all rows at once."""
+    return [slice(None)] if np.ndim(family.mean_range()[1]) else strips(rows)

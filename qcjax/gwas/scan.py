@@ -1,62 +1,31 @@
-"""A genome scan, from files to results."""
+"""A genome scan in five steps: check, match, fit, run and report."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.design.covariance_inputs import feature_columns
-from qcjax.errors import InputError, printable, unknown
 from qcjax.families.base import Family
 from qcjax.genotypes.opening import open_sources
 from qcjax.genotypes.selection import select_variants
-from qcjax.gwas.association.block import Scanner
-from qcjax.gwas.association.null_scores import make_null
+from qcjax.gwas.association.block import Scanner, Testing
+from qcjax.gwas.association.null_model import NullModel
 from qcjax.gwas.association.score_test import Filters
-from qcjax.gwas.cohort.assembly import NullModel, assemble
+from qcjax.gwas.cohort.assembly import Variables, assemble
 from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
-from qcjax.gwas.execution.checkpoints import Checkpoints, digest
-from qcjax.gwas.execution.jobs import identity_of, make_jobs, refit_in_order, run_blocks
-from qcjax.gwas.execution.workers import check_cluster
-from qcjax.gwas.reports import files as output
+from qcjax.gwas.execution.checkpoints import Checkpoints
+from qcjax.gwas.execution.identity import identity_of
+from qcjax.gwas.execution.jobs import make_jobs, run_jobs
+from qcjax.gwas.execution.workers import Cluster
 from qcjax.gwas.reports import statistics
+from qcjax.gwas.reports.destination import Destination
+from qcjax.gwas.reports.log import Log
 from qcjax.gwas.reports.result import Scan, results_table
-from qcjax.runtime.settings import working
-from qcjax.tables.writing import atomically
-
-REFITS = ("hits", "all", "none", "algorithm1")
-
-
-def _check_options(refit: str, precision: str, shares: dict[str, float]) -> None:
-    if refit not in REFITS:
-        raise unknown("kind of refit", refit, REFITS)
-    if precision not in ("float32", "float64"):
-        raise unknown("precision", precision, ["float32", "float64"])
-    for name, value in shares.items():
-        if not (0 < value <= 1 or (value == 0 and name == "max_missing")):
-            raise InputError(f"{name} is {value}. Give a number above 0 and up to 1.")
-
-
-def _findings(table: pd.DataFrame, threshold: float) -> list[str]:
-    notes = ", ".join(f"{count} {note}" for note, count in table["NOTE"].value_counts().items())
-    hits, leads = (
-        (table["LOG10P"] >= -np.log10(threshold)).sum(),
-        statistics.lead_variants(table, threshold),
-    )
-    return [
-        f"Tested {table['CHISQ'].count()} of {len(table)} variants, and refitted "
-        f"{table['LRT_CHISQ'].count()}. Notes: {notes or 'none'}.",
-        f"Genomic inflation factor (lambda): {statistics.inflation(table):.3f}",
-        f"{hits} variants have p < {threshold:g}, with {len(leads)} lead variants.",
-        "Effects are per effect allele, on the link scale of each trait's base mean. "
-        "Samples are assumed unrelated.",
-    ]
+from qcjax.regression.fit_reports import analysis_of
 
 
 def scan(
@@ -131,116 +100,36 @@ def scan(
         precision: of the products with the genotypes. All else is in float64.
         log: called with each line of the log.
     """
-    lines: list[str] = []
-
-    def tell(line: str) -> None:
-        lines.append(printable(line))
-        if log is not None:
-            log(lines[-1])
-
-    _check_options(
-        refit,
-        precision,
-        {"threshold": threshold, "refit_threshold": refit_threshold, "max_missing": max_missing},
-    )
-    check_cluster(client, workers)
-    prefix = None if out is None else Path(out)
-    if prefix is not None and output.named(prefix, "tsv").exists():
-        inputs = [Path(given) for given in (pheno, covar) if isinstance(given, str | os.PathLike)]
-        if any(path.resolve() == output.named(prefix, "tsv").resolve() for path in inputs):
-            raise InputError(f"{prefix}.tsv is an input. Choose another --out.")
-        if not overwrite:
-            raise InputError(
-                f"{prefix}.tsv exists. Give --overwrite to replace it, or choose another --out."
-            )
-
-    model = NullModel(parse_traits(traits), covariance, rank, repeated, time)
-    sources = open_sources(genotypes, sample)
-    variants = select_variants(
-        [source.variants for source in sources], extract, chromosomes, region
-    )
-    extra = (
-        feature_columns(make_covariance(covariance)) if repeated and covariance is not None else []
-    )
-    codes = Codes(minus_nine, binary_coding, tell)
-    cohort, names = assemble(
-        pheno,
-        covar,
-        sources,
-        model,
-        covariates,
-        categorical,
-        extra,
-        keep,
-        codes,
-        read_options or {},
-        tell,
-    )
-    readers = [
-        dataclasses.replace(s.reader, columns=c)
-        for s, c in zip(sources, cohort.columns, strict=True)
-    ]
-    jobs = make_jobs(variants, cohort.columns[0].size, block_size)
+    # 1. Check the arguments.
+    tell, cluster = Log(log), Cluster(client, workers)
     filters = Filters(float(min_mac), float(min_carriers), float(max_missing))
-
-    null = model.fit(cohort.table, names, device)
-    _, fitted, rows = null._analysis
-    tell(
-        f"Null model: {null.formula}, covariance {null._covariance_name}, loglikelihood "
-        f"{null.loglik:.3f}."
+    testing = Testing(filters, refit, refit_threshold, precision)
+    destination = Destination(None if out is None else Path(out), threshold, ssf, overwrite)
+    destination.check(inputs=(pheno, covar))
+    extra = (
+        [] if covariance is None or not repeated else feature_columns(make_covariance(covariance))
     )
-    for message in null.warnings:
-        tell(f"Null model: {message}")
-    if rows is None or (not null.converged and refit != "none"):
-        raise InputError(
-            "The null model did not converge, so no likelihood ratio can be trusted. Mend what "
-            "the warning names, or give --refit none for the score test alone."
-        )
-    options = {
-        "refit": refit,
-        "refit_threshold": refit_threshold,
-        "precision": precision,
-        **dataclasses.asdict(filters),
-    }
-    identity = (
-        {}
-        if prefix is None
-        else identity_of(readers, variants, jobs, digest(cohort.table), null) | options
-    )
-    checkpoints = Checkpoints(prefix and output.named(prefix, "parts"), identity, overwrite)
+    variables = Variables(parse_traits(traits), covariates, categorical, repeated, time, extra)
+    codes = Codes(minus_nine, binary_coding, tell)
 
-    df = len(model.traits)
-    refit_from = {"hits": special.chdtri(df, refit_threshold), "all": 0.0}.get(refit, np.inf)
-    with working():
-        bare = dataclasses.replace(rows, table=pd.DataFrame())
-        scanner = Scanner(
-            fitted,
-            bare,
-            make_null(fitted, rows),
-            readers,
-            filters,
-            refit_from,
-            device,
-            np.dtype(precision).type,
-        )
-    found = run_blocks(scanner, jobs, checkpoints, client, workers, progress, tell)
-    if refit == "algorithm1":
-        refit_in_order(scanner, jobs, found, checkpoints, special.chdtri(df, refit_threshold))
-    table = results_table(pd.concat(variants, ignore_index=True), found, list(model.traits))
-    for line in _findings(table, threshold):
-        tell(line)
+    # 2. Choose the variants, and match the samples.
+    sources = open_sources(genotypes, sample)
+    variants = select_variants([each.variants for each in sources], extract, chromosomes, region)
+    cohort = assemble(pheno, covar, sources, variables, keep, codes, read_options or {})
+    jobs = make_jobs(variants, cohort.readers[0].columns.size, block_size)
 
-    files = []
-    if prefix is not None:
-        scratch, last = checkpoints.folder, [output.named(prefix, end) for end in ("log", "tsv")]
-        files += output.write_summaries(table, prefix, threshold, scratch)
-        sizes = dict(zip(model.traits, map(int, scanner.null.observed[0]), strict=True))
-        files += output.write_ssf(table, prefix, sizes, scratch) if ssf else []
-        with atomically(last[0], scratch) as file:
-            file.write("\n".join([*lines, "", str(null.summary()), ""]).encode())
-        # The results come last: once they exist, everything does.
-        output.write_tsv(table, last[1], scratch)
-        checkpoints.discard()
-        files = [*last[::-1], *files]
-        tell(f"Wrote {', '.join(map(str, files))}")
-    return Scan(table, null, threshold, tuple(lines), tuple(files))
+    # 3. Fit the null model.
+    null = NullModel(variables, covariance, rank, device).fit(cohort, refit != "none", tell)
+    scanner = Scanner.of(analysis_of(null), cohort.readers, testing, device)
+
+    # 4. Run the jobs.
+    identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
+    checkpoints = Checkpoints(destination.parts, identity, overwrite)
+    found = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
+
+    # 5. Report.
+    table = results_table(pd.concat(variants, ignore_index=True), found, list(variables.traits))
+    sizes = dict(zip(variables.traits, map(int, scanner.null.observed[0]), strict=True))
+    result = destination.report(table, null, sizes, tell)
+    checkpoints.discard()
+    return result

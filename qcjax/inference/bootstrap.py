@@ -19,9 +19,10 @@ from qcjax.estimation.standard_errors import parameter_values
 from qcjax.inference.prediction import chunk_key, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.progress import progress_bar
-from qcjax.runtime.compiled import fetch, in_parallel, pack
+from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import Block
+from qcjax.runtime.threads import in_parallel
 from qcjax.solvers.newton import MAX_EVALUATIONS
 from qcjax.solvers.start import reshaped
 from qcjax.solvers.traced import Candidates, best_of, drained

@@ -25,7 +25,7 @@ from qcjax.families.mixed import members_of
 from qcjax.inference import implied_moments as implications
 from qcjax.inference.prediction import as_table, chunk_key, seed_words
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.regression.summary import figure, html_table
+from qcjax.tables.printing import figure, html_table
 
 _ADVICE = {
     "mean": "The means are off. Look for a missing term, or try another link or family.",

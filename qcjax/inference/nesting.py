@@ -1,10 +1,6 @@
-"""Comparing fits to the same rows: likelihood ratio tests, AIC and BIC."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Whether one fit is a special case of another, and their likelihood ratio test."""
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from qcjax.covariance.base import Covariance
@@ -13,7 +9,6 @@ from qcjax.errors import InputError, listing
 from qcjax.estimation.fitting import Analysis
 from qcjax.families.mixed import members_of
 from qcjax.inference.wald import Test
-from qcjax.regression.fit_reports import Results
 
 #: Special cases among the families, and whether each lies on the larger one's boundary.
 _NESTED_FAMILIES = {
@@ -21,56 +16,6 @@ _NESTED_FAMILIES = {
     ("geometric", "negative_binomial"): False,
     ("exponential", "gamma"): False,
 }
-
-
-def _check_comparable(fits: list[Results]) -> None:
-    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
-        raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
-    first = fits[0]
-    for other in fits[1:]:
-        if other._fingerprint != first._fingerprint:
-            raise InputError(
-                f"The fits use different rows, responses or groups: {first.formula!r} has "
-                f"{first.nobs} rows and {other.formula!r} has {other.nobs}. Drop the rows that "
-                "lack any variable of either, and fit both to what is left."
-            )
-        kinds = [
-            sorted(
-                zip(
-                    fit._fitted.recipe.responses,
-                    (m.discrete for m in members_of(fit._fitted.model.family)),
-                    strict=True,
-                )
-            )
-            for fit in (first, other)
-        ]
-        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]]:
-            raise InputError(
-                "One fit has a discrete family where the other has a continuous one, so their "
-                "likelihoods are in different units. Compare them with fit.check()."
-            )
-
-
-def compare(*fits: Any) -> pd.DataFrame:
-    """A table of fits to the same rows, best AIC first. Give the fits, or a dict of them."""
-    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
-    _check_comparable(list(named.values()))
-    rows = {
-        name: {
-            "formula": fit.formula,
-            "family": fit._family_name,
-            "covariance": fit._covariance_name,
-            "parameters": fit._record.n_parameters,
-            **{key: getattr(fit, key) for key in ("loglik", "aic", "bic", "converged")},
-        }
-        for name, fit in named.items()
-    }
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    table = table.assign(
-        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
-    )
-    return table.sort_values("aic", kind="stable")
 
 
 def _components(covariance: Covariance) -> set[str] | None:
@@ -148,15 +93,8 @@ def _boundaries(small: Analysis, large: Analysis) -> int:
     return edges or 0
 
 
-def lr_test(first: Results, second: Results) -> Test:
-    """The likelihood ratio test of two nested fits, in either order. It assumes the model.
-
-    A restriction on a boundary, such as a variance component of 0, gets the mixture reference.
-    """
-    _check_comparable([first, second])
-    small, large = sorted(
-        (first._analysis, second._analysis), key=lambda fit: fit.record.n_parameters
-    )
+def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
+    small, large = sorted((first, second), key=lambda fit: fit.record.n_parameters)
     df = large.record.n_parameters - small.record.n_parameters
     for record in (small.record, large.record):
         if record.ridge or not record.converged:

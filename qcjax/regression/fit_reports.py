@@ -1,4 +1,4 @@
-"""What every fit reports."""
+"""What every fit reports: its estimates, Wald inference and summary."""
 
 import abc
 import functools
@@ -73,8 +73,7 @@ class Results(abc.ABC):
 
     @property
     def _covariance_name(self) -> str:
-        covariance = self._fitted.model.covariance
-        return covariance.name or type(covariance).__name__
+        return self._fitted.covariance_name
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -238,3 +237,8 @@ class Results(abc.ABC):
             at_boundary=self.at_boundary,
             notes=notes,
         )
+
+
+def analysis_of(fit: Results) -> Analysis:
+    """What lies behind a fit, for the layers above. Users get the fit alone."""
+    return fit._analysis

@@ -11,13 +11,7 @@ import pandas as pd
 
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import Record
-
-
-def figure(value: float) -> str:
-    """Four decimals, unless that would hide the number."""
-    if math.isnan(value):
-        return ""
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
+from qcjax.tables.printing import figure, html_table
 
 
 def _boundary_notes(values: pd.Series) -> list[str]:
@@ -78,18 +72,6 @@ def general_notes(
         if freedom.min() < 4:
             notes.append("So few mean that a handful of groups decide a standard error.")
     return notes
-
-
-def html_table(rows: list[list[str]]) -> str:
-    """The first row is the header."""
-    lines = (
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for tag, row in zip(itertools.chain(["th"], itertools.repeat("td")), rows, strict=False)
-    )
-    # The class keeps a notebook from reading users' dollar signs as mathematics.
-    return (
-        f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
-    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray
-from qcjax.likelihood.model import Chunk
-from qcjax.runtime.compiled import in_parallel
 from qcjax.runtime.padding import Block
+from qcjax.runtime.threads import in_parallel
 
+#: Any pytree of arrays.
+Chunk = Any
 _MOST_CHUNKS, _MOST_BYTES = 8, 2**24
 
 
@@ -67,5 +68,5 @@ def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Ar
         part, item = work(chunk(index))
         return state[0] + part, state[1].at[index].set(item)
 
-    stack = jnp.zeros((len(batch.chunks.y), *stacked.shape), stacked.dtype)
+    stack = jnp.zeros((len(jax.tree.leaves(batch.chunks)[0]), *stacked.shape), stacked.dtype)
     return jax.lax.fori_loop(0, batch.used, step, (jnp.zeros(summed.shape, summed.dtype), stack))

@@ -1,18 +1,12 @@
 """Calling jitted functions of modules from the host, with little overhead."""
 
 import functools
-import itertools
-import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _LOOKUP = threading.Lock()
 _CPU_OPTIONS = {
@@ -120,26 +114,3 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 def fetch(function: Callable[..., Any], *arguments: Any) -> Any:
     """`call`, with the results brought to the host."""
     return jax.tree.map(np.asarray, call(function, *arguments))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    # Keyed by process, since threads do not survive a fork.
-    return ThreadPoolExecutor(thread_name_prefix="qcjax")
-
-
-def in_parallel(
-    work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
-) -> list[Result]:
-    """Give each core a run of the items, and join the results in order."""
-    if len(items) < 2:
-        return work(items)
-    shares = min(cores(), len(items))
-    edges = [len(items) * share // shares for share in range(shares + 1)]
-    runs = [items[start:stop] for start, stop in itertools.pairwise(edges)]
-    others = [_pool(os.getpid()).submit(work, run) for run in runs[1:]]
-    return work(runs[0]) + [result for other in others for result in other.result()]

@@ -52,13 +52,6 @@ def restricted(matrix: AnyArray, free: AnyArray) -> AnyArray:
 
 def _usable(evaluation: Evaluation, bounds: Bounds) -> AnyArray:
     xp, free = namespace(evaluation.hessian), bounds.lower < bounds.upper
-    # Usually all is finite, and a small fit on the host is spared the masks.
-    if (
-        xp is np
-        and np.isfinite(evaluation.hessian).all()
-        and np.isfinite(evaluation.gradient).all()
-    ):
-        return np.isfinite(evaluation.value)
     return (
         xp.isfinite(evaluation.value)
         & xp.isfinite(xp.where(free, evaluation.gradient, 0)).all()

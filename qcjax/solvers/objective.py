@@ -9,8 +9,9 @@ from jax import Array
 from qcjax.likelihood.derivatives import Evaluation, derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, fold
-from qcjax.runtime.compiled import Packed, call, in_parallel, pack
+from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
+from qcjax.runtime.threads import in_parallel
 
 
 def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:

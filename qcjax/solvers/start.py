@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.arrays import AnyArray, namespace, strips
+from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
-from qcjax.families.base import Average, Family
+from qcjax.families.base import Average, Family, response_strips
 from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.solvers.mm import mm_step
@@ -49,27 +49,26 @@ def rough_fit(
             return mu
         return np.clip(mu, lowest + (centre - lowest) / 8, 7 / 8 * highest + centre / 8)
 
-    def project(mu: np.ndarray) -> np.ndarray:
-        eta = family.predictor(mu)
-        return inverse @ (basis @ (eta if offset is None else eta - offset))
+    def project(mean: Callable[..., np.ndarray]) -> np.ndarray:
+        """The coefficients nearest to `mean(basis, size, centre)`, taken strip by strip."""
+        total = np.zeros(len(basis))
+        for run in response_strips(family, y.size):
+            given = (v[..., run] if np.ndim(v) else v for v in (basis, size, centre))
+            eta = family.predictor(mean(*given))
+            total += basis[:, run] @ (eta if offset is None else eta - offset[run])
+        return inverse @ total
 
     with np.errstate(all="ignore"):
         centre = y.mean() / np.mean(size) * size
         if lowest == 0:
             centre = np.clip(np.abs(centre) + 1e-8 * (centre == 0), 0, highest * (1 - 1e-8))
         linear = inverse @ (basis @ rate)
-        if np.ndim(size) or offset is not None:
-            coefficients = project(inside(linear @ basis * size, centre))
-        else:
-            parts = (basis[:, strip] for strip in strips(y.size))
-            coefficients = inverse @ sum(
-                x @ family.predictor(inside(linear @ x, centre)) for x in parts
-            )
+        coefficients = project(lambda x, size, centre: inside(linear @ x * size, centre))
         if family.link == "log" and np.all(highest == np.inf) and not family.domains():
             return Rough(coefficients, family)
         # A link such as the identity can leave the range; a flat fit rarely does.
         for flat in (False, True):
-            coefficients = project(centre + 0 * y) if flat else coefficients
+            coefficients = project(lambda x, _, centre: centre + 0 * x[0]) if flat else coefficients
             mu = np.asarray(family.mean(coefficients @ basis + (0 if offset is None else offset)))
             if np.all((mu > family.mean_range()[0]) & (mu < highest)):
                 return Rough(coefficients, family.started(y, mu, np.mean))

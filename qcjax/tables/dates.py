@@ -31,13 +31,10 @@ def iso_dates(text: pd.Series) -> pd.Series:
 
 
 def as_dates(column: pd.Series) -> pd.Series:
-    """A complete column as dates, if that is what it holds; otherwise as it is."""
+    """A complete column of text as dates, if it spells them; otherwise as it is."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    kind = pd.api.types.infer_dtype(column)
-    if kind in ("date", "datetime"):
-        return pd.to_datetime(column)
-    if kind != "string":
+    if pd.api.types.infer_dtype(column) != "string":
         return column
     if column.str.fullmatch(ISO).all() and (dates := iso_dates(column)).notna().all():
         return dates

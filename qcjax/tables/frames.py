@@ -1,6 +1,6 @@
 """Taking columns out of a user's data frame, with errors that name them."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -88,51 +88,3 @@ def check_finite(values: np.ndarray, rows: Any, what: str, remedy: str | None = 
             f"{what} is {values[first]} in {row_name(rows[first])} ({np.sum(~finite)} such in "
             f"all). {remedy or 'Correct these values, or make them missing to drop the rows.'}"
         )
-
-
-def settle_types(frame: pd.DataFrame) -> pd.DataFrame:
-    """Give each complete column a plain type, so that numbers are never read as labels."""
-    changed = {}
-    for name, dtype in frame.dtypes.items():
-        if isinstance(dtype, np.dtype) and dtype.kind in "bifM":
-            continue
-        column = frame[name]
-        if isinstance(dtype, pd.CategoricalDtype):
-            changed[name] = column.cat.remove_unused_categories()
-        elif dtype.kind in "biuf":
-            changed[name] = column.to_numpy(dtype={"b": bool, "f": float}.get(dtype.kind, np.int64))
-        elif (kind := pd.api.types.infer_dtype(column)) == "boolean":
-            changed[name] = column.astype(bool)
-        elif kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-            changed[name] = column.astype(np.int64 if kind == "integer" else float)
-        elif kind in ("date", "datetime"):
-            changed[name] = pd.to_datetime(column)
-    if changed:
-        frame = frame.copy(deep=False)
-        for name, column in changed.items():
-            frame[name] = column
-    return frame
-
-
-def drop_incomplete(
-    frame: pd.DataFrame, optional: Collection[str] = (), keep_empty: bool = False
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The rows with no missing value, and how many values each column lacked.
-
-    A row may lack some of the `optional` columns, and with `keep_empty` all of them.
-    """
-    gaps = {name: np.asarray(pd.isna(column.array)) for name, column in frame.items()}
-    counts = {str(name): int(np.count_nonzero(gap)) for name, gap in gaps.items()}
-    if any(counts.values()):
-        fatal = [gap for name, gap in gaps.items() if name not in optional]
-        if optional and not keep_empty:
-            fatal.append(np.logical_and.reduce([gaps[name] for name in optional]))
-        frame = frame.loc[~np.logical_or.reduce(fatal)] if fatal else frame
-    if not len(frame):
-        lacking = ", ".join(f"{name!r} lacks {count}" for name, count in counts.items() if count)
-        raise InputError(
-            f"No complete row is left: {lacking}. Leave out the emptiest column."
-            if lacking
-            else "The table has no rows. Check the file or the filter that made it."
-        )
-    return frame, counts

@@ -6,11 +6,15 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from qcjax.design.sample import Sample
+from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitting import Analysis
 from qcjax.genotypes.reader import MISSING, Reader
-from qcjax.gwas.association.null_scores import Null
+from qcjax.gwas.association.null_scores import Null, make_null
 from qcjax.gwas.association.products import VARIANTS, Columns, Sums, padded_width, products
 from qcjax.gwas.association.refit import refit
 from qcjax.gwas.association.score_test import Filters, Found, Note, score_tests
@@ -18,6 +22,31 @@ from qcjax.runtime.batches import aligned_zeros
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
+
+REFITS = ("hits", "all", "none", "algorithm1")
+
+
+@dataclasses.dataclass(frozen=True)
+class Testing:
+    """Which variants are tested and refitted, and how."""
+
+    filters: Filters
+    refit: str
+    refit_threshold: float
+    precision: str
+
+    def __post_init__(self) -> None:
+        if self.refit not in REFITS:
+            raise unknown("kind of refit", self.refit, REFITS)
+        if self.precision not in ("float32", "float64"):
+            raise unknown("precision", self.precision, ["float32", "float64"])
+        check_share("refit_threshold", self.refit_threshold)
+        if self.filters.max_missing != 0:
+            check_share("max_missing", self.filters.max_missing)
+
+    def critical(self, traits: int) -> float:
+        """The statistic that `refit_threshold` stands for."""
+        return float(special.chdtri(traits, self.refit_threshold))
 
 
 class Job(NamedTuple):
@@ -32,11 +61,21 @@ class Scanner:
     sample: Sample
     null: Null
     readers: list[Reader]
-    filters: Filters
-    #: Variants whose statistic reaches this are refitted.
-    refit_from: float
+    testing: Testing
     device: Any
-    precision: type
+
+    @staticmethod
+    def of(analysis: Analysis, readers: list[Reader], testing: Testing, device: Any) -> "Scanner":
+        _, fitted, sample = analysis
+        assert sample is not None
+        with working():
+            null = make_null(fitted, sample)
+        bare = dataclasses.replace(sample, table=pd.DataFrame())
+        return Scanner(fitted, bare, null, readers, testing, device)
+
+    @property
+    def critical(self) -> float:
+        return self.testing.critical(len(self.null.scores))
 
     @functools.cached_property
     def _site(self) -> Site:
@@ -46,7 +85,9 @@ class Scanner:
     def _columns(self) -> Packed:
         null = self.null
         return self._site.place(
-            Columns.of(null.covariates, null.scores, null.weights, self.precision)
+            Columns.of(
+                null.covariates, null.scores, null.weights, np.dtype(self.testing.precision).type
+            )
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,8 +138,9 @@ class Scanner:
         with working(self._site):
             sums = self._sums(self.readers[job.source], job)
             sums.called[job.multiallelic] = 0
-            found = score_tests(sums, self.null, self.filters)
+            found = score_tests(sums, self.null, self.testing.filters)
         found["note"][job.multiallelic] = Note.MULTIALLELIC
-        for row in np.flatnonzero(found["chisq"] >= self.refit_from).tolist():
+        least = {"hits": self.critical, "all": 0.0}.get(self.testing.refit, np.inf)
+        for row in np.flatnonzero(found["chisq"] >= least).tolist():
             self.refit_into(found, row, job.source, job.variants[row])
         return found

@@ -1,28 +1,32 @@
-"""From a user's tables to the null fit."""
+"""From a user's tables to the rows of the null model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
-from qcjax.genotypes.opening import Source
-from qcjax.gwas.cohort.matching import SUBJECT, Cohort, Named, match_samples
+from qcjax.genotypes.reader import Reader, Source
+from qcjax.gwas.cohort.matching import Named, match_samples
 from qcjax.gwas.cohort.phenotypes import IDS, Codes, chosen_covariates, id_table
-from qcjax.regression.longitudinal import Fit, fit
-from qcjax.regression.multivariate import MultivariateFit, fit_multivariate
 from qcjax.tables.frames import select
 
 
 @dataclasses.dataclass(frozen=True)
-class NullModel:
+class Variables:
+    """The columns that a scan uses."""
+
     traits: dict[str, Family]
-    covariance: Any
-    rank: int | None
+    #: None for all of the covariate table.
+    covariates: Sequence[str] | None
+    categorical: Sequence[str]
     repeated: bool
     time: str | None
+    #: Those that the covariance reads.
+    extra: Sequence[str]
 
     def __post_init__(self) -> None:
         if self.repeated and len(self.traits) > 1:
@@ -32,91 +36,60 @@ class NullModel:
         if self.time is not None and not self.repeated:
             raise InputError("--time is for repeated measures. Give --repeated, or leave it out.")
 
-    def fit(self, table: pd.DataFrame, covariates: list[str], device: Any) -> Fit | MultivariateFit:
-        if odd := [
-            name
-            for name in (*self.traits, *covariates)
-            if "`" in str(name) or not isinstance(name, str)
-        ]:
-            raise InputError(f"The column name {odd[0]!r} cannot stand in a formula. Rename it.")
-        sides = (
-            " + ".join(name if name.isidentifier() else f"`{name}`" for name in names)
-            for names in (self.traits, covariates)
+
+class Cohort(NamedTuple):
+    #: The rows to fit, by subject.
+    table: pd.DataFrame
+    covariates: list[str]
+    #: For each source, a reader of these subjects.
+    readers: list[Reader]
+
+
+def _used_columns(
+    tables: list[pd.DataFrame], variables: Variables, covariates: list[str], codes: Codes
+) -> list[pd.DataFrame]:
+    """Of each table, the IDs and the columns that are taken from it."""
+    used = [table[[name for name in IDS if name in table]].copy() for table in tables]
+    for name, column in select(tables[0], variables.traits).items():
+        used[0][name] = codes.trait(column, variables.traits[str(name)])
+    for name in dict.fromkeys([*variables.extra, *covariates]):
+        holder = len(tables) - 1 if name in tables[-1] else 0
+        column = select(tables[holder], [name])[name]
+        used[holder][name] = (
+            codes.covariate(column, name in variables.categorical) if name in covariates else column
         )
-        formula, families = f"{next(sides)} ~ {next(sides) or 1}", list(self.traits.values())
-        if len(families) > 1:
-            return fit_multivariate(
-                formula,
-                table,
-                families,
-                covariance=self.covariance or "unstructured",
-                rank=self.rank,
-                device=device,
-            )
-        covariance = (self.covariance or "random_intercept") if self.repeated else "independent"
-        return fit(
-            formula,
-            table,
-            SUBJECT,
-            families[0],
-            covariance=covariance,
-            time=self.time,
-            device=device,
-        )
+    if (time := variables.time) is not None:
+        used[0][time] = select(tables[0], [time])[time]
+        if len(tables) > 1 and time in tables[1]:
+            used[1][time] = tables[1][time]
+    return used
 
 
 def assemble(
     pheno: Any,
     covar: Any,
     sources: list[Source],
-    model: NullModel,
-    covariates: Sequence[str] | None,
-    categorical: Sequence[str],
-    extra: Sequence[str],
+    variables: Variables,
     keep: Any,
     codes: Codes,
     reading: Mapping[str, Any],
-    log: Callable[[str], None],
-) -> tuple[Cohort, list[str]]:
-    """The matched rows, and the covariates' names. `extra` names columns for the covariance."""
+) -> Cohort:
     tables = [id_table(given, reading) for given in (pheno, covar) if given is not None]
+    traits, time = list(variables.traits), variables.time
     names = chosen_covariates(
-        tables[0],
-        tables[1] if covar is not None else None,
-        covariates,
-        list(model.traits),
-        model.time,
+        tables[0], tables[1] if covar is not None else None, variables.covariates, traits, time
     )
-    if stray := [name for name in categorical if name not in names]:
+    if stray := [name for name in variables.categorical if name not in names]:
         raise InputError(
             f"--categorical names {listing(stray)}, but the covariates are {listing(names)}."
         )
-    used = [table[[name for name in IDS if name in table]].copy() for table in tables]
-    for name, column in select(tables[0], model.traits).items():
-        used[0][name] = codes.trait(column, model.traits[str(name)])
-    for name in dict.fromkeys([*extra, *names]):
-        holder = len(tables) - 1 if name in tables[-1] else 0
-        column = select(tables[holder], [name])[name]
-        used[holder][name] = (
-            codes.covariate(column, name in categorical) if name in names else column
-        )
-    if model.time is not None:
-        used[0][model.time] = select(tables[0], [model.time])[model.time]
-        if covar is not None and model.time in tables[1]:
-            used[1][model.time] = tables[1][model.time]
     labels = (
-        str(given) if isinstance(given, str) or hasattr(given, "__fspath__") else what
+        str(given) if isinstance(given, str | os.PathLike) else what
         for given, what in ((pheno, "the phenotypes"), (covar, "the covariates"))
     )
-    first, *second = map(Named, labels, used)
-    cohort = match_samples(
-        first,
-        second[0] if second else None,
-        list(model.traits),
-        sources,
-        keep,
-        model.repeated,
-        model.time,
-        log,
+    first, *rest = map(Named, labels, _used_columns(tables, variables, names, codes))
+    table, columns = match_samples(
+        first, rest[0] if rest else None, traits, sources, keep, variables.repeated, time, codes.log
     )
-    return cohort, names
+    pairs = zip(sources, columns, strict=True)
+    return Cohort(table, names, [dataclasses.replace(s.reader, columns=c) for s, c in pairs])

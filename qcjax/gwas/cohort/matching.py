@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing
-from qcjax.genotypes.opening import Source
-from qcjax.genotypes.reader import ArrayReader
+from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import listed_words
 
 #: The column that numbers the subjects.
@@ -98,7 +98,7 @@ def _kept(pheno: Named, keep: Any) -> np.ndarray:
     return keys.isin(wanted).to_numpy()
 
 
-class Cohort(NamedTuple):
+class Matched(NamedTuple):
     #: The rows to fit, by subject.
     table: pd.DataFrame
     #: For each source, each subject's position among its samples.
@@ -114,7 +114,7 @@ def match_samples(
     repeated: bool,
     time: str | None,
     log: Callable[[str], None],
-) -> Cohort:
+) -> Matched:
     """The tables hold IDs and just the columns to use."""
     places = np.array([_in_source(pheno, source, repeated) for source in sources])
     table, faults = pheno.table, {"not in the genotypes": (places < 0).any(axis=0)}
@@ -154,4 +154,4 @@ def match_samples(
         unused := len(known) - np.unique(places[0][places[0] >= 0]).size
     ):
         log(f"{unused} of the {len(known)} genotyped samples are not in {pheno.name}.")
-    return Cohort(table.iloc[rows].assign(**{SUBJECT: subject}), list(places[:, rows[first]]))
+    return Matched(table.iloc[rows].assign(**{SUBJECT: subject}), list(places[:, rows[first]]))

@@ -1,6 +1,7 @@
 """Running the blocks of a scan: on this machine's threads, or on a Dask cluster."""
 
 import contextlib
+import dataclasses
 import functools
 import uuid
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.score_test import Found
-from qcjax.runtime.compiled import cores
+from qcjax.runtime.threads import cores
 
 
 def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
@@ -94,19 +95,26 @@ def _client(client: Any, workers: int | None) -> Iterator[Any]:
         yield stack.enter_context(connected)
 
 
-def check_cluster(client: Any, workers: int | None) -> None:
-    if workers is not None and (client is not None or workers < 1):
-        raise InputError("Give either --workers, with 1 or more, or a scheduler; not both.")
-    if workers is not None or client is not None:
-        _distributed()
+@dataclasses.dataclass(frozen=True)
+class Cluster:
+    """A Dask client or a scheduler's address; or a number of local workers; or neither."""
+
+    client: Any
+    workers: int | None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (self.client is not None or self.workers < 1):
+            raise InputError("Give either --workers, with 1 or more, or a scheduler; not both.")
+        if self.workers is not None or self.client is not None:
+            _distributed()
 
 
 @contextlib.contextmanager
 def results_of(
-    scanner: Scanner, jobs: dict[str, Job], client: Any, workers: int | None
+    scanner: Scanner, jobs: dict[str, Job], cluster: Cluster
 ) -> Iterator[Iterator[tuple[str, Found]]]:
-    """Each job's name and results, as they finish. `client` may be a scheduler's address."""
-    with _client(*((client, workers) if jobs else (None, None))) as connected:
+    """Each job's name and results, as they finish."""
+    with _client(*((cluster.client, cluster.workers) if jobs else (None, None))) as connected:
         running = (
             _on_threads(scanner, jobs)
             if connected is None

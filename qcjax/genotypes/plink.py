@@ -1,0 +1,100 @@
+"""PLINK 1 and 2: .bed and .pgen."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.genotypes.reader import VARIANT_COLUMNS, FileReader, Source, damage_reported
+from qcjax.genotypes.text_files import read_columns
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PlinkReader(FileReader):
+    """.bed and .pgen. pgenlib counts ALT, which in a .bim is column 5."""
+
+    variants: int
+    dosages: bool
+    allele_offsets: np.ndarray | None
+
+    @property
+    def dtype(self) -> type:
+        return np.float32 if self.dosages else np.int8
+
+    def _open(self) -> Any:
+        import pgenlib
+
+        library: Any = pgenlib
+        subset = (
+            np.sort(self.columns).astype(np.uint32)
+            if 0 < self.columns.size < self.samples
+            else None
+        )
+        # pgenlib gives its subset in the file's order.
+        order = None if np.all(np.diff(self.columns) > 0) else np.argsort(np.argsort(self.columns))
+        return library.PgenReader(
+            os.fsencode(self.path), self.samples, self.variants, subset, self.allele_offsets
+        ), order
+
+    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        with damage_reported(self.path):
+            handle, order = self._handle()
+            (handle.read_dosages_list if self.dosages else handle.read_list)(
+                variants.astype(np.uint32), out
+            )
+        if order is not None:
+            out[: variants.size, : order.size] = out[: variants.size, order]
+
+
+def _plink_samples(path: Path) -> pd.DataFrame:
+    return read_columns(path, path.read_bytes(), ["FID", "IID"], ["FID", "IID"])
+
+
+def _plink_variants(path: Path) -> pd.DataFrame:
+    if not path.exists() and (packed := Path(f"{path}.zst")).exists():
+        import pyarrow
+
+        with pyarrow.input_stream(str(packed), compression="zstd") as stream:
+            content = stream.read()
+    else:
+        content = path.read_bytes()
+    wanted = ["CHROM", "POS", "ID", "ALT", "REF"]
+    table = read_columns(path, content, ["CHROM", "ID", "CM", "POS", "ALT", "REF"], wanted)
+    if not (whole := table["POS"].str.fullmatch(r"-?\d+")).all():
+        raise InputError(
+            f"{path} has the position {table['POS'][~whole].iloc[0]!r}. Give whole numbers."
+        )
+    table["POS"] = table["POS"].astype("int64[pyarrow]").to_numpy(np.int64)
+    return table[wanted].set_axis(VARIANT_COLUMNS, axis=1)
+
+
+def plink_source(path: Path) -> Source:
+    bed = path.suffix == ".bed"
+    with open(path, "rb") as file:
+        head = file.read(12)
+    samples = _plink_samples(path.with_suffix(".fam" if bed else ".psam"))
+    variants = _plink_variants(path.with_suffix(".bim" if bed else ".pvar"))
+    if len(head) < 3 or head[:2] != b"\x6c\x1b" or (bed and head[2] != 1):
+        raise InputError(f"{path} is not a variant-major PLINK file. Write it again with plink2.")
+    size, expected = path.stat().st_size, 3 + len(variants) * -(-len(samples) // 4)
+    if bed and size != expected:
+        raise InputError(
+            f"{path} has {size} bytes, but {len(samples)} samples and {len(variants)} variants "
+            "need "
+            f"{expected}. It is truncated, or belongs with another .bim or .fam. "
+            "Copy all three again."
+        )
+    # Record types of 4 bits, as the 12th byte says, leave no room for a dosage.
+    hard = head[2] in (1, 2) or (head[2] in (0x10, 0x11) and head[-1] & 0x0F < 4)
+    alleles = 2 + variants["EFFECT_ALLELE"].str.count(",").to_numpy()
+    offsets = (
+        np.r_[0, np.cumsum(alleles)].astype(np.uintp) if not bed and alleles.max() > 2 else None
+    )
+    reader = PlinkReader(path.resolve(), len(samples), len(variants), not hard, offsets)
+    if (plain := np.flatnonzero(alleles == 2)).size:
+        reader.read(plain[-1:], np.empty((1, len(samples)), reader.dtype))
+    return Source(str(path), samples, variants, reader)

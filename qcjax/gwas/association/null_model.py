@@ -1,0 +1,59 @@
+"""Fitting the traits with no variant."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from qcjax.errors import InputError
+from qcjax.gwas.cohort.assembly import Cohort, Variables
+from qcjax.gwas.cohort.matching import SUBJECT
+from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.longitudinal import Fit, fit
+from qcjax.regression.multivariate import MultivariateFit, fit_multivariate
+
+
+def _side(names: Iterable[Any]) -> str:
+    for name in names:
+        if not isinstance(name, str) or "`" in name:
+            raise InputError(f"The column name {name!r} cannot stand in a formula. Rename it.")
+    return " + ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
+
+
+@dataclasses.dataclass(frozen=True)
+class NullModel:
+    variables: Variables
+    covariance: Any
+    rank: int | None
+    device: Any
+
+    def _fit(self, cohort: Cohort) -> Fit | MultivariateFit:
+        traits, table, device = self.variables.traits, cohort.table, self.device
+        formula, families = f"{_side(traits)} ~ {_side(cohort.covariates)}", list(traits.values())
+        if len(families) > 1:
+            covariance = self.covariance or "unstructured"
+            return fit_multivariate(
+                formula, table, families, covariance=covariance, rank=self.rank, device=device
+            )
+        repeated, time = self.variables.repeated, self.variables.time
+        covariance = (self.covariance or "random_intercept") if repeated else "independent"
+        return fit(
+            formula, table, SUBJECT, families[0], covariance=covariance, time=time, device=device
+        )
+
+    def fit(
+        self, cohort: Cohort, refits: bool, log: Callable[[str], None]
+    ) -> Fit | MultivariateFit:
+        """Only `refits` need a maximum: the score test holds at any point."""
+        null = self._fit(cohort)
+        log(
+            f"Null model: {null.formula}, covariance {analysis_of(null).fitted.covariance_name}, "
+            f"loglikelihood {null.loglik:.3f}."
+        )
+        for message in null.warnings:
+            log(f"Null model: {message}")
+        if refits and not null.converged:
+            raise InputError(
+                "The null model did not converge, so no likelihood ratio can be trusted. Mend what "
+                "the warning names, or give --refit none for the score test alone."
+            )
+        return null

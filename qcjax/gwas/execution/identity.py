@@ -1,0 +1,51 @@
+"""All that a block's results depend on, so that checkpoints of two scans never mix."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import pandas as pd
+
+from qcjax.design.sample import LongSample
+from qcjax.families.mixed import members_of
+from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.reader import FileReader, Reader
+from qcjax.gwas.association.block import Job, Scanner
+from qcjax.gwas.execution.checkpoints import digest
+
+
+def _stamp(reader: Reader) -> Any:
+    if isinstance(reader, FileReader):
+        status = reader.path.stat()
+        return [reader.path.name, status.st_size, status.st_mtime_ns]
+    return digest(*reader.values.T) if isinstance(reader, ArrayReader) else None
+
+
+def identity_of(
+    scanner: Scanner, rows: pd.DataFrame, variants: list[pd.DataFrame], jobs: dict[str, Job]
+) -> dict[str, Any]:
+    """`rows` are those of the null model. Checkpoints store these keys, so they stay."""
+    fitted, sample, readers = scanner.fitted, scanner.sample, scanner.readers
+    options, roles = dataclasses.asdict(scanner.testing), fitted.recipe.roles
+    filters = options.pop("filters")
+    own = (
+        sample.features.by_group.values()
+        if isinstance(sample, LongSample)
+        else [jax.tree.leaves(getattr(fitted.source, "components", ()))]
+    )
+    matrices = [matrix for each in own for matrix in each]
+    families = [
+        [m.name or type(m).__name__, m.link, float(getattr(m, "trials", 1))]
+        for m in members_of(fitted.model.family)
+    ]
+    return {
+        "genotype files": list(map(_stamp, readers)),
+        "variants": digest(*variants, *(table.index for table in variants)),
+        "samples": digest(*(reader.columns for reader in readers)),
+        "phenotypes or covariates": digest(rows),
+        "model": [roles.formula, fitted.recipe.terms, roles.time, families],
+        "covariance": [fitted.covariance_name, fitted.source.labels(), digest(*matrices)],
+        "block_size": max(job.variants.size for job in jobs.values()),
+        **options,
+        **filters,
+    }

@@ -1,0 +1,71 @@
+"""`compare` and `lr_test`, for fits to the same rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.families.mixed import members_of
+from qcjax.inference.nesting import likelihood_ratio_test
+from qcjax.inference.wald import Test
+from qcjax.regression.fit_reports import Results
+
+
+def _check_comparable(fits: list[Results]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+        raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
+    first = fits[0]
+    for other in fits[1:]:
+        if other._fingerprint != first._fingerprint:
+            raise InputError(
+                f"The fits use different rows, responses or groups: {first.formula!r} has "
+                f"{first.nobs} rows and {other.formula!r} has {other.nobs}. Drop the rows that "
+                "lack any variable of either, and fit both to what is left."
+            )
+        kinds = [
+            sorted(
+                zip(
+                    fit._fitted.recipe.responses,
+                    (m.discrete for m in members_of(fit._fitted.model.family)),
+                    strict=True,
+                )
+            )
+            for fit in (first, other)
+        ]
+        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]]:
+            raise InputError(
+                "One fit has a discrete family where the other has a continuous one, so their "
+                "likelihoods are in different units. Compare them with fit.check()."
+            )
+
+
+def compare(*fits: Any) -> pd.DataFrame:
+    """A table of fits to the same rows, best AIC first. Give the fits, or a dict of them."""
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    _check_comparable(list(named.values()))
+    rows = {
+        name: {
+            "formula": fit.formula,
+            "family": fit._family_name,
+            "covariance": fit._covariance_name,
+            "parameters": fit._record.n_parameters,
+            **{key: getattr(fit, key) for key in ("loglik", "aic", "bic", "converged")},
+        }
+        for name, fit in named.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = table.assign(
+        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
+    )
+    return table.sort_values("aic", kind="stable")
+
+
+def lr_test(first: Results, second: Results) -> Test:
+    """The likelihood ratio test of two nested fits, in either order. It assumes the model.
+
+    A restriction on a boundary, such as a variance component of 0, gets the mixture reference.
+    """
+    _check_comparable([first, second])
+    return likelihood_ratio_test(first._analysis, second._analysis)

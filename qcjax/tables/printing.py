@@ -1,0 +1,24 @@
+"""Numbers and tables, for people to read."""
+
+import html
+import itertools
+import math
+
+
+def figure(value: float) -> str:
+    """Four decimals, unless that would hide the number."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+def html_table(rows: list[list[str]]) -> str:
+    """The first row is the header."""
+    lines = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(itertools.chain(["th"], itertools.repeat("td")), rows, strict=False)
+    )
+    # The class keeps a notebook from reading users' dollar signs as mathematics.
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
+    )
