@@ -6,6 +6,7 @@ import importlib
 import inspect
 import io
 import json
+import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -27,10 +28,14 @@ HOOKS = {
 }
 
 
+def _text(value):
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
 def parameters(function):
     """[name, kind, default] for each; the default is None if there is none."""
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else _text(p.default)]
         for p in inspect.signature(function).parameters.values()
         if p.name != "self"
     ]

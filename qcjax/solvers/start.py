@@ -53,8 +53,8 @@ def rough_fit(
         """The coefficients nearest to `mean(basis, size, centre)`, taken strip by strip."""
         total = np.zeros(len(basis))
         for run in response_strips(family, y.size):
-            given = (v[..., run] if np.ndim(v) else v for v in (basis, size, centre))
-            eta = family.predictor(mean(*given))
+            parts: list[AnyArray] = [basis, size, centre]
+            eta = family.predictor(mean(*(v[..., run] if np.ndim(v) else v for v in parts)))
             total += basis[:, run] @ (eta if offset is None else eta - offset[run])
         return inverse @ total
 
