@@ -1,46 +1,139 @@
 """The door: a model takes its columns here, and each gets its type once.
 
-Past it, a column holds booleans, integers, floats, dates, durations, categories or text. Booleans
-and integers are masked only while they lack values.
+Past it, a column holds booleans, integers, floats, dates, durations, periods, categories or labels.
+Booleans and integers are masked only while they lack values. Labels are `str`, or objects if they
+are not all text, as in 1, 2 and "3+".
 """
 
+import datetime
 from collections.abc import Collection, Hashable, Iterable
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from qcjax.errors import InputError
-from qcjax.tables.frames import select
+from qcjax.tables.frames import EXACT_BELOW, from_arrow, row_name, select
 
-_INFERRED = {
-    "boolean": "b",
-    "integer": "i",
-    **dict.fromkeys(["floating", "mixed-integer-float", "decimal"], "f"),
-    **dict.fromkeys(["date", "datetime"], "M"),
-}
-_MASKED = {"b": pd.BooleanDtype(), "i": pd.Int64Dtype(), "u": pd.Int64Dtype()}
+_TEXT = pd.StringDtype(na_value=np.nan)
 
 
-def _settled(column: pd.Series) -> Any:
-    kind = column.dtype.kind
-    if kind not in "biuf":
-        kind = _INFERRED.get(pd.api.types.infer_dtype(column), "O")
-    if kind in _MASKED:
-        return column.astype(_MASKED[kind])
-    if kind == "f":
-        return column.to_numpy(float, na_value=np.nan)
-    return pd.to_datetime(column) if kind == "M" else column
+def _refusal(column: pd.Series, wrong: Any, why: str) -> InputError:
+    first = int(np.argmax(wrong))
+    shown = str(column.iloc[first])[:40]
+    return InputError(f"The column {column.name!r} holds {shown!r} in {row_name(first)}, {why}")
+
+
+def _floats(column: pd.Series) -> pd.Series:
+    """Numbers as floats, unless rounding would merge some, which are then codes."""
+    floats = pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
+    if floats.abs().max() >= EXACT_BELOW and floats.nunique() < column.nunique():
+        return column.astype(object).map(str, na_action="ignore").astype(_TEXT)
+    return floats
+
+
+def _integers(column: pd.Series) -> pd.Series:
+    given = column.dropna()
+    fits = given.empty or -(2**63) <= int(given.min()) <= int(given.max()) < 2**63
+    return column.astype("Int64") if fits else _floats(column)
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def _dates(column: pd.Series) -> pd.Series:
+    zones = {getattr(value, "tzinfo", None) for value in column.dropna()}
+    if None in zones and len(zones) > 1:
+        zoned = [getattr(value, "tzinfo", None) is not None for value in column]
+        raise _refusal(column, zoned, "but other dates have no time zone. Give one to all or none.")
+    return pd.to_datetime(column, utc=len(zones) > 1)
+
+
+def _numbers_and_text(column: pd.Series) -> pd.Series:
+    """A spreadsheet, or two files joined, can hold 3 in one row and "3" in the next."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    if numbers.count() == column.count() and numbers.abs().max() < EXACT_BELOW:
+        return numbers
+    text = column.map(str, na_action="ignore").astype(_TEXT)
+    return text if text.nunique() < column.nunique() else column
+
+
+def _objects(column: pd.Series, is_id: bool) -> pd.Series:
+    column = column.where(column.notna(), None)
+    kinds = set(map(type, column.to_numpy())) - {type(None)}
+
+    def only(*allowed: type) -> bool:
+        return all(issubclass(kind, allowed) for kind in kinds)
+
+    if odd := tuple(k for k in kinds if not issubclass(k, Hashable) or issubclass(k, complex)):
+        wrong = [isinstance(value, odd) for value in column]
+        raise _refusal(column, wrong, "which is not one number, label or date. Give one to a cell.")
+    if not kinds:
+        return column.astype(float)
+    if only(str):
+        return column.astype(_TEXT)
+    if is_id:
+        return column
+    if any(issubclass(kind, bytes) for kind in kinds):
+        return _objects(column.map(_decoded).astype(object), is_id)
+    if only(bool, np.bool_):
+        return column.astype("boolean")
+    if only(datetime.timedelta, np.timedelta64):
+        return pd.to_timedelta(column)
+    if only(datetime.date, np.datetime64):
+        return _dates(column)
+    if only(Integral):
+        return _integers(column)
+    if only(Number, np.bool_):
+        return _floats(column)
+    return _numbers_and_text(column) if only(Number, str) else column.infer_objects()
+
+
+def _categories(column: pd.Series, is_id: bool) -> pd.Series:
+    """The same levels in the same order, used or not, since ranks may serve as times."""
+    levels = _settled(pd.Series(column.cat.categories, name=column.name), is_id)
+    if not levels.is_unique or levels.hasnans:
+        return _settled(column.astype(object), is_id)
+    return column.cat.rename_categories(pd.Index(_unmasked(levels.to_frame()).iloc[:, 0].array))
+
+
+def _settled(column: pd.Series, is_id: bool) -> pd.Series:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = from_arrow(pa.array(column)).rename(column.name)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _categories(column, is_id)
+    if isinstance(dtype, pd.StringDtype):
+        return column if dtype == _TEXT else column.astype(_TEXT)
+    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    if dtype.kind == "f":
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
+    if dtype.kind == "b":
+        return column.astype("boolean")
+    if dtype.kind in "iu":
+        return column if is_id and dtype.kind == "u" else _integers(column)
+    return _objects(column.astype(object), is_id)
 
 
 def typed_columns(
     table: pd.DataFrame, names: Iterable[Hashable], ids: Collection[Hashable] = ()
 ) -> pd.DataFrame:
-    """The named columns, indexed by position. `ids` only label rows, and stay as they are."""
+    """The named columns, indexed by position. `ids` only label rows, and keep their values."""
     frame = select(table, names)
     for name, dtype in frame.dtypes.items():
-        if not (name in ids or (isinstance(dtype, np.dtype) and dtype.kind in "bifMm")):
-            frame[name] = _settled(frame[name])
+        if not (isinstance(dtype, np.dtype) and dtype.kind in "bifMm") or dtype == np.float16:
+            frame[name] = _settled(frame[name], name in ids)
     return _unmasked(frame)
 
 

@@ -6,8 +6,13 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from qcjax.errors import InputError, unknown
+
+#: A float holds every whole number below this.
+EXACT_BELOW = 2**53
+_WIDER_THAN_NUMPY = (nw.Int128, nw.UInt128)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -23,16 +28,41 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(
             f"The data are a {type(data).__name__}. Give a pandas or Polars DataFrame."
         )
-    # Column by column, since `to_pandas` would need pyarrow.
+    # Column by column, since `to_pandas` would round integers that lack values.
     return pd.DataFrame({name: _column(frame[name]) for name in frame.columns}, copy=False)
 
 
 def _column(series: nw.Series[Any]) -> Any:
+    if series.implementation.is_pyarrow():
+        return from_arrow(series.to_native())
     if isinstance(series.dtype, nw.Enum):
-        return pd.Categorical(series.to_numpy(), categories=list(series.dtype.categories))
-    if series.dtype.is_integer() and series.null_count():
-        return pd.array(series.to_list(), dtype="Int64")
-    return series.to_numpy()
+        levels = list(series.dtype.categories)
+        # An Enum has an order, but as times its levels "0", "6" and "24" are more than ranks.
+        ranks = bool(pd.to_numeric(pd.Series(levels), errors="coerce").isna().any())
+        return pd.Categorical(series.to_numpy(), categories=levels, ordered=ranks)
+    if series.dtype.is_integer() and (series.null_count() or series.dtype in _WIDER_THAN_NUMPY):
+        return _exact_integers(series.to_list())
+    if isinstance(series.dtype, nw.Datetime) and (zone := series.dtype.time_zone):
+        return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(zone)
+    return (
+        pd.Series(series.to_list(), dtype=object) if series.dtype.is_nested() else series.to_numpy()
+    )
+
+
+def _exact_integers(values: list[int | None]) -> pd.Series:
+    column = pd.Series(values, dtype=object)
+    return column.astype("Int64") if (column.dropna().abs() < 2**63).all() else column
+
+
+def from_arrow(values: Any) -> pd.Series:
+    """An Arrow array in pandas' own types, with no integer rounded."""
+    if pa.types.is_dictionary(values.type) and not values.type.ordered:
+        # Its levels are listed as they first came, which must not choose the reference level.
+        values = values.cast(values.type.value_type)
+    if pa.types.is_integer(values.type) and values.null_count:
+        masked = pd.UInt64Dtype() if values.type == pa.uint64() else pd.Int64Dtype()
+        return values.to_pandas(types_mapper=lambda _: masked)
+    return values.to_pandas(date_as_object=False)
 
 
 def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
