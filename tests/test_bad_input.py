@@ -21,7 +21,7 @@ def spoiled(column, value, row=4):
     [
         ({"formula": "y ~ arn"}, "column 'arn'. Did you mean 'arm'"),
         ({"formula": "y ~ log(zz)"}, "column 'zz'. Did you mean 'z'"),
-        ({"groups": "ID"}, "Did you mean 'id'"),
+        ({"groups": "idd"}, "Did you mean 'id'"),
         ({"family": "poison"}, "Did you mean 'poisson'"),
         ({"covariance": "ar"}, "Did you mean 'ar1'"),
         ({"solver": "bfgs"}, "Did you mean 'lbfgs'"),
@@ -42,11 +42,7 @@ def spoiled(column, value, row=4):
         ({"family": "bernoulli"}, "outside the support of the bernoulli"),
         ({"family": "binomial"}, "needs trials"),
         ({"formula": "arm ~ x", "family": "bernoulli"}, "labels 'a', 'b', 'c'"),
-        (
-            {"formula": "y ~ x + t + z + w", "data": TABLE.assign(w=TABLE.x - 2 * TABLE.z)},
-            "'x', 'z', 'w' are collinear",
-        ),
-        ({"data": TABLE.assign(x=3)}, "'x' is constant"),
+        ({"formula": "y ~ 0 + x", "data": TABLE.assign(x=0)}, "'x' is 0"),
         ({"data": TABLE.assign(y=0)}, "is 0 in every row"),
         ({"data": TABLE.assign(id=1)}, "single group"),
         ({"data": TABLE.assign(id=TABLE.index)}, "singleton"),
@@ -87,14 +83,7 @@ def test_longitudinal(change, words):
         ({"rank": 3}, "from 1 to 2"),
         ({"covariance": ["slope(x)"]}, "takes the components"),
         ({"data": trait_table().assign(b=np.nan)}, "'b' is missing in every row"),
-        (
-            {
-                "data": trait_table().assign(
-                    b=lambda t: t.b.where(t.x > 0), x=lambda t: 1.0 * (t.x > 0)
-                )
-            },
-            "rows that have 'b'.*'x'",
-        ),
+        ({"data": trait_table().assign(a=lambda t: t.a[:2])}, "rows that have 'a'.*2 rows"),
     ],
 )
 def test_multivariate(change, words):

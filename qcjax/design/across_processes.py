@@ -31,7 +31,16 @@ def check_same_design(recipe: Recipe, team: Team) -> None:
     states = [getattr(recipe.spec, name, None) for name in ("transform_state", "encoder_state")]
     levels = {name: state.get("categories") for name, (_, state) in (states[1] or {}).items()}
     with np.printoptions(precision=17, threshold=10**9):
-        text = repr((recipe.terms, recipe.labels, states[0], sorted(levels.items()), recipe.times))
+        text = repr(
+            (
+                recipe.terms,
+                recipe.labels,
+                states[0],
+                recipe.response_state,
+                sorted(levels.items()),
+                recipe.times,
+            )
+        )
     digests = team.gather(np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8))
     if (digests != digests[0]).any():
         raise InputError(

@@ -11,25 +11,16 @@ from qcjax.runtime.devices import ALONE, Team
 _EPS = np.finfo(float).eps
 
 
+#: For each column that follows from earlier ones, its weight on each of those that are kept.
+Aliases = dict[str, dict[str, float]]
+
+
 class Basis(NamedTuple):
     #: (coefficients, rows), with values @ values.T = rows * I.
     values: np.ndarray
     #: The user's coefficients are `transform` times those on this basis.
     transform: np.ndarray
-
-
-def _collinear(triangle: np.ndarray, column: int, names: list[str], centred: bool) -> InputError:
-    weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
-    partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
-    if not partners:
-        what = "is constant, so it is collinear with the intercept" if centred else "is 0"
-        return InputError(
-            f"The column {names[column]!r} {what} in the rows used. Remove it from the formula."
-        )
-    return InputError(
-        f"The columns {listing([*partners, names[column]])} are collinear in the rows used: the "
-        "last follows from the others. Remove one of them from the formula."
-    )
+    aliases: Aliases
 
 
 def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray, team: Team) -> np.ndarray:
@@ -42,15 +33,21 @@ def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray, team: Team) ->
     return triangle / (sizes * np.sqrt(team.total(x.shape[1])))
 
 
+def _independent(triangle: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Which columns add to the earlier ones. Past one that does not, the diagonal cannot tell."""
+    kept, found = np.zeros(limits.size, bool), np.zeros((0, len(triangle)))
+    for k, column in enumerate(triangle.T):
+        for _ in range(2):
+            column = column - found @ column @ found
+        if (size := np.linalg.norm(column)) > limits[k]:
+            kept[k], found = True, np.vstack([found, column / size])
+    return kept
+
+
 def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis:
-    """`x` is (coefficients, rows), and is overwritten. Collinear columns get an error."""
-    p, n = len(x), int(team.total(x.shape[1]))
-    if n <= p:
-        raise InputError(
-            f"{n} rows cannot determine {p} coefficients. Use fewer terms or more rows."
-        )
-    centred = not team.total(int(np.any(x[0] != 1)))
-    means = team.total(x.sum(axis=1)) / n if centred else np.zeros(p)
+    """`x` is (coefficients, rows), and is overwritten. Aliased columns are left out."""
+    n, centred = int(team.total(x.shape[1])), not team.total(int(np.any(x[0] != 1)))
+    means = team.total(x.sum(axis=1)) / n if centred else np.zeros(len(x))
     means[0] = 0
     x -= means[:, None]
     gram = team.total(x @ x.T) / n
@@ -58,12 +55,40 @@ def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis
     # Centring cannot give back the digits that a far origin took.
     noise = 1e3 * _EPS * np.abs(means)
     sizes = np.where(sizes > noise, sizes, np.inf)
-    triangle = _triangle(x, gram, sizes, team)
-    lost = np.abs(np.diag(triangle)) <= 1e-11 + np.maximum.accumulate(noise / sizes) / 100
-    if lost.any():
-        raise _collinear(triangle, int(np.argmax(lost)), names, centred)
+    triangle, aliases = _triangle(x, gram, sizes, team), {}
+    limits = 1e-11 + np.maximum.accumulate(noise / sizes) / 100
+    if n < len(x) or np.any(np.abs(np.diag(triangle)) <= limits):
+        kept = _independent(triangle, limits)
+        weights = np.linalg.lstsq(triangle[:, kept], triangle[:, ~kept])[0]
+        weights = np.where(np.abs(weights) > 1e-9, weights, 0) / sizes[kept, None]
+        weights *= np.where(np.isfinite(sizes), sizes, 0)[~kept]
+        weights[:1] += means[~kept] - means[kept] @ weights
+        labels = np.array(names, object)
+        aliases = {
+            name: {other: float(w) for other, w in zip(labels[kept], column, strict=True) if w}
+            for name, column in zip(labels[~kept], weights.T, strict=True)
+        }
+        x, means, sizes = x[kept], means[kept], sizes[kept]
+        triangle = np.asarray(np.linalg.qr(triangle[:, kept], mode="r"))
+    if not len(x):
+        raise InputError(f"{listing(names)} is 0 in all the rows used. Add an intercept or a term.")
+    if n <= len(x):
+        raise InputError(
+            f"{n} rows cannot determine {len(names)} coefficients. Use fewer terms or more rows."
+        )
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) / sizes[:, None]
     for strip in strips(x.shape[1], 8_192):
         x[:, strip] = transform.T @ x[:, strip]
     transform[0] -= means @ transform
-    return Basis(x, transform)
+    return Basis(x, transform, aliases)
+
+
+def obeys(x: np.ndarray, names: list[str], aliases: Aliases, sizes: np.ndarray) -> np.ndarray:
+    """The rows whose aliased columns follow from the others as in the fit. Only those can be
+    predicted. `sizes` are typical values of the columns."""
+    fine, place = np.ones(x.shape[1], bool), {name: k for k, name in enumerate(names)}
+    for name, weights in aliases.items():
+        parts, factors = [place[name], *map(place.get, weights)], np.array([-1, *weights.values()])
+        slack = 1e-10 * np.abs(factors) @ (np.abs(x[parts]) + sizes[parts, None]) + 1e-13
+        fine &= np.abs(factors @ x[parts]) <= slack
+    return fine

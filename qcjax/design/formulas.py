@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
+from qcjax.design.expressions import expression_tree
 from qcjax.errors import InputError, unknown
 
 _EXAMPLE = "Write it like 'y ~ x + C(group) + log(z)'."
@@ -24,20 +24,12 @@ class Sides(NamedTuple):
     covariate_columns: list[str]
 
 
-def expression_tree(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """A factor's Python, with placeholders for names in backticks, and what each stands for."""
-    quoted: dict[str, str] = {}
-    # formulaic's own substitution, so that what is checked here is what it will run.
-    text = sanitize_variable_names(expression, {}, quoted)
-    return ast.parse(text, mode="eval"), quoted
-
-
-def _factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
+def factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
     if factor.eval_method.value == "literal":
         return []
     if is_lookup(factor):
         return [factor.expr]
-    tree, quoted = expression_tree(factor.expr)
+    tree, quoted = expression_tree(factor.expr, [c for c in columns if isinstance(c, str)])
     nodes = list(ast.walk(tree))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -71,7 +63,7 @@ def needed_columns(
     factors = [factor for term in terms for factor in term.factors]
     return list(
         dict.fromkeys(
-            name for factor in factors for name in _factor_columns(factor, columns, context)
+            name for factor in factors for name in factor_columns(factor, columns, context)
         )
     )
 

@@ -1,25 +1,21 @@
 """Evaluating a formula's terms on a table."""
 
-import math
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 
-from qcjax.design.formulas import factor_column, is_lookup, needed_columns, response_name
-from qcjax.errors import InputError, listing
+from qcjax.design.formulas import is_lookup, needed_columns, response_name
+from qcjax.design.learning import Learner, as_columns, is_factor
+from qcjax.design.term_checks import MOST_COLUMNS, check_text, check_width, declared_width
+from qcjax.design.term_checks import text_columns as text_columns
+from qcjax.errors import InputError
 from qcjax.tables.column_types import drop_incomplete
-from qcjax.tables.frames import check_finite, is_numeric, row_name
-
-MOST_COLUMNS = 1_000
-# Text that is all numbers passes for a factor up to this many levels.
-_MOST_CODES = 10
-# formulaic's own exp10 raises its argument to the tenth power.
-_CORRECTED = {"exp10": lambda x: np.power(10.0, x)}
+from qcjax.tables.frames import check_finite, is_numeric
 
 
 class Matrix(NamedTuple):
@@ -28,97 +24,6 @@ class Matrix(NamedTuple):
     names: list[str]
     #: What gives the same columns for other rows.
     spec: Any
-
-
-def check_text(column: pd.Series, remedy: str | None = None) -> None:
-    """Text that is mostly numbers is a damaged numeric column, not a factor."""
-    counts = column.value_counts()
-    text = counts.index.astype(str).to_series().str.replace(",", ".")
-    numeric = np.asarray(pd.to_numeric(text, errors="coerce").notna())
-    remedy = remedy or f"If it is a factor, write C({column.name}) in the formula."
-    if numeric.all() and numeric.size > _MOST_CODES:
-        raise InputError(
-            f"The column {column.name!r} holds numbers stored as text, such as "
-            f"{str(counts.index[0])!r}. Convert it to numbers. {remedy}"
-        )
-    if not numeric.all() and (numeric.mean() > 0.6 or 2 * counts[numeric].sum() > counts.sum()):
-        first = int(np.argmax(column.isin(counts.index[~numeric])))
-        raise InputError(
-            f"The column {column.name!r} holds numbers, but {str(column.iloc[first])!r} in "
-            f"{row_name(column.index[first])}. Correct that value or leave it empty. {remedy}"
-        )
-
-
-def _learned_levels(spec: Any) -> dict[str, list[Any] | None]:
-    states = getattr(spec, "encoder_state", {})
-    return {name: state.get("categories") for name, (_, state) in states.items()}
-
-
-def text_columns(spec: Any) -> list[str]:
-    """The columns whose levels are text, even if a new file's all look like numbers."""
-    learned = _learned_levels(spec)
-    factors = (factor for term in getattr(spec, "formula", spec) for factor in term.factors)
-    levels = {factor_column(factor): learned.get(factor.expr) for factor in factors}
-    return [name for name, known in levels.items() if name and known and isinstance(known[0], str)]
-
-
-def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None) -> None:
-    if levels is None:
-        if is_lookup(factor) and not is_numeric(column):
-            raise InputError(
-                f"The column {column.name!r} held numbers in the fit, but here it holds "
-                f"{listing(column.dropna().unique(), 3)}. Give numbers."
-            )
-    elif (unseen := column.notna() & ~column.isin(levels)).any():
-        first = int(np.argmax(unseen))
-        raise InputError(
-            f"The column {column.name!r} has the level {column.astype(object).iloc[first]!r} in "
-            f"{row_name(first)}, which the fit never saw. Its levels are {listing(levels)}. "
-            "Recode or remove those rows."
-        )
-
-
-def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> None:
-    """Catch, before any work, columns that would silently become the wrong thing."""
-    learned = _learned_levels(spec)
-    for term in terms:
-        levels = {}
-        for factor in term.factors:
-            name = factor_column(factor)
-            if name not in frame:
-                continue
-            column = frame[name]
-            if spec is not None:
-                _check_like_fitted(factor, column, learned.get(factor.expr))
-            elif not (is_lookup(factor) and is_numeric(column)):
-                if is_lookup(factor) and column.dtype.kind in "Mm":
-                    raise InputError(
-                        f"The column {name!r} holds dates or durations. Turn it into a number, "
-                        "such as days since baseline, to use it in the formula."
-                    )
-                if is_lookup(factor) and not isinstance(column.dtype, pd.CategoricalDtype):
-                    check_text(column.dropna())
-                levels[name] = column.nunique()
-        if math.prod(levels.values()) > MOST_COLUMNS:
-            counts = " and ".join(f"{name!r} has {count} levels" for name, count in levels.items())
-            raise InputError(
-                f"The term {str(term)!r} is too large: {counts}, and the limit is {MOST_COLUMNS} "
-                "columns. If it is an ID, remove it from the formula and give it as `groups`."
-            )
-
-
-def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
-    """An unused level would get a column, and a narrow type would overflow in I(x ** 2)."""
-    for name, dtype in frame.dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype):
-            frame[name] = frame[name].cat.remove_unused_categories()
-    wide = {"i": np.int64, "f": np.float64}
-    narrow = {
-        name: wide[dtype.kind]
-        for name, dtype in frame.dtypes.items()
-        if isinstance(dtype, np.dtype) and dtype.kind in wide and dtype.itemsize < 8
-    }
-    return frame.astype(narrow) if narrow else frame
 
 
 def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
@@ -139,20 +44,70 @@ def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
     return Matrix(values, list(columns), terms)
 
 
-def _evaluate(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Matrix:
+def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
+    """An unused level would get a column, and a narrow float would round inside a term."""
+    # formulaic aligns by index label, so labels must be positions.
+    frame = frame.reset_index(drop=True)
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+        elif column.dtype.kind in "if":
+            frame[name] = column.astype(np.int64 if column.dtype.kind == "i" else float)
+    return frame
+
+
+def _factor_values(terms: Any, frame: pd.DataFrame, learner: Learner) -> dict[str, Any]:
+    values = {}
+    for factor in {factor.expr: factor for term in terms for factor in term.factors}.values():
+        if is_lookup(factor):
+            column = frame[factor.expr]
+            # Integers would wrap around in an interaction.
+            values[factor.expr] = column.astype(float) if column.dtype.kind in "iu" else column
+        elif factor.eval_method.value == "python":
+            try:
+                values[factor.expr] = learner.value(factor, frame)
+            except InputError:
+                raise
+            except Exception as error:  # A formula may run any code.
+                raise ValueError(f"{factor.expr} fails with {error!r}.") from None
+    return values
+
+
+def _width(value: Any) -> int:
+    """The fewest columns that a factor's value gives."""
+    if np.isscalar(value):
+        return 1
+    columns = as_columns(value)
+    return max(len(pd.unique(columns[:, 0])) - 1, 1) if is_factor(value) else columns.shape[1]
+
+
+def _encode(terms: Any, frame: pd.DataFrame, learner: Learner, levels: dict[str, Any]) -> Any:
+    """formulaic's matrix. It only looks up the factors, which the learner has computed."""
+    values = _factor_values(terms, frame, learner)
+    if learner.fitting:
+        check_width(terms, lambda factor: _width(values.get(factor.expr, 1)))
+    looked_up: Any = [
+        Term([Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in t.factors])
+        for t in terms
+    ]
+    formula: Any = formulaic.SimpleFormula(looked_up, _ordering="none")
+    spec = formulaic.ModelSpec(formula, output="numpy", na_action="ignore", encoder_state=levels)  # pyright: ignore
+    return spec.get_model_matrix(frame[[]], context=values)
+
+
+def _evaluate(spec: Any, frame: pd.DataFrame, learner: Learner) -> Matrix:
     for name, column in frame.items():
         if column.dtype.kind == "f":
             check_finite(column.to_numpy(), frame.index, f"The column {name!r}")
-    spec = formulaic.ModelSpec.from_spec(terms, output="numpy", na_action="ignore")
+    terms, levels = getattr(spec, "formula", spec), dict(getattr(spec, "encoder_state", {}))
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.simplefilter("error", DataMismatchWarning)
-            # formulaic aligns by index label, so labels must be positions.
-            made: Any = spec.get_model_matrix(
-                _for_formulaic(frame).reset_index(drop=True), context={**_CORRECTED, **context}
-            )
+            made = _encode(terms, _for_formulaic(frame), learner, levels)
             values = np.array(np.asarray(made).T, dtype=float, order="C")
+    except InputError:
+        raise
     except DataMismatchWarning as warning:
         unseen = str(warning).partition(": ")[2].partition(". They")[0]
         raise InputError(
@@ -173,15 +128,20 @@ def _evaluate(terms: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ma
     names = [str(name) for name in made.model_spec.column_names]
     for name, row in zip(names, values, strict=True):
         check_finite(row, frame.index, f"The term {name!r}", "Change the transform or those rows.")
-    return Matrix(values, names, made.model_spec)
+    levels = made.model_spec.encoder_state
+    return Matrix(
+        values,
+        names,
+        formulaic.ModelSpec(terms, transform_state=learner.state, encoder_state=levels),
+    )
 
 
-def materialize(
-    terms: Any, frame: pd.DataFrame, columns: list[str], context: Mapping[str, Any]
-) -> Matrix:
+def materialize(spec: Any, frame: pd.DataFrame, columns: list[str], learner: Learner) -> Matrix:
     """Evaluate terms, or a learned spec, on complete rows. The frame's index names the rows."""
-    matrix = _plain(terms, frame) if isinstance(terms, formulaic.SimpleFormula) else None
-    matrix = matrix or _evaluate(terms, frame[columns], context)
+    fresh = isinstance(spec, formulaic.SimpleFormula)
+    if fresh:
+        check_width(spec, lambda factor: declared_width(factor, learner.context))
+    matrix = (fresh and _plain(spec, frame)) or _evaluate(spec, frame[columns], learner)
     if len(matrix.names) > MOST_COLUMNS:
         raise InputError(
             f"The formula gives {len(matrix.names)} columns, and the limit is {MOST_COLUMNS}. "
@@ -190,15 +150,15 @@ def materialize(
     return matrix
 
 
-def response_column(term: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
+def response_column(term: Any, frame: pd.DataFrame, learner: Learner) -> pd.Series:
     """One response, with its own type if it is a plain column."""
     if len(term.factors) == 1 and is_lookup(term.factors[0]):
         return frame[term.factors[0].expr]
-    columns, name = needed_columns([term], frame.columns, context), response_name(term)
+    columns, name = needed_columns([term], frame.columns, learner.context), response_name(term)
     if frame[columns].dropna().empty:
         return pd.Series(np.nan, frame.index, name=name)
     used, _ = drop_incomplete(frame[columns])
-    matrix = materialize(formulaic.SimpleFormula([term]), used, columns, context)
+    matrix = materialize(formulaic.SimpleFormula([term]), used, columns, learner)
     if len(matrix.names) != 1:
         raise InputError(
             f"The response {name!r} gives {len(matrix.names)} columns. Make it one numeric column."

@@ -1,6 +1,7 @@
 """From a user's table to a sample: for a fit, or for a fitted model."""
 
 import dataclasses
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -11,12 +12,14 @@ from qcjax.covariance.components import VarianceComponents
 from qcjax.covariance.exchangeable import Exchangeable, Independent
 from qcjax.design import formulas, matrices
 from qcjax.design.across_processes import all_or_none, check_same_design, check_separate_groups
-from qcjax.design.basis import orthonormalize
+from qcjax.design.aliasing import on_known_basis, on_new_basis
 from qcjax.design.covariance_inputs import distinct_times, feature_columns, gather_features
 from qcjax.design.grouping import Grouping, check_groups, group_rows
+from qcjax.design.learning import Learner, not_learned
 from qcjax.design.responses import check_varies, read_response, trial_counts
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
-from qcjax.errors import InputError
+from qcjax.design.term_checks import check_types
+from qcjax.errors import InputError, InputWarning
 from qcjax.families.base import Family
 from qcjax.families.binary import Binomial
 from qcjax.families.mixed import members_of
@@ -26,6 +29,10 @@ from qcjax.tables.frames import as_frame, numbers
 
 #: What a table must hold: each row's response; whichever it has; or none, and then no times.
 Needs = Literal["responses", "history", "covariates"]
+
+
+class UnlearnedWarning(InputWarning):
+    """A saved fit of format 1 holds a term that it computes afresh from the rows given."""
 
 
 def _is_timed(covariance: Covariance, grouping: Grouping) -> bool:
@@ -43,23 +50,41 @@ def _stack(rows: list[np.ndarray | None], filler: float, size: int) -> np.ndarra
 
 
 def _responses(
-    terms: list[Any], frame: pd.DataFrame, roles: Roles, family: Family, labels: Any, absent: bool
+    terms: list[Any],
+    frame: pd.DataFrame,
+    roles: Roles,
+    family: Family,
+    labels: Any,
+    learner: Learner | None,
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, tuple[str, str]]]:
-    """The responses, their trials, and any labels that were read as 0 and 1."""
+    """The responses, their trials, and any labels read as 0 and 1. With no `learner`, none is."""
     ys, counts, found = [], [], {}
     for j, (term, member) in enumerate(zip(terms, members_of(family), strict=True)):
         name, trials = formulas.response_name(term), None
         if isinstance(member, Binomial):
             given = roles.trials[j] if roles.trials else None
             trials = trial_counts(member.trials if given is None else given, frame)
-        column = pd.Series(np.nan, frame.index, name=name) if absent else None
-        column = matrices.response_column(term, frame, roles.context) if column is None else column
+        column = (
+            pd.Series(np.nan, frame.index, name=name)
+            if learner is None
+            else matrices.response_column(term, frame, learner)
+        )
         event = roles.events[j] if roles.events else None
         y, pair = read_response(column, member.with_trials(trials), event, labels.get(name))
         found |= {name: pair} if pair else {}
         ys.append(y)
         counts.append(trials)
     return _stack(ys, np.nan, len(frame)), _stack(counts, 1, len(frame)), found  # pyright: ignore
+
+
+def _respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
+    """For each name that one column has but for letter case, that column and the name."""
+    found = {}
+    for name in names:
+        if isinstance(name, str) and name not in table.columns:
+            alike = [own for own in table.columns if str(own).casefold() == name.casefold()]
+            found |= {alike[0]: name} if len(alike) == 1 else {}
+    return found
 
 
 def _read(
@@ -69,13 +94,17 @@ def _read(
     covariance: Covariance,
     known: Recipe | None,
     needs: Needs,
-) -> Sample:
-    """The sample, with the raw design as its basis."""
+) -> tuple[Sample, list[str], list[str]]:
+    """The sample, with the raw design as its basis; that design's names; any unlearned terms."""
     table, traits = as_frame(data), len(members_of(family))
     others = [*roles.columns(), *feature_columns(covariance)]
-    sides = formulas.parse(
-        roles.formula, table.columns, others, roles.context, known and known.spec
-    )
+    how, notes = (others, roles.context, known and known.spec), []
+    sides = formulas.parse(roles.formula, table.columns, *how)
+    if spellings := _respelled(table, [*others, *sides.response_columns, *sides.covariate_columns]):
+        table = table.rename(columns=spellings)
+        sides = formulas.parse(roles.formula, table.columns, *how)
+        notes = [f"The column {own!r} is taken for {name!r}." for own, name in spellings.items()]
+        warnings.warn(" ".join(notes), InputWarning, stacklevel=5)
     if len(sides.responses) != traits:
         raise InputError(
             f"The formula {roles.formula!r} has {len(sides.responses)} responses. Give one, or "
@@ -85,21 +114,40 @@ def _read(
     values = [roles.time, *covariance.columns(), *outcomes, *sides.covariate_columns]
     ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
     used = typed_columns(table, [*others, *outcomes, *sides.covariate_columns], ids)
-    matrices.check_types(sides.terms, used, known and known.spec)
+    notes += check_types(sides.terms, used, known and known.spec)
     optional = [name for name in outcomes if name not in (*others, *sides.covariate_columns)]
     optional = optional if traits > 1 or needs == "history" else []
     frame, lacking = drop_incomplete(used, optional, keep_empty=needs == "history")
 
+    states = (
+        (known.response_state, getattr(known.spec, "transform_state", {})) if known else ({}, {})
+    )
+    left, right = (Learner(roles.context, state, not known, roles.groups) for state in states)
     y, trials, labels = _responses(
-        sides.responses, frame, roles, family, known.labels if known else {}, not outcomes
+        sides.responses,
+        frame,
+        roles,
+        family,
+        known.labels if known else {},
+        left if outcomes else None,
     )
     offsets = [None if name is None else numbers(frame[name], "offset") for name in roles.offsets]
     matrix = matrices.materialize(
-        known.spec if known else sides.terms, frame, sides.covariate_columns, roles.context
+        known.spec if known else sides.terms, frame, sides.covariate_columns, right
     )
     names = [formulas.response_name(term) for term in sides.responses]
-    recipe = known or Recipe(roles, names, labels, matrix.names, matrix.spec, np.zeros(0), None)
-    if matrix.names != recipe.terms:
+    recipe = known or Recipe(
+        roles,
+        names,
+        labels,
+        matrix.names,
+        matrix.spec,
+        np.zeros(0),
+        None,
+        response_state=left.state,
+        notes=notes,
+    )
+    if [name for name in matrix.names if name not in recipe.aliases] != recipe.terms:
         raise InputError(
             f"These rows give the terms {matrix.names}, but the fit has {recipe.terms}. Give each "
             "column the type that it had in the fitted table."
@@ -115,26 +163,16 @@ def _read(
         trials,
         complete,
     )
+    more = matrix.names, [*left.unlearned, *right.unlearned]
     if recipe.roles.groups is None:
-        return WideSample(recipe, *common)
+        return WideSample(recipe, *common), *more
 
     subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
     grouping = group_rows(subjects, None if roles.time is None else frame[roles.time])
     if known is None:
         recipe = dataclasses.replace(recipe, times=distinct_times(covariance, grouping))
     features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
-    return LongSample(recipe, *common, grouping, features, _is_timed(covariance, grouping))
-
-
-def _check_trait(sample: Sample, j: int, team: Team) -> None:
-    name, seen = sample.recipe.responses[j], ~np.isnan(sample.y[j])
-    y = sample.y[j] if sample.trials is None else sample.y[j] / sample.trials[j]
-    check_varies(y if sample.complete else y[seen], name, team)
-    if team.total(int(not seen.all())):
-        try:
-            orthonormalize(sample.basis[:, seen], sample.recipe.terms, team)
-        except InputError as error:
-            raise InputError(f"Among the rows that have {name!r}: {error}") from None
+    return LongSample(recipe, *common, grouping, features, _is_timed(covariance, grouping)), *more
 
 
 def read_sample(
@@ -142,16 +180,15 @@ def read_sample(
 ) -> Sample:
     """Read and check the table of a fit."""
     with all_or_none(team):
-        sample = _read(data, roles, family, covariance, None, "responses")
+        sample, *_ = _read(data, roles, family, covariance, None, "responses")
     check_same_design(sample.recipe, team)
     if isinstance(sample, LongSample):
         check_separate_groups(sample.grouping.labels, roles.groups, team)
         check_groups(sample.grouping, roles.groups, not isinstance(covariance, Independent), team)
-    for j in range(len(sample.y)):
-        _check_trait(sample, j, team)
-    basis, transform = orthonormalize(sample.basis, sample.recipe.terms, team)
-    recipe = dataclasses.replace(sample.recipe, transform=transform)
-    return dataclasses.replace(sample, recipe=recipe, basis=basis)
+    shares = sample.y if sample.trials is None else sample.y / sample.trials
+    for name, y in zip(sample.recipe.responses, shares, strict=True):
+        check_varies(y if sample.complete else y[~np.isnan(y)], name, team)
+    return on_new_basis(sample, team)
 
 
 def read_again(
@@ -159,5 +196,12 @@ def read_again(
 ) -> Sample:
     """Read another table as a fit read its own, but for the `roles` that are changed."""
     changed = dataclasses.replace(recipe.roles, **roles)
-    sample = _read(data, changed, family, covariance, recipe, needs)
-    return dataclasses.replace(sample, basis=recipe.transform.T @ sample.basis)
+    sample, names, unlearned = _read(data, changed, family, covariance, recipe, needs)
+    sample = on_known_basis(sample, names)
+    if unlearned:
+        # The basis is orthonormal on the fitted rows, and hardly on any others.
+        gram = sample.basis @ sample.basis.T / len(sample.rows)
+        if not np.allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-9):
+            raise not_learned(unlearned[0])
+        warnings.warn(str(not_learned(unlearned[0])), UnlearnedWarning, stacklevel=5)
+    return sample

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.covariance.base import Extent, Slots
+from qcjax.design.basis import Aliases
 from qcjax.design.covariance_inputs import Features
 from qcjax.design.grouping import Grouping
 from qcjax.families.base import Family
@@ -54,6 +55,29 @@ class Recipe:
     transform: np.ndarray
     #: The distinct times, when a user's matrix has a row for each.
     times: np.ndarray | None
+    #: The formula's columns that are not among the `terms`.
+    aliases: Aliases = dataclasses.field(default_factory=dict)
+    #: By trait, the terms that are aliased among the rows that have it.
+    trait_aliases: dict[str, Aliases] = dataclasses.field(default_factory=dict)
+    #: What the responses' transforms learned.
+    response_state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    #: How doubtful input was read.
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def dropped(self) -> np.ndarray:
+        """Which coefficients, response by response, are left out for being aliased."""
+        aliases = (self.trait_aliases.get(name, ()) for name in self.responses)
+        return np.array([term in own for own in aliases for term in self.terms])
+
+    def whole_transform(self) -> np.ndarray:
+        """`transform` for all responses. An aliased term's effect goes to those that it follows."""
+        whole, p = np.kron(np.eye(len(self.responses)), self.transform), len(self.terms)
+        for rows, response in zip(whole.reshape(-1, p, len(whole)), self.responses, strict=True):
+            for name, weights in self.trait_aliases.get(response, {}).items():
+                for other, weight in weights.items():
+                    rows[self.terms.index(other)] += weight * rows[self.terms.index(name)]
+                rows[self.terms.index(name)] = 0
+        return whole
 
 
 class Part(NamedTuple):
@@ -85,6 +109,8 @@ class Sample(abc.ABC):
     offset: np.ndarray | None
     trials: np.ndarray | None
     complete: bool
+    #: Like `y`, if terms are aliased: the cells whose mean the fit determines.
+    estimable: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     @abc.abstractmethod

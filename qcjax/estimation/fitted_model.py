@@ -41,7 +41,7 @@ class Fitted:
     @property
     def transform(self) -> np.ndarray:
         """From the solver's coefficients to the user's, for all responses."""
-        return np.kron(np.eye(len(self.recipe.responses)), self.recipe.transform)
+        return self.recipe.whole_transform()
 
     @property
     def covariance_name(self) -> str:

@@ -11,11 +11,12 @@ from qcjax.arrays import strips
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.design.across_processes import common_extent
+from qcjax.design.aliasing import aliasing_messages
 from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.reading import read_sample
 from qcjax.design.sample import LongSample, Part, Roles, Sample
-from qcjax.errors import InputError, unknown
-from qcjax.estimation.concerns import find_concerns
+from qcjax.errors import FitWarning, InputError, unknown
+from qcjax.estimation.concerns import Concern, find_concerns
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
@@ -135,11 +136,12 @@ def fit_sample(
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
 
     objective = objective_of(model, sample, site)
+    aliased = sample.recipe.dropped()
     guide = _SampleGuide(sample, parts, coefficients, site, objective.groups)
-    optimum = maximize(objective, extent, coefficients.ravel(), guide, options.solver)
+    optimum = maximize(objective, extent, coefficients.ravel(), guide, options.solver, aliased)
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
-    transform = np.kron(np.eye(len(parts)), sample.recipe.transform)
+    transform = sample.recipe.whole_transform()
     factor = small_sample_factor(groups, rows, terms)
     estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
@@ -150,7 +152,7 @@ def fit_sample(
         formula=sample.recipe.roles.formula,
         estimates=estimates,
         n_coefficients=len(names),
-        n_parameters=model.size - 1,
+        n_parameters=model.size - 1 - int(aliased.sum()),
         cov_type=options.cov_type,
         solver=options.solver,
         ridge=float(ridge),
@@ -164,7 +166,10 @@ def fit_sample(
         converged=optimum.converged,
         evaluations=optimum.evaluations,
         maxima=1 + len(optimum.rivals),
-        concerns=find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
+        concerns=[
+            *(Concern(FitWarning, text) for text in aliasing_messages(sample.recipe)),
+            *find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
+        ],
         processes=team.size,
     )
     fitted = Fitted(

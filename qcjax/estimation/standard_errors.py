@@ -87,6 +87,12 @@ def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> n
     return values
 
 
+def user_values(model: Model, x: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """All parameters. A coefficient that was dropped for one trait is NaN."""
+    coefficients = np.where(transform.any(axis=1), transform @ x[: len(transform)], np.nan)
+    return np.concatenate([coefficients, parameter_values(model, x)])
+
+
 def coordinate_labels(model: Model, terms: list[str]) -> list[str]:
     family, gamma = model.family.labels(), model.covariance.labels()
     return [*terms, *(f"family.{name}" for name in family), "", *(f"cov.{name}" for name in gamma)]
@@ -107,7 +113,8 @@ def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
     if glm is None or not model.indices("scale", "root").size or not optimum.converged:
         return shortfall
     if model.strength(optimum.x) > _RUGGED:
-        beta = (slice(model.n_coefficients),) * 2
+        free = np.flatnonzero(~model.held(optimum.x, optimum.bounds)[: model.n_coefficients])
+        beta = np.ix_(free, free)
         bread = np.linalg.pinv(glm.hessian[beta])
         values, vectors = np.linalg.eigh(bread @ glm.meat[beta] @ bread)
         kept = values > 1e-12 * values[-1]
@@ -130,7 +137,7 @@ def estimate(
     `transform` takes the solver's coefficients to the user's; `factor` inflates the sandwich.
     """
     model, x, p = optimum.model, optimum.x, len(terms)
-    beta, family, c, covariance = model.at(x)
+    _, family, c, covariance = model.at(x)
     # Launched now, so that it runs while the host works.
     slopes = call(_slopes, model, x) if x.size > p + 1 else np.zeros((0, x.size))
     with np.errstate(all="ignore"):
@@ -138,11 +145,11 @@ def estimate(
         others += [f"family.{name}" for name in family.report()]
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
     names = terms + others
-    values = np.concatenate([transform @ beta, parameter_values(model, x)])
+    values = user_values(model, x, transform)
 
     labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
     edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
-    edges = {*np.array(labels)[held], *(f"cov.{name}" for name in edges)}
+    edges = {*np.array(labels)[p:][held[p:]], *(f"cov.{name}" for name in edges)}
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
@@ -158,7 +165,8 @@ def estimate(
         "robust": factor * (influence @ meat @ influence.T + jacobian @ shortfall @ jacobian.T),
         "model": influence @ jacobian.T,
     }
-    blank = np.logical_or.outer(boundary | vague, boundary | vague)
+    blank = boundary | vague | np.isnan(values)
+    blank = np.logical_or.outer(blank, blank)
 
     domains = zip(
         labels[p:],

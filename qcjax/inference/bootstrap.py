@@ -15,7 +15,7 @@ from jax import Array
 from qcjax.design.sample import Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
 from qcjax.estimation.fitted_model import Fitted, groups_of
-from qcjax.estimation.standard_errors import parameter_values
+from qcjax.estimation.standard_errors import user_values
 from qcjax.inference.prediction import chunk_key, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.progress import progress_bar
@@ -23,7 +23,7 @@ from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
-from qcjax.solvers.newton import MAX_EVALUATIONS
+from qcjax.solvers.newton import MAX_EVALUATIONS, restricted
 from qcjax.solvers.start import reshaped
 from qcjax.solvers.traced import Candidates, best_of, drained
 
@@ -88,7 +88,8 @@ def _refits(
             data = [chunk._replace(y=y) for chunk, y in zip(chunks, ys, strict=True)]
         point, found, converged = best_of(model, data, candidates, bounds, MAX_EVALUATIONS)
         p = model.n_coefficients
-        return point, converged & ~drained(found.hessian[:p, :p], jnp.trace(-found.hessian[:p, :p]))
+        information = restricted(-found.hessian[:p, :p], (bounds.lower < bounds.upper)[:p])
+        return point, converged & ~drained(-information, jnp.trace(information))
 
     return jax.lax.map(one, draws, batch_size=together or None)
 
@@ -155,10 +156,8 @@ def bootstrap(
 
         results = in_parallel(work, range(0, replicates, size))
     points, converged = (np.concatenate(parts)[:replicates] for parts in zip(*results, strict=True))
-    transform, p = fitted.transform, model.n_coefficients
-    rows = [
-        np.concatenate([transform @ x[:p], parameter_values(model, x)]) for x in points[converged]
-    ]
+    transform = fitted.transform
+    rows = [user_values(model, x, transform) for x in points[converged]]
     if failed := int(np.sum(~converged)):
         message = (
             f"{failed} of {replicates} bootstrap refits did not converge and are left out, which "

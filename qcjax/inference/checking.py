@@ -184,7 +184,7 @@ def _between_traits(
     cells: pd.DataFrame, model: Any, fitted: Fitted, sample: Sample
 ) -> Iterator[Finding]:
     expected, places = (
-        implications.trait_correlation(model, fitted),
+        implications.trait_correlation(model, fitted, sample),
         np.arange(len(cells)).reshape(sample.y.shape),
     )
     for (j, first), (k, second) in itertools.combinations(enumerate(expected.index), 2):

@@ -60,13 +60,15 @@ def _products(model: Model, x: Array, mask: Array) -> Array:
     return gamma / (c + jnp.trace(gamma) / 2)
 
 
-def trait_correlation(cells: Implied, fitted: Fitted) -> pd.DataFrame:
+def trait_correlation(cells: Implied, fitted: Fitted, sample: Sample) -> pd.DataFrame:
     """The correlation of each two traits given the covariates, averaged over the subjects."""
     names = fitted.recipe.responses
     products = fetch(_products, fitted.model, fitted.x, np.ones(len(names), bool))
     places, matrix = np.arange(cells.base_mean.size).reshape(len(names), -1), np.eye(len(names))
     for j, k in zip(*np.triu_indices(len(names), 1), strict=True):
-        matrix[j, k] = matrix[k, j] = cells.correlation(products[j, k], places[j], places[k]).mean()
+        both = slice(None) if sample.estimable is None else sample.estimable[[j, k]].all(axis=0)
+        values = cells.correlation(products[j, k], places[j, both], places[k, both])
+        matrix[j, k] = matrix[k, j] = values.mean() if values.size else np.nan
     return pd.DataFrame(matrix, names, names)
 
 

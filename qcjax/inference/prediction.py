@@ -1,6 +1,7 @@
 """Marginal and conditional prediction, and draws, for the rows of a table."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,11 @@ from qcjax.design.covariance_inputs import feature_columns, has_matrices
 from qcjax.design.sample import Sample
 from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
-from qcjax.errors import InputError, unknown
+from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import Fitted, groups_of
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.tables.frames import as_frame
+from qcjax.tables.frames import as_frame, row_name
 
 KINDS = ("mean", "base_mean", "linear")
 
@@ -64,7 +65,8 @@ def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sa
         if group_size is not None:
             raise InputError("This covariance depends on a group's rows. Leave out group_size.")
         return fitted.read(table, "covariates"), None
-    grouped = roles.groups in table.columns and group_size is None
+    named = str(roles.groups).casefold() in (str(name).casefold() for name in table.columns)
+    grouped = named and group_size is None
     sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
@@ -97,7 +99,8 @@ def predict(
     for j, member in enumerate(members_of(fitted.model.family)):
         member = member if sample.trials is None else member.with_trials(sample.trials[j])
         lowest, highest = (-np.inf, np.inf) if kind == "linear" else member.support_range()
-        if (stray := ~((values[j] >= lowest) & (values[j] <= highest))).any():
+        stray = ~((values[j] >= lowest) & (values[j] <= highest))
+        if (stray := stray if sample.estimable is None else stray & sample.estimable[j]).any():
             raise InputError(
                 f"In row {sample.rows[int(np.argmax(stray))] + 1} the {member.link} link gives a "
                 "mean "
@@ -156,6 +159,14 @@ def simulate(fitted: Fitted, sample: Sample, seed: Any) -> np.ndarray:
 def as_table(sample: Sample, columns: dict[str, np.ndarray], every_row: bool) -> pd.DataFrame:
     """The columns on the table's rows; for traits, under a first level with their names."""
     values = np.stack([cells.reshape(sample.y.shape) for cells in columns.values()], axis=1)
+    if sample.estimable is not None:
+        values = np.where(sample.estimable[:, None], values, np.nan)
+        if sample.recipe.aliases and (lost := np.flatnonzero(~sample.estimable.any(axis=0))).size:
+            message = (
+                f"{lost.size} rows get NaN, first {row_name(sample.rows[lost[0]])}: the fit saw no "
+                f"such combination of values, and so dropped {listing(sample.recipe.aliases)}."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
     labels = pd.MultiIndex.from_product([sample.recipe.responses, list(columns)])
     frame = pd.DataFrame(values.reshape(len(labels), -1).T, sample.rows, labels)
     frame = frame.reindex(range(len(sample.table))) if every_row else frame

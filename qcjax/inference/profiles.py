@@ -39,15 +39,17 @@ def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
 
 
 def _coefficient_path(fitted: Fitted, index: int) -> Path:
-    # Turn the basis so that the coefficient is a multiple of the first coordinate.
+    # Turn the basis so that the coefficient is a multiple of the first free coordinate.
     row, matrix = fitted.transform[index], np.eye(fitted.x.size)
-    turn, scale = np.linalg.qr(row[:, None], mode="complete")
-    matrix[: row.size, : row.size] = turn
-    direction = matrix[:, 0]
+    free = np.flatnonzero(~fitted.recipe.dropped())
+    turn, scale = np.linalg.qr(row[free, None], mode="complete")
+    matrix[np.ix_(free, free)] = turn
+    direction = matrix[:, free[0]]
+    held = row @ fitted.x[: row.size] - scale[0, 0] * direction @ fitted.x
     step = np.sqrt(direction @ fitted.uncertainty @ direction)
     return Path(
-        lambda t: Slice(matrix, _fixing(fitted.bounds, 0, t)),
-        lambda t: t * scale[0, 0],
+        lambda t: Slice(matrix, _fixing(fitted.bounds, free[0], t)),
+        lambda t: t * scale[0, 0] + held,
         float(direction @ fitted.x),
         float(step) or 0.1,
         (-np.inf, np.inf),
@@ -150,6 +152,9 @@ def profile_intervals(
                 f"{name!r} has no profile, since it mixes several coordinates. Use fit.bootstrap()."
             )
         index = labels.index(name)
+        if index < p and not fitted.transform[index].any():
+            rows[name] = [np.nan, np.nan]
+            continue
         if index < p:
             path = _coefficient_path(fitted, index)
         elif index in model.indices("scale"):

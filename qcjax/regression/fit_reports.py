@@ -225,6 +225,7 @@ class Results(abc.ABC):
         if record.ridge:
             figures += [("Ridge", f"{record.ridge:g}"), ("Penalized", f"{record.objective:.3f}")]
         notes = [*(f"WARNING: {message}" for message in self.warnings), *notes]
+        notes += self._fitted.recipe.notes
         notes += general_notes(record, self._fitted.recipe.labels, self._freedom)
         return Summary(
             title=f"{title}: {self.formula}",

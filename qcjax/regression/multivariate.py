@@ -48,9 +48,9 @@ class MultivariateFit(Methods):
         return pd.DataFrame(self._correlation, self.traits, self.traits, copy=True)
 
     def _correlate(self, cells: Implied | None) -> np.ndarray:
-        if cells is None:
+        if cells is None or (sample := self._analysis.sample) is None:
             return np.where(np.eye(len(self.traits)), 1, np.nan)
-        return trait_correlation(cells, self._fitted).to_numpy()
+        return trait_correlation(cells, self._fitted, sample).to_numpy()
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         members = members_of(self._fitted.model.family)

@@ -14,7 +14,7 @@ from qcjax.likelihood.model import Bounds, Model
 from qcjax.solvers import start as starts
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
-from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
+from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton, restricted
 from qcjax.solvers.objective import Objective
 
 Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
@@ -73,7 +73,8 @@ class _Search:
         """Directions whose information has drained away since the start, as under separation."""
         p, scale = self.sizes.size, 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
         information = -evaluation.hessian[:p, :p] * np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(np.nan_to_num(information))
+        free = (self.bounds.lower < self.bounds.upper)[:p]
+        values, vectors = np.linalg.eigh(restricted(np.nan_to_num(information), free))
         return (vectors * scale[:, None]).T[np.abs(values) < max(1e-11, 100 * self.threshold)]
 
     @property
@@ -103,7 +104,9 @@ class _Search:
                 )
             return self._known(state)
 
-        solution = newton(self.fun, x, self.bounds, self.threshold, enough=enough)
+        solution = newton(
+            self.fun, np.clip(x, *self.bounds), self.bounds, self.threshold, enough=enough
+        )
         if self.escapes(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # A further search that runs off or stalls is no rival to a maximum.
@@ -187,11 +190,13 @@ def maximize(
     extent: Extent,
     coefficients: np.ndarray,
     guide: Guide,
-    solver: str = "newton",
+    solver: str,
+    aliased: np.ndarray,
 ) -> Optimum:
-    """Fit the objective's model from rough `coefficients`."""
+    """Fit the objective's model from rough `coefficients`, of which the `aliased` stay put."""
     model = objective.model
     bounds, x = model.bounds(extent), starts.independent_point(model, coefficients)
+    bounds = bounds.holding(np.pad(aliased, (0, x.size - aliased.size)), x)
     if not np.isfinite(objective(x).value):
         raise InputError(
             f"No start was found with every mean in range under the {model.family.link} link. "

@@ -31,7 +31,7 @@ from qcjax.storage.formula_safety import check_known_transforms, python_in
 from qcjax.storage.json_values import decode, encode, fields_of
 from qcjax.tables.writing import atomically
 
-FORMAT, VERSION = "qcjax fit", 1
+FORMAT, VERSION = "qcjax fit", 2
 _CLASSES = (
     *FAMILIES.values(),
     *COVARIANCES.values(),
@@ -122,7 +122,10 @@ def _content(path: Path) -> Any:
             f"{path} has format version {version}, from a newer qcjax; this one reads up to "
             f"version {VERSION}. Upgrade qcjax."
         )
-    if version != VERSION or whole.get("sha256") != _checksum(whole.get("content")):
+    # Each version only adds fields, whose defaults are what earlier ones meant.
+    if version not in range(1, VERSION + 1) or whole.get("sha256") != _checksum(
+        whole.get("content")
+    ):
         raise damaged
     return whole["content"]
 

@@ -1,0 +1,64 @@
+"""Putting a sample on its basis, without the columns that follow from others."""
+
+import dataclasses
+
+import numpy as np
+
+from qcjax.design.basis import obeys, orthonormalize
+from qcjax.design.sample import Recipe, Sample
+from qcjax.errors import InputError, listing
+from qcjax.runtime.devices import Team
+
+
+def _estimable(x: np.ndarray, names: list[str], recipe: Recipe) -> np.ndarray:
+    spread = np.linalg.norm(np.linalg.inv(recipe.transform), axis=0)
+    sizes = np.zeros(len(names))
+    sizes[[names.index(term) for term in recipe.terms]] = spread
+    shared = obeys(x, names, recipe.aliases, sizes)
+    own = (recipe.trait_aliases.get(name, {}) for name in recipe.responses)
+    return np.array([shared & obeys(x, names, aliases, sizes) for aliases in own])
+
+
+def on_new_basis(sample: Sample, team: Team) -> Sample:
+    """From a fit's raw design."""
+    recipe, raw = sample.recipe, None if sample.complete else sample.basis.copy()
+    basis, transform, aliases = orthonormalize(sample.basis, recipe.terms, team)
+    terms, by_trait = [name for name in recipe.terms if name not in aliases], {}
+    if team.total(int(not sample.complete)):
+        kept = [name not in aliases for name in recipe.terms]
+        raw = np.linalg.inv(transform).T @ basis if raw is None else raw[kept]
+        for name, y in zip(recipe.responses, sample.y, strict=True):
+            try:
+                found = orthonormalize(raw[:, ~np.isnan(y)], terms, team).aliases
+            except InputError as error:
+                raise InputError(f"Among the rows that have {name!r}: {error}") from None
+            by_trait |= {name: found} if found else {}
+    recipe = dataclasses.replace(recipe, terms=terms, transform=transform, trait_aliases=by_trait)
+    estimable = _estimable(raw, terms, recipe) if by_trait and raw is not None else None
+    recipe = dataclasses.replace(recipe, aliases=aliases)
+    return dataclasses.replace(sample, recipe=recipe, basis=basis, estimable=estimable)
+
+
+def on_known_basis(sample: Sample, names: list[str]) -> Sample:
+    """From the raw design of other rows, whose columns have these `names`."""
+    recipe, x, estimable = sample.recipe, sample.basis, None
+    if recipe.aliases or recipe.trait_aliases:
+        estimable = _estimable(x, names, recipe)
+        x = x[[name not in recipe.aliases for name in names]]
+    return dataclasses.replace(sample, basis=recipe.transform.T @ x, estimable=estimable)
+
+
+def aliasing_messages(recipe: Recipe) -> list[str]:
+    cases = {"the rows used": recipe.aliases}
+    cases |= {f"the rows that have {name!r}": own for name, own in recipe.trait_aliases.items()}
+    messages = []
+    for rows, aliases in cases.items():
+        partners = {other for own in aliases.values() for other, w in own.items() if abs(w) > 1e-9}
+        others = [name for name in recipe.terms if name in partners - {"Intercept"}]
+        why = f"collinear with {listing(others)}" if others else "constant"
+        if aliases:
+            messages.append(
+                f"Dropped {listing(aliases, 100)} as aliased: {why} in {rows}. The other "
+                "coefficients take up what was dropped."
+            )
+    return messages

@@ -1,0 +1,139 @@
+"""Checks of a formula's columns and size, made before its matrix is built."""
+
+import ast
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.design.expressions import expression_tree
+from qcjax.design.formulas import factor_column, is_lookup
+from qcjax.design.learning import run, scope
+from qcjax.errors import InputError, listing
+from qcjax.tables.frames import is_numeric, row_name
+
+MOST_COLUMNS = 1_000
+# Text that is all numbers passes for a factor up to this many levels.
+_MOST_CODES = 10
+_WIDE = {"bs", "cc", "cr", "cs", "poly", "hashed"}
+_GOOD_SHARE = 0.04
+_OPEN_ENDED = r"[<>≤≥]=? ?[\d.,]+|[\d.,]+ ?(?:\+|or more|or less|or fewer)|\d+ ?- ?\d+"
+
+
+def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
+    """Text that is mostly numbers is a damaged numeric column, not a factor.
+
+    Among few values, though, a common label such as 3+ is a level. Returns a note that says so.
+    """
+    counts = column.value_counts()
+    text = counts.index.astype(str).to_series().str.replace(",", ".")
+    numeric = np.asarray(pd.to_numeric(text, errors="coerce").notna())
+    remedy = remedy or f"If it is a factor, write C({column.name}) in the formula."
+    if numeric.all() and numeric.size > _MOST_CODES:
+        raise InputError(
+            f"The column {column.name!r} holds numbers stored as text, such as "
+            f"{str(counts.index[0])!r}. Convert it to numbers. {remedy}"
+        )
+    if not numeric.all() and (numeric.mean() > 0.6 or 2 * counts[numeric].sum() > counts.sum()):
+        words = counts[~numeric]
+        open_ended = words.index.astype(str).str.fullmatch(_OPEN_ENDED)
+        stray = words.index[~(open_ended | (words >= max(_GOOD_SHARE * counts.sum(), 2)))]
+        if numeric.sum() <= _MOST_CODES and stray.empty:
+            return [
+                f"{column.name} is read as a factor, since it holds {listing(words.index)} beside "
+                "numbers. To get a slope, recode that as a number or as missing."
+            ]
+        first = int(np.argmax(column.isin(words.index if stray.empty else stray)))
+        raise InputError(
+            f"The column {column.name!r} holds numbers, but {str(column.iloc[first])!r} in "
+            f"{row_name(column.index[first])}. Correct that value or leave it empty. {remedy}"
+        )
+    return []
+
+
+def _learned_levels(spec: Any) -> dict[str, list[Any] | None]:
+    states = getattr(spec, "encoder_state", {})
+    return {name: state.get("categories") for name, (_, state) in states.items()}
+
+
+def text_columns(spec: Any) -> list[str]:
+    """The columns whose levels are text, even if a new file's all look like numbers."""
+    learned = _learned_levels(spec)
+    factors = (factor for term in getattr(spec, "formula", spec) for factor in term.factors)
+    levels = {factor_column(factor): learned.get(factor.expr) for factor in factors}
+    return [name for name, known in levels.items() if name and known and isinstance(known[0], str)]
+
+
+def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None) -> None:
+    if levels is None:
+        if is_lookup(factor) and not is_numeric(column):
+            raise InputError(
+                f"The column {column.name!r} held numbers in the fit, but here it holds "
+                f"{listing(column.dropna().unique(), 3)}. Give numbers."
+            )
+    elif (unseen := column.notna() & ~column.isin(levels)).any():
+        first = int(np.argmax(unseen))
+        raise InputError(
+            f"The column {column.name!r} has the level {column.astype(object).iloc[first]!r} in "
+            f"{row_name(first)}, which the fit never saw. Its levels are {listing(levels)}. "
+            "Recode or remove those rows."
+        )
+
+
+def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> list[str]:
+    """Catch, before any work, columns that would become the wrong thing. Returns notes."""
+    learned, notes = _learned_levels(spec), []
+    for term in terms:
+        levels = {}
+        for factor in term.factors:
+            name = factor_column(factor)
+            if name not in frame:
+                continue
+            column = frame[name]
+            if spec is not None:
+                _check_like_fitted(factor, column, learned.get(factor.expr))
+            elif not (is_lookup(factor) and is_numeric(column)):
+                if is_lookup(factor) and column.dtype.kind in "Mm":
+                    raise InputError(
+                        f"The column {name!r} holds dates or durations. Turn it into a number, "
+                        "such as days since baseline, to use it in the formula."
+                    )
+                if is_lookup(factor) and not isinstance(column.dtype, pd.CategoricalDtype):
+                    notes += check_text(column.dropna())
+                levels[name] = column.nunique()
+        if math.prod(levels.values()) > MOST_COLUMNS:
+            counts = " and ".join(f"{name!r} has {count} levels" for name, count in levels.items())
+            raise InputError(
+                f"The term {str(term)!r} is too large: {counts}, and the limit is {MOST_COLUMNS} "
+                "columns. If it is an ID, remove it from the formula and give it as `groups`."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def declared_width(factor: Any, context: Mapping[str, Any]) -> int:
+    """The fewest columns that a factor's splines and polynomials give, told without running it."""
+    if factor.eval_method.value != "python":
+        return 1
+    widths = [1]
+    for node in ast.walk(expression_tree(factor.expr)[0]):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in _WIDE - set(context):
+            sizes = [k.value for k in node.keywords if k.arg in ("df", "degree", "knots", "levels")]
+            for size in (*node.args[1:4], *sizes):
+                # A size that needs a column is checked once the factor has been computed.
+                with contextlib.suppress(Exception):
+                    value = run(size, scope(context))
+                    widths.append(len(value) if np.ndim(value) else int(value))
+    return max(widths)
+
+
+def check_width(terms: Any, width: Callable[[Any], int]) -> None:
+    counts = {str(term): math.prod(map(width, term.factors)) for term in terms}
+    if sum(counts.values()) > MOST_COLUMNS:
+        widest = max(counts, key=lambda term: counts[term])
+        raise InputError(
+            f"The formula gives at least {sum(counts.values())} columns, {counts[widest]} of them "
+            f"from {widest!r}, and the limit is {MOST_COLUMNS}. Use fewer terms or merge levels."
+        )
