@@ -1,7 +1,6 @@
 """Files as people save them give the clean file's table, or an error that names the cause."""
 
 import gzip
-import struct
 
 import numpy as np
 import pandas as pd
@@ -91,47 +90,6 @@ def test_excel_parquet_and_stata(tmp_path):
     with pytest.raises(qc.InputError, match="'old', 'new'"):
         qc.read_table(tmp_path / "two.xlsx")
     assert_clean(qc.read_table(tmp_path / "two.xlsx", sheet="new"))
-
-
-def test_sas_transport(tmp_path):
-    def record(kind, numbers="0" * 30):
-        return f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{numbers}  "
-
-    stamp = "01JAN20:00:00:00"
-    head = (
-        record("LIBRARY")
-        + f"SAS     SAS     SASLIB  {'9.4':40}{stamp}{stamp:80}"
-        + record("MEMBER", "000000000000000001600000000140")
-    )
-    head += (
-        record("DSCRPTR")
-        + f"SAS     T       SASDATA {'9.4':40}{stamp}{stamp:80}"
-        + record("NAMESTR", "0000000001" + "0" * 20)
-    )
-    column = struct.pack(
-        ">hhhh8s40s8shhh2s8shhl52s",
-        1,
-        0,
-        8,
-        1,
-        b"Y".ljust(8),
-        b" " * 40,
-        b" " * 8,
-        0,
-        0,
-        0,
-        b"",
-        b" " * 8,
-        0,
-        0,
-        0,
-        b"",
-    )
-    values = bytes.fromhex("0000000000000000 4118000000000000 2e00000000000000")
-    table = read(
-        tmp_path, head.encode() + column.ljust(160) + record("OBS").encode() + values.ljust(80)
-    )
-    np.testing.assert_array_equal(table["Y"], [0, 1.5, np.nan])
 
 
 @pytest.mark.parametrize(

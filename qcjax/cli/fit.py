@@ -1,5 +1,6 @@
 """`qcjax fit` and `qcjax multivariate`."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,12 +13,34 @@ from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError
 
 
-def read(file: Path, text: Iterable[str], arguments: dict[str, Any]) -> Any:
+def read(
+    file: Path, text: Iterable[str], needs: Iterable[str | None], arguments: dict[str, Any]
+) -> Any:
     """The table, read with the reading options among a command's `arguments`."""
     from qcjax.tables.reader import read_table
 
     how = {name: arguments[name] for name in ("separator", "decimal", "encoding", "sheet")}
-    return read_table(file, text=list(text), missing=arguments["missing"] or (), **how)
+    needed = [name for name in dict.fromkeys(needs) if name]
+    return read_table(
+        file, text=list(text), missing=arguments["missing"] or (), needs=needed, **how
+    )
+
+
+def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
+    """What the formula and the trials name, before any table is at hand."""
+    from formulaic.errors import FormulaicError
+
+    from qcjax.design.formulas import needed_columns, split
+
+    counts = [name for name in trials if name and not name.isdecimal()]
+    # A dot stands for whichever columns there are.
+    explicit = re.sub(r"(?<![\w.)\]])\.(?![\w.])", "1", formula)
+    try:
+        sides = split(explicit, ())
+        return [*(name for side in sides for name in needed_columns(side, (), {})), *counts]
+    except (InputError, FormulaicError, SyntaxError):
+        # The fit will say what is wrong with it.
+        return counts
 
 
 def _trials(text: str | None, table: Any) -> Any:
@@ -71,7 +94,8 @@ def fit(
         start_jax()
         import qcjax
 
-        table = read(file, [groups], arguments)
+        needs = [*_named_columns(formula, [trials]), groups, time, offset]
+        table = read(file, [groups], needs, arguments)
         roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
         _finish(
             qcjax.fit(formula, table, groups, family, event=event, **roles, **_common(arguments)),
@@ -125,7 +149,8 @@ def multivariate(
         start_jax()
         import qcjax
 
-        table, kinds = read(file, [], arguments), o.listed(families)
+        needs = [*_named_columns(formula, _by_trait(trials).values()), *_by_trait(offset).values()]
+        table, kinds = read(file, [], needs, arguments), o.listed(families)
         counts = {trait: _trials(text, table) for trait, text in _by_trait(trials).items()}
         roles = {"links": _by_trait(link), "offset": _by_trait(offset), "event": _by_trait(event)}
         result = qcjax.fit_multivariate(

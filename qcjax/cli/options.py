@@ -54,7 +54,9 @@ Missing = Annotated[list[str] | None, _reading("TEXT", "A further code for missi
 Separator = Annotated[str | None, _reading("CHAR", "One character, tab or space.")]
 Decimal = Annotated[str | None, _reading("CHAR", "The decimal mark: . or ,")]
 Encoding = Annotated[str | None, _reading("NAME", "Such as cp1250.")]
-Sheet = Annotated[str | None, _reading("NAME", "The sheet of a workbook.")]
+Sheet = Annotated[
+    str | None, _reading("NAME", "The sheet of a workbook, or a SAS file's data set.")
+]
 FAMILIES = (
     "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential "
     "or beta"

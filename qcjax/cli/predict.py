@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,18 @@ from qcjax.cli import options as o
 from qcjax.cli.fit import read
 from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError
+
+
+def _needs(recipe: Any, conditional: bool) -> list[str]:
+    """The columns without which a sheet cannot be the one to predict for."""
+    from qcjax.design.formulas import needed_columns
+
+    roles, terms = recipe.roles, getattr(recipe.spec, "formula", recipe.spec)
+    others = [
+        name for name in roles.columns() if conditional or name not in (roles.groups, roles.time)
+    ]
+    outcomes = [name for name in recipe.responses if conditional and name.isidentifier()]
+    return [*needed_columns(terms, (), roles.context), *others, *outcomes]
 
 
 def predict(
@@ -50,7 +62,8 @@ def predict(
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
         recipe = analysis_of(fit).fitted.recipe
-        table = read(file, [recipe.roles.groups or "", *text_columns(recipe.spec)], arguments)
+        as_text = [recipe.roles.groups or "", *text_columns(recipe.spec)]
+        table = read(file, as_text, _needs(recipe, kind == "conditional"), arguments)
         if kind == "conditional":
             found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))
         else:

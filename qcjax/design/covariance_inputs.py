@@ -11,6 +11,7 @@ from qcjax.covariance.components import Known, Nested, VarianceComponents, check
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
 from qcjax.runtime.padding import Block
+from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import numbers
 
 LARGEST_DENSE = 2_000
@@ -117,7 +118,8 @@ def _matrices(
             "Give it again: qc.load(path, matrices={label: function})."
         )
     # Positions count the rows that were dropped, which a user's matrix still includes.
-    grouped = table[groups].groupby(table[groups].array, observed=True, sort=False)
+    ids = typed_columns(table, [groups], [groups])[groups]
+    grouped = ids.groupby(ids.array, observed=True, sort=False)
     place = grouped.cumcount().to_numpy()[kept].astype(int)
     totals = grouped.transform("size").to_numpy()[kept].astype(int)
     if not (callable(part.source) or isinstance(part.source, Mapping)):

@@ -1,5 +1,7 @@
 """Which rows form each group, and in what order."""
 
+import datetime
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +9,10 @@ import pandas as pd
 
 from qcjax.covariance.autoregressive import whole_if_near
 from qcjax.covariance.base import Extent
-from qcjax.errors import InputError
+from qcjax.errors import InputError, InputWarning
 from qcjax.runtime.devices import Team
 from qcjax.tables.dates import as_dates
-from qcjax.tables.frames import numbers, row_name
+from qcjax.tables.frames import cell_text, label_codes, numbers, row_name
 
 
 class Grouping(NamedTuple):
@@ -55,20 +57,43 @@ class Grouping(NamedTuple):
         return Extent(int(self.sizes.max()), float(np.median(gaps)), alternates, whole)
 
 
+def _days(column: pd.Series) -> np.ndarray:
+    origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
+    return ((column - origin.as_unit(column.dt.unit)) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+
+
 def times(column: pd.Series) -> np.ndarray:
-    """Times as numbers: dates and durations in days, and ordered categories by rank."""
+    """Times as numbers: dates and durations in days, periods in periods, and levels by rank."""
+    if (codes := label_codes(column)) is not None:
+        return codes.to_numpy()
+    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+        if dtype.ordered and dtype.categories.dtype.kind not in "iuf":
+            return column.cat.codes.to_numpy(dtype=float)
+        column = column.astype(dtype.categories.dtype)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.astype("int64").to_numpy(dtype=float)
+    if column.dtype == object and all(isinstance(value, datetime.time) for value in column):
+        column = pd.to_timedelta(column.map(lambda clock: clock.strftime("%H:%M:%S.%f")))
     column = as_dates(column)
-    if column.dtype.kind in "Mm":
-        origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
-        return ((column - origin) / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    dtype = column.dtype
-    if (
-        isinstance(dtype, pd.CategoricalDtype)
-        and dtype.ordered
-        and dtype.categories.dtype.kind not in "iuf"
-    ):
-        return column.cat.codes.to_numpy(dtype=float)
-    return numbers(column, "time")
+    return _days(column) if column.dtype.kind in "Mm" else numbers(column, "time")
+
+
+def _check_labels(labels: pd.Index, column: pd.Series) -> None:
+    """Catch IDs that were split or merged before they came here."""
+    if labels.dtype == object and (twice := labels.map(cell_text).duplicated()).any():
+        raise InputError(
+            f"The groups {column.name!r} hold {cell_text(labels[twice][0])!r} both as text and as "
+            "another type. If they are one group, convert the column with astype(str)."
+        )
+    if isinstance(dtype := column.dtype, np.dtype) and dtype.kind == "f":
+        largest = np.abs(labels.to_numpy(dtype)).max()
+        if np.spacing(largest) > 1:
+            warnings.warn(
+                f"The groups {column.name!r} are floats as large as {largest:.0f}, so rounding "
+                "may have merged some. Read the IDs as text or as integers.",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
@@ -85,6 +110,7 @@ def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:
         codes, labels = pd.factorize(column)
+    _check_labels(pd.Index(labels), column)
     return codes, pd.Index(labels), np.bincount(codes)
 
 

@@ -7,7 +7,7 @@ from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family, is_count, response_strips
 from qcjax.families.binary import Bernoulli
 from qcjax.runtime.devices import Team
-from qcjax.tables.frames import is_numeric, numbers, row_name
+from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 
 # Labels that name the event whichever way they sort.
 _EVENT_WORDS = {"yes", "y", "true", "case", "event", "dead", "died", "affected", "ja", "oui", "si"}
@@ -45,6 +45,12 @@ def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
     """The labels to read as 0 and 1, if the column has two and they are not numbers."""
     if is_numeric(column) and event is None:
         return None
+    if (codes := label_codes(column)) is not None and codes.nunique() == 2:
+        named = {_label(code): _label(column[codes == code].iloc[0]) for code in codes.unique()}
+        # The file itself says which label is 1, whatever its words suggest.
+        event = "1" if event is None and set(named) == {"0", "1"} else event
+        if event is not None and _label(event) not in named.values():
+            event = named.get(_label(event), event)
     values = (
         column.cat.remove_unused_categories().cat.categories if column.dtype == "category" else None
     )

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qcjax.errors import InputError
-from qcjax.tables.frames import EXACT_BELOW, from_arrow, row_name, select
+from qcjax.tables.frames import EXACT_BELOW, from_arrow, label_codes, row_name, select
 
 _TEXT = pd.StringDtype(na_value=np.nan)
 
@@ -99,6 +99,8 @@ def _objects(column: pd.Series, is_id: bool) -> pd.Series:
 
 def _categories(column: pd.Series, is_id: bool) -> pd.Series:
     """The same levels in the same order, used or not, since ranks may serve as times."""
+    if label_codes(column) is not None:
+        return column
     levels = _settled(pd.Series(column.cat.categories, name=column.name), is_id)
     if not levels.is_unique or levels.hasnans:
         return _settled(column.astype(object), is_id)

@@ -1,7 +1,8 @@
 """Taking columns out of a user's data frame, with errors that name them."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import narwhals as nw
 import numpy as np
@@ -13,6 +14,37 @@ from qcjax.errors import InputError, unknown
 #: A float holds every whole number below this.
 EXACT_BELOW = 2**53
 _WIDER_THAN_NUMPY = (nw.Int128, nw.UInt128)
+
+
+class ValueLabel(str):
+    """A level that stands for a number, as in Stata. Unlike `attrs`, it survives a merge."""
+
+    code: float
+
+    def __new__(cls, text: str, code: float = np.nan) -> Self:
+        label = super().__new__(cls, text)
+        label.code = code
+        return label
+
+
+def label_codes(column: pd.Series) -> pd.Series | None:
+    """The numbers behind a column of value labels; None for any other column."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    levels = list(column.cat.categories)
+    codes = [level.code if isinstance(level, ValueLabel) else level for level in levels]
+    if not any(isinstance(level, ValueLabel) for level in levels) or not all(
+        isinstance(code, Real) for code in codes
+    ):
+        return None
+    values = np.array([*codes, np.nan], float)[column.cat.codes]
+    return pd.Series(values, column.index, name=column.name)
+
+
+def cell_text(value: Any) -> str:
+    if value is None:
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -99,6 +131,8 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
     values = column
     if not is_numeric(column):
         values = pd.to_numeric(column.astype(object), errors="coerce")
+        if values.isna().any() and (codes := label_codes(column)) is not None:
+            values = codes
         if values.isna().any():
             first = values.index[values.isna()][0]
             raise InputError(

@@ -118,7 +118,14 @@ def _flat_cells(rows: Iterable[Row], width: int, path: Path) -> list[str]:
     return flat
 
 
-def columns_of(rows: Iterable[Row], path: Path) -> tuple[list[str], list[pd.Series]]:
+class Cells(NamedTuple):
+    names: list[str]
+    columns: list[pd.Series]
+    #: For each column of a workbook, the cells that it stores as numbers; NaN for the others.
+    stated: list[pd.Series] | None = None
+
+
+def columns_of(rows: Iterable[Row], path: Path) -> Cells:
     """The names, and the cells below each, without stray spaces."""
     rows = _filled(rows)
     top = list(itertools.islice(rows, _LOOK_AHEAD))
@@ -136,4 +143,4 @@ def columns_of(rows: Iterable[Row], path: Path) -> tuple[list[str], list[pd.Seri
     while cells := _flat_cells(itertools.islice(rows, _BATCH), width, path):
         for k, piece in enumerate(pieces):
             piece.append(pd.Series(cells[k::width], dtype="str").str.strip())
-    return header.names, [pd.concat(piece, ignore_index=True) for piece in pieces]
+    return Cells(header.names, [pd.concat(piece, ignore_index=True) for piece in pieces])

@@ -5,7 +5,7 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,56 +14,69 @@ import pandas as pd
 
 from qcjax.errors import InputError, listing, unknown
 from qcjax.tables.decoding import decode, read_bytes
-from qcjax.tables.layout import Row, columns_of, text_rows
+from qcjax.tables.frames import EXACT_BELOW, cell_text, from_arrow, label_codes
+from qcjax.tables.layout import Cells, columns_of, text_rows
+from qcjax.tables.sas import read_sas
+from qcjax.tables.stata import read_stata
 from qcjax.tables.values import MISSING, typed
+from qcjax.tables.workbooks import read_sheet
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?")
 
 
-def cell_text(value: Any) -> str:
-    if value is None:
-        return ""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    frame = pd.read_parquet(io.BytesIO(content))
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    for name, column in frame.items():
+        # Integers that lack values come as floats, which would merge long IDs.
+        if column.dtype == np.float64 and column.abs().max() >= EXACT_BELOW:
+            stored = parquet.read_table(io.BytesIO(content), columns=[str(name)])
+            frame[name] = from_arrow(stored.column(0)) if stored.num_columns else column
+    return frame
 
 
-def _sheet_rows(content: bytes, path: Path, sheet: str | None) -> Iterator[Row]:
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    filled = [page.title for page in book.worksheets if page.max_row > 1] or book.sheetnames[:1]
-    if sheet is None and len(filled) > 1:
-        raise InputError(f"{path} has the sheets {listing(filled)}. Name one (--sheet).")
-    if sheet not in (None, *book.sheetnames):
-        raise unknown("sheet", sheet, book.sheetnames)
-    rows = book[sheet or filled[0]].iter_rows(values_only=True)
-    return enumerate((list(map(cell_text, row)) for row in rows), 1)
-
-
-def _typed_file(content: bytes, path: Path) -> pd.DataFrame | None:
-    """The formats that state their own types."""
-    stream = io.BytesIO(content)
+def _binary_file(
+    content: bytes,
+    path: Path,
+    missing: Collection[str],
+    encoding: str | None,
+    sheet: str | None,
+    needs: Collection[str],
+) -> pd.DataFrame | Cells | None:
     if content.startswith(b"PAR1"):
-        frame = pd.read_parquet(stream)
-        return frame.reset_index(drop=not any(frame.index.names))
+        return _read_parquet(content)
     if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
-        return pd.read_stata(stream)
+        return read_stata(content, path, missing)
     if content.startswith(b"HEADER RECORD"):
-        frame = pd.read_sas(stream, format="xport", encoding="cp1252")
-        # pandas decodes this format's 0 as 16 ** -65.
-        return frame.replace(16.0**-65, 0.0)
-    return None
+        return read_sas(content, path, encoding, sheet, needs)
+    return read_sheet(content, path, sheet, needs) if content.startswith(b"PK\x03\x04") else None
+
+
+def _meant(given: Collection[str], names: Collection[str]) -> set[str]:
+    """The columns that were named, if need be in another letter case."""
+    loose = {name.casefold() for name in given if name not in names}
+    return {name for name in names if name in given or name.casefold() in loose}
 
 
 def _tidied(frame: pd.DataFrame, text: Collection[str], missing: Collection[str]) -> pd.DataFrame:
     frame.columns = _names([str(name).strip() for name in frame.columns])
+    text = _meant(text, list(frame.columns))
     for name, column in frame.items():
-        if name in text:
-            frame[name] = column = column.map(cell_text, na_action="ignore").astype("str")
+        # Value labels are text already, and may still need their codes as times.
+        if name in text and label_codes(column) is None:
+            column = column.astype(object).map(cell_text, na_action="ignore").astype("str")
         if isinstance(column.dtype, pd.StringDtype):
             column = column.str.strip()
             frame[name] = column.mask(column.isin([*MISSING, *missing]))
         elif missing and column.dtype.kind in "iuf":
-            frame[name] = column.mask(column.isin(pd.to_numeric(list(missing), errors="coerce")))
+            absent = column.isin(pd.to_numeric(list(missing), errors="coerce"))
+            if absent.any() and column.dtype.kind != "f" and column.abs().max() >= EXACT_BELOW:
+                column = column.convert_dtypes()
+            frame[name] = column.mask(absent)
+        elif missing and isinstance(column.dtype, pd.CategoricalDtype):
+            frame[name] = column.mask(column.isin(missing))
     return frame
 
 
@@ -75,8 +88,8 @@ def _names(names: list[str]) -> list[str]:
     return names
 
 
-def _from_rows(rows: Iterator[Row], path: Path, *how: Any) -> pd.DataFrame:
-    names, cells = columns_of(rows, path)
+def _from_cells(table: Cells, path: Path, text: Collection[str], *how: Any) -> pd.DataFrame:
+    names, cells, stated = table
     last = cells[0].iloc[-1] if len(cells[0]) > 1 else ""
     if _TOTAL.fullmatch(last) and (cells[0] == last).sum() == 1:
         raise InputError(
@@ -89,7 +102,8 @@ def _from_rows(rows: Iterator[Row], path: Path, *how: Any) -> pd.DataFrame:
         label: cells[k].str.normalize("NFC") if not cells[k].str.isascii().all() else cells[k]
         for label, k in zip(labels, kept, strict=True)
     }
-    frame = pd.DataFrame(typed(columns, *how), copy=False)
+    numbers = {label: stated[k] for label, k in zip(labels, kept, strict=True)} if stated else {}
+    frame = pd.DataFrame(typed(columns, numbers, _meant(text, labels), *how), copy=False)
     first = frame[labels[0]]
     # R and pandas write their row numbers with no name above them.
     if not names[kept[0]] and first.dtype.kind == "i" and first.is_unique:
@@ -108,6 +122,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    needs: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a table as people save it: delimited text, xlsx, Parquet, Stata or SAS transport.
 
@@ -120,11 +135,13 @@ def read_table(
         separator: one character, `"tab"` or `"space"`.
         decimal: `"."` or `","`.
         encoding: such as `"cp1250"`.
-        sheet: the sheet of a workbook.
+        sheet: the sheet of a workbook, or the data set of a SAS file.
+        needs: the columns that will be used. If just one sheet has them all, it is read.
     """
     path = Path(path)
-    text, missing = (
-        [given] if isinstance(given, str) else list(map(str, given)) for given in (text, missing)
+    text, missing, needs = (
+        [given] if isinstance(given, str) else list(map(str, given))
+        for given in (text, missing, needs)
     )
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
@@ -132,13 +149,12 @@ def read_table(
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     try:
-        frame = _typed_file(content, path)
-        rows = _sheet_rows(content, path, sheet) if content.startswith(b"PK\x03\x04") else None
+        table = _binary_file(content, path, missing, encoding, sheet, needs)
     except InputError:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
-    if frame is not None:
-        return _tidied(frame, text, missing)
-    rows = rows or text_rows(decode(content, path, encoding), path, separator)
-    return _from_rows(rows, path, text, decimal, missing)
+    if isinstance(table, pd.DataFrame):
+        return _tidied(table, text, missing)
+    table = table or columns_of(text_rows(decode(content, path, encoding), path, separator), path)
+    return _from_cells(table, path, text, decimal, missing)

@@ -1,6 +1,6 @@
 """Turning columns of text into numbers, booleans and dates, without guessing."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ def _as_numbers(text: pd.Series) -> Reading | None:
         if all(part.str.fullmatch(_pattern(mark)).all() for part in (given[:20], given))
     ]
     # Leading zeros mark an ID, and so do more digits than a float holds.
-    if not marks or given.str.fullmatch(r"0\d+|\d{16,}").any():
+    if not marks or given.str.fullmatch(r"0\d+|-?\d{16,}").any():
         return None
     return Reading(cells, marks) if len(given) or text.isna().all() else None
 
@@ -72,19 +72,32 @@ def _other_type(text: pd.Series) -> pd.Series:
     return text
 
 
+def _with_stated(values: pd.Series, stated: pd.Series | None) -> pd.Series:
+    if stated is None:
+        return values
+    whole = values.dtype.kind == "i" and (stated.dropna() % 1 == 0).all()
+    return stated.fillna(values).astype(np.int64 if whole else float)
+
+
 def typed(
     columns: dict[str, pd.Series],
+    stated: Mapping[str, pd.Series],
     text: Collection[str],
     decimal: str | None,
     missing: Collection[str],
 ) -> dict[str, pd.Series]:
-    """Each column in the one type that fits all of its cells; failing that, as text."""
+    """Each column in the one type that fits all of its cells; failing that, as text.
+
+    Cells that are `stated` as numbers have no decimal mark, and show nothing of the text's.
+    """
     columns = {
         name: cells.mask(cells.isin([*MISSING, *missing])) for name, cells in columns.items()
     }
+    stated = {name: values.where(columns[name].notna()) for name, values in stated.items()}
+    spelled = columns | {name: columns[name].mask(stated[name].notna(), "0") for name in stated}
     numeric = {
         name: reading
-        for name, cells in columns.items()
+        for name, cells in spelled.items()
         if name not in text
         and (reading := _as_numbers(cells))
         and decimal in (None, *reading.marks)
@@ -92,7 +105,7 @@ def typed(
     shown = {reading.marks[0] for reading in numeric.values() if len(reading.marks) == 1}
     known = {decimal} if decimal else shown
     return {
-        name: _convert(name, numeric[name], known)
+        name: _with_stated(_convert(name, numeric[name], known), stated.get(name))
         if name in numeric
         else cells
         if name in text
