@@ -13,7 +13,6 @@ import pytest
 from pyarrow import parquet
 
 import qcjax as qc
-from qcjax.design.grouping import times
 from qcjax.design.responses import read_response
 from qcjax.tables.column_types import typed_columns
 
@@ -106,11 +105,10 @@ def test_value_labels_keep_the_event(labels, event, chosen, tmp_path):
     assert list(y) == list(codes == chosen) and pair[1] == labels[chosen]
 
 
-def test_value_labels_keep_their_numbers_as_counts_and_times(tmp_path):
+def test_value_labels_keep_their_numbers_as_counts(tmp_path):
     column = stata(tmp_path, [0, 24, 6], {0: "none", 6: "some", 24: "many"}).v
     assert list(column) == ["none", "many", "some"]
-    assert list(times(column)) == list(read_response(column, qc.Poisson(), None, None)[0])
-    assert list(times(column)) == [0, 24, 6]
+    assert list(read_response(column, qc.Poisson(), None, None)[0]) == [0, 24, 6]
 
 
 def workbook(tmp_path, change=(b"", b""), **sheets):

@@ -12,7 +12,7 @@ from qcjax.covariance.base import Extent
 from qcjax.errors import InputError, InputWarning
 from qcjax.runtime.devices import Team
 from qcjax.tables.dates import as_dates
-from qcjax.tables.frames import cell_text, label_codes, numbers, row_name
+from qcjax.tables.frames import cell_text, numbers, row_name
 
 
 class Grouping(NamedTuple):
@@ -64,8 +64,6 @@ def _days(column: pd.Series) -> np.ndarray:
 
 def times(column: pd.Series) -> np.ndarray:
     """Times as numbers: dates and durations in days, periods in periods, and levels by rank."""
-    if (codes := label_codes(column)) is not None:
-        return codes.to_numpy()
     if isinstance(dtype := column.dtype, pd.CategoricalDtype):
         if dtype.ordered and dtype.categories.dtype.kind not in "iuf":
             return column.cat.codes.to_numpy(dtype=float)
@@ -73,7 +71,7 @@ def times(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.astype("int64").to_numpy(dtype=float)
     if column.dtype == object and all(isinstance(value, datetime.time) for value in column):
-        column = pd.to_timedelta(column.map(lambda clock: clock.strftime("%H:%M:%S.%f")))
+        column = pd.to_timedelta(column.map("{:%H:%M:%S.%f}".format))
     column = as_dates(column)
     return _days(column) if column.dtype.kind in "Mm" else numbers(column, "time")
 

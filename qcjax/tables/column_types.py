@@ -104,14 +104,15 @@ def _categories(column: pd.Series, is_id: bool) -> pd.Series:
     levels = _settled(pd.Series(column.cat.categories, name=column.name), is_id)
     if not levels.is_unique or levels.hasnans:
         return _settled(column.astype(object), is_id)
-    return column.cat.rename_categories(pd.Index(_unmasked(levels.to_frame()).iloc[:, 0].array))
+    plain: Any = pd.Index(_unmasked(levels.to_frame()).iloc[:, 0].array)
+    return column.cat.rename_categories(plain)
 
 
 def _settled(column: pd.Series, is_id: bool) -> pd.Series:
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype):
-        column = from_arrow(pa.array(column)).rename(column.name)
+        column = pd.Series(from_arrow(pa.array(column)), name=column.name)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _categories(column, is_id)

@@ -23,16 +23,17 @@ def _levels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
         label = labels[code]
         return ValueLabel(label if uses[label] == 1 else f"{label} ({cell_text(code)})", code)
 
-    levels = pd.Index([level(code) for code in made.categories.tolist()], dtype=object)
+    levels: Any = pd.Index([level(code) for code in made.categories.tolist()], dtype=object)
     return pd.Series(made.rename_categories(levels), codes.index)
 
 
 def read_stata(content: bytes, path: Path, missing: Collection[str]) -> pd.DataFrame:
     """A column becomes a factor only if most of its values have labels."""
-    with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
+    reader: Any = pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False)
+    with reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to ask which set of labels belongs to a column.
-        chosen = dict(zip(frame.columns, reader._lbllist, strict=True))  # pyright: ignore
+        chosen = dict(zip(frame.columns, reader._lbllist, strict=True))
     doubts = []
     for name, codes in frame.items():
         if chosen[name] not in sets or codes.dtype.kind not in "iuf":

@@ -72,7 +72,7 @@ def read_sheet(content: bytes, path: Path, sheet: str | None, needs: Collection[
 
     rows = [(row, list(map(text, row))) for row in page.iter_rows()]
     rows = [(row, cells) for row, cells in rows if "".join(cells).strip()]
-    names, columns, _ = columns_of(((row[0].row, cells) for row, cells in rows), path)
+    names, columns, _ = columns_of(((row[0].row or 0, cells) for row, cells in rows), path)
     header, *body = (row for row, _ in rows[-len(columns[0]) - 1 :])
     kept = []
     for k, name in enumerate(names):
