@@ -132,7 +132,7 @@ class Known(Component):
         return self.source
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
-        return r @ self.matrix(slots) @ r
+        return jnp.sum(r * jnp.matmul(self.matrix(slots), r, precision="highest"))
 
     def diagonal(self, slots: Slots) -> AnyArray:
         return jnp.diagonal(self.matrix(slots))
@@ -171,7 +171,7 @@ class VarianceComponents(Structured):
             `"nested(f)"` (1 where two rows share a level of the column f); one matrix for all
             groups; a dict from each group to its matrix; or a function from a group's rows, as
             a DataFrame, to its matrix.
-        theta: the weights. A fit estimates them.
+        theta: the weights, on the last axis. A fit estimates them.
     """
 
     components: tuple[Component, ...]
@@ -195,7 +195,7 @@ class VarianceComponents(Structured):
         if len(set(labels)) < len(labels):
             raise InputError(f"The components {listing(labels)} repeat. Give each one once.")
         self.theta = as_leaf(np.ones(len(labels)) if theta is None else theta)
-        if self.theta.shape != (len(labels),):
+        if self.theta.shape[-1:] != (len(labels),):
             raise InputError(
                 f"theta has shape {self.theta.shape}. Give one weight for each of "
                 f"{listing(labels)}."

@@ -52,7 +52,10 @@ class Unstructured(Covariance):
 
     @property
     def gamma(self) -> AnyArray:
-        return self.factor @ self.factor.T
+        factor = self.factor
+        if isinstance(factor, np.ndarray):
+            return factor @ factor.T
+        return jnp.matmul(factor, factor.T, precision="highest")
 
     def matrix(self, slots: Slots) -> Array:
         return self.gamma

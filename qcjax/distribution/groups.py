@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.covariance.base import Covariance, Slots
 from qcjax.distribution.quantiles import Level, quantile, random_levels
 from qcjax.distribution.tilted import Moments, Tilt, response_moments, standardized, tails
 from qcjax.families.base import Family
-from qcjax.likelihood.arguments import arrange
+from qcjax.likelihood.arguments import Arranged, arrange
+from qcjax.runtime.meshes import array_entry
 
 
 class Groups(NamedTuple):
@@ -129,17 +131,20 @@ class Groups(NamedTuple):
         return self._sweep(visit, (y, observed, shares))
 
 
-def _from_arrays(
-    family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
-) -> tuple[Groups, Array]:
-    family, covariance, c, eta, slots, valid = arrange(family, covariance, eta, mask, **more)
+def _from_arrays(arranged: Arranged) -> Groups:
+    family, covariance, c, eta, slots, _ = arranged
     family, _, eta = family.stand_in(slots.mask, eta, eta)
-    return Groups(family, covariance, c, eta, slots), valid
+    return Groups(family, covariance, c, eta, slots)
+
+
+def _shown(arranged: Arranged, values: Array) -> Array:
+    return jnp.where(arranged.slots.mask, jnp.where(arranged.valid[None], values, jnp.nan), 0).T
 
 
 _sample = eqx.filter_jit(Groups.sample)
 
 
+@array_entry
 def group_sample(
     key: Array,
     family: Family | Sequence[Family],
@@ -152,17 +157,25 @@ def group_sample(
     c: Any = 1.0,
 ) -> Array:
     """Draw responses, (groups, slots), with 0 in padding. The rest is as in `group_log_prob`."""
-    groups, valid = _from_arrays(family, covariance, eta, mask, time=time, columns=columns, c=c)
-    y = jnp.where(valid[None], _sample(groups, key), jnp.nan)
-    return jnp.where(groups.slots.mask, y, 0).T
+    arranged = arrange(family, covariance, eta, mask, time, columns, c)
+
+    def draw(part: Arranged, numbers: Any) -> Array:
+        # Groups that are drawn one at a time each need a key of their own.
+        own = key if part is arranged else jax.random.fold_in(key, numbers[0])
+        return _sample(_from_arrays(part), own)
+
+    return _shown(arranged, arranged.run(draw, np.arange(arranged.eta.shape[1])))
 
 
+@array_entry
 def group_moments(
     family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
 ) -> Moments:
     """The exact mean and variance of each response, (groups, slots)."""
-    groups, valid = _from_arrays(family, covariance, eta, mask, **more)
-    moments = response_moments(groups.family, groups.eta, groups.marginal())
-    return Moments(
-        *(jnp.where(groups.slots.mask, jnp.where(valid[None], m, jnp.nan), 0).T for m in moments)
-    )
+
+    def moments(part: Arranged) -> Moments:
+        groups = _from_arrays(part)
+        return response_moments(groups.family, groups.eta, groups.marginal())
+
+    arranged = arrange(family, covariance, eta, mask, **more)
+    return Moments(*(_shown(arranged, values) for values in arranged.run(moments)))

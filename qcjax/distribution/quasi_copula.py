@@ -21,6 +21,7 @@ from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import by_slot
 from qcjax.likelihood.kernel import base_terms, bearable
+from qcjax.runtime.meshes import array_entry
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 _tails, _quantile = eqx.filter_jit(tails), eqx.filter_jit(quantile)
@@ -137,6 +138,7 @@ class QuasiCopula(eqx.Module):
         """The log density at `y`, (..., d). It is -inf outside the support."""
         return self._log_prob(jnp.asarray(y, self.eta.dtype))
 
+    @array_entry
     @eqx.filter_jit
     def _log_prob(self, y: Array) -> Array:
         if y.shape[-1:] != (self.size,):
@@ -146,6 +148,7 @@ class QuasiCopula(eqx.Module):
         ratio = jnp.log(value / self._total) + 2 * shift
         return jnp.where(base == -jnp.inf, base, base + ratio).reshape(y.shape[:-1])
 
+    @array_entry
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Exact draws, (*shape, d), as floats. They carry no gradient."""
         shape = tuple(np.atleast_1d(shape).astype(int).tolist())
@@ -238,10 +241,12 @@ class QuasiCopula(eqx.Module):
         (j,) = self._positions(index or 0)
         return self._member(j), self.eta[j], Tilt(*(part[j, 0] for part in self._tilt))
 
+    @array_entry
     def cdf(self, y: Any, index: int | None = None) -> Array:
         """P(Y[index] <= y), elementwise. A distribution of one component needs no `index`."""
         return _tails(*self._component(index), jnp.asarray(y, self.eta.dtype))[0]
 
+    @array_entry
     def quantile(self, p: Any, index: int | None = None) -> Array:
         """The least y with `cdf(y, index) >= p`, elementwise; NaN for a `p` outside [0, 1]."""
         family, eta, tilt = self._component(index)

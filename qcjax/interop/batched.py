@@ -1,40 +1,51 @@
 """What the adapters share: groups with any number of leading batch axes."""
 
-import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qcjax.arrays import as_float
+from qcjax.arrays import as_float, as_leaf, is_concrete
 from qcjax.covariance.base import Covariance
 from qcjax.distribution.groups import group_moments, group_sample
 from qcjax.distribution.tilted import Moments
 from qcjax.errors import InputError
 from qcjax.families.base import Family
+from qcjax.families.mixed import Mixed
+from qcjax.likelihood.arguments import check_kinds
 from qcjax.likelihood.kernel import group_log_prob
+from qcjax.likelihood.ranks import column_rank, map_parameters
+from qcjax.runtime.meshes import array_entry
+
+#: Takes an argument's name, its array, and how many of its last axes belong to one group.
+Change = Callable[[str, Any, int], Any]
 
 
-@contextlib.contextmanager
-def needs_extra(library: str, extra: str, advice: str = "") -> Iterator[None]:
-    """Turn any failure to import a library, which may be missing or broken, into the remedy."""
-    try:
-        yield
-    except Exception as error:
-        raise ImportError(
-            f"{library} is missing or does not work with this JAX ({type(error).__name__}: "
-            f"{error}). {advice}In qcjax's folder, run: pip install '.[{extra}]'"
-        ) from error
+def _parts(array: Any, rank: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shape of an array's batch axes, and of the rest."""
+    shape = (1,) * (rank - array.ndim) + array.shape
+    return shape[: len(shape) - rank], shape[len(shape) - rank :]
+
+
+def _array(values: Any) -> Any:
+    return values if values is None or eqx.is_array(values) else jnp.asarray(values)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batched:
-    """The arguments of `group_log_prob`, with `eta` as (..., groups, slots) or (slots,)."""
+    """The arguments of `group_log_prob`, with batch axes that broadcast against each other.
+
+    `eta` has the whole shape. The others have as many batch axes, so that they stay aligned when
+    `vmap` or `scan` stacks distributions.
+    """
 
     family: Family | Sequence[Family]
     covariance: Covariance
@@ -43,43 +54,123 @@ class Batched:
     time: Any
     columns: Mapping[str, Any] | None
     c: Any
+    #: The columns that hold a matrix for each group.
+    matrices: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(family: Any, covariance: Covariance, eta: Any, *more: Any) -> "Batched":
+    def of(
+        family: Any, covariance: Covariance, eta: Any, mask: Any, time: Any, columns: Any, c: Any
+    ) -> "Batched":
+        check_kinds(family, covariance)
         if not jnp.ndim(eta := as_float(eta)):
             raise InputError("eta is one number. Give (groups, slots), or (slots,) for one group.")
-        return Batched(family, covariance, eta, *more)
+        columns = {name: _array(values) for name, values in (columns or {}).items()}
+        matrices = tuple(k for k, v in columns.items() if column_rank(covariance, k, v) == 2)
+        mask, time, c = _array(mask), _array(time), as_leaf(c)
+        return Batched(family, covariance.plain(), eta, mask, time, columns, c, matrices).widened()
 
-    def _map(self, work: Any, shape: tuple[int, ...], *arrays: Array) -> Any:
-        """`work(*arrays, family, covariance, eta, ...)` on each (groups, slots) of `shape`."""
-        core = shape[-2:] if len(shape) > 1 else (1, *shape)
-        mask = None if self.mask is None else jnp.broadcast_to(self.mask, core)
-        eta = jnp.broadcast_to(self.eta, shape).reshape(-1, *core)
-        more = {"time": self.time, "columns": self.columns, "c": self.c}
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "matrices"}
 
-        def one(eta: Array, *arrays: Array) -> Any:
-            return work(
-                *arrays, family=self.family, covariance=self.covariance, eta=eta, mask=mask, **more
-            )
+    def _map(self, change: Change, in_covariance: Change | None = None) -> "Batched":
+        def each(name: str, tree: Any, rank: int) -> Any:
+            return jax.tree.map(lambda a: change(name, a, rank) if eqx.is_array(a) else a, tree)
 
-        if len(eta) > 1:
-            return jax.vmap(one)(eta, *arrays)
-        return one(eta[0], *(array[0] for array in arrays))
+        one_family = isinstance(self.family, Family) and not isinstance(self.family, Mixed)
+        return Batched(
+            eta=each("eta", self.eta, 1),
+            mask=each("mask", self.mask, 1),
+            time=each("time", self.time, 1),
+            columns={
+                name: each(name, values, 2 if name in self.matrices else 1)
+                for name, values in (self.columns or {}).items()
+            },
+            c=each("c", self.c, 0),
+            family=each("A parameter of the family", self.family, int(one_family)),
+            covariance=map_parameters(in_covariance or change, self.covariance),
+            matrices=self.matrices,
+        )
+
+    def widened(self, shape: tuple[int, ...] = (), name: str = "The batch") -> "Batched":
+        """Broadcast against `shape`, which ends with the slots."""
+        whole = self.eta.shape
+
+        def join(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+            nonlocal whole
+            try:
+                whole = np.broadcast_shapes(whole, shape)
+            except ValueError:
+                raise InputError(
+                    f"{name} has shape {given}, which does not fit groups of shape {whole[:-1]} "
+                    f"with {whole[-1]} slots. Give axes that broadcast: the groups', then the "
+                    "slots' in eta, y, mask, time, columns and a single family's parameters."
+                ) from None
+
+        def measure(name: str, array: Any, rank: int, by_slot: bool = True) -> Any:
+            batch, own = _parts(array, rank)
+            join(name, array.shape, (*batch, own[-1] if own and by_slot else 1))
+            return array
+
+        def aligned(_: str, array: Any, rank: int) -> Any:
+            batch, own = _parts(array, rank)
+            return array.reshape((1,) * (len(whole) - 1 - len(batch)) + batch + own)
+
+        self._map(measure, functools.partial(measure, by_slot=False))
+        join(name, shape, shape)
+        return dataclasses.replace(self._map(aligned), eta=jnp.broadcast_to(self.eta, whole))
+
+    def _spread(self, pick: Callable[[Array, int], Array]) -> "Batched":
+        """`pick` from each array that differs between groups. The others lose their batch axes."""
+
+        def change(_: str, array: Any, rank: int) -> Any:
+            batch, own = _parts(array, rank)
+            if math.prod(batch) == 1:
+                return array.reshape(own)
+            return pick(jnp.broadcast_to(array, self.eta.shape[:-1] + own), rank)
+
+        return dataclasses.replace(self._map(change), eta=pick(self.eta, 1))
+
+    def sliced(self, index: Any) -> "Batched":
+        """Index the batch axes."""
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        if not any(part is Ellipsis for part in index):
+            index = (*index, ...)
+        if is_concrete(index):
+            # NumPy raises for an index out of range, where JAX would take the last group.
+            np.broadcast_to(0, self.eta.shape[:-1])[index]
+        return self._spread(lambda array, rank: array[*index, *[slice(None)] * rank]).widened()
+
+    def _flat(self) -> dict[str, Any]:
+        """The arguments with one axis of groups."""
+        groups, slots = math.prod(self.eta.shape[:-1]), self.eta.shape[-1]
+        flat = self._spread(lambda array, rank: array.reshape(groups, *_parts(array, rank)[1]))
+        mask = None if flat.mask is None else jnp.broadcast_to(flat.mask, (groups, slots))
+        family = jax.tree.map(lambda a: a.reshape(()) if np.shape(a) == (1,) else a, flat.family)
+        return flat.arguments() | {"mask": mask, "family": family}
 
     def log_prob(self, y: Any) -> Array:
-        shape = jnp.broadcast_shapes(jnp.shape(y), self.eta.shape)
-        y = jnp.broadcast_to(y, shape).reshape(math.prod(shape[:-2]), -1, shape[-1])
-        return self._map(lambda y, **rest: group_log_prob(y=y, **rest), shape, y).reshape(
-            shape[:-1]
-        )
+        return self._log_prob(_array(y))
 
+    @array_entry
+    def _log_prob(self, y: Array) -> Array:
+        wide = self.widened(y.shape, "y")
+        flat, shape = wide._flat(), wide.eta.shape
+        y = jnp.broadcast_to(y, shape).reshape(flat["eta"].shape)
+        return group_log_prob(y=y, **flat).reshape(shape[:-1])
+
+    @array_entry
     def sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         shape = (*sample_shape, *self.eta.shape)
-        return self._map(group_sample, shape, jax.random.split(key, math.prod(shape[:-2]))).reshape(
-            shape
-        )
+        if not math.prod(shape):
+            return jnp.zeros(shape, self.eta.dtype)
+        # Draws of a lone group run side by side, as groups do.
+        wide = self.widened(shape[-2:])
+        flat, keys = wide._flat(), jax.random.split(key, math.prod(shape) // wide.eta.size)
+        if len(keys) == 1:
+            return group_sample(keys[0], **flat).reshape(shape)
+        return jax.vmap(lambda key: group_sample(key, **flat))(keys).reshape(shape)
 
+    @array_entry
     def moments(self) -> Moments:
-        return Moments(
-            *(part.reshape(self.eta.shape) for part in self._map(group_moments, self.eta.shape))
-        )
+        return Moments(*(part.reshape(self.eta.shape) for part in group_moments(**self._flat())))

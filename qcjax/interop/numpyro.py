@@ -8,7 +8,8 @@ from jax import Array
 
 from qcjax.covariance.base import Covariance
 from qcjax.families.base import Family
-from qcjax.interop.batched import Batched, needs_extra
+from qcjax.interop.batched import Batched
+from qcjax.interop.extras import needs_extra
 
 with needs_extra("NumPyro", "numpyro"):
     from numpyro.distributions import Distribution, constraints
@@ -29,9 +30,10 @@ class _Responses(constraints.ParameterFreeConstraint):
 
 
 class QuasiCopula(Distribution):
-    """Groups of responses: the batch shape is `eta.shape[:-1]`, and an event is one group.
+    """Groups of responses: an event is one group.
 
-    The arguments are those of `qc.group_log_prob`. Use it for observed or predicted sites.
+    The arguments are those of `qc.group_log_prob`, with any batch axes in place of the groups'.
+    These broadcast to the batch shape. Use it for observed or predicted sites.
     """
 
     arg_constraints = {}  # noqa: RUF012

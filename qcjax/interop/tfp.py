@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from qcjax.interop.batched import Batched, needs_extra
+from qcjax.interop.batched import Batched
+from qcjax.interop.extras import needs_extra
 
 _ADVICE = "Its 0.25 release cannot work: first run `pip uninstall tensorflow-probability`. "
 with needs_extra("TensorFlow Probability", "tfp", _ADVICE), warnings.catch_warnings():
@@ -18,14 +19,15 @@ with needs_extra("TensorFlow Probability", "tfp", _ADVICE), warnings.catch_warni
     _Distribution: Any = tfd.Distribution
 
 __all__ = ["QuasiCopula"]
+_SETTINGS = ("validate_args", "allow_nan_stats", "name")
 
 
 @jax.tree_util.register_pytree_node_class
 class QuasiCopula(_Distribution):
-    """Groups of responses: the batch shape is `eta.shape[:-1]`, and an event is one group.
+    """Groups of responses: an event is one group.
 
-    The arguments are those of `qc.group_log_prob`. A parameter cannot have batch axes of its own,
-    so put this in one of the `AutoBatched` joint distributions.
+    The arguments are those of `qc.group_log_prob`, with any batch axes in place of the groups'.
+    These broadcast to the batch shape.
     """
 
     def __init__(
@@ -66,7 +68,7 @@ class QuasiCopula(_Distribution):
             tfd.NOT_REPARAMETERIZED,
             validate_args,
             allow_nan_stats,
-            parameters=dict(vars(made._groups)),
+            parameters=made._groups.arguments() | dict(zip(_SETTINGS, settings[1:], strict=True)),
             name=name,
         )
         return made
@@ -76,6 +78,14 @@ class QuasiCopula(_Distribution):
         whole = tfp.util.ParameterProperties(event_ndims=None)
         others = dict.fromkeys(["family", "covariance", "mask", "time", "columns", "c"], whole)
         return {"eta": tfp.util.ParameterProperties(event_ndims=1), **others}
+
+    # TFP's own slicing and broadcasting reach only plain arrays, and would leave the rest behind.
+    def __getitem__(self, slices: Any) -> "QuasiCopula":
+        return self.tree_unflatten(self.tree_flatten()[1], (self._groups.sliced(slices),))
+
+    def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> "QuasiCopula":
+        groups = self._groups.widened((*map(int, batch_shape), 1))
+        return self.tree_unflatten(self.tree_flatten()[1], (groups,))
 
     def _batch_shape(self) -> tuple[int, ...]:
         return self._groups.eta.shape[:-1]

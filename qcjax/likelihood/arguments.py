@@ -1,8 +1,10 @@
 """From a caller's (groups, slots) arrays to the package's (slots, groups), with checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from qcjax.covariance.base import Covariance, Slots
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed
+from qcjax.likelihood.ranks import column_rank, group_axes, map_parameters
 
 
 class Arranged(NamedTuple):
@@ -24,16 +27,66 @@ class Arranged(NamedTuple):
     #: Which groups the parameters are valid for.
     valid: Array
 
+    def run(self, work: Callable[..., Any], *arrays: Any) -> Any:
+        """`work(self, *arrays)`, which may take Gamma's parameters and c to be shared.
 
-def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family:
-    """One family whose arrays run over the slots first. `shape` is (groups, slots)."""
+        If groups have their own, it sees one group at a time. Last axes run over the groups.
+        """
+        if not (self.c.ndim or group_axes(self.covariance)):
+            return work(self, *arrays)
+        groups = self.eta.shape[-1]
+        wide, shared = eqx.partition((self._replace(covariance=None, c=None), arrays), np.ndim)
+        wide = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], groups)), wide)
+
+        def one(covariance: Covariance, c: Array, wide: Any) -> Any:
+            part, arrays = eqx.combine(jax.tree.map(lambda a: a[..., None], wide), shared)
+            result = work(part._replace(covariance=covariance, c=c), *arrays)
+            return jax.tree.map(lambda a: a[..., 0], result)
+
+        return _each_group(one, self.covariance, jnp.broadcast_to(self.c, groups), wide)
+
+
+def _each_group(work: Callable[..., Any], covariance: Covariance, *arrays: Any) -> Any:
+    """Map over the last axis of the arrays, with each group's own covariance."""
+    own = {name: getattr(covariance, name) for name in group_axes(covariance)}
+    return jax.vmap(lambda own, rest: work(covariance.replace(**own), *rest), (0, -1), -1)(
+        own, arrays
+    )
+
+
+def _for_groups(name: str, value: Any, rank: int, groups: int) -> Any:
+    """A parameter with `rank` axes of its own, after no other or one over the groups."""
+    shape = np.shape(value)
+    batch, own = shape[: len(shape) - rank], shape[len(shape) - rank :]
+    if batch not in ((), (1,), (groups,)):
+        raise InputError(
+            f"{name} has shape {shape}. Give {own or 'one number'} for all groups, or "
+            f"{(groups, *own)} for one in each."
+        )
+    return value.reshape(own) if batch == (1,) else value
+
+
+def check_kinds(family: Any, covariance: Any) -> None:
+    _check_family(family)
+    if not isinstance(covariance, Covariance):
+        raise InputError(f"Got {covariance!r}. Give a covariance, such as qc.RandomIntercept(0.1).")
+
+
+def _check_family(family: Any) -> None:
     members = family if isinstance(family, list | tuple) else [family]
     if not all(isinstance(member, Family) for member in members):
         raise InputError(f"Got {family!r}. Give a family, such as qc.Poisson(), or a list of them.")
+
+
+def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family:
+    """One family whose arrays run over the slots first. `shape` is (groups, slots)."""
+    _check_family(family)
     if not isinstance(family, Family):
         if len(family) != shape[1]:
             raise InputError(f"There are {len(family)} families. Give one, or {shape[1]}.")
-        return Mixed(tuple(family), tuple(map(str, range(len(family)))))
+        name = "A parameter of a family in the list"
+        members = jax.tree.map(lambda leaf: _for_groups(name, leaf, 0, shape[0]), tuple(family))
+        return Mixed(members, tuple(map(str, range(len(family)))))
 
     def turn(leaf: Any) -> Any:
         if not np.ndim(leaf):
@@ -42,37 +95,44 @@ def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family
         if leaf.ndim > 2 or any(size not in (1, wanted) for size, wanted in pairs):
             raise InputError(
                 f"A parameter of {type(family).__name__} has shape {leaf.shape}. Give one number, "
-                f"or a shape that broadcasts to {shape}."
+                f"or a shape that broadcasts to {shape}: {(shape[0], 1)} for one in each group."
             )
         return jnp.broadcast_to(leaf, (len(jnp.atleast_2d(leaf)), shape[1])).T
 
     return family if isinstance(family, Mixed) else jax.tree.map(turn, family)
 
 
-def make_slots(mask: Array, time: Any, columns: Mapping[str, Any] | None, dtype: Any) -> Slots:
+def make_slots(
+    covariance: Covariance, mask: Array, time: Any, columns: Mapping[str, Any] | None, dtype: Any
+) -> Slots:
     """Slots with whatever the padding held removed."""
 
-    def turn(name: str, values: Any) -> Array:
+    def turn(name: str, values: Any, rank: int) -> Array:
         values = cast(jnp.asarray(values), dtype)
-        keep = mask[:, :, None] & mask[:, None, :] if values.ndim == 3 else mask
-        if values.shape not in (keep.shape, mask.shape[1:]):
+        keep = mask[:, :, None] & mask[:, None, :] if rank == 2 else mask
+        if values.shape not in (keep.shape, keep.shape[1:]):
             raise InputError(
-                f"{name} has shape {values.shape}. Give (groups, slots) = {mask.shape}, or one "
-                "value for each slot."
+                f"{name} has shape {values.shape}. Give (groups{', slots' * rank}) = {keep.shape}, "
+                f"or {keep.shape[1:]} for all groups."
             )
         return jnp.moveaxis(jnp.where(keep, jnp.broadcast_to(values, keep.shape), 0), 0, -1)
 
     return Slots(
         mask.T,
-        None if time is None else turn("time", time).astype(dtype),
-        {name: turn(name, values) for name, values in (columns or {}).items()},
+        None if time is None else turn("time", time, 1).astype(dtype),
+        {
+            name: turn(name, values, column_rank(covariance, name, values))
+            for name, values in (columns or {}).items()
+        },
     )
 
 
 def _admitted(covariance: Covariance, slots: Slots) -> Array:
     """If validity can be known now, every group must have it."""
-    valid = jax.vmap(lambda one: jnp.asarray(covariance.admits(one)), in_axes=-1)(slots)
+    valid = _each_group(lambda own, one: jnp.asarray(own.admits(one)), covariance, slots)
     if is_concrete(valid, slots.mask, covariance) and not np.all(valid):
+        own = {name: getattr(covariance, name)[np.argmin(valid)] for name in group_axes(covariance)}
+        covariance = covariance.replace(**own)
         values = ", ".join(f"{name}={value}" for name, value in covariance.report().items())
         size = int(np.asarray(slots.mask).sum(axis=0)[np.argmin(valid)])
         raise InputError(
@@ -91,16 +151,18 @@ def arrange(
     columns: Mapping[str, Any] | None = None,
     c: Any = 1.0,
 ) -> Arranged:
-    if not isinstance(covariance, Covariance):
-        raise InputError(f"Got {covariance!r}. Give a covariance, such as qc.RandomIntercept(0.1).")
+    check_kinds(family, covariance)
     eta = as_float(eta)
     mask = jnp.ones(eta.shape, bool) if mask is None else jnp.asarray(mask, bool)
     if eta.ndim != 2 or eta.shape != mask.shape:
         raise InputError(
             f"eta and mask have shapes {eta.shape} and {mask.shape}. Give both as (groups, slots)."
         )
+    if group_axes(covariance):
+        covariance = map_parameters(partial(_for_groups, groups=len(eta)), covariance.plain())
     family, covariance = cast((by_slot(family, eta.shape), covariance), eta.dtype)
-    c, slots = jnp.asarray(c, eta.dtype), make_slots(mask, time, columns, eta.dtype)
+    c = _for_groups("c", jnp.asarray(c, eta.dtype), 0, len(eta))
+    slots = make_slots(covariance, mask, time, columns, eta.dtype)
     valid = _admitted(covariance, slots) & family.is_valid() & (c >= 0)
     return Arranged(family, covariance, c, eta.T, slots, valid)
 

@@ -15,7 +15,8 @@ from jax import Array
 
 from qcjax.covariance.base import Covariance, Slots
 from qcjax.families.base import Family, Residual
-from qcjax.likelihood.arguments import alongside, arrange
+from qcjax.likelihood.arguments import Arranged, alongside, arrange
+from qcjax.runtime.meshes import array_entry
 
 
 class GroupTerm(NamedTuple):
@@ -93,6 +94,14 @@ def base_terms(
     return base, scaled_residuals(residual, keep, shift), shift
 
 
+def _log_prob(arranged: Arranged, y: Array) -> Array:
+    family, covariance, c, eta, slots, valid = arranged
+    base, r, shift = base_terms(family, y, eta, slots.mask)
+    term = group_terms(covariance, c, r, shift, slots)
+    return jnp.where(valid, jnp.where(base == -jnp.inf, base, base + term.log_ratio), jnp.nan)
+
+
+@array_entry
 def group_log_prob(
     family: Family | Sequence[Family],
     covariance: Covariance,
@@ -108,21 +117,18 @@ def group_log_prob(
 
     Args:
         family: the base distribution, or a list with one for each slot.
-        covariance: the structure of Gamma.
+        covariance: the structure of Gamma. A parameter may have a first axis over the groups.
         eta: linear predictors, (groups, slots).
         y: responses, (groups, slots).
         mask: true for real slots. The others may hold anything, NaN included.
         time: times for `AR1`, (groups, slots) or (slots,), in any order.
         columns: arrays like `time` that the covariance names, such as a slope's covariate.
-        c: the constant beside the quadratic form. 0 gives the limit of infinite Gamma.
+        c: the constant beside the quadratic form, or one for each group. 0 gives the limit of
+            infinite Gamma.
 
     Returns:
         An array (groups,). It is -inf where a response is outside the support, and NaN where a
         traced parameter is outside its range.
     """
-    family, covariance, c, eta, slots, valid = arrange(
-        family, covariance, eta, mask, time, columns, c
-    )
-    base, r, shift = base_terms(family, alongside("y", y, eta), eta, slots.mask)
-    term = group_terms(covariance, c, r, shift, slots)
-    return jnp.where(valid, jnp.where(base == -jnp.inf, base, base + term.log_ratio), jnp.nan)
+    arranged = arrange(family, covariance, eta, mask, time, columns, c)
+    return arranged.run(_log_prob, alongside("y", y, arranged.eta))

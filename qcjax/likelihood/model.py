@@ -21,6 +21,7 @@ from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.families.base import Family
 from qcjax.likelihood.designs import Design
+from qcjax.likelihood.ranks import check_shared
 
 
 class Chunk(NamedTuple):
@@ -73,6 +74,7 @@ class Model:
     def of(
         family: Family, covariance: Covariance, n_coefficients: int, ridge: float = 0
     ) -> "Model":
+        check_shared(covariance)
         weights = np.ones(sum(domain.kind == "scale" for domain in covariance.domains()))
         return Model(
             family, covariance, n_coefficients, weights, np.asarray(float(ridge)) if ridge else None

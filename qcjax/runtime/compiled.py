@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qcjax.runtime.forks import refuse_if_forked
+from qcjax.runtime.meshes import no_mesh
+
 _LOOKUP = threading.Lock()
 _CPU_OPTIONS = {
     # XLA's older emitters compile these kernels in about half the time, and run them faster.
@@ -93,19 +96,21 @@ def _kernel(
 ) -> _Kernel:
     @functools.wraps(function)
     def flat(*arrays: list[Any]) -> Any:
-        return function(*map(unpack, structures, arrays))
+        with jax.default_matmul_precision("highest"):
+            return function(*map(unpack, structures, arrays))
 
     return _Kernel(jax.jit(flat, compiler_options=compiler_options(platform)))
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run `function` compiled, in float64. Arguments may be packed beforehand."""
+    refuse_if_forked()
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
     platform = next((item.platform for item in packed if item.platform), None)
     # Placed arrays settle the device. A thread's own default would only make it compile again.
     default = jax.default_device(None if platform else jax.default_device.value)
     platform = platform or _default_platform()
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), default:
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), no_mesh(), default:
         with _LOOKUP:
             kernel = _kernel(function, tuple(item.structure for item in packed), platform)
         return kernel(*(item.arrays for item in packed))

@@ -10,6 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qcjax.errors import InputError, unknown
 from qcjax.runtime.compiled import Packed, default_device, pack
+from qcjax.runtime.forks import refuse_if_forked
+from qcjax.runtime.meshes import no_mesh
 
 #: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
 DeviceSpec = Any
@@ -34,6 +36,7 @@ def _named(name: str) -> list[Any]:
 
 
 def find_devices(device: DeviceSpec) -> list[Any]:
+    refuse_if_forked()
     if device is None:
         device = default_device()
     if isinstance(device, str):
@@ -71,7 +74,7 @@ class Team:
             return np.asarray(values)[None]
         from jax.experimental import multihost_utils
 
-        with jax.enable_x64(True), jax.default_device(None):
+        with jax.enable_x64(True), jax.default_device(None), no_mesh():
             return np.asarray(multihost_utils.process_allgather(np.asarray(values)))
 
     def total(self, values: Any) -> Any:
@@ -104,6 +107,7 @@ class Site:
 
     def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
         """Move arrays to the devices, which `split` their last axis: that of the groups."""
+        refuse_if_forked()
         structure, arrays, _ = pack(tree)
         target = self.devices[0]
         if aligned and self.platform == "cpu" and self.devices == jax.local_devices()[:1]:
@@ -113,5 +117,5 @@ class Site:
             mesh = Mesh(np.array(self.devices), ("groups",))
             axes = [[None] * (a.ndim - 1) + ["groups"] if split and a.ndim else [] for a in arrays]
             target = [NamedSharding(mesh, PartitionSpec(*names)) for names in axes]
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), no_mesh():
             return Packed(structure, jax.device_put(arrays, target), self.platform)

@@ -20,6 +20,8 @@ from qcjax.likelihood.derivatives import derivatives, objective_value
 from qcjax.likelihood.designs import RowDesign
 from qcjax.likelihood.kernel import base_terms, group_terms
 from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.likelihood.ranks import check_shared
+from qcjax.runtime.meshes import array_entry
 from qcjax.solvers import start as starts
 from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
 from qcjax.solvers.traced import Candidates, best_of, climb, drained
@@ -192,6 +194,7 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
     )
 
 
+@array_entry
 def fit_arrays(
     family: Family,
     covariance: Covariance,
@@ -228,12 +231,13 @@ def fit_arrays(
     turned, covariance, _, eta, slots, _ = arrange(
         family, covariance, x[..., 0], mask, time, columns
     )
+    check_shared(covariance)
     # Padding gets a harmless predictor through its offset.
     shifted = jnp.zeros_like(eta) if offset is None else alongside("offset", offset, eta)
     turned, y, shifted = turned.stand_in(slots.mask, alongside("y", y, eta), shifted)
     design = RowDesign(jnp.where(slots.mask[None], x.T, 0))
     ridge = None if ridge is None or not covariance.scale_labels() else jnp.asarray(ridge, x.dtype)
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+    with jax.numpy_rank_promotion("allow"):
         result = _fit(turned, covariance, Chunk(design, y, slots, shifted), ridge, max_evaluations)
     estimates = [item.value for item in result.family.declared()]
     return dataclasses.replace(result, family=cast(family, x.dtype).with_values(estimates))

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from qcjax.arrays import AnyArray, as_float, namespace
 from qcjax.errors import InputError
+from qcjax.runtime.meshes import array_entry
 
 
 def _slopes(theta: AnyArray, terms: AnyArray) -> AnyArray:
@@ -71,6 +72,7 @@ def _operands(theta: Any, b: Any, c: Any) -> tuple[Array, Array, Array]:
     return theta.astype(dtype), b.astype(dtype), c.astype(dtype)
 
 
+@array_entry
 def mm_update(theta: Any, b: Any, c: Any) -> Array:
     """One MM update of the variance components. It never lowers the likelihood.
 
@@ -83,7 +85,7 @@ def mm_update(theta: Any, b: Any, c: Any) -> Array:
 
 
 def _score(theta: Array, b: Array, c: Array) -> Array:
-    return jax.grad(lambda theta: jnp.sum(jnp.log1p(b @ theta) - jnp.log1p(c @ theta)))(theta)
+    return _slopes(theta, b) - _slopes(theta, c)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
@@ -121,6 +123,7 @@ def _fixed_point_jvp(
     return theta, -jnp.linalg.solve(hessian, jnp.where(free, drift, 0))
 
 
+@array_entry
 def mm_fixed_point(
     theta: Any, b: Any, c: Any, *, tol: float | None = None, maxiter: int = 20_000
 ) -> Array:
