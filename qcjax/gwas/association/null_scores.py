@@ -5,6 +5,7 @@ covariates. So it needs no trait model to be true, and it allows for every fitte
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.design.sample import LongSample, Sample
+from qcjax.design.sample import Sample
 from qcjax.errors import InputError, listing
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.gwas.association.adjustments import adjustments, extended, orthonormal, residuals
+from qcjax.gwas.association.glm import Glm, own_glms
 from qcjax.gwas.association.saddlepoint import Cloud, compress
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Chunk, Model
-
-# A curve counts as clear from this many standard errors.
-_CLEAR = 2.5
 
 
 class Scores(NamedTuple):
@@ -56,64 +56,11 @@ def shift_scores(fitted: Fitted, sample: Sample) -> Scores:
     return Scores(both[0], both[1], np.asarray(information))
 
 
-def _orthonormal(rows: np.ndarray) -> np.ndarray:
-    """A basis of what the rows add to a constant."""
-    sizes = np.linalg.norm(rows, axis=1, keepdims=True)
-    rows = (rows - rows.mean(axis=1, keepdims=True)) / np.where(sizes > 0, sizes, 1)
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    return (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T @ rows
-
-
-def _residuals(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    return rows - rows.mean(axis=1, keepdims=True) - rows @ basis.T @ basis
-
-
-def _subject_covariates(sample: Sample) -> np.ndarray:
-    """The design, and which responses a subject has, in case genotypes go with that."""
-    design = np.linalg.inv(sample.recipe.transform).T @ sample.basis
-    design -= design.mean(axis=1, keepdims=True)
-    sizes = design.std(axis=1)
-    varies = sizes > 1e-9 * np.linalg.norm(np.linalg.inv(sample.recipe.transform), axis=0)
-    design = design[varies] / sizes[varies, None]
-    if not isinstance(sample, LongSample):
-        return np.vstack([design, np.isnan(sample.y)])
-    numbers = sample.group_numbers()
-    means = (
-        np.array([np.bincount(numbers, row) for row in design]).reshape(-1, sample.sizes.size)
-        / sample.sizes
-    )
-    # Rounding must not make a covariate of one that is the same for all, like the mean time.
-    means = means[means.std(axis=1) > 1e-9]
-    return np.vstack([means, np.log(sample.sizes)])
-
-
-def _with_curves(covariates: np.ndarray, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The orthonormal `covariates`, and any clear curve that the scores trace against `rows`.
-
-    Off the model they do trace curves, and so do allele frequencies against ancestry. A linear
-    adjustment alone would take the match for an association.
-    """
-    rows = rows[[len(np.unique(row)) > 2 for row in rows]]
-    z = np.clip((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True), -4, 4)
-    curves = _residuals(np.vstack([z * z, z * z * z, np.abs(z)]), covariates)
-    scores = _residuals(scores, covariates)
-    for _ in range(min(len(curves), scores.shape[1] // 100)):
-        fresh = np.vecdot(curves, curves) > 1e-6 * scores.shape[1]
-        evidence = fresh[:, None] * (curves @ scores.T) ** 2 / (curves**2 @ scores.T**2 + 1e-300)
-        if not evidence.max() > _CLEAR**2:
-            break
-        curve = curves[None, evidence.max(axis=1).argmax()]
-        curve = curve / np.linalg.norm(curve)
-        scores, curves = _residuals(scores, curve), _residuals(curves, curve)
-        covariates = np.vstack([covariates, curve])
-    return covariates
-
-
 def _spread(scores: np.ndarray, base: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Each subject's standard deviation of score: the base's, corrected by a log-linear model."""
     seen = base > 0
     squares, prior = scores[seen] ** 2 / np.mean(scores[seen] ** 2), base[seen] / base[seen].mean()
-    features = _orthonormal(np.vstack([covariates[:, seen], np.log(np.maximum(prior, 1e-3))]))
+    features = orthonormal(np.vstack([covariates[:, seen], np.log(np.maximum(prior, 1e-3))]))
     features = np.vstack([np.ones(prior.size), features * np.sqrt(prior.size)])
     # A light ridge, in units of the squares' own noise, for traits with few cases.
     ridge = np.diag([0.0, *[2 * squares.var() + 1] * (len(features) - 1)])
@@ -130,67 +77,155 @@ def _spread(scores: np.ndarray, base: np.ndarray, covariates: np.ndarray) -> np.
     return spread
 
 
-def _per_weight(total: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def per_weight(total: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The positive definite matrix that, times the weights entry by entry, is nearest the total."""
     matrix = np.divide(total, weights, out=np.zeros_like(total), where=weights > 0)
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-4 * values[-1])) @ vectors.T
+    return (vectors * np.maximum(values, 1e-4 * values[..., -1:])[..., None, :]) @ vectors.mT
+
+
+def _by_subject(glms: list[Glm], size: int) -> np.ndarray:
+    """The GLMs' scores, and their weights."""
+    return np.array(
+        [[np.bincount(glm.subjects, glm.null[part], size) for glm in glms] for part in (0, 1)]
+    )
+
+
+def _has_joint_test(scores: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        correlation = np.atleast_2d(np.corrcoef(scores))
+    return bool(np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] >= 1e-6)
 
 
 @dataclasses.dataclass(frozen=True)
 class Null:
-    """Arrays over subjects are (rows, subjects). Scores are in units of `scale`."""
+    """Arrays over subjects are (rows, subjects). Effects are in units of 1 / `scale`."""
 
+    #: Orthonormal. The first `plain` rows span the user's covariates that are fixed for a subject.
     covariates: np.ndarray
-    #: The scores, less their projection on the covariates.
+    plain: int
+    raw: np.ndarray
+    #: The raw scores, less their projection on the covariates.
     scores: np.ndarray
     scale: np.ndarray
-    #: A row of ones, then the product of the spreads for each pair of traits.
-    weights: np.ndarray
-    #: Times a variant's weighted squares, these give its score's covariance and information.
-    covariance: np.ndarray
+    spread: np.ndarray
+    #: The information, for a unit of each GLM's.
     information: np.ndarray
-    #: The projections on the covariates of the raw scores and of having each trait.
-    raw_scores: np.ndarray
-    observed: np.ndarray
-    cloud: Cloud
+    glms: list[Glm]
+    #: The GLMs' scores and weights, and the regression of the raw scores on theirs.
+    own: np.ndarray
+    own_weights: np.ndarray
+    mixing: np.ndarray
+    #: Whether the model is just those GLMs.
+    independent: bool
+    #: The traits that some of the cohort lack, and who has each of those.
+    partial: np.ndarray
+    present: np.ndarray
 
     @property
     def size(self) -> int:
         return self.scores.shape[1]
 
+    @property
+    def observed(self) -> np.ndarray:
+        """One row: how many subjects have each trait."""
+        counts = np.full((1, len(self.scores)), float(self.size))
+        counts[0, self.partial] = self.present.sum(axis=1)
+        return counts
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The covariates, the other rows that multiply a genotype, and those for its square.
+
+        The last are ones, the GLMs' weights and squared scores, and each pair of traits' spreads.
+        """
+        one, other = np.triu_indices(len(self.scores))
+        pairs = self.spread[one] * self.spread[other]
+        weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs])
+        return self.covariates, np.vstack([self.scores, self.own, self.present]), weights
+
+    @functools.cached_property
+    def raw_loadings(self) -> np.ndarray:
+        """The raw scores' projection on a constant and the covariates."""
+        return np.vstack([self.raw.sum(axis=1), self.covariates @ self.raw.T])
+
+    @functools.cached_property
+    def cloud(self) -> Cloud:
+        return compress(self.scores)
+
+    @functools.cached_property
+    def unevenness(self) -> np.ndarray:
+        """The squared coefficient of variation of each GLM's weights."""
+        return self.own_weights.var(axis=1) / self.own_weights.mean(axis=1) ** 2
+
+    @functools.cached_property
+    def kurtosis(self) -> np.ndarray:
+        squares = self.own**2
+        return self.observed[0] * np.vecdot(squares, squares) / squares.sum(axis=1) ** 2
+
+    def among(self, called: np.ndarray) -> "Null | None":
+        """For the `called` alone, with the GLMs fitted again. None if they have no test."""
+        size = np.count_nonzero(called)
+        glms = [found for glm in self.glms if (found := glm.among(called))]
+        if len(glms) < len(self.glms) or size < len(self.covariates) + len(glms) + 2:
+            return None
+        covariates, raw, spread, before, weights_before, present = (
+            rows.compress(called, axis=1)
+            for rows in (
+                *(self.covariates, self.raw, self.spread),
+                *(self.own, self.own_weights, self.present),
+            )
+        )
+        plain = orthonormal(covariates[: self.plain])
+        covariates = extended(plain, covariates[self.plain :])
+        own, weights = _by_subject(glms, size) / [self.scale[:, None], self.scale[:, None] ** 2]
+        raw = raw + self.mixing @ (own - before)
+        scores = residuals(raw, covariates)
+        if (own.std(axis=1) < 1e-4).any() or not _has_joint_test(scores):
+            return None
+        return dataclasses.replace(
+            self,
+            covariates=covariates,
+            plain=len(plain),
+            raw=raw,
+            scores=scores,
+            spread=spread * np.sqrt(weights / (weights_before + 1e-300)),
+            glms=glms,
+            own=own,
+            own_weights=weights,
+            present=present,
+        )
+
 
 def make_null(fitted: Fitted, sample: Sample) -> Null:
     raw, base, information = shift_scores(fitted, sample)
-    rows = _subject_covariates(sample)
-    covariates = _with_curves(_orthonormal(rows), rows, raw)
-    scores = _residuals(raw, covariates)
-    scale = np.sqrt(np.sum(scores**2, axis=1) / np.sum(base > 0, axis=1))
-    with np.errstate(all="ignore"):
-        scores /= scale[:, None]
-    if (
-        not np.isfinite(scores).all()
-        or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(scores)))[0] < 1e-6
-    ):
+    glms = list(own_glms(fitted, sample))
+    own, weights = _by_subject(glms, raw.shape[1])
+    covariates, plain = adjustments(sample, raw, own)
+    scores = residuals(raw, covariates)
+    if not _has_joint_test(scores):
         raise InputError(
             f"The traits {listing(sample.recipe.responses)} repeat one another or follow from the "
             "covariates, so they have no joint test. Remove one."
         )
-    spread = np.array([_spread(*pair, covariates) for pair in zip(scores, base, strict=True)])
-    one, other = np.triu_indices(len(raw))
-    totals = spread @ spread.T
-
-    def projection(rows: np.ndarray) -> np.ndarray:
-        return np.vstack([rows.sum(axis=1), covariates @ rows.T])
-
+    scale = np.sqrt(np.sum(scores**2, axis=1) / np.sum(base > 0, axis=1))
+    raw, scores, own = (rows / scale[:, None] for rows in (raw, scores, own))
+    weights /= scale[:, None] ** 2
+    totals, partial = weights.sum(axis=1), np.flatnonzero((base == 0).any(axis=1))
     return Null(
         covariates=covariates,
+        plain=plain,
+        raw=raw,
         scores=scores,
         scale=scale,
-        weights=np.vstack([np.ones(raw.shape[1]), spread[one] * spread[other]]),
-        covariance=_per_weight(scores @ scores.T, totals),
-        information=_per_weight(information / np.outer(scale, scale), totals),
-        raw_scores=projection(raw),
-        observed=projection(1.0 * (base > 0)),
-        cloud=compress(scores),
+        spread=np.array([_spread(*pair, covariates) for pair in zip(scores, base, strict=True)]),
+        information=per_weight(
+            information / np.outer(scale, scale), np.sqrt(np.outer(totals, totals))
+        ),
+        glms=glms,
+        own=own,
+        own_weights=weights,
+        mixing=np.linalg.lstsq(own @ own.T, own @ raw.T)[0].T,
+        independent=not fitted.model.kinds and bool(np.mean((raw - own) ** 2) < 1e-4),
+        partial=partial,
+        present=1.0 * (base[partial] > 0),
     )

@@ -17,7 +17,7 @@ _HIGHEST = jax.lax.Precision.HIGHEST
 class Columns(NamedTuple):
     """Values for each sample, as (tiles, samples, columns)."""
 
-    #: The orthonormal covariates, then the scores.
+    #: The orthonormal covariates, then the scores and their like.
     linear: AnyArray
     #: The covariates again, as (tiles, columns, samples).
     covariates: AnyArray
@@ -51,12 +51,15 @@ class Sums(NamedTuple):
     mean: AnyArray
     #: g times `Columns.linear`.
     linear: AnyArray
-    #: The square of g's residual on the covariates, times `Columns.weights`.
+    #: The square of g's residual on the covariates among the called, times `Columns.weights`.
     squares: AnyArray
 
 
-def products(genotypes: Array, columns: Columns) -> Sums:
-    """`genotypes` is (variants, samples), with anything negative or NaN for missing."""
+def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -> Sums:
+    """`genotypes` is (variants, samples), with anything negative or NaN for missing.
+
+    Where calls are missing, the covariates are not orthonormal: give `Called.inverse`.
+    """
     (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
     genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
     known, zero = genotypes >= 0, jnp.zeros((), dtype)
@@ -81,9 +84,26 @@ def products(genotypes: Array, columns: Columns) -> Sums:
 
         return jax.lax.fori_loop(0, tiles, step, jnp.zeros((len(genotypes), right.shape[2]), dtype))
 
-    def squared_residual(tile: Array) -> Array:
-        fitted = jnp.dot(linear[:, :terms], columns.covariates[tile], precision=_HIGHEST)
-        return (centred(tile) - fitted) ** 2
-
     linear = over_tiles(centred, columns.linear)
+    slopes = jnp.pad(linear[:, :terms], [(0, 0), (1, 0)])
+    if inverse is not None:
+        slopes = jnp.sum(inverse * slopes[:, None], axis=2)
+    level, slopes = (mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)
+
+    def squared_residual(tile: Array) -> Array:
+        g = jax.lax.optimization_barrier(genotypes[:, tile].astype(dtype))
+        fitted = jnp.dot(slopes, columns.covariates[tile], precision=_HIGHEST)
+        return jnp.where(g >= 0, g - level[:, None] - fitted, 0) ** 2
+
     return Sums(called, mean, linear, over_tiles(squared_residual, columns.weights))
+
+
+def host_products(
+    genotypes: np.ndarray, covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> Sums:
+    """`products` for a few variants with no missing call, which a whole tile would be wasted on."""
+    mean = genotypes.mean(axis=1, dtype=float)
+    g = genotypes - mean[:, None]
+    slopes = g @ covariates.T
+    squares = (g - slopes @ covariates) ** 2 @ weights.T
+    return Sums(np.full(len(g), 1.0 * g.shape[1]), mean, np.hstack([slopes, g @ scores.T]), squares)

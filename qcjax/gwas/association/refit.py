@@ -4,13 +4,17 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import objective_of
 from qcjax.estimation.standard_errors import information
-from qcjax.likelihood.model import Bounds
+from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import Site
+from qcjax.runtime.padding import Block
+from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import local_maximum
 
 # The statistic is then right to about this much, an evaluation or two before a full fit stops.
@@ -23,8 +27,39 @@ class Refit(NamedTuple):
     se: np.ndarray
 
 
-def refit(fitted: Fitted, sample: Sample, genotype: np.ndarray, site: Site) -> Refit | None:
-    """From the null's maximum. `genotype` has a value for each subject, negative if missing."""
+def _among(model: Model, sample: Sample, called: np.ndarray, site: Site) -> Objective:
+    """Weights leave the others out, so that every variant's chunks have the same shapes."""
+
+    def chunk(block: Block) -> Chunk:
+        weights = np.zeros(block.mask.shape[1])
+        weights[: block.groups.size] = called[block.groups]
+        return sample.chunk(block, model.family)._replace(weights=weights)
+
+    cells = np.count_nonzero(called[sample.group_numbers()] & ~np.isnan(sample.y).ravel())
+    stacks = batches(sample.blocks(site.platform, len(site.devices)), chunk)
+    return Objective(model, stacks, int(called.sum()), int(cells), site)
+
+
+def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The coefficients that the called cannot tell from the other `free` ones, as sex on chrY."""
+    seen = called[sample.group_numbers()].reshape(sample.y.shape) & ~np.isnan(sample.y)
+    redundant = np.zeros_like(free)
+    for j, rows in enumerate(seen):
+        terms = np.flatnonzero(free[j])
+        part = sample.basis[terms].compress(rows, axis=1)
+        triangle, order = linalg.qr(part @ part.T, mode="r", pivoting=True)
+        sizes = np.abs(np.diag(triangle))
+        redundant[j, terms[order]] = sizes < 1e-10 * sizes[0]
+    return redundant
+
+
+def refit(
+    fitted: Fitted, sample: Sample, genotype: np.ndarray, site: Site, impute: bool = True
+) -> Refit | None:
+    """From the null's maximum. `genotype` has a value for each subject, negative if missing.
+
+    Missing calls take the mean, or else both models are fitted to the called alone.
+    """
     known = genotype >= 0
     g = np.where(known, genotype, np.mean(genotype[known], dtype=float))
     g = g[sample.group_numbers()[: len(sample.rows)]].astype(float)
@@ -37,12 +72,24 @@ def refit(fitted: Fitted, sample: Sample, genotype: np.ndarray, site: Site) -> R
         np.insert(values, ends, new)
         for values, new in zip((fitted.x, *fitted.bounds), (0, -np.inf, np.inf), strict=True)
     )
-    objective = objective_of(model, larger, site)
+    places, bounds = ends + np.arange(traits), Bounds(lower, upper)
+    if impute:
+        objective = objective_of(model, larger, site)
+    else:
+        objective, held = _among(model, larger, known, site), np.zeros(x.size, bool)
+        free = (lower < upper)[: model.n_coefficients].reshape(traits, -1)
+        free[:, -1] = False
+        held[: free.size] = _redundant(larger, known, free).ravel()
+        bounds = bounds.holding(held, x)
+        held[places] = True
+        null = local_maximum(objective, x, bounds.holding(held, x), _DECREMENT)
+        if not null.converged:
+            return None
+        x = null.x
     before = objective(x).value
-    optimum = local_maximum(objective, x, Bounds(lower, upper), _DECREMENT)
+    optimum = local_maximum(objective, x, bounds, _DECREMENT)
     if not optimum.converged:
         return None
-    places = ends + np.arange(traits)
     influence = information(optimum).inverse[places]
     robust = np.vecdot(influence @ np.nan_to_num(optimum.evaluation.meat), influence)
     statistic = max(2 * float(optimum.evaluation.value - before), 0)

@@ -2,10 +2,13 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from qcjax.gwas.association.effects import Moments, effects
+from qcjax.gwas.association.missing_calls import Called
 from qcjax.gwas.association.null_scores import Null
 from qcjax.gwas.association.products import Sums
 from qcjax.gwas.association.saddlepoint import twice_rate
@@ -29,6 +32,7 @@ class Note(enum.IntEnum):
     FEW_CARRIERS_WITH_TRAIT = 5
     COLLINEAR = 6
     REFIT_FAILED = 7
+    CONSTANT_TRAIT = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,19 +41,29 @@ class Filters:
     min_carriers: float
     max_missing: float
 
+    def too_sparse(self, called: np.ndarray, size: int) -> np.ndarray:
+        return (called == 0) | (size - called > self.max_missing * size + 1e-9)
 
-def _notes(sums: Sums, null: Null, filters: Filters, loadings: np.ndarray) -> np.ndarray:
-    variation = sums.squares[:, 0] + np.sum(loadings[:, 1:] ** 2, axis=1)
+
+def untested(count: int, traits: int, note: Note) -> Found:
+    found = {"n": np.zeros(count), "note": np.full(count, note, np.int8)}
+    found |= {name: np.full(count, np.nan) for name in ("eaf", "chisq", "lrt", "gradient")}
+    each = ("beta", "se", "glm_beta", "glm_se")
+    return found | {name: np.full((count, traits), np.nan) for name in each}
+
+
+def _notes(
+    sums: Sums, called: Called, null: Null, filters: Filters, variation: np.ndarray
+) -> np.ndarray:
     minor = np.minimum(sums.mean, 2 - sums.mean)
-    alleles = loadings @ null.observed
-    alleles = np.where(sums.mean[:, None] > 1, 2 * null.observed[0] - alleles, alleles)
+    excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
+    alleles = minor[:, None] * called.present + np.where(sums.mean[:, None] > 1, -excess, excess)
     faults = {
-        Note.HIGH_MISSINGNESS: (sums.called == 0)
-        | (null.size - sums.called > filters.max_missing * null.size + 1e-9),
+        Note.HIGH_MISSINGNESS: filters.too_sparse(sums.called, null.size),
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
         Note.LOW_MAC: minor * sums.called < filters.min_mac - 1e-3,
-        Note.FEW_CARRIERS_WITH_TRAIT: (null.observed[0] < null.size)
-        @ (alleles < max(filters.min_carriers, 1) - 0.05).T,
+        Note.FEW_CARRIERS_WITH_TRAIT: (alleles < max(filters.min_carriers, 1) - 0.05).any(axis=1),
+        Note.CONSTANT_TRAIT: called.unlike,
         Note.COLLINEAR: sums.squares[:, 0] < 1e-4 * variation,
     }
     return np.select(list(faults.values()), list(faults), Note.NONE).astype(np.int8)
@@ -62,47 +76,78 @@ def _shares(mean: np.ndarray, variation: np.ndarray, called: np.ndarray) -> np.n
     return np.stack([1 - minor + two, minor - 2 * two, two], axis=1)
 
 
-def score_tests(sums: Sums, null: Null, filters: Filters) -> Found:
-    traits, terms = len(null.scores), len(null.covariates)
-    loadings = np.column_stack([sums.mean, sums.linear[:, :terms]])
-    note = _notes(sums, null, filters, loadings)
-    tested = np.flatnonzero(note == Note.NONE)
-    score, place = sums.linear[tested, terms:], np.zeros((traits, traits), int)
-    place[np.triu_indices(traits)] = place.T[np.triu_indices(traits)] = range(1, len(null.weights))
-    # Fitting the covariates has used up some of the genotypes' variation.
-    squares = sums.squares[tested][:, place]
-    covariance = null.covariance * squares * null.size / (null.size - terms - 1)
+def _statistics(null: Null, moments: Moments) -> np.ndarray:
+    score, covariance = moments.score, moments.covariance
     chisq = np.vecdot(score, np.linalg.solve(covariance, score[..., None])[..., 0])
-
-    blend = np.interp(chisq, special.chdtri(traits, _BLEND), [0, 1])
+    blend = np.interp(chisq, special.chdtri(score.shape[1], _BLEND), [0, 1])
     if (far := np.flatnonzero(blend)).size:
-        rows = tested[far]
-        variation = sums.squares[rows, 0] + np.sum(loadings[rows, 1:] ** 2, axis=1)
-        shares = _shares(sums.mean[rows], variation, sums.called[rows])
-        oriented = np.where(sums.mean[rows, None] > 1, -score[far], score[far])
+        oriented = np.where(moments.mean[far, None] > 1, -score[far], score[far])
         # At the edge of its support, where no carrier is a case, a rate doubles the statistic.
         # That edge is known only if all subjects share one allele frequency.
-        explained = 1 - sums.squares[rows, 0] / variation - 2 * terms / null.size
+        explained = moments.explained[far] - 2 * len(null.covariates) / moments.size[far]
         ceiling = np.interp(explained, [0, _STRATIFIED], [2, 1]) * chisq[far]
-        rate = twice_rate(null.cloud, oriented, covariance[far], shares, ceiling)
+        rate = twice_rate(null.cloud, oriented, covariance[far], moments.shares[far], ceiling)
         chisq[far] += blend[far] * (rate - chisq[far])
+    return chisq
 
-    inverse = np.linalg.inv(null.information * squares) / null.scale[:, None]
-    errors = np.sqrt(np.einsum("vjk,vkl,vjl->vj", inverse, covariance, inverse))
-    gradient = np.abs(score * null.scale + loadings[tested] @ null.raw_scores).sum(axis=1)
-    found = {
-        "n": sums.called,
-        "eaf": np.where(sums.called > 0, sums.mean / 2, np.nan),
-        "note": note,
-    }
-    computed = {
-        "chisq": chisq,
-        "lrt": np.nan * chisq,
-        "gradient": gradient,
-        "beta": np.matvec(inverse, score),
-        "se": errors,
-    }
-    for name, values in computed.items():
-        found[name] = np.full((len(note), *values.shape[1:]), np.nan)
+
+def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> Moments:
+    traits, terms, plain = len(null.scores), len(null.covariates), null.plain + 1
+    loadings, score, own, excess = np.split(
+        sums.linear, [terms, terms + traits, terms + 2 * traits], axis=1
+    )
+    left, weights, sandwich, pairs = np.split(sums.squares, [1, 1 + traits, 1 + 2 * traits], axis=1)
+    place = np.zeros((traits, traits), int)
+    place[np.triu_indices(traits)] = place.T[np.triu_indices(traits)] = range(pairs.shape[1])
+    loadings = np.pad(loadings, [(0, 0), (1, 0)])
+    # The GLMs hold the user's covariates only, so more of the genotype is left to them.
+    slopes = np.matvec(called.plain_inverse, loadings[:, :plain])
+    more = (variation - np.vecdot(slopes, loadings[:, :plain]))[:, None] / left
+    # Fitting the covariates has used up some of the genotypes' variation.
+    freedom = (sums.called / (sums.called - terms - 1))[:, None]
+    offset = np.zeros_like(score)
+    offset[:, null.partial] = excess / called.present
+    return Moments(
+        size=sums.called,
+        mean=sums.mean,
+        shares=_shares(sums.mean, variation, sums.called),
+        explained=1 - left[:, 0] / variation,
+        score=score - np.vecmat(np.matvec(called.inverse, loadings), called.scores),
+        covariance=called.covariance * pairs[:, place] * freedom[..., None],
+        own=own - np.vecmat(slopes, called.own[:, :plain]),
+        information=weights * more * called.growth,
+        smooth=called.own_variance * pairs[:, np.diag(place)] * more * freedom,
+        sandwich=sandwich * called.unexplained * more * freedom,
+        surplus=more[:, 0] - 1,
+        offset=offset**2 * sums.called[:, None] / left,
+        moved=called.moved,
+    )
+
+
+def score_tests(
+    sums: Sums,
+    called: Called,
+    null: Null,
+    filters: Filters,
+    genotypes: Callable[[np.ndarray], np.ndarray],
+) -> Found:
+    """`genotypes` fetches some rows' calls, for the effects that need iterating."""
+    traits, terms = len(null.scores), len(null.covariates)
+    loadings = sums.linear[:, :terms]
+    variation = sums.squares[:, 0] + np.vecdot(
+        loadings, np.matvec(called.inverse[:, 1:, 1:], loadings)
+    )
+    note = _notes(sums, called, null, filters, variation)
+    tested = np.flatnonzero(note == Note.NONE)
+    moments = _moments(
+        Sums(*(part[tested] for part in sums)), called.take(tested), null, variation[tested]
+    )
+    gradient = sums.linear[:, terms : terms + traits]
+    gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
+    found = untested(note.size, traits, Note.NONE)
+    found.update(n=sums.called, eaf=np.where(sums.called > 0, sums.mean / 2, np.nan), note=note)
+    found["chisq"][tested] = _statistics(null, moments)
+    found["gradient"][tested] = np.abs(gradient[tested]) @ null.scale
+    for name, values in effects(null, moments, lambda rows: genotypes(tested[rows])).items():
         found[name][tested] = values
     return found

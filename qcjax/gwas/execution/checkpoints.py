@@ -14,7 +14,7 @@ from qcjax.errors import InputError
 from qcjax.gwas.association.score_test import Found
 from qcjax.tables.writing import atomically
 
-FORMAT, VERSION = "qcjax scan", 1
+FORMAT, VERSION = "qcjax scan", 2
 
 
 def digest(*items: Any) -> str:
@@ -31,6 +31,11 @@ def digest(*items: Any) -> str:
                 else "\0".join(map(str, values)).encode()
             )
     return total.hexdigest()
+
+
+def is_current(found: Found) -> bool:
+    """Format 1 had no GLM effects, and its tests took no account of who lacked a call."""
+    return "glm_beta" in found
 
 
 class Checkpoints:

@@ -9,7 +9,7 @@ from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.products import VARIANTS
 from qcjax.gwas.association.score_test import Found
-from qcjax.gwas.execution.checkpoints import Checkpoints
+from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 
@@ -45,7 +45,17 @@ def _run_blocks(
     blocks = {name: found for name in jobs if (found := checkpoints.load(name))}
     if blocks:
         log(f"Resuming: {len(blocks)} of {len(jobs)} blocks are already done.")
-    waiting = {name: job for name, job in jobs.items() if name not in blocks}
+    older = {name: blocks.pop(name) for name in list(blocks) if not is_current(blocks[name])}
+    if older:
+        log(
+            f"{len(older)} of them are in format 1, so their tests and effects are computed again. "
+            "Their refits are kept for variants with no missing call."
+        )
+    waiting = {
+        name: job._replace(older=older.get(name))
+        for name, job in jobs.items()
+        if name not in blocks
+    }
     total = sum(job.variants.size for job in waiting.values())
     with (
         results_of(scanner, waiting, cluster) as results,
@@ -69,7 +79,7 @@ def _refit_in_order(
     variants = np.concatenate([job.variants for job in jobs.values()])
     tested = np.count_nonzero(~np.isnan(found["gradient"]))
     for row in np.argsort(-found["gradient"], kind="stable")[:tested]:
-        if stored := checkpoints.load(f"refit-{row}"):
+        if (stored := checkpoints.load(f"refit-{row}")) and is_current(stored):
             for key, value in stored.items():
                 found[key][row] = value
         else:

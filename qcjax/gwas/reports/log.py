@@ -33,6 +33,6 @@ def findings(table: pd.DataFrame, threshold: float) -> list[str]:
         f"{table['LRT_CHISQ'].count()}. Notes: {notes or 'none'}.",
         f"Genomic inflation factor (lambda): {statistics.inflation(table):.3f}",
         f"{hits} variants have p < {threshold:g}, with {len(leads)} lead variants.",
-        "Effects are per effect allele, on the link scale of each trait's base mean. "
-        "Samples are assumed unrelated.",
+        "Effects are per effect allele: BETA on the link scale of each trait's base mean, and "
+        "GLM_BETA on that of its own GLM. Samples are assumed unrelated.",
     ]

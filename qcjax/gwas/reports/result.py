@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ class Scan:
 
 def results_table(variants: pd.DataFrame, found: Found, traits: list[str]) -> pd.DataFrame:
     chisq, df = found["chisq"], len(traits)
-    columns = {
+    columns: dict[str, Any] = {
         "EAF": found["eaf"],
         "N": found["n"].astype(np.int64),
         "CHISQ": chisq,
@@ -72,4 +72,8 @@ def results_table(variants: pd.DataFrame, found: Found, traits: list[str]) -> pd
     for j, trait in enumerate(traits):
         columns |= {f"BETA_{trait}": found["beta"][:, j], f"SE_{trait}": errors[:, j]}
     notes = pd.Series([None, *(note.name for note in list(Note)[1:])], dtype="str")
-    return variants.assign(**columns, NOTE=notes.array.take(found["note"]))
+    columns["NOTE"] = notes.array.take(found["note"])
+    for j, trait in enumerate(traits):
+        columns[f"GLM_BETA_{trait}"] = found["glm_beta"][:, j]
+        columns[f"GLM_SE_{trait}"] = found["glm_se"][:, j]
+    return variants.assign(**columns)

@@ -1,0 +1,116 @@
+"""Effects and their errors: in each trait's own GLM, and in the joint model."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qcjax.gwas.association.iteration import TOLERANCE, iterate
+from qcjax.gwas.association.null_scores import Null
+from qcjax.gwas.association.products import VARIANTS
+
+# With this many carriers of a normal trait, their own squares count as much as the smooth model.
+_CARRIERS = 100
+
+
+class Moments(NamedTuple):
+    """The first axis runs over variants, and any other over traits."""
+
+    size: np.ndarray
+    mean: np.ndarray
+    #: Of 0, 1 and 2 minor alleles.
+    shares: np.ndarray
+    #: The share of the genotype's variation that the adjustments explain.
+    explained: np.ndarray
+    score: np.ndarray
+    covariance: np.ndarray
+    #: The GLMs' score and information, and two estimates of that score's variance.
+    own: np.ndarray
+    information: np.ndarray
+    smooth: np.ndarray
+    sandwich: np.ndarray
+    #: For a unit of residual variation: what the adjustments beyond the user's covariates explain,
+    #: and the square of the mean genotype of those who have the trait.
+    surplus: np.ndarray
+    offset: np.ndarray
+    #: See `Called`.
+    moved: np.ndarray
+
+
+class _Estimates(NamedTuple):
+    beta: np.ndarray
+    se: np.ndarray
+    #: The error over that of one step from the null.
+    narrowing: np.ndarray
+
+
+def _glm_effects(
+    null: Null, m: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
+) -> _Estimates:
+    """One step with a second-order correction; or iteration, where that could be off."""
+    gaps = np.arange(3) - (m.shares @ np.arange(3))[:, None]
+    second, third, fourth = (np.vecdot(m.shares, gaps**power)[:, None] for power in (2, 3, 4))
+    skew = np.where(m.mean[:, None] > 1, -third, third) / second
+    subjects = m.size[:, None] * null.observed / null.size
+    carriers = subjects * second**2 / fourth
+    curve, growth, bend, noise = np.array([glm.shape for glm in null.glms]).T
+    repeated = np.array([np.any(np.diff(glm.subjects) == 0) for glm in null.glms])
+
+    information = m.information * null.scale**2
+    step = m.own * null.scale / information
+    # A rare variant's sandwich rests on a few squares, so the smooth model steadies it. Both are
+    # taken at the null, and lose what the variant explains.
+    trust = carriers / (carriers + _CARRIERS * np.maximum(null.kurtosis - 1, 2) / 2)
+    smooth = np.maximum(m.smooth - m.own**2 / subjects, 0.01 * m.smooth) / m.information
+    seen = np.maximum(m.sandwich - m.own**2 / carriers, 0) / m.information
+    # A single yes or no has no room for overdispersion.
+    fixed = np.array([glm.family.name == "bernoulli" for glm in null.glms]) & ~repeated
+
+    def dispersion() -> np.ndarray:
+        return np.where(fixed, 1, smooth + trust * (seen - smooth))
+
+    bent = np.clip(curve * skew * step, -0.5, 0.5)
+    beta = step * np.divide(np.log1p(bent), bent, out=np.ones_like(bent), where=bent != 0)
+    variance = np.exp(-np.clip(growth * skew * beta, -1, 1)) / information
+
+    # The step's relative error: from curvature that the correction misses, and from residuals
+    # that were taken without the GLM's weights.
+    reach, se = np.abs(step) * bend * np.sqrt(fourth / second), np.sqrt(dispersion() * variance)
+    doubt = reach * (reach / 6 + (carriers**-0.5 + np.abs(m.explained[:, None]) ** 0.5 / 2) / 2)
+    doubt += noise * (carriers**-0.5 + np.abs(step * skew) / 2) + m.offset
+    doubt += null.unevenness * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
+    doubt += repeated * np.abs(m.surplus[:, None])
+    needed = ~((doubt * np.abs(step) < TOLERANCE * se) & (doubt < 0.1) & (reach < 0.3))
+    strict = (m.moved > TOLERANCE * se) | (second * (1 - m.size[:, None] / null.size) > 0.002)
+
+    waiting = np.flatnonzero(needed.any(axis=1))
+    for start in range(0, waiting.size, VARIANTS):
+        some = waiting[start : start + VARIANTS]
+        calls = genotypes(some)
+        for j, glm in enumerate(null.glms):
+            if (rows := some[needed[some, j]]).size:
+                own = calls if rows.size == some.size else calls[needed[some, j]]
+                found = iterate(glm, own, 2 * (m.mean[rows] > 1), strict[rows, j])
+                beta[rows, j], variance[rows, j], seen[rows, j] = found.T
+    variance = np.where(np.isinf(variance), 1 / information, variance)
+    return _Estimates(beta, np.sqrt(dispersion() * variance), np.sqrt(variance * information))
+
+
+def effects(
+    null: Null, m: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, np.ndarray]:
+    with np.errstate(all="ignore"):
+        glm = _glm_effects(null, m, genotypes)
+    beta, se = glm.beta, glm.se
+    if not null.independent:
+        roots = np.sqrt(np.maximum(m.information, 1e-100))
+        inverse = np.linalg.inv(null.information) / (roots[:, :, None] * roots[:, None])
+        step = np.matvec(inverse, m.score) / null.scale
+        se = np.sqrt(np.einsum("vjk,vkl,vjl->vj", inverse, m.covariance, inverse)) / null.scale
+        # The joint step is a multiple of the GLM's step, plus what the other traits add. The first
+        # takes the GLM's converged value, and the second shrinks as the information grows.
+        multiple = np.einsum("vjk,kj->vj", inverse, null.mixing) * roots**2
+        others = step - multiple * m.own / roots**2 / null.scale
+        beta = multiple * glm.beta + others * np.minimum(glm.narrowing, 1)
+        se = se * glm.narrowing
+    return {"beta": beta, "se": se, "glm_beta": glm.beta, "glm_se": glm.se}

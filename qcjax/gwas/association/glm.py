@@ -1,0 +1,166 @@
+"""Each trait's own generalized linear model, with no variant and no dependence. All in NumPy."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from qcjax.design.sample import Sample
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.families.base import Family
+from qcjax.families.mixed import members_of
+from qcjax.gwas.association.scoring import Working, climb
+
+_CANONICAL = {("bernoulli", "logit"), ("binomial", "logit"), ("poisson", "log")}
+
+
+class Shape(NamedTuple):
+    """How far a trait's likelihood is from a parabola in eta. Means are weighted."""
+
+    #: The means of mu'' / mu' and of the slope of the log weight.
+    curve: float
+    growth: float
+    #: A change in eta that is small beside the inverse of this is a linear one.
+    bend: float
+    #: The spread of the observed information about the expected, for a unit of it.
+    noise: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Glm:
+    """Arrays run over the rows that have the trait, in the order of their subjects."""
+
+    family: Family
+    subjects: np.ndarray
+    y: np.ndarray
+    trials: np.ndarray | None
+    #: (terms, rows). Once fitted, its information is the identity.
+    basis: np.ndarray
+    eta: np.ndarray
+
+    def _unit(self, eta: np.ndarray) -> Any:
+        return 1.0 if self.has_log_scale else np.abs(eta) + 1e-100
+
+    @property
+    def has_log_scale(self) -> bool:
+        return self.family.link not in ("identity", "inverse")
+
+    def family_of(self, rows: Any) -> Family:
+        return self.family if self.trials is None else self.family.with_trials(self.trials[rows])
+
+    def working(self, eta: np.ndarray, rows: Any = slice(None)) -> Working:
+        family, y = self.family_of(rows), self.y[rows]
+        with np.errstate(all="ignore"):
+            mu = np.asarray(family.mean(eta))
+            variance, (lower, upper) = np.asarray(family.variance(mu)), family.mean_range()
+            if (family.name, family.link) in _CANONICAL:
+                return Working(y - mu, variance, 1 - 2 * mu / upper)
+            if family.link == "identity":
+                slope, curve = np.asarray(family.mean(np.ones_like(eta))), np.zeros_like(eta)
+            else:
+                step = 1e-4 * self._unit(eta)
+                above, below = (np.asarray(family.mean(eta + gap)) for gap in (step, -step))
+                slope = (above - below) / (2 * step)
+                curve = (above - 2 * mu + below) / (step**2 * np.where(slope == 0, np.inf, slope))
+            if family.name == "beta":
+                residual, precision = _beta_terms(y, mu, _nuisance(family))
+            else:
+                precision = 1 / np.maximum(variance, 1e-200)
+                residual = (y - mu) * precision
+            slope = np.where((mu >= lower) & (mu <= upper), slope, np.nan)
+            return Working(slope * residual, slope**2 * precision, curve)
+
+    @functools.cached_property
+    def null(self) -> Working:
+        return self.working(self.eta)
+
+    @functools.cached_property
+    def shape(self) -> Shape:
+        score, weight, curve = self.null
+        growth, shares = curve, weight / weight.sum()
+        if (self.family.name, self.family.link) not in _CANONICAL:
+            step = 1e-3 * self._unit(self.eta)
+            with np.errstate(all="ignore"):
+                growth = np.log(self.working(self.eta + step).weight / weight) / step
+            growth = np.where(np.isfinite(growth), growth, 0)
+        bend = np.sqrt(max(shares @ curve**2, shares @ growth**2, self.has_log_scale))
+        noise = np.sqrt(np.mean((score * (growth - curve)) ** 2)) / weight.mean()
+        return Shape(*map(float, (shares @ curve, shares @ growth, bend, noise)))
+
+    def _whitened(self, least: float) -> "Glm":
+        """Directions with no information are dropped: redundant ones, and those with no case."""
+        values, vectors = np.linalg.eigh((self.basis * self.null.weight) @ self.basis.T)
+        kept = values > least * values[-1]
+        whitened = (vectors[:, kept] / np.sqrt(values[kept])).T @ self.basis
+        return dataclasses.replace(self, basis=whitened)
+
+    def fitted(self) -> "Glm":
+        start = self._whitened(1e-12)
+        point = climb(
+            lambda _, shift: self.working(self.eta + shift),
+            start.basis[None],
+            self.has_log_scale,
+        ).point[0]
+        return dataclasses.replace(start, eta=self.eta + point @ start.basis)._whitened(1e-7)
+
+    def among(self, called: np.ndarray) -> "Glm | None":
+        """Fitted to some of the subjects; None if the trait is constant among them."""
+        rows = np.flatnonzero(called[self.subjects])
+        if not rows.size or np.ptp(self.y[rows]) == 0:
+            return None
+        return Glm(
+            self.family,
+            (np.cumsum(called) - 1)[self.subjects[rows]],
+            self.y[rows],
+            None if self.trials is None else self.trials[rows],
+            self.basis.take(rows, axis=1),
+            self.eta[rows],
+        ).fitted()
+
+
+def _nuisance(family: Family) -> float:
+    return float(family.declared()[0].value)
+
+
+def _beta_terms(y: np.ndarray, mu: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """The score and the information in the mean. The beta is no exponential dispersion family."""
+    a, b = precision * mu, precision * (1 - mu)
+    score = precision * (special.logit(y) - special.digamma(a) + special.digamma(b))
+    return score, precision**2 * (special.zeta(2, a) + special.zeta(2, b))
+
+
+def _with_own_nuisance(glm: Glm) -> Glm:
+    """Dependence takes up some of the dispersion, which in these two families moves the slopes."""
+    from scipy import optimize, stats
+
+    y, mu = glm.y, np.asarray(glm.family.mean(glm.eta))
+
+    def loss(log: float) -> float:
+        size = np.exp(log)
+        if glm.family.name == "beta":
+            return -np.sum(stats.beta.logpdf(y, size * mu, size * (1 - mu)))
+        return -np.sum(stats.nbinom.logpmf(y, size, size / (size + mu)))
+
+    best: Any = optimize.minimize_scalar(loss, bounds=(-8, 16), options={"xatol": 1e-3})
+    family = glm.family.with_values([np.asarray(np.exp(best.x))])
+    return dataclasses.replace(glm, family=family).fitted()
+
+
+def own_glms(fitted: Fitted, sample: Sample) -> Iterator[Glm]:
+    beta, family = jax.tree.map(np.asarray, fitted.model.at(fitted.x)[:2])
+    subjects = sample.group_numbers()[: len(sample.rows)]
+    order = np.argsort(subjects, kind="stable")
+    eta = beta.reshape(len(sample.y), -1) @ sample.basis
+    eta = eta if sample.offset is None else eta + sample.offset
+    for j, member in enumerate(members_of(family)):
+        rows = order[~np.isnan(sample.y[j, order])]
+        trials = None if sample.trials is None else sample.trials[j, rows]
+        basis = sample.basis.take(rows, axis=1)
+        glm = Glm(member, subjects[rows], sample.y[j, rows], trials, basis, eta[j, rows]).fitted()
+        if member.name in ("negative_binomial", "beta") and fitted.model.kinds:
+            glm = _with_own_nuisance(glm)
+        yield glm

@@ -1,0 +1,126 @@
+"""The GLM with a variant in it, fitted to convergence.
+
+Only a rare variant's carriers move far from the null, so a parabola stands in for the others.
+"""
+
+import itertools
+
+import numpy as np
+
+from qcjax.gwas.association.glm import Glm
+from qcjax.gwas.association.scoring import Parabola, Working, climb
+
+#: The error that is allowed in an effect, in standard errors.
+TOLERANCE = 0.02
+_CELLS, _DECREMENT = 2**15, 1e-6
+# An information that has fallen by this factor marks an infinite maximum, or none.
+_FLAT = 1e4
+
+
+def _batch(
+    glm: Glm, lists: list[np.ndarray], values: list[np.ndarray], firth: bool, whole: bool
+) -> np.ndarray:
+    """The columns of `iterate`, and the error from the parabola. Values are NaN if uncalled."""
+    sizes = np.array([len(each) for each in lists])
+    listed = np.arange(max(sizes.max(), 1)) < sizes[:, None]
+    rows, g = np.zeros(listed.shape, np.intp), np.full(listed.shape, np.nan)
+    rows[listed], g[listed] = np.concatenate(lists), np.concatenate(values)
+    live, g = ~np.isnan(g), np.nan_to_num(g)
+    null, terms, eta = glm.null, len(glm.basis), glm.eta[rows]
+    unit = np.sqrt(np.vecdot(null.weight[rows], g * g)) + 1e-150
+    x = np.concatenate([glm.basis.take(rows, axis=1), [g / unit[:, None]]]).swapaxes(0, 1)
+    rest = None
+    if not whole:
+        score, total = null.score, np.zeros(terms)
+        if firth:
+            score = (
+                score + null.weight * np.einsum("kr,kr->r", glm.basis, glm.basis) * null.curve / 2
+            )
+            total = glm.basis @ score
+        own = x[:, :terms] * listed[:, None]
+        rest = Parabola(np.zeros((len(x), terms + 1)), np.zeros((len(x), terms + 1, terms + 1)))
+        rest.gradient[:, :terms] = total - np.matvec(own, score[rows])
+        inside = (own * null.weight[rows][:, None]) @ own.mT
+        rest.information[:, :terms, :terms] = np.eye(terms) - inside
+    # Rows of zeros add nothing, and stay at the null.
+    x = x * live[:, None]
+
+    def working(at: np.ndarray, shift: np.ndarray) -> Working:
+        return glm.working(eta[at] + shift, rows[at])
+
+    point, inverse, converged = climb(working, x, glm.has_log_scale, rest, firth, _DECREMENT)
+    variance = inverse[:, -1, -1]
+    score, weight, _ = working(np.arange(len(x)), (point[:, None] @ x)[:, 0])
+    influence = (inverse[:, -1:] @ x)[:, 0]
+    first = np.diff(glm.subjects[rows], axis=1, prepend=-1).ravel() != 0
+    summed = np.add.reduceat((influence * score).ravel(), np.flatnonzero(first))
+    observed = np.bincount(np.flatnonzero(first) // rows.shape[1], summed**2)
+    dispersion = observed / (np.vecdot(influence**2, weight) + 1e-300)
+    error = (not whole) * glm.shape.bend * np.sum(point[:, :terms] ** 2, axis=1) / 2
+    error *= unit / np.sqrt(np.abs(variance)) / null.weight.sum()
+    found = np.stack([point[:, -1] / unit, variance / unit**2, dispersion, error], axis=1)
+    return np.where((converged & (variance > 0) & (variance < _FLAT))[:, None], found, np.nan)
+
+
+def _on_the_edge(glm: Glm, carriers: np.ndarray) -> bool:
+    """Whether no carrier is a case, say, or all are."""
+    y, ends = glm.y[carriers], glm.family_of(carriers).support_range()
+    return glm.family.discrete and any((y == end).all() for end in ends)
+
+
+def _fit(
+    glm: Glm, lists: list[np.ndarray], values: list[np.ndarray], firth: np.ndarray, whole: bool
+) -> np.ndarray:
+    def kind(k: int) -> tuple[bool, int]:
+        return bool(firth[k]), (len(lists[k]) ** 2).bit_length()
+
+    found = np.empty((len(lists), 4))
+    for (adjusted, _), run in itertools.groupby(sorted(range(len(lists)), key=kind), kind):
+        alike = list(run)
+        size = max(_CELLS // (len(lists[alike[0]]) + 1), 1)
+        for start in range(0, len(alike), size):
+            some = alike[start : start + size]
+            found[some] = _batch(
+                glm, [lists[k] for k in some], [values[k] for k in some], adjusted, whole
+            )
+    return found
+
+
+def iterate(glm: Glm, genotypes: np.ndarray, major: np.ndarray, strict: np.ndarray) -> np.ndarray:
+    """Rows of the effect, its variance under the model, and the dispersion that is seen.
+
+    `major` is each variant's commoner homozygote, 0 or 2. Unless `strict`, a rare variant's
+    missing calls may count as that.
+    """
+    if not np.array_equal(glm.subjects, np.arange(genotypes.shape[1])):
+        genotypes = genotypes.take(glm.subjects, axis=1)
+
+    def minor(k: int, rows: np.ndarray) -> np.ndarray:
+        g = genotypes[k, rows]
+        return np.where(g >= 0, np.abs(g - major[k]), np.nan)
+
+    lists, values, firth = [], [], np.zeros(len(genotypes), bool)
+    for k, g in enumerate(genotypes):
+        listed = g != int(major[k])
+        lists.append(np.flatnonzero(listed if strict[k] else listed & (g >= 0)))
+        values.append(minor(k, lists[k]))
+        firth[k] = _on_the_edge(glm, lists[k][values[k] > 0])
+
+    found, everyone = np.full((len(genotypes), 4), np.nan), np.arange(glm.y.size)
+    with np.errstate(all="ignore"):
+        few = np.flatnonzero([len(each) < everyone.size / 2 for each in lists])
+        found[few] = _fit(glm, [lists[k] for k in few], [values[k] for k in few], firth[few], False)
+        for adjusted in (False, True):
+            left = np.flatnonzero(~(found[:, 3] < TOLERANCE) & (adjusted | ~firth))
+            found[left] = _fit(
+                glm,
+                [everyone] * left.size,
+                [minor(k, everyone) for k in left.tolist()],
+                np.full(left.size, adjusted),
+                True,
+            )
+    if glm.family.link == "identity":
+        # At the edge of the mean's range the information is infinite, and no guide to the error.
+        found[firth, 1] = np.inf
+    found[:, 0] *= 1 - major
+    return found[:, :3]
