@@ -40,7 +40,7 @@ def gwas(
     pfile: Annotated[
         list[str] | None, _option(IN, "PREFIX", f"PLINK 2 .pgen, .pvar and .psam. {_SEVERAL}")
     ] = None,
-    bgen: Annotated[list[str] | None, _option(IN, "FILE", f"BGEN 1.2 or 1.3. {_SEVERAL}")] = None,
+    bgen: Annotated[list[str] | None, _option(IN, "FILE", f"BGEN 1.1 to 1.3. {_SEVERAL}")] = None,
     sample: Annotated[Path | None, _option(IN, "FILE", "The BGEN's .sample file.")] = None,
     covar: Annotated[Path | None, _option(IN, "FILE", "IDs and covariates.")] = None,
     minus_nine: Annotated[
@@ -106,6 +106,12 @@ def gwas(
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    autosomes: Annotated[
+        int | None, _option(IN, "N", "Their number, if not 22: 29 for cattle.")
+    ] = None,
+    ref_allele: Annotated[
+        str | None, _option(OUT, "WHICH", "For --ssf, REF is `effect`, `other` or `unknown`.")
+    ] = None,
 ) -> None:
     """Scan a genome with one joint test for all traits. Samples are assumed unrelated.
 

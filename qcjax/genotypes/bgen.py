@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import logging
+import sqlite3
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, FileReader, Source, damage_reported
-from qcjax.genotypes.text_files import read_columns
+from qcjax.genotypes.text_files import read_samples
 
 # bgen holds the interpreter's lock as it decodes. Taking turns lets one thread multiply meanwhile.
 _DECODING = threading.Lock()
@@ -29,6 +31,24 @@ def open_bgen(path: Path) -> Any:
         logging.root.removeHandler(quiet)
 
 
+@contextlib.contextmanager
+def _faults_reported(path: Path) -> Iterator[None]:
+    try:
+        with damage_reported(path):
+            yield
+    except sqlite3.Error as error:
+        raise InputError(
+            f"Cannot read the index {path}.bgi: {error}. Delete it, or make it again with bgenix."
+        ) from None
+
+
+def _rescaled_dosage(probabilities: np.ndarray) -> np.ndarray:
+    """In BGEN 1.1 the three probabilities need not sum to 1, and all are 0 if missing."""
+    first, both, second = probabilities.T
+    with np.errstate(invalid="ignore"):
+        return (both + 2 * second) / (first + both + second)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class BgenReader(FileReader):
     """Counts the second allele."""
@@ -37,11 +57,19 @@ class BgenReader(FileReader):
         everyone = np.array_equal(self.columns, np.arange(self.samples))
         return open_bgen(self.path), slice(None) if everyone else self.columns
 
-    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
-        with damage_reported(self.path), _DECODING:
+    def haploid(self, variant: int) -> np.ndarray:
+        with _faults_reported(self.path), contextlib.closing(open_bgen(self.path)) as handle:
+            return handle[variant].ploidy[self.columns] == 1
+
+    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        with _faults_reported(self.path), _DECODING:
             handle, chosen = self._handle()
+            old = handle.header.layout == 1
             for row, index in zip(out, variants, strict=False):
                 variant = handle[int(index)]
+                if old:
+                    row[: self.columns.size] = _rescaled_dosage(variant.probabilities)[chosen]
+                    continue
                 dosage, ploidy = variant.alt_dosage, variant.ploidy
                 if ploidy.min() < 2:
                     dosage = np.where(ploidy > 0, dosage * (3 - ploidy), MISSING)
@@ -56,8 +84,10 @@ def _bgen_samples(path: Path, handle: Any, sample_file: Path | None) -> pd.DataF
             raise InputError(f"{path} holds no sample IDs. Give its .sample file (--sample).")
         return pd.DataFrame({"IID": embedded})
     header, _, *rows = [*sample_file.read_bytes().splitlines(), b"", b""]
-    names = ["FID", "IID"] if header.upper().split()[1:2] == [b"ID_2"] else ["IID"]
-    samples = read_columns(sample_file, b"\n".join(rows), names, names)
+    headings = header.decode(errors="replace").upper().split()
+    names = ["FID", "IID"] if headings[1:2] == ["ID_2"] else ["IID"]
+    names += [name if name == "SEX" else "-" for name in headings[len(names) :]]
+    samples = read_samples(sample_file, b"\n".join(rows), names)
     if len(samples) != handle.header.nsamples:
         raise InputError(
             f"{sample_file} lists {len(samples)} samples, but {path} has "
@@ -92,6 +122,6 @@ def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
 
 def bgen_source(path: Path, sample_file: Path | None) -> Source:
     path.stat()
-    with damage_reported(path), contextlib.closing(open_bgen(path)) as handle:
+    with _faults_reported(path), contextlib.closing(open_bgen(path)) as handle:
         samples, variants = _bgen_samples(path, handle, sample_file), _bgen_variants(path, handle)
     return Source(str(path), samples, variants, BgenReader(path.resolve(), len(samples)))

@@ -8,7 +8,9 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, Reader, Source
-from qcjax.tables.reader import cell_text
+from qcjax.genotypes.sample_ids import ID_SPELLINGS, id_text
+from qcjax.tables.column_types import typed_columns
+from qcjax.tables.frames import as_frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,7 +18,7 @@ class ArrayReader(Reader):
     #: (samples, variants)
     values: np.ndarray
 
-    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
         block = self.values[:, variants][self.columns].T
         # These are the codes for missing of pgenlib and bed-reader.
         if (
@@ -30,20 +32,52 @@ class ArrayReader(Reader):
         out[: variants.size, : self.columns.size] = block
 
 
+def _frame_ids(frame: pd.DataFrame) -> pd.DataFrame:
+    """From the columns IID and FID, or else from the index."""
+    index = frame.index
+    ids: dict[str, Any] = {ID_SPELLINGS[name]: frame[name] for name in frame.columns if name in ID_SPELLINGS}
+    for level, name in enumerate(index.names):
+        if name in ID_SPELLINGS:
+            ids.setdefault(ID_SPELLINGS[name], index.get_level_values(level))
+    if "IID" not in ids and index.nlevels > 1:
+        raise InputError("The genotypes' index has several levels. Name one of them IID.")
+    return pd.DataFrame({name: id_text(each) for name, each in ({"IID": index} | ids).items()})
+
+
+def _frame_values(frame: pd.DataFrame) -> np.ndarray:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy()
+    # Numbered, since variants may share a name.
+    typed = typed_columns(frame.set_axis(range(frame.shape[1]), axis=1), range(frame.shape[1]))
+    for name, (place, column) in zip(frame.columns, typed.items(), strict=True):
+        try:
+            typed[place] = column.astype(float)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The genotypes' column {name!r} is not numbers: {error}. Give counts from 0 to "
+                "2, or if it holds the IDs, call it IID."
+            ) from None
+    return typed.to_numpy()
+
+
 def array_source(genotypes: Any) -> Source:
-    values = np.asarray(genotypes)
+    samples = labels = None
+    has_ids = "IID" in map(ID_SPELLINGS.get, getattr(genotypes, "columns", ()))
+    if has_ids or isinstance(genotypes, pd.DataFrame):
+        frame = as_frame(genotypes)
+        samples = _frame_ids(frame)
+        if not has_ids and isinstance(frame.index, pd.RangeIndex):
+            labels = frame.index
+        genotypes = frame.drop(columns=[name for name in frame.columns if name in ID_SPELLINGS])
+    values = np.asarray(genotypes) if samples is None else _frame_values(genotypes)
     if values.ndim != 2 or not values.size or values.dtype.kind not in "iufb":
         raise InputError(
             f"The genotypes have shape {values.shape} and type {values.dtype}. "
             "Give numbers, (samples, variants), or a file."
         )
-    numbers, samples = np.arange(1, values.shape[1] + 1), None
-    names = [f"v{number}" for number in numbers]
-    if isinstance(genotypes, pd.DataFrame):
-        names = list(map(str, genotypes.columns))
-        if not isinstance(genotypes.index, pd.RangeIndex):
-            samples = pd.DataFrame({"IID": list(map(cell_text, genotypes.index))})
+    numbers = np.arange(1, values.shape[1] + 1)
+    names = [f"v{k}" for k in numbers] if samples is None else list(map(str, genotypes.columns))
     variants = pd.DataFrame(
         dict(zip(VARIANT_COLUMNS, ["0", numbers, names, "ALT", "REF"], strict=True))
     )
-    return Source("the genotypes", samples, variants, ArrayReader(values))
+    return Source("the genotypes", samples, variants, ArrayReader(values), labels=labels)

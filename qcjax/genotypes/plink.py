@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,12 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.genotypes.bed import BedFile
 from qcjax.genotypes.reader import VARIANT_COLUMNS, FileReader, Source, damage_reported
-from qcjax.genotypes.text_files import read_columns
+from qcjax.genotypes.text_files import read_columns, read_samples
+
+_FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
+_BIM = [["CHROM", "ID", "CM", "POS", "ALT", "REF"], ["CHROM", "ID", "POS", "ALT", "REF"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,9 +31,6 @@ class PlinkReader(FileReader):
         return np.float32 if self.dosages else np.int8
 
     def _open(self) -> Any:
-        import pgenlib
-
-        library: Any = pgenlib
         subset = (
             np.sort(self.columns).astype(np.uint32)
             if 0 < self.columns.size < self.samples
@@ -36,11 +38,21 @@ class PlinkReader(FileReader):
         )
         # pgenlib gives its subset in the file's order.
         order = None if np.all(np.diff(self.columns) > 0) else np.argsort(np.argsort(self.columns))
+        try:
+            import pgenlib
+        except ImportError:
+            if self.path.suffix == ".bed":
+                return BedFile(self.path, self.samples, subset), order
+            raise InputError(
+                f"Reading {self.path} needs pgenlib. Run `pip install pgenlib`, or convert the "
+                "file with plink2: --export bgen-1.2 ref-first, or --make-bed for hard calls."
+            ) from None
+        library: Any = pgenlib
         return library.PgenReader(
             os.fsencode(self.path), self.samples, self.variants, subset, self.allele_offsets
         ), order
 
-    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
         with damage_reported(self.path):
             handle, order = self._handle()
             (handle.read_dosages_list if self.dosages else handle.read_list)(
@@ -50,20 +62,31 @@ class PlinkReader(FileReader):
             out[: variants.size, : order.size] = out[: variants.size, order]
 
 
-def _plink_samples(path: Path) -> pd.DataFrame:
-    return read_columns(path, path.read_bytes(), ["FID", "IID"], ["FID", "IID"])
+def _beside(path: Path, suffixes: list[str]) -> Path:
+    """The first that exists. plink2 lets a .pgen go with a .bim and a .fam."""
+    paths = [path.with_suffix(suffix) for suffix in suffixes]
+    return next(filter(Path.exists, paths), paths[0])
 
 
-def _plink_variants(path: Path) -> pd.DataFrame:
-    if not path.exists() and (packed := Path(f"{path}.zst")).exists():
-        import pyarrow
+def _content(path: Path) -> bytes:
+    if path.suffix != ".zst":
+        return path.read_bytes()
+    import pyarrow
 
-        with pyarrow.input_stream(str(packed), compression="zstd") as stream:
-            content = stream.read()
-    else:
-        content = path.read_bytes()
+    with pyarrow.input_stream(str(path), compression="zstd") as stream:
+        return stream.read()
+
+
+def _autosomes(content: bytes) -> int | None:
+    """plink2 states their number in the header of a .pvar that is not human."""
+    header = content[: max(content.find(b"#CHROM"), 0)] if content.startswith(b"#") else b""
+    stated = re.search(rb"##chrSet=<.*?autosomePairCt=(\d+)", header)
+    return int(stated[1]) if stated else None
+
+
+def _plink_variants(path: Path, content: bytes) -> pd.DataFrame:
     wanted = ["CHROM", "POS", "ID", "ALT", "REF"]
-    table = read_columns(path, content, ["CHROM", "ID", "CM", "POS", "ALT", "REF"], wanted)
+    table = read_columns(path, content, _BIM, wanted)
     if not (whole := table["POS"].str.fullmatch(r"-?\d+")).all():
         raise InputError(
             f"{path} has the position {table['POS'][~whole].iloc[0]!r}. Give whole numbers."
@@ -76,8 +99,10 @@ def plink_source(path: Path) -> Source:
     bed = path.suffix == ".bed"
     with open(path, "rb") as file:
         head = file.read(12)
-    samples = _plink_samples(path.with_suffix(".fam" if bed else ".psam"))
-    variants = _plink_variants(path.with_suffix(".bim" if bed else ".pvar"))
+    fam = _beside(path, [".fam"] if bed else [".psam", ".fam"])
+    bim = _beside(path, [".bim", ".bim.zst"] if bed else [".pvar", ".pvar.zst", ".bim", ".bim.zst"])
+    samples, content = read_samples(fam, fam.read_bytes(), _FAM), _content(bim)
+    variants = _plink_variants(bim, content)
     if len(head) < 3 or head[:2] != b"\x6c\x1b" or (bed and head[2] != 1):
         raise InputError(f"{path} is not a variant-major PLINK file. Write it again with plink2.")
     size, expected = path.stat().st_size, 3 + len(variants) * -(-len(samples) // 4)
@@ -97,4 +122,8 @@ def plink_source(path: Path) -> Source:
     reader = PlinkReader(path.resolve(), len(samples), len(variants), not hard, offsets)
     if (plain := np.flatnonzero(alleles == 2)).size:
         reader.read(plain[-1:], np.empty((1, len(samples)), reader.dtype))
-    return Source(str(path), samples, variants, reader)
+    # The top bits of the 12th byte are 1 if no REF allele is provisional.
+    sure = head[2] > 1 and head[-1] >> 6 == 1
+    return Source(
+        str(path), samples, variants, reader, _autosomes(content), "other" if sure else "assumed"
+    )

@@ -14,6 +14,7 @@ import pandas as pd
 from qcjax.errors import InputError
 
 MISSING = -9
+MALE, FEMALE = 1, 2
 VARIANT_COLUMNS = ["CHROM", "POS", "ID", "EFFECT_ALLELE", "OTHER_ALLELE"]
 _handles = threading.local()
 
@@ -30,18 +31,67 @@ def damage_reported(path: Path) -> Iterator[None]:
         ) from None
 
 
+class Sexes(NamedTuple):
+    #: For each subject.
+    male: np.ndarray
+    #: The sorted numbers of the variants on X, and on Y.
+    x: np.ndarray
+    y: np.ndarray
+
+
+def _among(variants: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The places of the variants that are among the sorted numbers."""
+    first, last = (np.searchsorted(numbers, variants, side) for side in ("left", "right"))
+    return np.flatnonzero(first < last)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reader(abc.ABC):
     #: Each subject's position among the source's samples.
     columns: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int), kw_only=True)
+    #: None if no sex is known, or none is needed.
+    sexes: Sexes | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> type:
         return np.float32
 
     @abc.abstractmethod
+    def _read(self, variants: np.ndarray, out: np.ndarray) -> None: ...
+
     def read(self, variants: np.ndarray, out: np.ndarray) -> None:
-        """Write effect allele counts into the top left of `out`; negative or NaN if missing."""
+        """Write effect allele counts into the top left of `out`; negative or NaN if missing.
+
+        A haploid call is 0 or 2. On Y, all but males are missing.
+        """
+        self._read(variants, out)
+        if self.sexes is not None and (rows := _among(variants, self.sexes.y)).size:
+            out[np.ix_(rows, np.flatnonzero(~self.sexes.male))] = MISSING
+
+    def frequencies(self, variants: np.ndarray, tile: np.ndarray) -> np.ndarray:
+        """The EAF of the rows just read that mix haploid and diploid calls: those on X.
+
+        It is NaN for the others, whose EAF is half their mean.
+        """
+        found = np.full(variants.size, np.nan)
+        if self.sexes is not None and (rows := _among(variants, self.sexes.x)).size:
+            copies = np.where(self.sexes.male, 1.0, 2.0)
+            for row in rows:
+                calls = tile[row, : copies.size]
+                if alleles := (calls >= 0) @ copies:
+                    found[row] = np.fmax(calls, 0) @ copies / (2 * alleles)
+        return found
+
+    def eligible(self, variants: np.ndarray) -> np.ndarray:
+        """For each variant, how many subjects could have a call."""
+        counts = np.full(variants.size, self.columns.size)
+        if self.sexes is not None:
+            counts[_among(variants, self.sexes.y)] = self.sexes.male.sum()
+        return counts
+
+    def haploid(self, variant: int) -> np.ndarray:
+        """The subjects whom the file itself marks as haploid at a variant."""
+        return np.zeros(self.columns.size, bool)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,8 +111,14 @@ class FileReader(Reader):
 
 class Source(NamedTuple):
     name: str
-    #: The columns FID and IID; None for an array that has no IDs.
+    #: The columns IID and perhaps FID and SEX; None for an array that has no IDs.
     samples: pd.DataFrame | None
     #: In file order, indexed by the reader's numbers. A multiallelic one has a comma.
     variants: pd.DataFrame
     reader: Reader
+    #: How many the file says there are.
+    autosomes: int | None = None
+    #: Which allele is the reference's: "other"; "assumed", if that is only a custom; or "unknown".
+    reference: str = "unknown"
+    #: A data frame's index if it is a range, and so may hold either IDs or row numbers.
+    labels: pd.RangeIndex | None = None

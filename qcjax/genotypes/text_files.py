@@ -7,26 +7,46 @@ from pathlib import Path
 import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.genotypes.sample_ids import sex_codes
 
 
 def read_columns(
-    path: Path, content: bytes, names: list[str], wanted: Sequence[str]
+    path: Path,
+    content: bytes,
+    layouts: Sequence[list[str]],
+    wanted: Sequence[str],
+    optional: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A file of PLINK's. A line that begins with one # gives the names."""
+    """A file of PLINK's. A line that begins with one # gives the names.
+
+    Without one, they are the first of the `layouts` that the rows fill, or else the last.
+    """
     stream, start = io.BytesIO(content.removeprefix(b"\xef\xbb\xbf")), 0
-    while (line := stream.readline()).startswith(b"#"):
-        names, start = names if line.startswith(b"##") else line[1:].decode().split(), stream.tell()
+    while (line := stream.readline()).startswith(b"#") or line.isspace():
+        if line.startswith(b"#") and not line.startswith(b"##"):
+            layouts = [line[1:].decode(errors="replace").upper().split()]
+        start = stream.tell()
     stream.seek(start)
+    width = len(line.split())
+    names = next((each for each in layouts if len(each) <= width), layouts[-1])
     try:
-        width = min(len(names), len(line.split()))
-        used = [k for k, name in enumerate(names) if name in wanted]
-        if not line.strip() or not used or used[-1] >= width:
-            raise ValueError(f"expected the columns {' '.join(names)}")
+        places = {name: names.index(name) for name in wanted if name in names}
+        if not width or len(places) < len(wanted) or max(places.values()) >= width:
+            raise ValueError(f"expected the columns {' '.join(wanted)}")
+        places |= {name: names.index(name) for name in optional if name in names[:width]}
+        used = sorted(places.values())
         table = pd.read_csv(
             stream, sep=r"\s+", header=None, usecols=used, dtype="str", na_filter=False, quoting=3
         )
     except ValueError as error:
         raise InputError(f"Cannot read {path}: {error}. Write it again with plink2.") from None
-    if (short := (table == "").any(axis=1)).any():
+    table = table.set_axis([names[k] for k in used], axis=1)
+    if (short := (table[list(wanted)] == "").any(axis=1)).any():
         raise InputError(f"Row {short.argmax() + 1} of {path} is cut short. Copy the file again.")
-    return table.set_axis([names[k] for k in used], axis=1)
+    return table
+
+
+def read_samples(path: Path, content: bytes, names: list[str]) -> pd.DataFrame:
+    """IID, and FID and SEX if the file has them."""
+    table = read_columns(path, content, [names], ["IID"], ["FID", "SEX"])
+    return table.assign(SEX=sex_codes(table["SEX"])) if "SEX" in table else table

@@ -10,14 +10,16 @@ import pandas as pd
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.design.covariance_inputs import feature_columns
 from qcjax.families.base import Family
+from qcjax.genotypes.chromosomes import find_genome
 from qcjax.genotypes.opening import open_sources
+from qcjax.genotypes.ploidy import per_allele, with_sexes
 from qcjax.genotypes.selection import select_variants
 from qcjax.gwas.association.block import Scanner, Testing
 from qcjax.gwas.association.null_model import NullModel
 from qcjax.gwas.association.score_test import Filters
 from qcjax.gwas.cohort.assembly import Variables, assemble
 from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
-from qcjax.gwas.execution.checkpoints import Checkpoints
+from qcjax.gwas.execution.checkpoints import Checkpoints, digest
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import make_jobs, run_jobs
 from qcjax.gwas.execution.workers import Cluster
@@ -25,6 +27,7 @@ from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.destination import Destination
 from qcjax.gwas.reports.log import Log
 from qcjax.gwas.reports.result import Scan, results_table
+from qcjax.gwas.reports.ssf import Study
 from qcjax.regression.fit_reports import analysis_of
 
 
@@ -64,12 +67,14 @@ def scan(
     precision: str = "float32",
     progress: bool | None = None,
     log: Callable[[str], None] | None = None,
+    autosomes: int | None = None,
+    ref_allele: str | None = None,
 ) -> Scan:
     """Test each variant against all traits at once. Samples are assumed unrelated.
 
     Args:
-        genotypes: a .bed, .pgen or .bgen file, or a list of them; a DataFrame of samples, indexed
-            by IID, by variants; or an array whose rows are those of `pheno`.
+        genotypes: a .bed, .pgen or .bgen file, or a list of them; a DataFrame of samples by
+            variants, with IID as its index or a column; or an array with the rows of `pheno`.
         pheno: a file or a table with the column IID, perhaps FID, and the traits.
         traits: `{"bmi": "gaussian", "smoker": "bernoulli"}`, or `"bmi:gaussian,smoker:bernoulli"`.
         covar: likewise, the covariates.
@@ -99,12 +104,17 @@ def scan(
         client: a Dask client, or a scheduler's address.
         precision: of the products with the genotypes. All else is in float64.
         log: called with each line of the log.
+        autosomes: their number, if not 22. X, Y, XY and MT may then have the next four numbers.
+        ref_allele: for `ssf`, which allele is the reference genome's, if the files do not say:
+            `"effect"`, `"other"` or `"unknown"`.
     """
     # 1. Check the arguments.
     tell, cluster = Log(log), Cluster(client, workers)
     filters = Filters(float(min_mac), float(min_carriers), float(max_missing))
     testing = Testing(filters, refit, refit_threshold, precision)
-    destination = Destination(None if out is None else Path(out), threshold, ssf, overwrite)
+    destination = Destination(
+        None if out is None else Path(out), threshold, ssf, overwrite, ref_allele
+    )
     destination.check(inputs=(pheno, covar))
     extra = (
         [] if covariance is None or not repeated else feature_columns(make_covariance(covariance))
@@ -112,24 +122,35 @@ def scan(
     variables = Variables(parse_traits(traits), covariates, categorical, repeated, time, extra)
     codes = Codes(minus_nine, binary_coding, tell)
 
-    # 2. Choose the variants, and match the samples.
-    sources = open_sources(genotypes, sample)
-    variants = select_variants([each.variants for each in sources], extract, chromosomes, region)
-    cohort = assemble(pheno, covar, sources, variables, keep, codes, read_options or {})
-    jobs = make_jobs(variants, cohort.readers[0].columns.size, block_size)
+    with cluster.sharing_gpus():
+        # 2. Choose the variants, and match the samples.
+        sources = open_sources(genotypes, sample)
+        genome = find_genome(sources, autosomes, tell)
+        variants = select_variants(
+            [each.variants for each in sources], extract, chromosomes, region, genome, tell
+        )
+        cohort = assemble(pheno, covar, sources, variables, keep, codes, read_options or {})
+        readers = [
+            with_sexes(*each, genome, tell)
+            for each in zip(cohort.readers, sources, variants, strict=True)
+        ]
+        jobs = make_jobs(variants, readers[0].columns.size, block_size)
 
-    # 3. Fit the null model.
-    null = NullModel(variables, covariance, rank, device).fit(cohort, refit != "none", tell)
-    scanner = Scanner.of(analysis_of(null), cohort.readers, testing, device)
+        # 3. Fit the null model.
+        null = NullModel(variables, covariance, rank, device).fit(cohort, refit != "none", tell)
+        scanner = Scanner.of(analysis_of(null), readers, testing, device)
 
-    # 4. Run the jobs.
-    identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
-    checkpoints = Checkpoints(destination.parts, identity, overwrite)
-    found = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
+        # 4. Run the jobs.
+        identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
+        if sexes := [part for reader in readers for part in reader.sexes or ()]:
+            identity["sexes"] = digest(*sexes)
+        checkpoints = Checkpoints(destination.parts, identity, overwrite)
+        found = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
 
     # 5. Report.
     table = results_table(pd.concat(variants, ignore_index=True), found, list(variables.traits))
     sizes = dict(zip(variables.traits, map(int, scanner.null.observed[0]), strict=True))
-    result = destination.report(table, null, sizes, tell)
+    study = Study(sizes, genome, destination.references(sources, variants))
+    result = destination.report(per_allele(table, genome), null, study, tell)
     checkpoints.discard()
     return result

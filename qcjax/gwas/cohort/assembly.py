@@ -10,8 +10,12 @@ import pandas as pd
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.genotypes.reader import Reader, Source
-from qcjax.gwas.cohort.matching import Named, match_samples
-from qcjax.gwas.cohort.phenotypes import IDS, Codes, chosen_covariates, id_table
+from qcjax.genotypes.sample_ids import IDS
+from qcjax.gwas.cohort.id_tables import id_table, with_names
+from qcjax.gwas.cohort.lookup import Named
+from qcjax.gwas.cohort.matching import match_samples
+from qcjax.gwas.cohort.phenotypes import Codes, chosen_covariates
+from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import select
 
 
@@ -50,14 +54,15 @@ def _used_columns(
 ) -> list[pd.DataFrame]:
     """Of each table, the IDs and the columns that are taken from it."""
     used = [table[[name for name in IDS if name in table]].copy() for table in tables]
-    for name, column in select(tables[0], variables.traits).items():
+    for name, column in typed_columns(tables[0], variables.traits).items():
         used[0][name] = codes.trait(column, variables.traits[str(name)])
     for name in dict.fromkeys([*variables.extra, *covariates]):
         holder = len(tables) - 1 if name in tables[-1] else 0
-        column = select(tables[holder], [name])[name]
-        used[holder][name] = (
-            codes.covariate(column, name in variables.categorical) if name in covariates else column
-        )
+        if name in covariates:
+            column = typed_columns(tables[holder], [name])[name]
+            used[holder][name] = codes.covariate(column, name in variables.categorical)
+        else:
+            used[holder][name] = select(tables[holder], [name])[name]
     if (time := variables.time) is not None:
         used[0][time] = select(tables[0], [time])[time]
         if len(tables) > 1 and time in tables[1]:
@@ -76,6 +81,8 @@ def assemble(
 ) -> Cohort:
     tables = [id_table(given, reading) for given in (pheno, covar) if given is not None]
     traits, time = list(variables.traits), variables.time
+    asked = [*traits, *(variables.covariates or ()), *variables.categorical, *variables.extra]
+    tables = with_names(tables, asked if time is None else [*asked, time], codes.log)
     names = chosen_covariates(
         tables[0], tables[1] if covar is not None else None, variables.covariates, traits, time
     )
@@ -87,7 +94,8 @@ def assemble(
         str(given) if isinstance(given, str | os.PathLike) else what
         for given, what in ((pheno, "the phenotypes"), (covar, "the covariates"))
     )
-    first, *rest = map(Named, labels, _used_columns(tables, variables, names, codes))
+    indexes = (given.index if isinstance(given, pd.DataFrame) else None for given in (pheno, covar))
+    first, *rest = map(Named, labels, _used_columns(tables, variables, names, codes), indexes)
     table, columns = match_samples(
         first, rest[0] if rest else None, traits, sources, keep, variables.repeated, time, codes.log
     )

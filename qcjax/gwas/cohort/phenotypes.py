@@ -1,9 +1,7 @@
-"""Phenotype and covariate tables in the layouts of plink2 and regenie, and their codes."""
+"""The traits and covariates to use, and their codes."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +12,8 @@ from qcjax.errors import InputError, listing, unknown
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli
-from qcjax.tables.frames import as_frame, check_finite, is_numeric, row_name, select
-from qcjax.tables.reader import cell_text, read_table
-
-IDS = ["FID", "IID"]
+from qcjax.genotypes.sample_ids import IDS
+from qcjax.tables.frames import check_finite, is_numeric, row_name
 
 
 def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
@@ -37,20 +33,16 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
     return parsed
 
 
-def id_table(given: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
-    """A table or a file, with its IDs as text under the names FID and IID."""
-    spellings = {
-        mark + case(name): name for name in IDS for mark in ("", "#") for case in (str, str.lower)
-    }
-    from_file = isinstance(given, str | os.PathLike)
-    table = read_table(given, text=list(spellings), **reading) if from_file else as_frame(given)
-    if not len(table):
-        raise InputError(f"{given if from_file else 'A table'} has no rows. Check what made it.")
-    table = table.rename(columns=spellings).reset_index(drop=True)
-    for name in select(table, [name for name in IDS if name in table]):
-        if not isinstance(table[name].dtype, pd.StringDtype):
-            table[name] = table[name].map(cell_text, na_action="ignore").astype("str")
-    return table
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """A trait as floats, even if its numbers are held as categories or text. Labels stay."""
+    if column.dtype.kind in "bMm":
+        return column
+    if column.dtype.kind not in "iuf":
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+        if parsed.count() < column.count():
+            return column
+        column = parsed
+    return column.astype(float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +60,7 @@ class Codes:
             raise unknown("--binary-coding", self.binary_coding, ["01", "12"])
 
     def _without_minus_nine(self, column: pd.Series, possible: bool) -> pd.Series:
-        marked = column.isin([-9] if is_numeric(column) else ["-9"])
+        marked = column.isin([-9] if is_numeric(column) else [-9, "-9"])
         if not marked.any() or (possible and self.minus_nine == "value"):
             return column
         if possible and self.minus_nine is None:
@@ -95,6 +87,12 @@ class Codes:
                 "If 1 is a control, 2 a case and 0 missing, give --binary-coding 12. If they are "
                 "counts, choose another family."
             )
+        if 2 not in found and self.binary_coding == "12":
+            raise InputError(
+                f"With --binary-coding 12, the trait {column.name!r} has no case: "
+                f"{(column == 1).sum()} controls (1), and {(column == 0).sum()} missing (0). "
+                "If it is coded 0/1, leave out --binary-coding, or code all binary traits alike."
+            )
         if 2 not in found:
             return column
         if self.binary_coding == "01":
@@ -105,7 +103,8 @@ class Codes:
         return column.mask(column == 0) - 1
 
     def trait(self, column: pd.Series, family: Family) -> np.ndarray:
-        column = self._without_minus_nine(column, bool(family.contains(np.float64(-9))))
+        possible = bool(family.contains(np.float64(-9)))
+        column = self._without_minus_nine(_as_numbers(column), possible)
         coded = self._case_status(column) if isinstance(family, Bernoulli) else column
         y, labels = read_response(coded, family, None, None)
         if isinstance(family, Bernoulli):

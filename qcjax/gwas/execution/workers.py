@@ -3,15 +3,23 @@
 import contextlib
 import dataclasses
 import functools
+import os
+import sys
+import types
 import uuid
 from collections.abc import Iterator
 from concurrent import futures
 from typing import Any
 
+import jax
+
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.score_test import Found
+from qcjax.runtime.devices import find_devices
 from qcjax.runtime.threads import cores
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
@@ -38,11 +46,19 @@ def _on_worker(key: str, job: Job) -> Found:
     return _distributed().get_worker().plugins[key].scanner(job)
 
 
+def _device_name(device: Any) -> str | None:
+    """A device cannot be pickled, but its name means the same on a worker."""
+    if device is None or isinstance(device, str):
+        return device
+    first = find_devices(device)[0]
+    return f"{first.platform}:{jax.local_devices(backend=first.platform).index(first)}"
+
+
 def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
     dask, key = _distributed(), f"qcjax-{uuid.uuid4().hex}"
     # A plugin, unlike scattered data, also reaches a worker that joins or restarts later.
     plugin = dask.WorkerPlugin()
-    plugin.scanner = scanner
+    plugin.scanner = dataclasses.replace(scanner, device=_device_name(scanner.device))
     client.register_plugin(plugin, name=key)
     names = {}
     try:
@@ -70,6 +86,25 @@ def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator
 
 
 @contextlib.contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A spawned process runs the main script again, if it can find it. Workers need none of it:
+    Dask sends them the script's classes by value.
+    """
+    main = sys.modules["__main__"]
+    if not hasattr(main, "__file__") and getattr(main, "__spec__", None) is None:
+        yield
+        return
+    stand_in = types.ModuleType("__main__")
+    vars(stand_in).update(vars(main), __spec__=None)
+    vars(stand_in).pop("__file__", None)
+    sys.modules["__main__"] = stand_in
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+@contextlib.contextmanager
 def _client(client: Any, workers: int | None) -> Iterator[Any]:
     if not isinstance(client, str) and workers is None:
         yield client
@@ -77,6 +112,8 @@ def _client(client: Any, workers: int | None) -> Iterator[Any]:
     dask = _distributed()
     with contextlib.ExitStack() as stack:
         if workers is not None:
+            # For the cluster's whole life, since a lost worker is started again.
+            stack.enter_context(_script_hidden())
             loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
             local = dask.LocalCluster(
                 n_workers=workers,
@@ -107,6 +144,20 @@ class Cluster:
             raise InputError("Give either --workers, with 1 or more, or a scheduler; not both.")
         if self.workers is not None or self.client is not None:
             _distributed()
+
+    @contextlib.contextmanager
+    def sharing_gpus(self) -> Iterator[None]:
+        """JAX reserves 75% of a GPU as it starts, which only one process can do. Within this, a
+        process that starts JAX, and so each local worker, takes memory as it needs it.
+        """
+        ours = self.workers is not None and _PREALLOCATE not in os.environ
+        if ours:
+            os.environ[_PREALLOCATE] = "false"
+        try:
+            yield
+        finally:
+            if ours:
+                os.environ.pop(_PREALLOCATE, None)
 
 
 @contextlib.contextmanager

@@ -2,17 +2,19 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qcjax.errors import InputError, check_share
+from qcjax.errors import InputError, check_share, unknown
+from qcjax.genotypes.reader import Source
 from qcjax.gwas.reports.files import named, write_summaries, write_tsv
 from qcjax.gwas.reports.log import Log, findings
 from qcjax.gwas.reports.result import Scan
-from qcjax.gwas.reports.ssf import write_ssf
+from qcjax.gwas.reports.ssf import Study, write_ssf
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 from qcjax.tables.writing import atomically
@@ -26,6 +28,7 @@ class Destination:
     threshold: float
     ssf: bool
     overwrite: bool
+    ref_allele: str | None
 
     @property
     def parts(self) -> Path | None:
@@ -34,6 +37,8 @@ class Destination:
 
     def check(self, inputs: Iterable[Any]) -> None:
         check_share("threshold", self.threshold)
+        if self.ref_allele not in (None, "effect", "other", "unknown"):
+            raise unknown("--ref-allele", self.ref_allele, ["effect", "other", "unknown"])
         if self.prefix is None or not (results := named(self.prefix, "tsv")).exists():
             return
         paths = [Path(given) for given in inputs if isinstance(given, str | os.PathLike)]
@@ -44,17 +49,21 @@ class Destination:
                 f"{results} exists. Give --overwrite to replace it, or choose another --out."
             )
 
+    def references(self, sources: list[Source], variants: list[pd.DataFrame]) -> Any:
+        """For each row of the results, which allele is the reference's."""
+        each = pd.Categorical([self.ref_allele or source.reference for source in sources])
+        return each.take(np.repeat(np.arange(len(each)), list(map(len, variants))))
+
     def report(
-        self, table: pd.DataFrame, null: Fit | MultivariateFit, sizes: Mapping[str, int], log: Log
+        self, table: pd.DataFrame, null: Fit | MultivariateFit, study: Study, log: Log
     ) -> Scan:
-        """`sizes` counts the subjects who have each trait."""
         for line in findings(table, self.threshold):
             log(line)
         files = []
         if (prefix := self.prefix) is not None:
             files = [named(prefix, "tsv"), named(prefix, "log")]
             files += write_summaries(table, prefix, self.threshold, self.parts)
-            files += write_ssf(table, prefix, sizes, self.parts) if self.ssf else []
+            files += write_ssf(table, prefix, study, self.parts, log) if self.ssf else []
             with atomically(files[1], self.parts) as file:
                 file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
             # The results come last: once they exist, everything does.

@@ -1,0 +1,99 @@
+"""What the chromosomes' names and numbers mean."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from qcjax.errors import InputError, listing
+from qcjax.genotypes.reader import Source
+
+HUMAN = 22
+# PLINK numbers these in this order, after the autosomes.
+_NAMED = ("X", "Y", "XY", "MT")
+_SPELLINGS = {"0X": "X", "0Y": "Y", "0M": "MT", "M": "MT"}
+
+
+def _spelled(name: Any) -> str:
+    text = str(name).strip().upper().removeprefix("CHR")
+    return str(int(text)) if text.isdecimal() else _SPELLINGS.get(text, text)
+
+
+@dataclasses.dataclass(frozen=True)
+class Genome:
+    #: None if the count is unknown, and every number is an autosome's.
+    autosomes: int | None = HUMAN
+
+    @property
+    def _numbered(self) -> dict[str, str]:
+        if self.autosomes is None:
+            return {}
+        return {str(number): name for number, name in enumerate(_NAMED, self.autosomes + 1)}
+
+    def code(self, name: Any) -> str:
+        """One spelling for chr1, 01 and 1; and in humans for X, 0X and 23."""
+        return self._numbered.get(text := _spelled(name), text)
+
+    def codes(self, column: pd.Series) -> pd.Series:
+        return column.map({name: self.code(name) for name in column.unique()})
+
+    def span(self, text: str) -> set[str]:
+        """The codes of one chromosome, or of a range such as 1-22 or 1-X."""
+        numbers = {name: number for number, name in self._numbered.items()}
+        ends = [numbers.get(end, end) for end in map(_spelled, text.split("-"))]
+        if len(ends) == 2 and all(end.isdecimal() for end in ends):
+            return set(map(self.code, range(int(ends[0]), int(ends[1]) + 1)))
+        return {self.code(text)}
+
+
+def _twice_named(names: set[str]) -> bool:
+    """Whether, in humans, a number and a name here would be the same chromosome."""
+    return any(name.isdecimal() and Genome().code(name) in names - {name} for name in names)
+
+
+def _stated(sources: Sequence[Source], autosomes: int | None) -> int | None:
+    if autosomes is not None:
+        if not isinstance(autosomes, Integral) or autosomes < 1:
+            raise InputError(f"--autosomes is {autosomes!r}. Give their number: 29 for cattle.")
+        return int(autosomes)
+    counts = {source.autosomes for source in sources if source.autosomes}
+    if len(counts) > 1:
+        raise InputError(
+            f"The genotype files state {listing(sorted(counts))} autosomes. Give --autosomes."
+        )
+    return min(counts, default=None)
+
+
+def find_genome(
+    sources: Sequence[Source], autosomes: int | None, log: Callable[[str], None]
+) -> Genome:
+    """As the user or the files state it; or else human, unless the names rule that out."""
+    each = [set(map(_spelled, source.variants["CHROM"].unique())) for source in sources]
+    names = set().union(*each)
+    highest = max((int(name) for name in names if name.isdecimal()), default=0)
+    if (stated := _stated(sources, autosomes)) is not None:
+        if highest > stated + len(_NAMED):
+            raise InputError(
+                f"The genotypes have a chromosome {highest}, too high for {stated} autosomes. "
+                "Give their number with --autosomes."
+            )
+        genome, advice = Genome(stated), f", after {stated} autosomes."
+    elif highest > HUMAN + len(_NAMED) or any(map(_twice_named, each)):
+        log(
+            "The chromosomes are not a human's, so every number is read as an autosome. "
+            "If X, Y or MT has a number, give --autosomes."
+        )
+        return Genome(None)
+    elif highest > HUMAN + 1 and _twice_named(names):
+        raise InputError(
+            f"Some genotype files number chromosomes up to {highest}, and others name "
+            f"{listing(sorted(names & set(_NAMED)))}. Give --autosomes: 22 for humans."
+        )
+    else:
+        genome, advice = Genome(), ", as in humans. For another species, give --autosomes."
+    aliases = sorted(name for name in names if genome.code(name) != name)
+    if read := ", ".join(f"{name} as {genome.code(name)}" for name in aliases):
+        log(f"Read chromosome {read}{advice}")
+    return genome

@@ -1,0 +1,32 @@
+"""Samples' IDs and sexes, however they are spelled or typed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.genotypes.reader import FEMALE, MALE
+from qcjax.tables.reader import cell_text
+
+IDS = ["FID", "IID"]
+ID_SPELLINGS: dict[Any, str] = {
+    mark + case(name): name
+    for name in IDS
+    for mark in ("", "#")
+    for case in (str, str.lower, str.title)
+}
+
+
+def id_text(ids: pd.Series | pd.Index) -> Any:
+    if isinstance(ids.dtype, pd.StringDtype):
+        return ids.astype("str").array
+    # As objects, since long integers beside a gap would otherwise pass through floats.
+    values = zip(ids.astype(object), pd.isna(ids.array), strict=True)
+    return pd.array([None if gap else cell_text(value) for value, gap in values], dtype="str")
+
+
+def sex_codes(column: pd.Series) -> np.ndarray:
+    """MALE, FEMALE, or 0 for unknown."""
+    text = column.str.lower()
+    known = [text.isin(["1", "m", "male"]), text.isin(["2", "f", "female"])]
+    return np.select(known, [MALE, FEMALE], 0).astype(np.int8)

@@ -1,0 +1,50 @@
+"""The samples that --keep lists."""
+
+import os
+import re
+from typing import Any
+
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.genotypes.sample_ids import IDS
+from qcjax.genotypes.selection import listed_words
+from qcjax.gwas.cohort.id_tables import id_table
+
+_HEADINGS = {"FID": "FID", "IID": "IID", "ID_1": "FID", "ID_2": "IID"}
+
+
+def _headings(words: list[str]) -> list[str | None]:
+    return [_HEADINGS.get(word.strip('"').lstrip("#").upper()) for word in words]
+
+
+def _below_header(lines: list[list[str]], header: list[str | None], keep: Any) -> list[list[Any]]:
+    places = [header.index(name) if name in header else None for name in IDS]
+    last = max(place or 0 for place in places)
+    if short := [words for words in lines if len(words) <= last]:
+        raise InputError(
+            f"The line {' '.join(short[0])!r} of {keep} has fewer columns than its header. "
+            "Mend or remove it."
+        )
+    return [[None if place is None else words[place] for place in places] for words in lines]
+
+
+def kept_ids(keep: Any) -> pd.DataFrame:
+    """The columns FID, which may have gaps, and IID. Without a header, a line is read as plink2
+    reads it: one word is an IID, and more begin with FID and IID.
+    """
+    if hasattr(keep, "columns"):
+        if "IID" in (table := id_table(keep, {})):
+            return table
+        keep = table.to_numpy(object)
+    from_file = isinstance(keep, str | os.PathLike)
+    lines = [words for words in listed_words(keep) if not words[0].startswith("##")]
+    if from_file and lines and len(names := re.split("[,;]", " ".join(lines[0]))) > 1:
+        commas = "IID" in _headings([name.strip() for name in names])
+        lines = [re.split(" ?[,;] ?", " ".join(words)) for words in lines] if commas else lines
+    if lines and "IID" in (header := _headings(lines[0])):
+        rows = _below_header(lines[1:], header, keep if from_file else "--keep")
+    else:
+        rows = [words[:2] if len(words) > 1 else [None, *words] for words in lines]
+    # R quotes text when it writes a table.
+    return pd.DataFrame(rows, columns=IDS, dtype="str").apply(lambda ids: ids.str.strip('"'))

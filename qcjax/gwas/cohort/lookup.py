@@ -1,0 +1,164 @@
+"""Finding the rows of the phenotypes in another table: by ID, or failing that by position."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError, InputWarning, listing
+from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.reader import Source
+from qcjax.gwas.cohort.keeping import kept_ids
+from qcjax.tables.column_types import typed_columns
+
+
+class Named(NamedTuple):
+    name: str
+    table: pd.DataFrame
+    #: The index that the user's data frame had.
+    labels: pd.Index | None = None
+
+
+class Places(NamedTuple):
+    """Where each row of the phenotypes is in another table."""
+
+    name: str
+    #: -1 if it is absent.
+    rows: np.ndarray
+    #: The IDs that were looked up; None if the rows were matched by position.
+    keys: pd.Series | None = None
+    #: Those that the other table has more than once.
+    duplicates: pd.Series | None = None
+
+
+def _has_families(table: pd.DataFrame) -> bool:
+    """Whether FID says anything. Many tools fill it with 0 or with the IID."""
+    return "FID" in table and not (
+        (table["FID"].fillna("0") == "0").all() or table["FID"].equals(table["IID"])
+    )
+
+
+def _keys(one: Named, other: Named) -> list[pd.Series]:
+    for name, table, _ in (one, other):
+        if "IID" not in table:
+            raise InputError(
+                f"{name} has no column IID, only {listing(table.columns, 5)}. "
+                "Begin its header with FID IID, #FID IID or IID."
+            )
+    both = _has_families(one.table) and _has_families(other.table)
+    return [
+        table["FID"].fillna("0") + " " + table["IID"] if both else table["IID"]
+        for _, table, _ in (one, other)
+    ]
+
+
+def _refuse_duplicates(keys: pd.Series, name: str, remedy: str = "") -> None:
+    if len(keys):
+        raise InputError(
+            f"{name} has duplicate IDs: {listing(keys.unique(), 3)}. Keep one row for each.{remedy}"
+        )
+
+
+def check_distinct(pheno: Named, places: Places, used: np.ndarray, repeated: bool) -> None:
+    """Duplicates matter only among the samples that are used."""
+    if (keys := places.keys) is None or places.duplicates is None:
+        return
+    if not repeated and len(again := keys[keys.duplicated()]):
+        remedy = " For repeated measures, give --repeated."
+        _refuse_duplicates(again[again.isin(keys[used])], pheno.name, remedy)
+    _refuse_duplicates(keys[used & keys.isin(places.duplicates)], places.name)
+
+
+def _visits(table: pd.DataFrame, time: Any) -> pd.Series:
+    return typed_columns(table, [time])[time].astype("str").str.removesuffix(".0")
+
+
+def _lookup(rows: Named, among: Named, time: str | None = None) -> Places:
+    keys, known = _keys(rows, among)
+    if time in among.table and time in rows.table:
+        keys = keys + " at " + _visits(rows.table, time)
+        known = known + " at " + _visits(among.table, time)
+    again = known.duplicated()
+    first = known[known.notna() & ~again]
+    found = pd.Index(first).get_indexer(pd.Index(keys))
+    if np.all(found < 0):
+        raise InputError(
+            f"No sample is in both {rows.name} (IDs such as {listing(keys[:3])}) and {among.name} "
+            f"({listing(known[:3])}). Give the same IDs in both; leading zeros count."
+        )
+    return Places(among.name, np.where(found < 0, -1, first.index[found]), keys, known[again])
+
+
+def _reordered(one: pd.Index | None, other: pd.Index | None) -> bool:
+    if one is None or other is None or len(one) != len(other) or one.equals(other):
+        return False
+    return set(one) == set(other)
+
+
+def _two_readings(one: str, other: str) -> InputError:
+    return InputError(
+        f"The rows of {one} and {other} have the same labels in different orders. To match by "
+        "label, call both IID, as with rename_axis('IID'). To match by position, give the "
+        "genotypes with to_numpy(), and tables with reset_index(drop=True)."
+    )
+
+
+def _by_position(rows: Named, name: str, size: int, labels: pd.Index | None) -> Places:
+    if len(rows.table) != size:
+        raise InputError(
+            f"There are {size} rows and no IDs in {name}, but {len(rows.table)} rows in "
+            f"{rows.name}. Give them the same rows, or give each a column or an index called IID."
+        )
+    if _reordered(rows.labels, labels):
+        if not set(range(size)).issuperset(() if labels is None else labels):
+            raise _two_readings(rows.name, name)
+        # Sorting a table to fit another leaves its old row numbers behind, as does a shuffle.
+        warnings.warn(
+            f"Matched {rows.name} and {name} by position, though their row numbers are in "
+            "different orders. If that is right, use reset_index(drop=True); if not, give IIDs.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return Places(name, np.arange(size))
+
+
+def _indexed_by_id(pheno: Named, name: str, labels: pd.RangeIndex) -> bool:
+    """pandas makes a range of evenly spaced IDs too, so a range need not be row numbers."""
+    if "IID" not in pheno.table:
+        return labels.name is not None and not labels.equals(pheno.labels)
+    if labels.name is not None:
+        return True
+    ids = pd.Index(pd.to_numeric(pheno.table["IID"], errors="coerce"))
+    if (labels.start, labels.step) != (0, 1):
+        return bool(ids.isin(labels).any())
+    if _reordered(ids, labels):
+        raise _two_readings(pheno.name, name)
+    return False
+
+
+def in_source(pheno: Named, source: Source, repeated: bool) -> Places:
+    samples, labels = source.samples, source.labels
+    if samples is not None and (labels is None or _indexed_by_id(pheno, source.name, labels)):
+        return _lookup(pheno, Named(source.name, samples))
+    if repeated or not isinstance(source.reader, ArrayReader):
+        raise InputError(
+            "Repeated measures need IDs: give the genotypes as a DataFrame with an index or a "
+            "column called IID."
+        )
+    return _by_position(pheno, source.name, len(source.reader.values), labels)
+
+
+def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | None) -> Places:
+    if genotypes.keys is None and not ("IID" in covar.table and "IID" in pheno.table):
+        return _by_position(pheno, covar.name, len(covar.table), covar.labels)
+    return _lookup(pheno, covar, time)
+
+
+def in_keep(pheno: Named, keep: Any) -> np.ndarray:
+    listed, kept = kept_ids(keep), np.zeros(len(pheno.table), bool)
+    paired = listed["FID"].notna() if "FID" in listed else np.zeros(len(listed), bool)
+    for part in (listed[paired], listed.loc[~paired, ["IID"]]):
+        keys, wanted = _keys(pheno, Named("--keep", part))
+        kept |= keys.isin(wanted.dropna()).to_numpy()
+    return kept
