@@ -86,7 +86,7 @@ def test_labels_in_another_order_are_never_passed_over():
     [
         "#IID\tAGE\ns2\t3\ns5\t4\n",
         "\ufeff##note\r\n#FID IID SID\r\nf s2 x\r\nf s5 x\r\n",
-        "age iid\n3 s2\n4 s5\n",
+        "To keep\nage iid\n3 s2\n4 s5\n",
         "IID FID\ns2 f\ns5 f",
         '"FID","IID"\n"f","s2"\n"f","s5"\n',
         "f s2 0 0 1 -9\nf s5 0 0 2 -9\n",

@@ -35,7 +35,9 @@ class ArrayReader(Reader):
 def _frame_ids(frame: pd.DataFrame) -> pd.DataFrame:
     """From the columns IID and FID, or else from the index."""
     index = frame.index
-    ids: dict[str, Any] = {ID_SPELLINGS[name]: frame[name] for name in frame.columns if name in ID_SPELLINGS}
+    ids: dict[str, Any] = {
+        ID_SPELLINGS[name]: frame[name] for name in frame.columns if name in ID_SPELLINGS
+    }
     for level, name in enumerate(index.names):
         if name in ID_SPELLINGS:
             ids.setdefault(ID_SPELLINGS[name], index.get_level_values(level))

@@ -45,6 +45,21 @@ def _among(variants: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.flatnonzero(first < last)
 
 
+def _frequency(calls: np.ndarray, double: np.ndarray) -> float:
+    """Those who are `double` have two alleles, and the others one."""
+
+    def alleles(among: np.ndarray) -> int:
+        return int(np.count_nonzero(among) + np.count_nonzero(among & double))
+
+    if not (called := alleles(calls >= 0)):
+        return np.nan
+    if calls.dtype.kind == "i":
+        # Counting is several times as fast as adding.
+        return (alleles(calls == 2) + alleles(calls == 1) / 2) / called
+    known = np.fmax(calls, np.zeros_like(calls))
+    return float(known.sum() + (known * double).sum()) / (2 * called)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reader(abc.ABC):
     #: Each subject's position among the source's samples.
@@ -66,7 +81,9 @@ class Reader(abc.ABC):
         """
         self._read(variants, out)
         if self.sexes is not None and (rows := _among(variants, self.sexes.y)).size:
-            out[np.ix_(rows, np.flatnonzero(~self.sexes.male))] = MISSING
+            others = np.flatnonzero(~self.sexes.male)
+            for row in rows:
+                out[row][others] = MISSING
 
     def frequencies(self, variants: np.ndarray, tile: np.ndarray) -> np.ndarray:
         """The EAF of the rows just read that mix haploid and diploid calls: those on X.
@@ -75,11 +92,10 @@ class Reader(abc.ABC):
         """
         found = np.full(variants.size, np.nan)
         if self.sexes is not None and (rows := _among(variants, self.sexes.x)).size:
-            copies = np.where(self.sexes.male, 1.0, 2.0)
+            double = ~self.sexes.male
+            # A row at a time, so that it stays in cache.
             for row in rows:
-                calls = tile[row, : copies.size]
-                if alleles := (calls >= 0) @ copies:
-                    found[row] = np.fmax(calls, 0) @ copies / (2 * alleles)
+                found[row] = _frequency(tile[row, : double.size], double)
         return found
 
     def eligible(self, variants: np.ndarray) -> np.ndarray:

@@ -39,11 +39,14 @@ def kept_ids(keep: Any) -> pd.DataFrame:
         keep = table.to_numpy(object)
     from_file = isinstance(keep, str | os.PathLike)
     lines = [words for words in listed_words(keep) if not words[0].startswith("##")]
-    if from_file and lines and len(names := re.split("[,;]", " ".join(lines[0]))) > 1:
-        commas = "IID" in _headings([name.strip() for name in names])
-        lines = [re.split(" ?[,;] ?", " ".join(words)) for words in lines] if commas else lines
-    if lines and "IID" in (header := _headings(lines[0])):
-        rows = _below_header(lines[1:], header, keep if from_file else "--keep")
+    # A title may stand above the header.
+    top = [re.split("[ ,;]+", " ".join(words)) for words in lines[:10]]
+    place = next((k for k, words in enumerate(top) if "IID" in _headings(words)), None)
+    if place is not None:
+        lines = lines[place:]
+        if top[place] != lines[0]:
+            lines = [re.split(" ?[,;] ?", " ".join(words)) for words in lines]
+        rows = _below_header(lines[1:], _headings(lines[0]), keep if from_file else "--keep")
     else:
         rows = [words[:2] if len(words) > 1 else [None, *words] for words in lines]
     # R quotes text when it writes a table.
