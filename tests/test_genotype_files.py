@@ -199,10 +199,9 @@ def test_ssf_holds_only_what_the_standard_allows(tmp_path):
             "CHROM": ["23", "25", "26", "0M", "0", "1", "1", "1", "1", "1", "1"],
             "POS": [5, 5, 5, 5, 5, 0, 5, 5, 5, 5, 5],
             "EFFECT_ALLELE": ["G", "g", "GT", "G", "G", "G", "I", "*", "<CN0>", "N", "G"],
-            "BETA_y": [0.5] * 10 + [np.nan],
+            "GLM_BETA_y": [0.5] * 10 + [np.nan],
         }
-    ).assign(ID="rs1", OTHER_ALLELE="A", EAF=0.3, N=90, CHISQ=4.0, SE_y=0.25)
-    table = table.assign(GLM_BETA_y=table.BETA_y, GLM_SE_y=table.SE_y)
+    ).assign(ID="rs1", OTHER_ALLELE="A", EAF=0.3, N=90, CHISQ=4.0, GLM_SE_y=0.25)
 
     def exported(table, genome):
         study, log = Study({"y": 99}, genome, pd.Categorical(["other"] * len(table))), []

@@ -57,7 +57,9 @@ def test_the_command_and_its_files(cohort, scanned, command, tmp_path):
     )
     assert set(ssf.chromosome) == {1, 2, 23}
     np.testing.assert_allclose(
-        ssf.p_value, 2 * stats.norm.sf(abs(scanned.table.BETA_a / scanned.table.SE_a)), rtol=1e-4
+        ssf.p_value,
+        2 * stats.norm.sf(abs(scanned.table.GLM_BETA_a / scanned.table.GLM_SE_a)),
+        rtol=1e-4,
     )
 
     before, again = (

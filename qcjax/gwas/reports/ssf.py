@@ -85,7 +85,7 @@ def write_ssf(
     admitted, paths = _admitted(table.assign(reference=study.reference), study.genome, log), []
     admitted = admitted.assign(variant_id=_variant_ids(admitted, log) if len(admitted) else "")
     for trait, size in study.sizes.items():
-        effects = admitted[[f"BETA_{trait}", f"SE_{trait}"]].to_numpy()
+        effects = admitted[[f"GLM_BETA_{trait}", f"GLM_SE_{trait}"]].to_numpy()
         known = np.isfinite(effects).all(axis=1) & (effects[:, 1] > 0)
         if lacking := np.sum(~known):
             log(f"GWAS-SSF leaves out {lacking} variants that have no effect estimate for {trait}.")
