@@ -72,7 +72,11 @@ def _tidied(frame: pd.DataFrame, text: Collection[str], missing: Collection[str]
             frame[name] = column.mask(column.isin([*MISSING, *missing]))
         elif missing and column.dtype.kind in "iuf":
             absent = column.isin(pd.to_numeric(list(missing), errors="coerce"))
-            if absent.any() and column.dtype.kind != "f" and column.abs().ge(EXACT_BELOW).any():
+            if (
+                absent.any()
+                and column.dtype.kind != "f"
+                and column.astype(float).abs().max() >= EXACT_BELOW
+            ):
                 column = column.convert_dtypes()
             frame[name] = column.mask(absent)
         elif missing and isinstance(column.dtype, pd.CategoricalDtype):
