@@ -46,7 +46,11 @@ def traits(case, rng, x):
         return np.where(rng.random(z.shape) < 0.3, np.nan, mixed(rng, z)), MIXED
     if case == "ancestry":
         return mixed(rng, z * np.exp(0.2 * x[:, None]) + 0.3 * x[:, None], cut=1.2), MIXED
-    if case == "40 carriers, 1% cases":
+    if case == "a trait measured in cases":
+        y = mixed(rng, z)
+        y[rng.random(x.size) > np.where(y[:, 1], 0.9, 0.05), 0] = np.nan
+        return y, MIXED
+    if case in ("40 carriers, 1% cases", "40 carriers, 1% cases, 60% of controls uncalled"):
         return np.column_stack([z[:, 0], z[:, 1] > np.quantile(z[:, 1], 0.99), z[:, 2] > 0.5]), [
             "gaussian",
             "bernoulli",
@@ -74,7 +78,7 @@ def null_variants(case, rng, x, count, lacking):
                 row[pool[rng.choice(pool.size, size, replace=False)]] = 1
         return g
     odds = special.logit(rng.uniform(0.05, 0.5, (count, 1))).astype(np.float32)
-    if case == "ancestry":
+    if "ancestry" in case:
         odds = odds + rng.normal(0, 0.7, (count, 1)).astype(np.float32) * x.astype(np.float32)
     levels = (65_536 * special.expit(odds)).astype(np.uint16)
     return sum(
@@ -83,11 +87,27 @@ def null_variants(case, rng, x, count, lacking):
     )
 
 
-def repeated_measures(rng, x):
-    """Counts from a GLMM with a heavy random intercept, on one to six visits."""
-    person = np.repeat(np.arange(x.size), rng.integers(1, 7, x.size))
-    visit = rng.normal(size=person.size)
-    y = rng.poisson(np.exp(0.3 + (0.3 * x + rng.normal(0, 0.6, x.size))[person] + 0.2 * visit))
+def drop_calls(case, rng, g, y, x):
+    """Calls go missing whatever the genotype: for each variant anew, or for 500 at a time."""
+    chance, run = {
+        "calls missing in 90% of controls": (0.9 * (y[:, 1] == 0), 500),
+        "calls missing in 8% of cases, by ancestry": (0.08 * y[:, 1], 1),
+        "calls missing at high values, by ancestry": (0.8 * (y[:, 0] > 0.5), 500),
+        "calls missing in one half": (1.0 * (x > 0), len(g)),
+        "40 carriers, 1% cases, 60% of controls uncalled": (0.6 * (y[:, 1] == 0), 500),
+    }[case]
+    for start in range(0, len(g), run):
+        g[start : start + run, rng.random(x.size) < chance] = -9
+
+
+def repeated_measures(rng, x, follow):
+    """Counts from a GLMM with a heavy random intercept, whose 1 to 6 visits may `follow` it."""
+    visits = rng.integers(1, 7, x.size)
+    visit, level = rng.normal(size=visits.sum()), rng.normal(0, 0.6, x.size)
+    if follow:
+        visits = np.sort(visits)[np.argsort(np.argsort(level + rng.normal(0, 0.3, x.size)))]
+    person = np.repeat(np.arange(x.size), visits)
+    y = rng.poisson(np.exp(0.3 + (0.3 * x + level)[person] + 0.2 * visit))
     return pd.DataFrame({"IID": person, "x": x[person], "visit": visit, "y": y})
 
 
@@ -96,22 +116,23 @@ def one_cohort(case, samples, count, refits, seed, device):
     rng = np.random.default_rng([seed, *case.encode()])
     x, more = rng.normal(size=samples), {"covariates": ["x"]}
     lacking = rng.random(samples) < 0.3
-    if case == "repeated measures":
+    if case.startswith("repeated measures"):
         table, families, more = (
-            repeated_measures(rng, x),
+            repeated_measures(rng, x, "follow" in case),
             {"y": "poisson"},
             {"covariates": ["x", "visit"], "repeated": True},
         )
     else:
         y, kinds = traits(case, rng, x)
-        y[lacking & ("missing in" in case), 1] = np.nan
+        y[lacking & ("trait missing in" in case), 1] = np.nan
         table, families = (
             pd.DataFrame(y, columns=list("abc")).assign(x=x, IID=range(samples)),
             dict(zip("abc", kinds, strict=True)),
         )
-    g = pd.DataFrame(
-        null_variants(case, rng, x, count, lacking).T, index=np.arange(samples), copy=False
-    )
+    g = null_variants(case, rng, x, count, lacking)
+    if "call" in case:
+        drop_calls(case, rng, g, table[list("abc")].to_numpy(), x)
+    g = pd.DataFrame(g.T, index=np.arange(samples), copy=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qc.FitWarning)
         found = qc.scan(
@@ -146,11 +167,18 @@ COMMON = [
     "30% missing",
     "ancestry",
     "repeated measures",
+    "repeated measures, visits follow the trait",
+    "a trait measured in cases",
+    "calls missing in 90% of controls",
+    "calls missing in 8% of cases, by ancestry",
+    "calls missing at high values, by ancestry",
+    "calls missing in one half",
 ]
 RARE = [
     "40 carriers, 1% cases",
     "40 carriers, two alike 1% traits",
     "trait missing in 54 of 60 carriers",
+    "40 carriers, 1% cases, 60% of controls uncalled",
 ]
 
 

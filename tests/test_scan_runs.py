@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import HIT, assert_same_results
+from cohorts import HIT, TRAITS, assert_same_results
 from scipy import stats
 
 import qcjax as qc
@@ -156,15 +156,31 @@ def test_changed_inputs_are_never_mixed(cohort, tmp_path, monkeypatch):
     )
 
 
-def test_checkpoints_of_format_1_resume(tmp_path):
-    folder = shutil.copytree(STORED / "scan-1", tmp_path / "scan-1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_of_each_format_resume(tmp_path, version):
+    folder = shutil.copytree(STORED / f"scan-{version}", tmp_path / "stored")
     os.utime(folder / "g.bed", ns=(0, 10**18))
     run = functools.partial(
         qc.scan, folder / "g", folder / "pheno.txt", "y:gaussian", covariates=["x"], block_size=4
     )
     resumed = run(out=folder / "scan")
     assert "Resuming: 1 of 2" in repr(resumed)
+    assert ("computed again" in repr(resumed)) == (version == 1)
     assert_same_results(resumed.table, run().table)
+
+
+def test_format_1_keeps_only_the_refits_that_still_hold(cohort, tmp_path, monkeypatch):
+    genotypes = np.column_stack([np.nan_to_num(cohort.g[:, HIT]), cohort.g[:, HIT]])
+    run = functools.partial(qc.scan, genotypes, cohort.table, TRAITS, covariates=["x"])
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints.Checkpoints, "discard", lambda _: None)
+        fresh = run(out=tmp_path / "scan").table
+    (tmp_path / "scan.tsv").unlink()
+    block = dict(np.load(path := tmp_path / "scan.parts" / "block-0-0.npz"))
+    old = {key: values for key, values in block.items() if not key.startswith("glm")}
+    np.savez(path, **old | {"chisq": np.zeros(2), "lrt": np.full(2, 123.0)})
+    fresh.loc[0, ["LRT_CHISQ", "LRT_LOG10P"]] = 123, -np.log10(stats.chi2.sf(123, 3))
+    assert_same_results(run(out=tmp_path / "scan").table, fresh)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")

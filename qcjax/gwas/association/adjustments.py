@@ -88,7 +88,7 @@ def adjustments(sample: Sample, scores: np.ndarray, own: np.ndarray) -> tuple[np
     fixed, means = _design(sample)
     plain = orthonormal(fixed)
     if isinstance(sample, LongSample):
-        presence, causes = np.log(sample.sizes)[None], [own / sample.sizes]
+        presence, causes = np.log(sample.sizes)[None], [np.vstack([own, own / sample.sizes])]
     else:
         presence = 1.0 * np.isnan(sample.y)
         causes = [np.delete(own, j, axis=0) for j in range(len(own))]

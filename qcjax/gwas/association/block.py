@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +14,14 @@ from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
 from qcjax.genotypes.reader import MISSING, Reader
-from qcjax.gwas.association.missing_calls import Called, Tally
+from qcjax.gwas.association.called import Called
 from qcjax.gwas.association.null_scores import Null, make_null
-from qcjax.gwas.association.products import VARIANTS, Columns, Sums, padded_width, products
+from qcjax.gwas.association.patterns import packed
+from qcjax.gwas.association.products import VARIANTS, Sums, padded_width
 from qcjax.gwas.association.refit import Refit, refit
 from qcjax.gwas.association.score_test import Filters, Found, Note, score_tests, untested
-from qcjax.gwas.association.subsets import Subset
+from qcjax.gwas.association.subsets import Share, Subset, Subsets
 from qcjax.runtime.batches import aligned_zeros
-from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
 
@@ -89,22 +88,9 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
-    def _dtype(self) -> type:
-        return np.dtype(self.testing.precision).type
-
-    @functools.cached_property
-    def _columns(self) -> Packed:
-        return self._site.place(Columns.of(*self.null.columns(), self._dtype))
-
-    @functools.cached_property
-    def _tally(self) -> Tally:
-        return Tally(self.null, self._dtype)
-
-    @functools.cached_property
-    def _subsets(self) -> Callable[[bytes], Subset | None]:
-        """Neighbours often lack the same calls, as on chrY or on one of two arrays."""
-        null, site, dtype = self.null, self._site, self._dtype
-        return functools.lru_cache(4)(lambda pattern: Subset.of(null, pattern, site, dtype))
+    def _subsets(self) -> Subsets:
+        dtype = np.dtype(self.testing.precision).type
+        return Subsets(self.null, self.testing.filters, self._site, dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -122,51 +108,41 @@ class Scanner:
         return self._tiles[key]
 
     def _read(self, reader: Reader, variants: np.ndarray) -> np.ndarray:
-        tile = self._tile(reader.dtype)
-        reader.read(variants, tile)
-        return tile[: variants.size, : self.null.size]
+        genotypes = np.empty((variants.size, self.null.size), reader.dtype)
+        reader.read(variants, genotypes)
+        return genotypes
 
-    def _run_tile(
-        self, reader: Reader, variants: np.ndarray
-    ) -> tuple[np.ndarray, Sums | None, Called, list[tuple[np.ndarray, Found]]]:
-        """The rows that the cohort's null serves, with their sums; and the others' results."""
-        filters, tile = self.testing.filters, self._tile(reader.dtype)
-        kinds, patterns, called = self._tally.of(self._read(reader, variants))
-        apart, usual = [], np.ones(variants.size, bool)
-        for kind in np.flatnonzero(
-            called.unlike & ~filters.too_sparse(called.size, self.null.size)
-        ):
-            if subset := self._subsets(patterns[kind]):
-                rows = np.flatnonzero(kinds == kind)
-                apart.append((rows, subset.tests(tile, rows, filters)))
-                usual[rows] = False
-        rows = np.flatnonzero(usual)
-        if not rows.size:
-            return rows, None, called, apart
-        inverse = called.inverse[np.pad(kinds, (0, VARIANTS - kinds.size))]
-        sums = fetch(products, tile, self._columns, inverse)
-        return rows, Sums(*(part[rows] for part in sums)), called.take(kinds[rows]), apart
+    def _test(
+        self, reader: Reader, variants: np.ndarray, shares: list[Share], found: Found
+    ) -> None:
+        """Test some shares of one subset together. Their rows are those of the whole block."""
+        subsets, rows, sums, called = zip(*shares, strict=True)
+        subset, rows = subsets[0], np.concatenate(rows)
+        part = score_tests(
+            Sums(*map(np.concatenate, zip(*sums, strict=True))),
+            Called(*map(np.concatenate, zip(*called, strict=True))),
+            subset.null,
+            self.testing.filters,
+            lambda some: subset.narrowed(self._read(reader, variants[rows[some]])),
+        )
+        for name, values in part.items():
+            found[name][rows] = values
 
-    def _tests(self, reader: Reader, variants: np.ndarray) -> list[tuple[np.ndarray, Found]]:
-        """Some of the rows, and their results, until all are covered."""
-        results, usual = [], []
-        for start in range(0, variants.size, VARIANTS):
-            rows, sums, called, apart = self._run_tile(reader, variants[start : start + VARIANTS])
-            results += [(start + some, found) for some, found in apart]
-            if sums is not None:
-                usual.append((start + rows, sums, called))
-        if usual:
-            rows, sums, called = zip(*usual, strict=True)
-            rows = np.concatenate(rows)
-            found = score_tests(
-                Sums(*(np.concatenate(part, dtype=float) for part in zip(*sums, strict=True))),
-                Called(*map(np.concatenate, zip(*called, strict=True))),
-                self.null,
-                self.testing.filters,
-                lambda some: self._read(reader, variants[rows[some]]),
-            )
-            results.append((rows, found))
-        return results
+    def _score_tests(self, job: Job) -> Found:
+        found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
+        reader, biallelic = self.readers[job.source], np.flatnonzero(~job.multiallelic)
+        waiting: dict[Subset, list[Share]] = {}
+        for start in range(0, biallelic.size, VARIANTS):
+            rows = biallelic[start : start + VARIANTS]
+            reader.read(job.variants[rows], tile := self._tile(reader.dtype))
+            for share in self._subsets.shares(tile, rows.size):
+                waiting.setdefault(share.subset, []).append(share._replace(rows=rows[share.rows]))
+                # Tests cost less together, but each subset holds a null as large as the cohort's.
+                if len(waiting) > 2:
+                    self._test(reader, job.variants, waiting.pop(share.subset), found)
+        for shares in waiting.values():
+            self._test(reader, job.variants, shares, found)
+        return found
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
@@ -177,9 +153,8 @@ class Scanner:
         """Put a refit's statistic and effects in a row of the results, or note its failure."""
         with working(self._site):
             genotype = self._read(self.readers[source], np.array([variant]))
-            kinds, _, called = self._tally.of(genotype)
-            few = called.size[kinds[0]] >= (1 - _IMPUTED) * self.null.size
-            impute = bool(few and not called.unlike[kinds[0]])
+            called = self._subsets.cohort.tally.of(packed(~(genotype[0] >= 0))[None])
+            impute = called.size[0] >= (1 - _IMPUTED) * self.null.size and not called.unlike[0]
             result = refit(self.fitted, self.sample, genotype[0], self._site, impute)
         if result is None:
             found["note"][row] = Note.REFIT_FAILED
@@ -187,12 +162,8 @@ class Scanner:
             self._keep_refit(found, row, result)
 
     def __call__(self, job: Job) -> Found:
-        found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
-        biallelic = np.flatnonzero(~job.multiallelic)
         with working(self._site):
-            for rows, part in self._tests(self.readers[job.source], job.variants[biallelic]):
-                for name, values in part.items():
-                    found[name][biallelic[rows]] = values
+            found = self._score_tests(job)
         least = {"hits": self.critical, "all": 0.0}.get(self.testing.refit, np.inf)
         for row in np.flatnonzero(found["chisq"] >= least).tolist():
             old = job.older

@@ -81,7 +81,7 @@ def _glm_effects(
     doubt += null.unevenness * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
     doubt += repeated * np.abs(m.surplus[:, None])
     needed = ~((doubt * np.abs(step) < TOLERANCE * se) & (doubt < 0.1) & (reach < 0.3))
-    strict = (m.moved > TOLERANCE * se) | (second * (1 - m.size[:, None] / null.size) > 0.002)
+    strict = (m.moved > TOLERANCE * se) | (second * (1 - m.size[:, None] / null.size) > 0.001)
 
     waiting = np.flatnonzero(needed.any(axis=1))
     for start in range(0, waiting.size, VARIANTS):

@@ -79,6 +79,13 @@ class Glm:
         return self.working(self.eta)
 
     @functools.cached_property
+    def adjusted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scores with Firth's adjustment, and the gradient that they give."""
+        score, weight, curve = self.null
+        score = score + weight * np.einsum("kr,kr->r", self.basis, self.basis) * curve / 2
+        return score, self.basis @ score
+
+    @functools.cached_property
     def shape(self) -> Shape:
         score, weight, curve = self.null
         growth, shares = curve, weight / weight.sum()

@@ -31,12 +31,7 @@ def _batch(
     x = np.concatenate([glm.basis.take(rows, axis=1), [g / unit[:, None]]]).swapaxes(0, 1)
     rest = None
     if not whole:
-        score, total = null.score, np.zeros(terms)
-        if firth:
-            score = (
-                score + null.weight * np.einsum("kr,kr->r", glm.basis, glm.basis) * null.curve / 2
-            )
-            total = glm.basis @ score
+        score, total = glm.adjusted if firth else (null.score, 0)
         own = x[:, :terms] * listed[:, None]
         rest = Parabola(np.zeros((len(x), terms + 1)), np.zeros((len(x), terms + 1, terms + 1)))
         rest.gradient[:, :terms] = total - np.matvec(own, score[rows])
@@ -54,7 +49,7 @@ def _batch(
     influence = (inverse[:, -1:] @ x)[:, 0]
     first = np.diff(glm.subjects[rows], axis=1, prepend=-1).ravel() != 0
     summed = np.add.reduceat((influence * score).ravel(), np.flatnonzero(first))
-    observed = np.bincount(np.flatnonzero(first) // rows.shape[1], summed**2)
+    observed = np.bincount(np.flatnonzero(first) // len(rows[0]), summed**2)
     dispersion = observed / (np.vecdot(influence**2, weight) + 1e-300)
     error = (not whole) * glm.shape.bend * np.sum(point[:, :terms] ** 2, axis=1) / 2
     error *= unit / np.sqrt(np.abs(variance)) / null.weight.sum()
@@ -64,8 +59,10 @@ def _batch(
 
 def _on_the_edge(glm: Glm, carriers: np.ndarray) -> bool:
     """Whether no carrier is a case, say, or all are."""
-    y, ends = glm.y[carriers], glm.family_of(carriers).support_range()
-    return glm.family.discrete and any((y == end).all() for end in ends)
+    if not glm.family.discrete:
+        return False
+    y = glm.y[carriers]
+    return any((y == end).all() for end in glm.family_of(carriers).support_range())
 
 
 def _fit(
@@ -102,9 +99,10 @@ def iterate(glm: Glm, genotypes: np.ndarray, major: np.ndarray, strict: np.ndarr
     lists, values, firth = [], [], np.zeros(len(genotypes), bool)
     for k, g in enumerate(genotypes):
         listed = g != int(major[k])
-        lists.append(np.flatnonzero(listed if strict[k] else listed & (g >= 0)))
-        values.append(minor(k, lists[k]))
-        firth[k] = _on_the_edge(glm, lists[k][values[k] > 0])
+        rows = np.flatnonzero(listed if strict[k] else listed & (g >= 0))
+        lists.append(rows)
+        values.append(minor(k, rows))
+        firth[k] = _on_the_edge(glm, rows[values[k] > 0])
 
     found, everyone = np.full((len(genotypes), 4), np.nan), np.arange(glm.y.size)
     with np.errstate(all="ignore"):

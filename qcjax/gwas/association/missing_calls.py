@@ -1,129 +1,95 @@
-"""The null model's sums over the subjects who have a call, so that a test holds those alone.
+"""The null model's sums over the subjects who have a call.
 
 They are the cohort's sums less those of the uncalled, which are usually few.
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.gwas.association.null_scores import Null, per_weight
+from qcjax.gwas.association.called import Called, summary, tallied
+from qcjax.gwas.association.iteration import TOLERANCE
+from qcjax.gwas.association.null_scores import Null
+from qcjax.gwas.association.patterns import ones, packed, unpacked, widened
+from qcjax.gwas.association.products import Sums
 
-# The called are like the cohort while their scores' variance is within this factor of its own,
-# and their mean within this many standard deviations;
-_VARIANCE, _MEAN = 1.2, 0.1
-# and while a GLM's intercept and its slopes would move by no more than these, times its bend.
-_LEVEL, _TILT = 0.15, 0.075
-
-
-class Called(NamedTuple):
-    """The first axis runs over sets of subjects. Covariates start with a constant here."""
-
-    size: np.ndarray
-    #: The inverse of the covariates' products, and the same for the plain ones.
-    inverse: np.ndarray
-    plain_inverse: np.ndarray
-    #: The covariates times the scores, and times the GLMs' scores.
-    scores: np.ndarray
-    own: np.ndarray
-    #: Times a variant's weighted squares, these give the covariance of its scores, and the variance
-    #: of its GLM scores.
-    covariance: np.ndarray
-    own_variance: np.ndarray
-    #: The share of the GLM scores' squares that refitting would leave.
-    unexplained: np.ndarray
-    #: How far refitting would move each GLM's eta, and the factor that it would put on the weights.
-    moved: np.ndarray
-    growth: np.ndarray
-    #: How many have each of the partial traits.
-    present: np.ndarray
-    #: Whether they differ so much from the cohort that they need a null of their own.
-    unlike: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Called":
-        return Called(*(part[rows] for part in self))
-
-
-def _diagonal(matrices: np.ndarray) -> np.ndarray:
-    return np.einsum("vjj->vj", matrices)
+#: Below this many subjects, exact sums cost little.
+LARGE = 10_000
+# Up to this share, missing calls that follow a covariate matter only to variants that do too.
+_FEW = 0.03
 
 
 class Tally:
-    def __init__(self, null: Null, dtype: type) -> None:
-        self._null, self._dtype = null, dtype
-        rows = [np.ones((1, null.size)), null.covariates, null.scores, null.own, null.spread]
-        rows += [null.own_weights, null.present]
-        edges = np.cumsum([0, *map(len, rows)])
-        self._parts = list(map(slice, [0, *edges[2:-1]], edges[2:]))
-        self._rows = np.vstack(rows)
+    """Sums the null's rows, and their products, over the called.
+
+    Patterns run over the whole cohort, of which the null holds the `members`.
+    """
+
+    def __init__(self, null: Null, members: np.ndarray, dtype: type) -> None:
+        self._null, self._members, self._dtype = null, members, dtype
+        self._rows, self._bits = tallied(null), packed(members)
         self._total = self._rows @ self._rows.T
-        self.everyone = self._summary(self._total[None], None)
+        self._everyone = summary(null, self._total[None], None)
 
     @functools.cached_property
     def _by_subject(self) -> np.ndarray:
-        return np.ascontiguousarray(self._rows.T, self._dtype)
+        return np.ascontiguousarray(widened(self._rows, self._members).T, self._dtype)
 
-    def _products(self, missing: np.ndarray) -> np.ndarray:
-        most = np.count_nonzero(missing) > missing.size / 2
-        rows = self._by_subject.take(np.flatnonzero(~missing if most else missing), axis=0)
+    @functools.cached_property
+    def _groups(self) -> list[np.ndarray]:
+        """Groups that missing calls might favour: by the traits, and by the covariates."""
+        null = self._null
+        by_trait = np.vstack([null.own > 0, np.abs(null.own) > 2, null.present > 0])
+        return [
+            np.array([packed(row) for row in widened(groups, self._members)], np.uint64)
+            for groups in (by_trait, null.covariates > 0)
+        ]
+
+    def _by_chance(self, patterns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Whether these shares of the calls are missing evenly, and too thinly to matter."""
+        null = self._null
+        # Beyond this share, chance alone would move some score's variance by 1%.
+        even = shares < 1 / (1 + 1e4 * np.max(null.kurtosis / null.observed[0]))
+        for groups, least in zip(self._groups, (0, _FEW), strict=True):
+            if groups.size and (rows := np.flatnonzero(even & (shares > least))).size:
+                counts = np.array([ones(groups & patterns[row]) for row in rows])
+                expected = shares[rows, None] * ones(groups)
+                variance = expected * (1 - shares[rows, None])
+                even[rows] = ((counts - expected) ** 2 <= 16 * variance).all(axis=1)
+        return even
+
+    def _products(self, bits: np.ndarray) -> np.ndarray:
+        most = ones(bits) > self._null.size / 2
+        flags = unpacked(bits ^ self._bits if most else bits, self._members.size)
+        rows = self._by_subject.take(np.flatnonzero(flags), axis=0)
         return rows.T @ rows if most else self._total - rows.T @ rows
 
-    def of(self, genotypes: np.ndarray) -> tuple[np.ndarray, list[bytes], Called]:
-        """Each variant's pattern of missing calls, by number; the patterns as bits; their sums."""
-        kinds, numbers, products = np.zeros(len(genotypes), int), {b"": 0}, [self._total]
-        for row in np.flatnonzero(~(genotypes.min(axis=1) >= 0)).tolist():
-            g = genotypes[row]
-            missing = g < 0 if g.dtype.kind == "i" else ~(g >= 0)
-            kinds[row] = numbers.setdefault(np.packbits(missing).tobytes(), len(numbers))
-            if len(numbers) > len(products):
-                products.append(self._products(missing))
-        if len(products) == 1:
-            return kinds, [b""], self.everyone
-        return kinds, list(numbers), self._summary(np.array(products), self.everyone)
+    def of(self, patterns: np.ndarray, exact: bool = False) -> Called:
+        """Unless `exact`, calls that a large cohort lacks by chance get the expected sums."""
+        patterns = patterns & self._bits
+        shares, whole = ones(patterns) / self._null.size, self._everyone
+        called = whole.take(np.zeros(len(patterns), int))
+        called.size[:] -= ones(patterns)
+        called.present[:] *= 1 - shares[:, None]
+        for inverse in (called.inverse, called.plain_inverse):
+            inverse /= np.maximum(1 - shares, 1e-9)[:, None, None]
+        uneven = shares > 0
+        if uneven.any() and not exact and self._null.size >= LARGE:
+            uneven &= ~self._by_chance(patterns, shares)
+        if uneven.any():
+            products = np.array([self._products(bits) for bits in patterns[uneven]], float)
+            called.put(uneven, summary(self._null, products, (self._total, whole)))
+        return called
 
-    def _summary(self, products: np.ndarray, everyone: Called | None) -> Called:
-        null, (z, u, e, spread, weights, present) = self._null, self._parts
-        size, counts = products[:, 0, 0], products[:, 0, present]
-        gram, share = products[:, z, z], size / null.size
-        inverse = np.linalg.inv(gram + 1e-9 * np.eye(z.stop))
-        # A covariate is nearly constant among them, or nobody has some trait.
-        thin = np.abs(_diagonal(inverse)[:, 1:]).max(axis=1, initial=0) * share > 20
-        thin |= (size < z.stop + len(null.glms) + 2) | (counts < 1).any(axis=1)
-        thin |= ~(products[:, 0, weights] > 0).all(axis=1)
-        if everyone is None:
-            thin[:] = False
-        elif thin.any():
-            products = np.where(thin[:, None, None], self._total, products)
-            gram, inverse[thin] = products[:, z, z], everyone.inverse
-
-        plain = slice(null.plain + 1)
-        plain_inverse = np.linalg.inv(gram[:, plain, plain])
-        scores, own, spreads = products[:, z, u], products[:, z, e], products[:, spread, spread]
-        covariance = per_weight(products[:, u, u] - scores.mT @ inverse @ scores, spreads)
-        squares = np.maximum(_diagonal(products[:, e, e]), 1e-100)
-        explained = np.sum(own[:, plain] * (plain_inverse @ own[:, plain]), axis=1)
-        left = np.maximum(squares - explained, 0)
-
-        weight, count = products[:, 0, weights], products[:, :1, 0]
-        level = own[:, 0] / weight / null.scale
-        moved = np.sqrt(np.abs(explained) * count) / weight / null.scale
-        _, growth, bend, _ = np.array([glm.shape for glm in null.glms]).T
-        strain = (level / _LEVEL) ** 2 + (moved**2 - level**2) / _TILT**2
-        strained = (strain * bend**2 > 1) | (explained > _MEAN**2 * squares)
-        ratio = _diagonal(covariance) / _diagonal(everyone.covariance if everyone else covariance)
-        strained |= ~((ratio < _VARIANCE) & (ratio > 1 / _VARIANCE))
-        return Called(
-            size=size,
-            inverse=inverse,
-            plain_inverse=plain_inverse,
-            scores=scores,
-            own=own,
-            covariance=covariance,
-            own_variance=left / np.maximum(_diagonal(spreads), 1e-100),
-            unexplained=left / squares,
-            moved=moved,
-            growth=np.exp(np.clip(growth * level, -1, 1)),
-            present=counts,
-            unlike=(thin | strained.any(axis=1)) & (size < null.size),
-        )
+    def refined(
+        self, called: Called, sums: Sums, kinds: np.ndarray, patterns: np.ndarray
+    ) -> Called:
+        """With exact sums for the variants that the covariates predict well enough to need them."""
+        null, loadings = self._null, sums.linear[:, : len(self._null.covariates)]
+        spill = (null.size - called.size) * np.vecdot(loadings, loadings)
+        rows = np.flatnonzero(spill > TOLERANCE**2 * called.size * sums.squares[:, 0])
+        if null.size >= LARGE and (rows := rows[~called.unlike[rows]]).size:
+            distinct, places = np.unique(kinds[rows], return_inverse=True)
+            exact = self.of(patterns[distinct], exact=True).take(places)
+            called.put(rows[~exact.unlike], exact.take(~exact.unlike))
+        return called

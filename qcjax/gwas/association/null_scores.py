@@ -143,6 +143,12 @@ class Null:
         weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs])
         return self.covariates, np.vstack([self.scores, self.own, self.present]), weights
 
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many rows multiply a genotype, and how many its square."""
+        traits = len(self.scores)
+        return len(self.covariates) + 2 * traits + self.partial.size, 1 + traits * (traits + 5) // 2
+
     @functools.cached_property
     def raw_loadings(self) -> np.ndarray:
         """The raw scores' projection on a constant and the covariates."""
@@ -164,7 +170,7 @@ class Null:
 
     def among(self, called: np.ndarray) -> "Null | None":
         """For the `called` alone, with the GLMs fitted again. None if they have no test."""
-        size = np.count_nonzero(called)
+        size = int(np.count_nonzero(called))
         glms = [found for glm in self.glms if (found := glm.among(called))]
         if len(glms) < len(self.glms) or size < len(self.covariates) + len(glms) + 2:
             return None

@@ -32,9 +32,12 @@ class Columns(NamedTuple):
             padded = np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
             return padded.reshape(len(rows), width // SAMPLES, SAMPLES).astype(dtype)
 
-        linear, weights = (
-            tiled(rows).transpose(1, 2, 0) for rows in (np.vstack([covariates, scores]), weights)
-        )
+        def filled(rows: np.ndarray) -> np.ndarray:
+            """Zeros fill out the CPU's vectors: 16 columns take less time than 13."""
+            spare = -len(rows) % (8 if len(rows) <= 8 else 16)
+            return tiled(np.pad(rows, [(0, spare), (0, 0)])).transpose(1, 2, 0)
+
+        linear, weights = filled(np.vstack([covariates, scores])), filled(weights)
         return Columns(
             *map(np.ascontiguousarray, (linear, tiled(covariates).swapaxes(0, 1), weights))
         )
@@ -53,6 +56,11 @@ class Sums(NamedTuple):
     linear: AnyArray
     #: The square of g's residual on the covariates among the called, times `Columns.weights`.
     squares: AnyArray
+
+    def take(self, rows: np.ndarray, widths: tuple[int, int]) -> "Sums":
+        """In float64, and without the columns that are only filling."""
+        linear, squares = self.linear[:, : widths[0]], self.squares[:, : widths[1]]
+        return Sums(*(part[rows].astype(float) for part in (*self[:2], linear, squares)))
 
 
 def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -> Sums:

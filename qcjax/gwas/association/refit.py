@@ -1,10 +1,9 @@
 """Refitting the whole model with a variant in it, for the likelihood ratio test."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
@@ -42,13 +41,15 @@ def _among(model: Model, sample: Sample, called: np.ndarray, site: Site) -> Obje
 
 def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The coefficients that the called cannot tell from the other `free` ones, as sex on chrY."""
+    from scipy import linalg
+
     seen = called[sample.group_numbers()].reshape(sample.y.shape) & ~np.isnan(sample.y)
     redundant = np.zeros_like(free)
     for j, rows in enumerate(seen):
         terms = np.flatnonzero(free[j])
         part = sample.basis[terms].compress(rows, axis=1)
-        triangle, order = linalg.qr(part @ part.T, mode="r", pivoting=True)
-        sizes = np.abs(np.diag(triangle))
+        factors: Any = linalg.qr(part @ part.T, mode="r", pivoting=True)
+        sizes, order = np.abs(np.diag(factors[0])), factors[1]
         redundant[j, terms[order]] = sizes < 1e-10 * sizes[0]
     return redundant
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from qcjax.gwas.association.called import Called
 from qcjax.gwas.association.effects import Moments, effects
-from qcjax.gwas.association.missing_calls import Called
 from qcjax.gwas.association.null_scores import Null
 from qcjax.gwas.association.products import Sums
 from qcjax.gwas.association.saddlepoint import twice_rate
@@ -139,9 +139,7 @@ def score_tests(
     )
     note = _notes(sums, called, null, filters, variation)
     tested = np.flatnonzero(note == Note.NONE)
-    moments = _moments(
-        Sums(*(part[tested] for part in sums)), called.take(tested), null, variation[tested]
-    )
+    moments = _moments(sums.take(tested, null.widths), called.take(tested), null, variation[tested])
     gradient = sums.linear[:, terms : terms + traits]
     gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
     found = untested(note.size, traits, Note.NONE)

@@ -12,6 +12,7 @@ from qcjax.gwas.association.score_test import Found
 from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
+from qcjax.runtime.threads import ONE_BLAS_THREAD
 
 _BLOCK_CELLS = 2**26
 
@@ -58,6 +59,8 @@ def _run_blocks(
     }
     total = sum(job.variants.size for job in waiting.values())
     with (
+        # Only the thread that first limited BLAS can do so again, and that is this one.
+        ONE_BLAS_THREAD,
         results_of(scanner, waiting, cluster) as results,
         progress_bar("Variants", total, progress) as advance,
     ):
