@@ -24,9 +24,10 @@ class Moments(NamedTuple):
     explained: np.ndarray
     score: np.ndarray
     covariance: np.ndarray
-    #: The GLMs' score and information, and two estimates of that score's variance.
+    #: The GLMs' score, expected and observed information, and two variances of that score.
     own: np.ndarray
     information: np.ndarray
+    observed: np.ndarray
     smooth: np.ndarray
     sandwich: np.ndarray
     #: For a unit of residual variation: what the adjustments beyond the user's covariates explain,
@@ -57,7 +58,7 @@ def _glm_effects(
     repeated = np.array([np.any(np.diff(glm.subjects) == 0) for glm in null.glms])
 
     information = m.information * null.scale**2
-    step = m.own * null.scale / information
+    step = m.own / m.observed / null.scale
     # A rare variant's sandwich rests on a few squares, so the smooth model steadies it. Both are
     # taken at the null, and lose what the variant explains.
     trust = carriers / (carriers + _CARRIERS * np.maximum(null.kurtosis - 1, 2) / 2)
@@ -69,16 +70,18 @@ def _glm_effects(
     def dispersion() -> np.ndarray:
         return np.where(fixed, 1, smooth + trust * (seen - smooth))
 
-    bent = np.clip(curve * skew * step, -0.5, 0.5)
+    bent = np.clip((2 * growth - curve) * skew * step, -0.5, 0.5)
     beta = step * np.divide(np.log1p(bent), bent, out=np.ones_like(bent), where=bent != 0)
     variance = np.exp(-np.clip(growth * skew * beta, -1, 1)) / information
+    # The effect itself changes the carriers' variance, and that is no overdispersion.
+    seen *= np.exp(-np.clip((2 * curve - growth) * skew * beta, -1, 1))
 
     # The step's relative error: from curvature that the correction misses, and from residuals
     # that were taken without the GLM's weights.
     reach, se = np.abs(step) * bend * np.sqrt(fourth / second), np.sqrt(dispersion() * variance)
     doubt = reach * (reach / 6 + (carriers**-0.5 + np.abs(m.explained[:, None]) ** 0.5 / 2) / 2)
-    doubt += noise * (carriers**-0.5 + np.abs(step * skew) / 2) + m.offset
-    doubt += null.unevenness * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
+    doubt += noise * reach * carriers**-0.5 + (m.observed / m.information - 1) ** 2 + m.offset
+    doubt += (null.unevenness + noise**2) * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
     doubt += repeated * np.abs(m.surplus[:, None])
     needed = ~((doubt * np.abs(step) < TOLERANCE * se) & (doubt < 0.1) & (reach < 0.3))
     strict = (m.moved > TOLERANCE * se) | (second * (1 - m.size[:, None] / null.size) > 0.001)

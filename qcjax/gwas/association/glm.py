@@ -85,17 +85,31 @@ class Glm:
         score = score + weight * np.einsum("kr,kr->r", self.basis, self.basis) * curve / 2
         return score, self.basis @ score
 
+    @property
+    def is_canonical(self) -> bool:
+        linear = (self.family.name, self.family.link) == ("gaussian", "identity")
+        return linear or (self.family.name, self.family.link) in _CANONICAL
+
+    @functools.cached_property
+    def _growth(self) -> np.ndarray:
+        if self.is_canonical:
+            return self.null.curve
+        step = 1e-3 * self._unit(self.eta)
+        with np.errstate(all="ignore"):
+            growth = np.log(self.working(self.eta + step).weight / self.null.weight) / step
+        return np.where(np.isfinite(growth), growth, 0)
+
+    @property
+    def shortfall(self) -> np.ndarray:
+        """The expected information less the observed."""
+        return self.null.score * (self._growth - self.null.curve)
+
     @functools.cached_property
     def shape(self) -> Shape:
-        score, weight, curve = self.null
-        growth, shares = curve, weight / weight.sum()
-        if (self.family.name, self.family.link) not in _CANONICAL:
-            step = 1e-3 * self._unit(self.eta)
-            with np.errstate(all="ignore"):
-                growth = np.log(self.working(self.eta + step).weight / weight) / step
-            growth = np.where(np.isfinite(growth), growth, 0)
+        _, weight, curve = self.null
+        growth, shares = self._growth, weight / weight.sum()
         bend = np.sqrt(max(shares @ curve**2, shares @ growth**2, self.has_log_scale))
-        noise = np.sqrt(np.mean((score * (growth - curve)) ** 2)) / weight.mean()
+        noise = np.sqrt(np.mean(self.shortfall**2)) / weight.mean()
         return Shape(*map(float, (shares @ curve, shares @ growth, bend, noise)))
 
     def _whitened(self, least: float) -> "Glm":

@@ -19,6 +19,7 @@ from qcjax.estimation.fitted_model import Fitted
 from qcjax.gwas.association.adjustments import adjustments, extended, orthonormal, residuals
 from qcjax.gwas.association.glm import Glm, own_glms
 from qcjax.gwas.association.saddlepoint import Cloud, compress
+from qcjax.gwas.association.spreads import per_weight, spread_of
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Chunk, Model
 
@@ -54,34 +55,6 @@ def shift_scores(fitted: Fitted, sample: Sample) -> Scores:
         both[..., block.groups] = np.stack([scores, base])[..., : block.groups.size]
         information += part
     return Scores(both[0], both[1], np.asarray(information))
-
-
-def _spread(scores: np.ndarray, base: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-    """Each subject's standard deviation of score: the base's, corrected by a log-linear model."""
-    seen = base > 0
-    squares, prior = scores[seen] ** 2 / np.mean(scores[seen] ** 2), base[seen] / base[seen].mean()
-    features = orthonormal(np.vstack([covariates[:, seen], np.log(np.maximum(prior, 1e-3))]))
-    features = np.vstack([np.ones(prior.size), features * np.sqrt(prior.size)])
-    # A light ridge, in units of the squares' own noise, for traits with few cases.
-    ridge = np.diag([0.0, *[2 * squares.var() + 1] * (len(features) - 1)])
-    slopes, variance = np.zeros(len(features)), prior
-    for _ in range(50):
-        gradient = features @ (squares - variance) - ridge @ slopes
-        step = np.linalg.solve((features * variance) @ features.T + ridge, gradient)
-        slopes += step / max(1, np.abs(step @ features).max() / 2)
-        variance = prior * np.exp(slopes @ features)
-        if np.abs(step).max() < 1e-8:
-            break
-    spread = np.zeros(base.size)
-    spread[seen] = np.sqrt(variance * squares.sum() / variance.sum())
-    return spread
-
-
-def per_weight(total: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The positive definite matrix that, times the weights entry by entry, is nearest the total."""
-    matrix = np.divide(total, weights, out=np.zeros_like(total), where=weights > 0)
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-4 * values[..., -1:])[..., None, :]) @ vectors.mT
 
 
 def _by_subject(glms: list[Glm], size: int) -> np.ndarray:
@@ -136,18 +109,29 @@ class Null:
     def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The covariates, the other rows that multiply a genotype, and those for its square.
 
-        The last are ones, the GLMs' weights and squared scores, and each pair of traits' spreads.
+        The last are ones, the GLMs' weights and squared scores, each pair of traits' spreads,
+        and the shortfalls.
         """
         one, other = np.triu_indices(len(self.scores))
         pairs = self.spread[one] * self.spread[other]
-        weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs])
+        shortfalls = [
+            np.bincount(self.glms[j].subjects, self.glms[j].shortfall, self.size)
+            / self.scale[j] ** 2
+            for j in self.noncanonical
+        ]
+        weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs, *shortfalls])
         return self.covariates, np.vstack([self.scores, self.own, self.present]), weights
+
+    @property
+    def noncanonical(self) -> list[int]:
+        return [j for j, glm in enumerate(self.glms) if not glm.is_canonical]
 
     @property
     def widths(self) -> tuple[int, int]:
         """How many rows multiply a genotype, and how many its square."""
         traits = len(self.scores)
-        return len(self.covariates) + 2 * traits + self.partial.size, 1 + traits * (traits + 5) // 2
+        squares = 1 + traits * (traits + 5) // 2 + len(self.noncanonical)
+        return len(self.covariates) + 2 * traits + self.partial.size, squares
 
     @functools.cached_property
     def raw_loadings(self) -> np.ndarray:
@@ -223,7 +207,7 @@ def make_null(fitted: Fitted, sample: Sample) -> Null:
         raw=raw,
         scores=scores,
         scale=scale,
-        spread=np.array([_spread(*pair, covariates) for pair in zip(scores, base, strict=True)]),
+        spread=np.array([spread_of(*pair, covariates) for pair in zip(scores, base, strict=True)]),
         information=per_weight(
             information / np.outer(scale, scale), np.sqrt(np.outer(totals, totals))
         ),

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_WORDS, _WIDE = 40, 0.03
+# A glimpse of this many words tells families apart, among patterns that hold this share.
+_WORDS, _WIDE = 16, 0.03
 
 
 def packed(flags: np.ndarray) -> np.ndarray:

@@ -96,7 +96,10 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
     loadings, score, own, excess = np.split(
         sums.linear, [terms, terms + traits, terms + 2 * traits], axis=1
     )
-    left, weights, sandwich, pairs = np.split(sums.squares, [1, 1 + traits, 1 + 2 * traits], axis=1)
+    edges = np.cumsum([1, traits, traits, traits * (traits + 1) // 2])
+    left, weights, sandwich, pairs, shortfalls = np.split(sums.squares, edges, axis=1)
+    observed = weights.copy()
+    observed[:, null.noncanonical] -= shortfalls
     place = np.zeros((traits, traits), int)
     place[np.triu_indices(traits)] = place.T[np.triu_indices(traits)] = range(pairs.shape[1])
     loadings = np.pad(loadings, [(0, 0), (1, 0)])
@@ -116,6 +119,7 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
         covariance=called.covariance * pairs[:, place] * freedom[..., None],
         own=own - np.vecmat(slopes, called.own[:, :plain]),
         information=weights * more * called.growth,
+        observed=observed * more * called.growth,
         smooth=called.own_variance * pairs[:, np.diag(place)] * more * freedom,
         sandwich=sandwich * called.unexplained * more * freedom,
         surplus=more[:, 0] - 1,
