@@ -100,7 +100,8 @@ def test_without_sexes(folder, tmp_path):
 
 
 def test_a_scan_gives_effects_for_each_allele_and_exports_them(folder, tmp_path):
-    plink2(folder, "--pfile a --glm allow-no-covars no-x-sex omit-ref --out all")
+    plink2(folder, "--pfile a --freq --glm allow-no-covars no-x-sex omit-ref --out all")
+    alt = pd.read_csv(folder / "all.afreq", sep="\t").ALT_FREQS
     plink2(folder, "--pfile a --export bgen-1.2 --out last")
     wanted = pd.read_csv(folder / "all.y.glm.linear", sep="\t")
     ids = [f"{code}_5000000_A_G" for code in (1, 23, 24, 23, 25)]
@@ -114,6 +115,7 @@ def test_a_scan_gives_effects_for_each_allele_and_exports_them(folder, tmp_path)
         found = qc.scan(folder / name, folder / "pheno", "y:gaussian", refit="none", **how)
         ssf = pd.read_csv(tmp_path / "r.y.ssf.tsv", sep="\t", keep_default_na=False)
         assert list(found.table.N) == list(ssf.n) == list(wanted.OBS_CT)
+        np.testing.assert_allclose(found.table.EAF, alt if sign > 0 else 1 - alt, atol=1e-5)
         for beta in (found.table.BETA_y, ssf.beta):
             np.testing.assert_allclose(sign * beta, wanted.BETA, rtol=0.02)
         assert list(ssf.variant_id) == variant_ids and ("--ref-allele" in repr(found)) == note

@@ -19,6 +19,7 @@ from qcjax.gwas.association.null_model import NullModel
 from qcjax.gwas.association.score_test import Filters
 from qcjax.gwas.cohort.assembly import Variables, assemble
 from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
+from qcjax.gwas.cohort.uninformative import without_decided_levels
 from qcjax.gwas.execution.checkpoints import Checkpoints, digest
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import make_jobs, run_jobs
@@ -130,6 +131,7 @@ def scan(
             [each.variants for each in sources], extract, chromosomes, region, genome, tell
         )
         cohort = assemble(pheno, covar, sources, variables, keep, codes, read_options or {})
+        cohort = without_decided_levels(cohort, variables.traits, tell)
         readers = [
             with_sexes(*each, genome, tell)
             for each in zip(cohort.readers, sources, variants, strict=True)
@@ -142,8 +144,7 @@ def scan(
 
         # 4. Run the jobs.
         identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
-        if sexes := [part for reader in readers for part in reader.sexes or ()]:
-            identity["sexes"] = digest(*sexes)
+        identity["sexes"] = digest(*(part for reader in readers for part in reader.sexes or ()))
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
         found = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
 

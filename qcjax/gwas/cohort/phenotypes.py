@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from qcjax.design.matrices import check_text
 from qcjax.design.responses import read_response
+from qcjax.design.term_checks import check_text
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families import make_family
 from qcjax.families.base import Family
@@ -124,7 +124,9 @@ class Codes:
         # plink2 writes a missing category as NONE.
         column = column.mask(column.isin(["NONE"]))
         if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
-            check_text(column.dropna(), f"If it is a factor, give --categorical {column.name}.")
+            remedy = f"If it is a factor, give --categorical {column.name}."
+            for note in check_text(column.dropna(), remedy):
+                self.log(note)
         return column.astype("category")
 
 

@@ -39,7 +39,7 @@ def without_decided_levels(
                 continue
             if lost.sum() == y.count():
                 raise InputError(
-                    f"The covariate {name!r} decides the trait {trait!r}. Leave it out (--covariates)."
+                    f"The covariate {name!r} decides {trait!r}. Leave it out (--covariates)."
                 )
             log(
                 f"{trait}: left out {lost.sum()} values where {name} is "
