@@ -12,7 +12,7 @@ from qcjax.covariance.base import Extent
 from qcjax.errors import InputError, InputWarning
 from qcjax.runtime.devices import Team
 from qcjax.tables.dates import as_dates
-from qcjax.tables.frames import cell_text, numbers, row_name
+from qcjax.tables.frames import cell_text, label_codes, numbers, row_name
 
 
 class Grouping(NamedTuple):
@@ -112,7 +112,10 @@ def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
     return codes, pd.Index(labels), np.bincount(codes)
 
 
-def group_rows(groups: pd.Series, time: pd.Series | None) -> Grouping:
+def group_rows(groups: pd.Series, time: pd.Series | None, coded: bool = True) -> Grouping:
+    """`coded` reads times with value labels as their codes, and not by rank."""
+    if coded and time is not None and (numbered := label_codes(time)) is not None:
+        time = numbered
     codes, labels, sizes = _codes(groups)
     clock, order = None if time is None else times(time), None
     if clock is not None:

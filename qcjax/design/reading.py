@@ -19,6 +19,7 @@ from qcjax.design.learning import Learner, not_learned
 from qcjax.design.responses import check_varies, read_response, trial_counts
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
 from qcjax.design.term_checks import check_types
+from qcjax.design.time_steps import in_steps
 from qcjax.errors import InputError, InputWarning
 from qcjax.families.base import Family
 from qcjax.families.binary import Binomial
@@ -168,9 +169,13 @@ def _read(
         return WideSample(recipe, *common), *more
 
     subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
-    grouping = group_rows(subjects, None if roles.time is None else frame[roles.time])
+    time, coded = None if roles.time is None else frame[roles.time], not known or known.coded_times
+    grouping = group_rows(subjects, time, coded)
     if known is None:
-        recipe = dataclasses.replace(recipe, times=distinct_times(covariance, grouping))
+        times = distinct_times(covariance, grouping)
+        recipe = dataclasses.replace(recipe, times=times, coded_times=True)
+    if recipe.time_step is not None and roles.time is not None:
+        grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
     features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
     return LongSample(recipe, *common, grouping, features, _is_timed(covariance, grouping)), *more
 

@@ -55,6 +55,10 @@ class Recipe:
     transform: np.ndarray
     #: The distinct times, when a user's matrix has a row for each.
     times: np.ndarray | None
+    #: The step in which times are counted, when a negative rho needs one.
+    time_step: float | None = None
+    #: Whether times with value labels are their codes. Fits of format 1 ranked them.
+    coded_times: bool = False
     #: The formula's columns that are not among the `terms`.
     aliases: Aliases = dataclasses.field(default_factory=dict)
     #: By trait, the terms that are aliased among the rows that have it.

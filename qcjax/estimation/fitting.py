@@ -20,6 +20,7 @@ from qcjax.estimation.concerns import Concern, find_concerns
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.negative_rho import allow_negative_rho
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
 from qcjax.families.base import Family, response_strips
@@ -192,4 +193,10 @@ def analyse(
     site = options.site()
     with working(site):
         sample = read_sample(data, roles, family, covariance, site.team)
-        return fit_sample(sample, family, covariance, options, site)
+
+        def fit(rows: Any) -> Any:
+            return fit_sample(rows, family, covariance, options, site)
+
+        if isinstance(covariance, AR1) and roles.time is not None:
+            return Analysis(*allow_negative_rho(fit(sample), fit, site.team))
+        return fit(sample)

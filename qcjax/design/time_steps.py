@@ -1,0 +1,51 @@
+"""Times that fall on equal steps, such as every hour, every 14 days or every month."""
+
+import numpy as np
+import pandas as pd
+
+from qcjax.design.grouping import Grouping
+from qcjax.errors import InputError
+from qcjax.tables.frames import row_name
+
+# A gap may miss by this share of a step: enough for February, and for a change of the clocks.
+_SLACK = 0.125
+_FINEST = 12
+_MONTH = 365.25 / 12
+
+
+def _on_steps(gaps: np.ndarray, step: float, slack: float = _SLACK) -> np.ndarray:
+    return np.abs(gaps / step - np.maximum(np.rint(gaps / step), 1)) <= slack
+
+
+def common_step(gaps: np.ndarray) -> float | None:
+    """The step of which each gap is about a whole number, if there is one."""
+    shortest = gaps.min()
+    short = gaps[gaps < 1.25 * shortest]
+    typical = np.median(short)
+    months = _MONTH * np.rint(typical / _MONTH)
+    calendar = np.ptp(short) > 0.9 and abs(typical - months) < 0.03 * months
+    guesses = [(months if calendar else typical, _SLACK), (short.mean(), _SLACK)]
+    guesses += [(shortest / parts, 1e-6) for parts in range(2, _FINEST + 1)]
+    for step, slack in guesses:
+        if all(_on_steps(part, step, slack).all() for part in (gaps[:100], gaps)):
+            # An odd number of days leaves rho per day its sign, so days can stay the unit.
+            whole = np.rint(step) * np.rint(gaps / step)
+            in_units = np.rint(step) % 2 == 1 and np.all(np.abs(gaps - whole) <= _SLACK)
+            return 1.0 if in_units else float(step)
+    return None
+
+
+def in_steps(grouping: Grouping, step: float, name: object, rows: pd.Index) -> Grouping:
+    """The same groups, with time counted in steps. `rows` are their places in the user's table."""
+    gaps, order = grouping.gaps(), grouping.rows(np.arange(len(rows)))
+    if (off := ~(np.isnan(gaps) | _on_steps(gaps, step))).any():
+        first = int(np.argmax(off))
+        raise InputError(
+            f"The fit's negative rho holds for whole steps of {step:.6g} in {name!r}, but "
+            f"{row_name(rows[order[first]])} and {row_name(rows[order[first + 1]])} are "
+            f"{gaps[first]:.6g} apart. Give times on those steps."
+        )
+    time = np.zeros(len(rows))
+    time[order[1:]] = np.cumsum(np.nan_to_num(np.rint(gaps / step)))
+    time[order] -= np.repeat(time[order[grouping.starts]], grouping.sizes)
+    return grouping._replace(time=time)

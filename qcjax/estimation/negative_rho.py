@@ -1,0 +1,91 @@
+"""A negative rho in AR(1), where the unit of time cannot express one.
+
+Over 14 days, rho per day is raised to an even power; over an hour, to a fractional one. So where
+times fall on equal steps, a second fit counts steps. It stands only if it is better.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from qcjax.design.sample import LongSample
+from qcjax.design.time_steps import common_step, in_steps
+from qcjax.errors import FitWarning
+from qcjax.estimation.concerns import Concern
+from qcjax.estimation.fit_facts import Record
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.runtime.devices import Team
+
+Result = tuple[Record, Fitted, LongSample]
+# In standard errors of the likeness of neighbours.
+_ALIKE, _UNLIKE = 3.0, -4.0
+_CLOCK_CHANGE = 1.001 / 24
+
+
+def _likeness(fitted: Fitted, sample: LongSample, among: np.ndarray, team: Team) -> float:
+    """The sum of products of neighbours' residuals, in its standard errors."""
+    beta, family, *_ = fitted.model.at(fitted.x)
+    part = next(sample.parts(family))
+    with np.errstate(all="ignore"):
+        mu = np.asarray(part.family.mean(part.predictor(np.asarray(beta))))
+        r = (part.y - mu) / np.sqrt(np.asarray(part.family.variance(mu)))
+        r -= team.mean(r.mean())
+        earlier, later = sample.grouping.neighbours()
+        products = (r[earlier] * r[later])[among]
+        total, noise = team.total([products.sum(), products @ products])
+        return float(total / np.sqrt(noise))
+
+
+def _alternates(fitted: Fitted) -> bool:
+    rho = fitted.model.at(fitted.x)[3].report()["rho"]
+    return bool(rho < 0 and fitted.model.strength(fitted.x) > 0)
+
+
+def _warned(result: Result, message: str) -> Result:
+    record, fitted, sample = result
+    concerns = [*record.concerns, Concern(FitWarning, message)]
+    return dataclasses.replace(record, concerns=concerns), fitted, sample
+
+
+def _counting_steps(sample: LongSample, step: float) -> LongSample:
+    recipe = dataclasses.replace(sample.recipe, time_step=step)
+    grouping = in_steps(sample.grouping, step, recipe.roles.time, sample.rows)
+    timed = bool(np.any(grouping.gaps() > 1))
+    return dataclasses.replace(sample, recipe=recipe, grouping=grouping, timed=timed)
+
+
+def allow_negative_rho(first: Result, fit: Callable[[LongSample], Result], team: Team) -> Result:
+    """`first` is the fit in the user's unit of time."""
+    record, fitted, sample = first
+    if not sample.timed and team.size == 1:
+        return first
+    name, own = sample.recipe.roles.time, sample.grouping.gaps()
+    own = own[~np.isnan(own)]
+    gaps = team.join(own)
+    step = common_step(gaps)
+    if step == 1 and np.all(gaps == np.rint(gaps)):
+        step = None
+    if step and _likeness(fitted, sample, np.rint(own / step) % 2 == 1, team) < _ALIKE:
+        second = fit(_counting_steps(sample, step))
+        if _alternates(second[1]) and second[0].objective > record.objective + 1e-6:
+            miss = np.abs(gaps - step * np.rint(gaps / step)).max()
+            if step == 1 and miss < _CLOCK_CHANGE:
+                return second
+            rounded = " Gaps were rounded to whole steps." if miss > 1e-6 * step else ""
+            return _warned(
+                second,
+                f"cov.rho is negative, so it is given per step of {step:.6g} in {name!r} (dates "
+                f"count in days).{rounded} To avoid this warning, number the steps and give that "
+                "as the time.",
+            )
+    # Over these gaps the fit says that neighbours are alike.
+    alike = (own <= np.median(gaps)) & ~(_alternates(fitted) & (own % 2 == 1))
+    if _likeness(fitted, sample, alike, team) < _UNLIKE:
+        return _warned(
+            first,
+            f"Neighbouring responses are negatively correlated, but the gaps in {name!r} are too "
+            "uneven for a negative rho, so the fit misses that. Leave out the time to use the "
+            "order of the rows, or number the visits and give that as the time.",
+        )
+    return first
