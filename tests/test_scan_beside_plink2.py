@@ -9,9 +9,9 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import qcjax as qc
-from scipy import stats
 
 N, CHROMOSOMES = 1_000, ["1"] * 4 + ["X"] * 2 + ["Y"] * 2 + ["MT"] * 2
 EXPORTS = {"pgen": "--make-pgen", "bed": "--make-bed", "bgen": "--export bgen-1.2 ref-first"}

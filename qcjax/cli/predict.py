@@ -54,7 +54,7 @@ def predict(
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.design.matrices import text_columns
+        from qcjax.design.term_checks import text_columns
         from qcjax.regression.fit_reports import analysis_of
         from qcjax.tables.writing import atomically, table_text
 

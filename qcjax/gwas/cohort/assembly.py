@@ -79,8 +79,9 @@ def assemble(
     codes: Codes,
     reading: Mapping[str, Any],
 ) -> Cohort:
-    tables = [id_table(given, reading) for given in (pheno, covar) if given is not None]
     traits, time = list(variables.traits), variables.time
+    tables = [id_table(pheno, {**reading, "needs": traits})]
+    tables += [] if covar is None else [id_table(covar, reading)]
     asked = [*traits, *(variables.covariates or ()), *variables.categorical, *variables.extra]
     tables = with_names(tables, asked if time is None else [*asked, time], codes.log)
     names = chosen_covariates(
