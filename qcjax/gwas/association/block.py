@@ -132,9 +132,11 @@ class Scanner:
         found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
         reader, biallelic = self.readers[job.source], np.flatnonzero(~job.multiallelic)
         waiting: dict[Subset, list[Share]] = {}
+        mixed_ploidy = np.full(job.variants.size, np.nan)
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
             reader.read(job.variants[rows], tile := self._tile(reader.dtype))
+            mixed_ploidy[rows] = reader.frequencies(job.variants[rows], tile)
             for share in self._subsets.shares(tile, rows.size):
                 waiting.setdefault(share.subset, []).append(share._replace(rows=rows[share.rows]))
                 # Tests cost less together, but each subset holds a null as large as the cohort's.
@@ -142,6 +144,7 @@ class Scanner:
                     self._test(reader, job.variants, waiting.pop(share.subset), found)
         for shares in waiting.values():
             self._test(reader, job.variants, shares, found)
+        found["eaf"] = np.where(np.isnan(mixed_ploidy), found["eaf"], mixed_ploidy)
         return found
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:

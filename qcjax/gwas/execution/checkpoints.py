@@ -43,7 +43,9 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None, identity: dict[str, Any], overwrite: bool) -> None:
         self.folder, identity = folder, json.loads(json.dumps(identity))
-        self._stamp = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        # Format 1 had no sexes, and its stamps must still match. The manifest guards them.
+        stamped = {name: value for name, value in identity.items() if name != "sexes"}
+        self._stamp = hashlib.sha256(json.dumps(stamped, sort_keys=True).encode()).hexdigest()
         if folder is None:
             return
         manifest = folder / "scan.json"

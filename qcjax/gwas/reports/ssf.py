@@ -90,6 +90,9 @@ def write_ssf(
         if lacking := np.sum(~known):
             log(f"GWAS-SSF leaves out {lacking} variants that have no effect estimate for {trait}.")
         table, (beta, se) = admitted[known].reset_index(drop=True), effects[known].T
+        # For a rare variant, Wald's statistic can far exceed the calibrated joint one.
+        rare = np.abs(table["EAF"] - 0.5) > 0.49
+        ceiling = np.where(rare, np.maximum(table["CHISQ"], 4), np.inf)
         columns = {
             "chromosome": table["CHROM"],
             "base_pair_location": table["POS"],
@@ -98,7 +101,7 @@ def write_ssf(
             "beta": beta,
             "standard_error": se,
             "effect_allele_frequency": table["EAF"],
-            "p_value": _p_values(log10p((beta / se) ** 2, 1)),
+            "p_value": _p_values(log10p(np.minimum((beta / se) ** 2, ceiling), 1)),
             "variant_id": table["variant_id"],
             "rsid": table["ID"].where(table["ID"].str.fullmatch(r"rs\d+")),
             "n": np.minimum(table["N"], size),
