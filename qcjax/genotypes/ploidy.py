@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,39 @@ from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import FEMALE, MALE, Reader, Sexes, Source
 
 
+_HAPLOID = ["Y", "MT"]
+
+
+class Alleles(NamedTuple):
+    """For each variant, with a haploid call as one allele."""
+
+    frequency: np.ndarray
+    minor: np.ndarray
+    #: Whether every call is haploid, and how many subjects could have one.
+    haploid: np.ndarray
+    eligible: np.ndarray
+
+
+def count_alleles(
+    reader: Reader, variants: np.ndarray, called: np.ndarray, mean: np.ndarray, males: np.ndarray
+) -> Alleles:
+    """`males` has two columns: how many have a call, and the sum of their calls."""
+    haploid, mixed = reader.ploidies(variants)
+    copies = (2 * called - mixed * males[:, 0]) / (1 + haploid)
+    with np.errstate(all="ignore"):
+        on_x = np.clip((mean * called - males[:, 1] / 2) / copies, 0, 1)
+    frequency = np.where(called > 0, np.where(mixed, on_x, mean / 2), np.nan)
+    minor = copies * np.minimum(frequency, 1 - frequency)
+    return Alleles(frequency, minor, haploid, reader.eligible(variants))
+
+
 def with_sexes(
     reader: Reader, source: Source, chosen: pd.DataFrame, genome: Genome, log: Callable[[str], None]
 ) -> Reader:
     """The reader, told who is male if any of the `chosen` variants is on X or Y."""
     codes = genome.codes(chosen["CHROM"])
+    if (single := chosen.index[codes.isin(_HAPLOID)]).size:
+        reader = dataclasses.replace(reader, single=np.sort(single))
     x, y = (chosen.index[codes == name].to_numpy() for name in "XY")
     if not x.size and not y.size:
         return reader
@@ -43,7 +72,7 @@ def with_sexes(
 
 def per_allele(results: pd.DataFrame, genome: Genome) -> pd.DataFrame:
     """Double the effects on Y and MT. Nobody has two copies, so from 0 to 2 is one allele."""
-    single = genome.codes(results["CHROM"]).isin(["Y", "MT"]).to_numpy()
+    single = genome.codes(results["CHROM"]).isin(_HAPLOID).to_numpy()
     if not single.any():
         return results
     effects = results.filter(regex="^(GLM_)?(BETA|SE)_")

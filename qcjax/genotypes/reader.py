@@ -45,27 +45,14 @@ def _among(variants: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.flatnonzero(first < last)
 
 
-def _frequency(calls: np.ndarray, double: np.ndarray) -> float:
-    """Those who are `double` have two alleles, and the others one."""
-
-    def alleles(among: np.ndarray) -> int:
-        return int(np.count_nonzero(among) + np.count_nonzero(among & double))
-
-    if not (called := alleles(calls >= 0)):
-        return np.nan
-    if calls.dtype.kind == "i":
-        # Counting is several times as fast as adding.
-        return (alleles(calls == 2) + alleles(calls == 1) / 2) / called
-    known = np.fmax(calls, np.zeros_like(calls))
-    return float(known.sum() + (known * double).sum()) / (2 * called)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reader(abc.ABC):
     #: Each subject's position among the source's samples.
     columns: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int), kw_only=True)
     #: None if no sex is known, or none is needed.
     sexes: Sexes | None = dataclasses.field(default=None, kw_only=True)
+    #: The sorted numbers of the variants on Y and MT.
+    single: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int), kw_only=True)
 
     @property
     def dtype(self) -> type:
@@ -85,18 +72,13 @@ class Reader(abc.ABC):
             for row in rows:
                 out[row][others] = MISSING
 
-    def frequencies(self, variants: np.ndarray, tile: np.ndarray) -> np.ndarray:
-        """The EAF of the rows just read that mix haploid and diploid calls: those on X.
-
-        It is NaN for the others, whose EAF is half their mean.
-        """
-        found = np.full(variants.size, np.nan)
-        if self.sexes is not None and (rows := _among(variants, self.sexes.x)).size:
-            double = ~self.sexes.male
-            # A row at a time, so that it stays in cache.
-            for row in rows:
-                found[row] = _frequency(tile[row, : double.size], double)
-        return found
+    def ploidies(self, variants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each variant, whether all are haploid, and whether the known males alone are."""
+        everyone, males = np.zeros((2, variants.size), bool)
+        everyone[_among(variants, self.single)] = True
+        if self.sexes is not None:
+            males[_among(variants, self.sexes.x)] = True
+        return everyone, males
 
     def eligible(self, variants: np.ndarray) -> np.ndarray:
         """For each variant, how many subjects could have a call."""

@@ -90,9 +90,10 @@ def scan(
         keep: samples to keep: a file, or a list of IIDs. `extract` does so for variants.
         chromosomes: such as `"1-22,X"`.
         region: such as `"6:25000000-35000000"`.
-        min_mac: the least minor allele count to test.
+        min_mac: the least minor allele count to test. A haploid call is one allele.
         min_carriers: the least such count among the samples that have each trait.
-        max_missing: the largest share of missing genotypes. Missing ones take the mean.
+        max_missing: the largest share of missing calls; on Y, among males. A variant is tested
+            in those who have a call.
         refit: which variants get a likelihood ratio test: `"hits"`, those with p below
             `refit_threshold`; `"all"`; `"none"`; or `"algorithm1"`, the paper's order, which
             stops at the first p above `refit_threshold`.

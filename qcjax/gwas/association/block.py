@@ -13,6 +13,7 @@ from qcjax.design.sample import Sample
 from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
+from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.called import Called
 from qcjax.gwas.association.null_scores import Null, make_null
@@ -88,9 +89,16 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
-    def _subsets(self) -> Subsets:
-        dtype = np.dtype(self.testing.precision).type
-        return Subsets(self.null, self.testing.filters, self._site, dtype)
+    def _by_sexes(self) -> dict[bytes | None, Subsets]:
+        return {}
+
+    def _subsets(self, reader: Reader) -> Subsets:
+        """Files that agree on who is male share them."""
+        male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
+        if (key := None if male is None else male.tobytes()) not in self._by_sexes:
+            dtype = np.dtype(self.testing.precision).type
+            self._by_sexes.setdefault(key, Subsets(self.null, self._site, dtype, male))
+        return self._by_sexes[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -116,11 +124,13 @@ class Scanner:
         self, reader: Reader, variants: np.ndarray, shares: list[Share], found: Found
     ) -> None:
         """Test some shares of one subset together. Their rows are those of the whole block."""
-        subsets, rows, sums, called = zip(*shares, strict=True)
+        subsets, rows, sums, called, males = zip(*shares, strict=True)
         subset, rows = subsets[0], np.concatenate(rows)
+        sums = Sums(*map(np.concatenate, zip(*sums, strict=True)))
         part = score_tests(
-            Sums(*map(np.concatenate, zip(*sums, strict=True))),
+            sums,
             Called(*map(np.concatenate, zip(*called, strict=True))),
+            count_alleles(reader, variants[rows], sums.called, sums.mean, np.concatenate(males)),
             subset.null,
             self.testing.filters,
             lambda some: subset.narrowed(self._read(reader, variants[rows[some]])),
@@ -132,19 +142,18 @@ class Scanner:
         found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
         reader, biallelic = self.readers[job.source], np.flatnonzero(~job.multiallelic)
         waiting: dict[Subset, list[Share]] = {}
-        mixed_ploidy = np.full(job.variants.size, np.nan)
+        subsets, borrowed = self._subsets(reader), []
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
             reader.read(job.variants[rows], tile := self._tile(reader.dtype))
-            mixed_ploidy[rows] = reader.frequencies(job.variants[rows], tile)
-            for share in self._subsets.shares(tile, rows.size):
+            least = self.testing.filters.least_calls(reader.eligible(job.variants[rows]))
+            for share in subsets.shares(tile, least, borrowed):
                 waiting.setdefault(share.subset, []).append(share._replace(rows=rows[share.rows]))
                 # Tests cost less together, but each subset holds a null as large as the cohort's.
                 if len(waiting) > 2:
                     self._test(reader, job.variants, waiting.pop(share.subset), found)
         for shares in waiting.values():
             self._test(reader, job.variants, shares, found)
-        found["eaf"] = np.where(np.isnan(mixed_ploidy), found["eaf"], mixed_ploidy)
         return found
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
@@ -156,7 +165,7 @@ class Scanner:
         """Put a refit's statistic and effects in a row of the results, or note its failure."""
         with working(self._site):
             genotype = self._read(self.readers[source], np.array([variant]))
-            called = self._subsets.cohort.tally.of(packed(~(genotype[0] >= 0))[None])
+            called = self._subsets(self.readers[source]).cohort.tally.of(packed(~(genotype[0] >= 0))[None])
             impute = called.size[0] >= (1 - _IMPUTED) * self.null.size and not called.unlike[0]
             result = refit(self.fitted, self.sample, genotype[0], self._site, impute)
         if result is None:

@@ -41,6 +41,8 @@ class Glm:
     #: (terms, rows). Once fitted, its information is the identity.
     basis: np.ndarray
     eta: np.ndarray
+    #: If eta is the fit of only some of the rows, their shape.
+    borrowed: Shape | None = None
 
     def _unit(self, eta: np.ndarray) -> Any:
         return 1.0 if self.has_log_scale else np.abs(eta) + 1e-100
@@ -85,6 +87,10 @@ class Glm:
         score = score + weight * np.einsum("kr,kr->r", self.basis, self.basis) * curve / 2
         return score, self.basis @ score
 
+    @functools.cached_property
+    def gradient(self) -> np.ndarray:
+        return self.basis @ self.null.score
+
     @property
     def is_canonical(self) -> bool:
         linear = (self.family.name, self.family.link) == ("gaussian", "identity")
@@ -106,6 +112,8 @@ class Glm:
 
     @functools.cached_property
     def shape(self) -> Shape:
+        if self.borrowed:
+            return self.borrowed
         _, weight, curve = self.null
         growth, shares = self._growth, weight / weight.sum()
         bend = np.sqrt(max(shares @ curve**2, shares @ growth**2, self.has_log_scale))
@@ -141,6 +149,16 @@ class Glm:
             self.basis.take(rows, axis=1),
             self.eta[rows],
         ).fitted()
+
+    def borrowing(self, called: np.ndarray) -> "Glm | None":
+        """All rows, at the coefficients of the `called`. None if those do not suit all."""
+        if (own := self.among(called)) is None:
+            return None
+        rows = np.flatnonzero(called[self.subjects])
+        basis = self.basis.take(rows, axis=1)
+        shift = np.linalg.lstsq(basis @ basis.T, basis @ (own.eta - self.eta[rows]))[0]
+        wide = dataclasses.replace(self, eta=self.eta + shift @ self.basis, borrowed=own.shape)
+        return wide._whitened(1e-12) if np.isfinite(wide.null.weight).all() else None
 
 
 def _nuisance(family: Family) -> float:

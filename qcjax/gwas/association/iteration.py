@@ -4,6 +4,7 @@ Only a rare variant's carriers move far from the null, so a parabola stands in f
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,26 @@ _CELLS, _DECREMENT = 2**15, 1e-6
 _FLAT = 1e4
 
 
-def _batch(
-    glm: Glm, lists: list[np.ndarray], values: list[np.ndarray], firth: bool, whole: bool
-) -> np.ndarray:
-    """The columns of `iterate`, and the error from the parabola. Values are NaN if uncalled."""
+class _Variant(NamedTuple):
+    #: The rows to fit, and their minor alleles: NaN if uncalled.
+    rows: np.ndarray
+    values: np.ndarray
+    firth: bool
+    #: What the uncalled rows add to the null's parabola.
+    uncalled: Parabola | None = None
+
+
+def _parabola(glm: Glm, rows: np.ndarray, firth: bool) -> Parabola:
+    basis, score = glm.basis.take(rows, axis=1), glm.adjusted[0] if firth else glm.null.score
+    gradient = basis @ score[rows]
+    basis *= np.sqrt(glm.null.weight[rows])
+    return Parabola(gradient, basis @ basis.T)
+
+
+def _batch(glm: Glm, variants: list[_Variant], whole: bool) -> np.ndarray:
+    """The columns of `iterate`, and the error from the parabola."""
+    lists, values = [each.rows for each in variants], [each.values for each in variants]
+    firth = variants[0].firth
     sizes = np.array([len(each) for each in lists])
     listed = np.arange(max(sizes.max(), 1)) < sizes[:, None]
     rows, g = np.zeros(listed.shape, np.intp), np.full(listed.shape, np.nan)
@@ -31,12 +48,16 @@ def _batch(
     x = np.concatenate([glm.basis.take(rows, axis=1), [g / unit[:, None]]]).swapaxes(0, 1)
     rest = None
     if not whole:
-        score, total = glm.adjusted if firth else (null.score, 0)
+        score, total = glm.adjusted if firth else (null.score, glm.gradient)
         own = x[:, :terms] * listed[:, None]
         rest = Parabola(np.zeros((len(x), terms + 1)), np.zeros((len(x), terms + 1, terms + 1)))
         rest.gradient[:, :terms] = total - np.matvec(own, score[rows])
         inside = (own * null.weight[rows][:, None]) @ own.mT
         rest.information[:, :terms, :terms] = np.eye(terms) - inside
+        for k, each in enumerate(variants):
+            if each.uncalled:
+                rest.gradient[k, :terms] -= each.uncalled.gradient
+                rest.information[k, :terms, :terms] -= each.uncalled.information
     # Rows of zeros add nothing, and stay at the null.
     x = x * live[:, None]
 
@@ -65,21 +86,17 @@ def _on_the_edge(glm: Glm, carriers: np.ndarray) -> bool:
     return any((y == end).all() for end in glm.family_of(carriers).support_range())
 
 
-def _fit(
-    glm: Glm, lists: list[np.ndarray], values: list[np.ndarray], firth: np.ndarray, whole: bool
-) -> np.ndarray:
+def _fit(glm: Glm, variants: list[_Variant], whole: bool) -> np.ndarray:
     def kind(k: int) -> tuple[bool, int]:
-        return bool(firth[k]), (len(lists[k]) ** 2).bit_length()
+        return variants[k].firth, (len(variants[k].rows) ** 2).bit_length()
 
-    found = np.empty((len(lists), 4))
-    for (adjusted, _), run in itertools.groupby(sorted(range(len(lists)), key=kind), kind):
+    found = np.empty((len(variants), 4))
+    for _, run in itertools.groupby(sorted(range(len(variants)), key=kind), kind):
         alike = list(run)
-        size = max(_CELLS // (len(lists[alike[0]]) + 1), 1)
+        size = max(_CELLS // (len(variants[alike[0]].rows) + 1), 1)
         for start in range(0, len(alike), size):
             some = alike[start : start + size]
-            found[some] = _batch(
-                glm, [lists[k] for k in some], [values[k] for k in some], adjusted, whole
-            )
+            found[some] = _batch(glm, [variants[k] for k in some], whole)
     return found
 
 
@@ -96,27 +113,23 @@ def iterate(glm: Glm, genotypes: np.ndarray, major: np.ndarray, strict: np.ndarr
         g = genotypes[k, rows]
         return np.where(g >= 0, np.abs(g - major[k]), np.nan)
 
-    lists, values, firth = [], [], np.zeros(len(genotypes), bool)
-    for k, g in enumerate(genotypes):
-        listed = g != int(major[k])
-        rows = np.flatnonzero(listed if strict[k] else listed & (g >= 0))
-        lists.append(rows)
-        values.append(minor(k, rows))
-        firth[k] = _on_the_edge(glm, rows[values[k] > 0])
-
+    few, firth = {}, np.zeros(len(genotypes), bool)
     found, everyone = np.full((len(genotypes), 4), np.nan), np.arange(glm.y.size)
+    for k, g in enumerate(genotypes):
+        known = g >= 0
+        rows = np.flatnonzero((g != int(major[k])) & known)
+        firth[k] = edge = _on_the_edge(glm, rows)
+        if rows.size < np.count_nonzero(known) / 2:
+            exact = strict[k] or glm.borrowed
+            uncalled = _parabola(glm, np.flatnonzero(~known), edge) if exact else None
+            few[k] = _Variant(rows, minor(k, rows), edge, uncalled)
+
     with np.errstate(all="ignore"):
-        few = np.flatnonzero([len(each) < everyone.size / 2 for each in lists])
-        found[few] = _fit(glm, [lists[k] for k in few], [values[k] for k in few], firth[few], False)
+        found[list(few)] = _fit(glm, list(few.values()), False)
         for adjusted in (False, True):
             left = np.flatnonzero(~(found[:, 3] < TOLERANCE) & (adjusted | ~firth))
-            found[left] = _fit(
-                glm,
-                [everyone] * left.size,
-                [minor(k, everyone) for k in left.tolist()],
-                np.full(left.size, adjusted),
-                True,
-            )
+            whole = [_Variant(everyone, minor(k, everyone), adjusted) for k in left.tolist()]
+            found[left] = _fit(glm, whole, True)
     if glm.family.link == "identity":
         # At the edge of the mean's range the information is infinite, and no guide to the error.
         found[firth, 1] = np.inf

@@ -29,7 +29,12 @@ class Tally:
         self._null, self._members, self._dtype = null, members, dtype
         self._rows, self._bits = tallied(null), packed(members)
         self._total = self._rows @ self._rows.T
-        self._everyone = summary(null, self._total[None], None)
+        # The pattern that the null was fitted to, with its products and their summary.
+        self._lacking, self._products_of_fit = packed(np.zeros_like(members)), self._total
+        if null.lenders is not None:
+            self._lacking = packed(~null.lenders)
+            self._products_of_fit = self._products(self._lacking).astype(float)
+        self._usual = summary(null, self._products_of_fit[None], None)
 
     @functools.cached_property
     def _by_subject(self) -> np.ndarray:
@@ -46,15 +51,19 @@ class Tally:
         ]
 
     def _by_chance(self, patterns: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Whether these shares of the calls are missing evenly, and too thinly to matter."""
-        null = self._null
+        """Whether these shares of the calls are missing evenly, and too thinly to matter.
+
+        Under a borrowed null, evenly means as in the lenders' pattern, which is a draw too.
+        """
+        null, draws = self._null, 1 if self._null.lenders is None else 2
         # Beyond this share, chance alone would move some score's variance by 1%.
-        even = shares < 1 / (1 + 1e4 * np.max(null.kurtosis / null.observed[0]))
+        even = shares < 1 / (1 + draws * 1e4 * np.max(null.kurtosis / null.observed[0]))
         for groups, least in zip(self._groups, (0, _FEW), strict=True):
             if groups.size and (rows := np.flatnonzero(even & (shares > least))).size:
                 counts = np.array([ones(groups & patterns[row]) for row in rows])
-                expected = shares[rows, None] * ones(groups)
-                variance = expected * (1 - shares[rows, None])
+                sizes = ones(groups)
+                expected = shares[rows, None] * sizes if draws == 1 else ones(groups & self._lacking)
+                variance = draws * expected * (1 - expected / np.maximum(sizes, 1))
                 even[rows] = ((counts - expected) ** 2 <= 16 * variance).all(axis=1)
         return even
 
@@ -67,18 +76,19 @@ class Tally:
     def of(self, patterns: np.ndarray, exact: bool = False) -> Called:
         """Unless `exact`, calls that a large cohort lacks by chance get the expected sums."""
         patterns = patterns & self._bits
-        shares, whole = ones(patterns) / self._null.size, self._everyone
-        called = whole.take(np.zeros(len(patterns), int))
-        called.size[:] -= ones(patterns)
-        called.present[:] *= 1 - shares[:, None]
+        missing, usual = ones(patterns), self._usual
+        shares, called = missing / self._null.size, usual.take(np.zeros(len(patterns), int))
+        called.size[:] = self._null.size - missing
+        ratio = called.size / usual.size
+        called.present[:] *= ratio[:, None]
         for inverse in (called.inverse, called.plain_inverse):
-            inverse /= np.maximum(1 - shares, 1e-9)[:, None, None]
+            inverse /= np.maximum(ratio, 1e-9)[:, None, None]
         uneven = shares > 0
         if uneven.any() and not exact and self._null.size >= LARGE:
             uneven &= ~self._by_chance(patterns, shares)
         if uneven.any():
             products = np.array([self._products(bits) for bits in patterns[uneven]], float)
-            called.put(uneven, summary(self._null, products, (self._total, whole)))
+            called.put(uneven, summary(self._null, products, (self._products_of_fit, usual)))
         return called
 
     def refined(

@@ -23,6 +23,8 @@ from qcjax.gwas.association.spreads import per_weight, spread_of
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Chunk, Model
 
+_OUTLIERS = 8
+
 
 class Scores(NamedTuple):
     #: Each subject's score in a shift of each trait's linear predictor, (traits, subjects).
@@ -94,6 +96,8 @@ class Null:
     #: The traits that some of the cohort lack, and who has each of those.
     partial: np.ndarray
     present: np.ndarray
+    #: If the GLMs were fitted to only some of the subjects, those.
+    lenders: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -140,7 +144,13 @@ class Null:
 
     @functools.cached_property
     def cloud(self) -> Cloud:
-        return compress(self.scores)
+        if self.lenders is None:
+            return compress(self.scores)
+        # Other variants have calls for the outliers that the lenders lack, and the tail is theirs.
+        kept = self.lenders.copy()
+        kept[np.argpartition(np.abs(self.scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
+        scores = self.scores.compress(kept, axis=1)
+        return compress(scores - scores.mean(axis=1, keepdims=True))
 
     @functools.cached_property
     def unevenness(self) -> np.ndarray:
@@ -183,6 +193,30 @@ class Null:
             own=own,
             own_weights=weights,
             present=present,
+        )
+
+    def borrowing(self, called: np.ndarray) -> "Null | None":
+        """For everyone, at the fit of the `called`: it suits any set that was drawn as they were."""
+        glms = [found for glm in self.glms if (found := glm.borrowing(called))]
+        if len(glms) < len(self.glms):
+            return None
+        own, weights = _by_subject(glms, self.size) / [self.scale[:, None], self.scale[:, None] ** 2]
+        raw = self.raw + self.mixing @ (own - self.own)
+        terms = np.vstack([np.ones(self.size), self.covariates])
+        theirs = terms * called
+        scores = raw - np.linalg.lstsq(theirs @ terms.T, theirs @ raw.T)[0].T @ terms
+        if (own[:, called].std(axis=1) < 1e-4).any() or not _has_joint_test(scores[:, called]):
+            return None
+        return dataclasses.replace(
+            self,
+            # The uncalled add nothing to the gradient.
+            raw=raw * called,
+            scores=scores,
+            spread=self.spread * np.sqrt(weights / (self.own_weights + 1e-300)),
+            glms=glms,
+            own=own,
+            own_weights=weights,
+            lenders=called,
         )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from qcjax.genotypes.ploidy import Alleles
 from qcjax.gwas.association.called import Called
 from qcjax.gwas.association.effects import Moments, effects
 from qcjax.gwas.association.null_scores import Null
@@ -41,8 +42,8 @@ class Filters:
     min_carriers: float
     max_missing: float
 
-    def too_sparse(self, called: np.ndarray, size: int) -> np.ndarray:
-        return (called == 0) | (size - called > self.max_missing * size + 1e-9)
+    def least_calls(self, eligible: np.ndarray) -> np.ndarray:
+        return np.maximum(eligible * (1 - self.max_missing) - 1e-6, 1)
 
 
 def untested(count: int, traits: int, note: Note) -> Found:
@@ -53,16 +54,17 @@ def untested(count: int, traits: int, note: Note) -> Found:
 
 
 def _notes(
-    sums: Sums, called: Called, null: Null, filters: Filters, variation: np.ndarray
+    sums: Sums, called: Called, alleles: Alleles, null: Null, filters: Filters, variation: np.ndarray
 ) -> np.ndarray:
     minor = np.minimum(sums.mean, 2 - sums.mean)
     excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
-    alleles = minor[:, None] * called.present + np.where(sums.mean[:, None] > 1, -excess, excess)
+    with_trait = minor[:, None] * called.present + np.where(sums.mean[:, None] > 1, -excess, excess)
+    with_trait = with_trait / (1 + alleles.haploid[:, None])
     faults = {
-        Note.HIGH_MISSINGNESS: filters.too_sparse(sums.called, null.size),
+        Note.HIGH_MISSINGNESS: sums.called < filters.least_calls(alleles.eligible),
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
-        Note.LOW_MAC: minor * sums.called < filters.min_mac - 1e-3,
-        Note.FEW_CARRIERS_WITH_TRAIT: (alleles < max(filters.min_carriers, 1) - 0.05).any(axis=1),
+        Note.LOW_MAC: alleles.minor < filters.min_mac - 1e-3,
+        Note.FEW_CARRIERS_WITH_TRAIT: (with_trait < max(filters.min_carriers, 1) - 0.05).any(axis=1),
         Note.CONSTANT_TRAIT: called.unlike,
         Note.COLLINEAR: sums.squares[:, 0] < 1e-4 * variation,
     }
@@ -131,6 +133,7 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
 def score_tests(
     sums: Sums,
     called: Called,
+    alleles: Alleles,
     null: Null,
     filters: Filters,
     genotypes: Callable[[np.ndarray], np.ndarray],
@@ -141,13 +144,13 @@ def score_tests(
     variation = sums.squares[:, 0] + np.vecdot(
         loadings, np.matvec(called.inverse[:, 1:, 1:], loadings)
     )
-    note = _notes(sums, called, null, filters, variation)
+    note = _notes(sums, called, alleles, null, filters, variation)
     tested = np.flatnonzero(note == Note.NONE)
     moments = _moments(sums.take(tested, null.widths), called.take(tested), null, variation[tested])
     gradient = sums.linear[:, terms : terms + traits]
     gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
     found = untested(note.size, traits, Note.NONE)
-    found.update(n=sums.called, eaf=np.where(sums.called > 0, sums.mean / 2, np.nan), note=note)
+    found.update(n=sums.called, eaf=alleles.frequency, note=note)
     found["chisq"][tested] = _statistics(null, moments)
     found["gradient"][tested] = np.abs(gradient[tested]) @ null.scale
     for name, values in effects(null, moments, lambda rows: genotypes(tested[rows])).items():

@@ -10,14 +10,16 @@ import numpy as np
 from qcjax.gwas.association.called import Called
 from qcjax.gwas.association.missing_calls import LARGE, Tally
 from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.patterns import families, ones, patterns_of, unpacked, widened
+from qcjax.gwas.association.patterns import families, ones, packed, patterns_of, unpacked, widened
 from qcjax.gwas.association.products import VARIANTS, Columns, Sums, host_products, products
-from qcjax.gwas.association.score_test import Filters
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.devices import Site
 
 # From this many variants, a whole tile's products cost less than their own.
 _MANY = 24
+# Patterns may share a null if their log odds of a missing call are this near. It takes this many in
+# a tile to fit one, and a block keeps this many.
+_NEAR, _PEERS, _KEPT = 0.25, 4, 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Subset:
     null: Null
     site: Site
     dtype: type
+    #: One row over the cohort if males' alleles are to be counted, and else none.
+    male: np.ndarray
 
     @functools.cached_property
     def tally(self) -> Tally:
@@ -36,18 +40,23 @@ class Subset:
     @functools.cached_property
     def _columns(self) -> Packed:
         covariates, scores, weights = (widened(rows, self.members) for rows in self.null.columns())
-        return self.site.place(Columns.of(covariates, scores, weights, self.dtype))
+        return self.site.place(Columns.of(covariates, np.vstack([scores, self.male]), weights, self.dtype))
 
     def narrowed(self, genotypes: np.ndarray) -> np.ndarray:
         return genotypes if self.members.all() else genotypes.compress(self.members, axis=1)
 
     def sums(self, tile: np.ndarray, rows: np.ndarray, called: Called) -> Sums:
+        """The product with `male` follows the null's own."""
         if rows.size < _MANY and not self.members.all() and (called.size == self.null.size).all():
             genotypes = self.narrowed(tile[rows, : self.members.size])
-            return host_products(genotypes, *self.null.columns())
+            covariates, scores, weights = self.null.columns()
+            scores = np.vstack([scores, self.narrowed(self.male)])
+            return host_products(genotypes, covariates, scores, weights)
         inverse = np.zeros((VARIANTS, *called.inverse.shape[1:]))
         inverse[rows] = called.inverse
-        return fetch(products, tile, self._columns, inverse).take(rows, self.null.widths)
+        linear, squares = self.null.widths
+        sums = fetch(products, tile, self._columns, inverse)
+        return sums.take(rows, (linear + len(self.male), squares))
 
 
 class Share(NamedTuple):
@@ -57,25 +66,62 @@ class Share(NamedTuple):
     rows: np.ndarray
     sums: Sums
     called: Called
+    #: How many males have a call, and the sum of their calls. Both are 0 if they are not counted.
+    males: np.ndarray
+
+
+def _log_odds(missing: np.ndarray, size: int) -> np.ndarray:
+    return np.log((missing + 0.5) / (size - missing + 0.5))
 
 
 class Subsets:
-    def __init__(self, null: Null, filters: Filters, site: Site, dtype: type) -> None:
-        self.cohort, self._filters = Subset(np.ones(null.size, bool), null, site, dtype), filters
+    def __init__(self, null: Null, site: Site, dtype: type, male: np.ndarray | None) -> None:
+        rows = np.zeros((0, null.size)) if male is None else 1.0 * male[None]
+        self.cohort = Subset(np.ones(null.size, bool), null, site, dtype, rows)
+        self._male = None if male is None else packed(male)
 
         # Neighbours often lack the same calls, as on chrY or on one of two arrays.
         @functools.lru_cache(4)
         def without(pattern: bytes) -> Subset | None:
             members = ~unpacked(np.frombuffer(pattern, np.uint64), null.size)
             own = null.among(members)
-            return own and Subset(members, own, site, dtype)
+            return own and Subset(members, own, site, dtype, rows)
 
         self._without = without
 
-    def _choose(self, patterns: np.ndarray) -> Iterator[tuple[Subset, np.ndarray, Called]]:
+    def _borrow(
+        self, patterns: np.ndarray, free: np.ndarray, borrowed: list[Subset]
+    ) -> Iterator[tuple[Subset, np.ndarray, Called]]:
+        """Serve `free` patterns that differ, but follow the same call rates, by one fit."""
+        cohort, size, free = self.cohort, self.cohort.null.size, free.copy()
+        odds = _log_odds(ones(patterns), size)
+
+        def serve(subset: Subset) -> tuple[Subset, np.ndarray, Called]:
+            assert subset.null.lenders is not None
+            own = _log_odds(np.sum(~subset.null.lenders), size)
+            kinds = np.flatnonzero(free & (np.abs(odds - own) < _NEAR))
+            called = subset.tally.of(patterns[kinds])
+            free[kinds[~called.unlike]] = False
+            return subset, kinds[~called.unlike], called.take(~called.unlike)
+
+        yield from map(serve, borrowed)
+        kinds = np.flatnonzero(free)
+        _, first, peers = np.unique(odds[kinds] // _NEAR, return_index=True, return_counts=True)
+        seeds = kinds[first[peers >= _PEERS]]
+        for seed in seeds[cohort.tally.of(patterns[seeds]).unlike]:
+            if not free[seed] or len(borrowed) == _KEPT:
+                continue
+            if null := cohort.null.borrowing(~unpacked(patterns[seed], size)):
+                subset = dataclasses.replace(cohort, null=null)
+                if not subset.tally.of(patterns[seed, None], exact=True).unlike[0]:
+                    borrowed.append(subset)
+                    yield serve(subset)
+
+    def _choose(
+        self, patterns: np.ndarray, wanted: np.ndarray, borrowed: list[Subset]
+    ) -> Iterator[tuple[Subset, np.ndarray, Called]]:
         """Subsets, and the numbers and sums of the patterns that each serves."""
         cohort, size = self.cohort, self.cohort.null.size
-        wanted = ~self._filters.too_sparse(size - ones(patterns), size)
         left = np.ones(len(patterns), bool)
         for kinds in families(patterns) if size >= LARGE and len(patterns) > 2 else ():
             if (kinds := kinds[wanted[kinds]]).size < 2:
@@ -85,6 +131,11 @@ class Subsets:
                 called = subset.tally.of(patterns[kinds])
                 left[kinds[~called.unlike]] = False
                 yield subset, kinds[~called.unlike], called.take(~called.unlike)
+        if size >= LARGE and len(patterns) > 1:
+            free = left & wanted & patterns.any(axis=1)
+            for subset, kinds, called in self._borrow(patterns, free, borrowed):
+                left[kinds] = False
+                yield subset, kinds, called
         kinds = np.flatnonzero(left)
         called = cohort.tally.of(patterns[kinds])
         for kind in kinds[called.unlike & wanted[kinds]]:
@@ -93,12 +144,25 @@ class Subsets:
                 yield subset, np.array([kind]), subset.tally.of(patterns[kind, None])
         yield cohort, kinds[left[kinds]], called.take(left[kinds])
 
-    def shares(self, tile: np.ndarray, count: int) -> Iterator[Share]:
-        """Of the first `count` variants of a tile."""
-        kinds, patterns = patterns_of(tile[:count, : self.cohort.null.size])
-        for subset, served, called in self._choose(patterns):
+    def shares(self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset]) -> Iterator[Share]:
+        """Of a tile's first variants, which need at `least` so many calls each to be tested.
+
+        `borrowed` gathers one block's shared nulls. Kept longer, they would tie results to the
+        order in which blocks ran.
+        """
+        size = self.cohort.null.size
+        kinds, patterns = patterns_of(tile[: least.size, :size])
+        wanted = np.zeros(len(patterns), bool)
+        wanted[kinds[(size - ones(patterns))[kinds] >= least]] = True
+        for subset, served, called in self._choose(patterns, wanted, borrowed):
             if (rows := np.flatnonzero(np.isin(kinds, served))).size:
-                called = called.take(np.searchsorted(served, kinds[rows]))
+                called = called.take(places := np.searchsorted(served, kinds[rows]))
                 sums = subset.sums(tile, rows, called)
+                males = np.zeros((rows.size, 2))
+                if self._male is not None:
+                    males[:, 0] = ones(self._male & ~patterns[served])[places]
+                    total = sums.linear[:, -1] + sums.mean * males[:, 0]
+                    males[:, 1] = total.round() if tile.dtype.kind == "i" else total
+                    sums = sums._replace(linear=sums.linear[:, :-1])
                 called = subset.tally.refined(called, sums, kinds[rows], patterns)
-                yield Share(subset, rows, sums, called)
+                yield Share(subset, rows, sums, called, males)
