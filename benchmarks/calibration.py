@@ -50,7 +50,7 @@ def traits(case, rng, x):
         y = mixed(rng, z)
         y[rng.random(x.size) > np.where(y[:, 1], 0.9, 0.05), 0] = np.nan
         return y, MIXED
-    if case in ("40 carriers, 1% cases", "40 carriers, 1% cases, 60% of controls uncalled"):
+    if case.startswith("40 carriers, 1% cases"):
         return np.column_stack([z[:, 0], z[:, 1] > np.quantile(z[:, 1], 0.99), z[:, 2] > 0.5]), [
             "gaussian",
             "bernoulli",
@@ -93,6 +93,8 @@ def drop_calls(case, rng, g, y, x):
         "calls missing in 90% of controls": (0.9 * (y[:, 1] == 0), 500),
         "calls missing in 8% of cases, by ancestry": (0.08 * y[:, 1], 1),
         "calls missing at high values, by ancestry": (0.8 * (y[:, 0] > 0.5), 500),
+        "calls missing in 60% of controls, anew, by ancestry": (0.6 * (y[:, 1] == 0), 1),
+        "40 carriers, 1% cases, 20% of controls uncalled anew": (0.2 * (y[:, 1] == 0), 1),
         "calls missing in one half": (1.0 * (x > 0), len(g)),
         "40 carriers, 1% cases, 60% of controls uncalled": (0.6 * (y[:, 1] == 0), 500),
     }[case]
@@ -173,12 +175,14 @@ COMMON = [
     "calls missing in 8% of cases, by ancestry",
     "calls missing at high values, by ancestry",
     "calls missing in one half",
+    "calls missing in 60% of controls, anew, by ancestry",
 ]
 RARE = [
     "40 carriers, 1% cases",
     "40 carriers, two alike 1% traits",
     "trait missing in 54 of 60 carriers",
     "40 carriers, 1% cases, 60% of controls uncalled",
+    "40 carriers, 1% cases, 20% of controls uncalled anew",
 ]
 
 
@@ -194,6 +198,8 @@ if __name__ == "__main__":
     plans = dict.fromkeys(COMMON, (5000, 25000, 250, 4)) | dict.fromkeys(
         RARE, (20000, 25000, 50, 8)
     )
+    # Only large cohorts share a null among patterns.
+    plans[COMMON[-1]] = (12000, 25000, 250, 4)
     if args.quick:
         plans = {"ancestry": (1_000, 1_000, 5, 1), RARE[0]: (5_000, 1_000, 0, 1)}
     jobs = [

@@ -14,9 +14,10 @@ import numpy as np
 import peers
 
 import qcjax as qc
+from qcjax.datasets.cohort import spaced_variants, write_bed
 from qcjax.estimation.fitting import Options
 from qcjax.genotypes.bgen import open_bgen
-from qcjax.gwas.association.refit import refit
+from qcjax.gwas.association.variants.refit import refit
 from qcjax.runtime.settings import working
 
 
@@ -122,6 +123,47 @@ def formats(folder, count, scan, repeats):
     )
 
 
+def special_cases(folder, table, count, repeats, device):
+    """Each further variant's time in other kinds of data, over that with no missing call."""
+    rng, samples, control = np.random.default_rng(2), len(table), table.sbp.to_numpy() == 0
+    common = biobank.genotypes(rng, count, samples)
+
+    def chance(shares):
+        return rng.integers(2**16, size=common.shape, dtype=np.uint16) < 2**16 * shares
+
+    def lacking(shares):
+        return np.where(chance(shares), np.int8(-9), common)
+
+    def run(name, g, chromosome="1"):
+        prefix = folder / f"case{len(list(folder.glob('case*.bed')))}"
+        write_bed(prefix, list(table.IID), spaced_variants(count).assign(CHROM=chromosome), [g])
+        lines = (f"{each} {each} 0 0 {1 + k % 2} -9\n" for k, each in enumerate(table.IID))
+        prefix.with_suffix(".fam").write_text("".join(lines))
+        more = {
+            "covariates": biobank.COVARIATES,
+            "refit": "none",
+            "progress": False,
+            "device": device,
+        }
+
+        def scan(n):
+            return qc.scan(prefix, table, biobank.TRAITS, extract=first(folder, n), **more)
+
+        return name, (scan, (count // 8, count))
+
+    runs = [
+        run("no missing call", common),
+        run("X, with known sexes", common, "X"),
+        run("rare", chance(50 / samples).view(np.int8)),
+        run("10% missing at random", lacking(0.1)),
+        run("20% of controls missing, anew for each", lacking(0.2 * control)),
+        run("60% of controls missing, anew for each", lacking(0.6 * control)),
+    ]
+    t = each_variant(dict(runs), repeats)
+    rows = [[name, f"{value / t['no missing call']:.2f}"] for name, value in t.items()]
+    c.print_table(["variants", "time, over that with no missing call"], rows)
+
+
 def memory(folder, count):
     peaks = []
     for n in (count // 10, count):
@@ -192,4 +234,5 @@ if __name__ == "__main__":
         targets += null_and_refit(table, 2 * repeats + 1, args.device) + formats(
             folder, count, scan, repeats
         )
+        special_cases(folder, table, count // 16, repeats, args.device)
         c.print_targets(targets + memory(folder, count) + workers(count, scan))

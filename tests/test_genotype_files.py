@@ -14,7 +14,7 @@ import pytest
 import qcjax as qc
 from qcjax.genotypes.chromosomes import Genome, find_genome
 from qcjax.genotypes.opening import open_sources
-from qcjax.genotypes.ploidy import with_sexes
+from qcjax.genotypes.ploidy import count_alleles, with_sexes
 from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import select_variants
 from qcjax.gwas.reports.ssf import Study, write_ssf
@@ -69,9 +69,12 @@ def read(path, columns=None):
     numbers = source.variants.index.to_numpy()
     reader.read(numbers, tile := np.zeros((numbers.size + 1, columns.size + 5), reader.dtype))
     calls = np.where(tile >= 0, tile, np.nan)[: numbers.size, : columns.size]
-    eaf = reader.frequencies(numbers, tile)
+    male = reader.sexes.male if reader.sexes else np.zeros(columns.size, bool)
+    known = np.isfinite(calls)
+    males = np.column_stack([known[:, male].sum(axis=1), np.nansum(calls[:, male], axis=1)])
+    alleles = count_alleles(reader, numbers, known.sum(axis=1), np.nanmean(calls, axis=1), males)
     assert (reader.eligible(numbers) >= np.isfinite(calls).sum(axis=1)).all()
-    return calls, np.where(np.isnan(eaf), np.nanmean(calls, axis=1) / 2, eaf), " ".join(log)
+    return calls, alleles.frequency, " ".join(log)
 
 
 def test_counts_and_frequencies_are_those_of_plink2(folder):

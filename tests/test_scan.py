@@ -16,8 +16,9 @@ from simulated import TRAITS, long_table
 from test_devices import assert_exports
 
 import qcjax as qc
-from qcjax.gwas.association import products as kernel
-from qcjax.gwas.association.null_scores import shift_scores
+from qcjax.gwas.association.null.scores import shift_scores
+from qcjax.gwas.association.variants import products as kernel
+from qcjax.gwas.association.variants import score_test
 from qcjax.gwas.reports.statistics import log10p
 
 FAMILIES = dict(zip("abc", TRAITS, strict=True))
@@ -206,8 +207,10 @@ def test_calibration(case):
     assert 0.7 < calibration.rate(score, 1e-2) < 1.3 and calibration.rate(score, 1e-3) < 2
 
 
-def test_ancestry_with_a_curved_and_wild_count():
+def test_ancestry_with_a_curved_and_wild_count(monkeypatch):
     """One count holds two thirds of its trait's variance, and its mean is far from log-linear."""
+    # Effects are a third of the cost here, and no p-value depends on them.
+    monkeypatch.setattr(score_test, "effects", lambda *_: {})
     score, _, _ = calibration.one_cohort("ancestry", 5_000, 8_000, 0, 6, None)
     assert calibration.rate(score, 1e-3) < 2
 

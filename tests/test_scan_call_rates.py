@@ -8,7 +8,7 @@ from scipy import special
 from test_scan_effects import FAMILIES, assert_agrees, fitted, people, scan
 
 import qcjax as qc
-from qcjax.gwas.association.null_scores import Null
+from qcjax.gwas.association.null.scores import Null
 
 
 def test_patterns_from_the_same_call_rates_share_a_fit(monkeypatch):

@@ -10,7 +10,6 @@ import pandas as pd
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import FEMALE, MALE, Reader, Sexes, Source
 
-
 _HAPLOID = ["Y", "MT"]
 
 

@@ -15,8 +15,8 @@ from qcjax.genotypes.opening import open_sources
 from qcjax.genotypes.ploidy import per_allele, with_sexes
 from qcjax.genotypes.selection import select_variants
 from qcjax.gwas.association.block import Scanner, Testing
-from qcjax.gwas.association.null_model import NullModel
-from qcjax.gwas.association.score_test import Filters
+from qcjax.gwas.association.null.fitting import NullModel
+from qcjax.gwas.association.variants.score_test import Filters
 from qcjax.gwas.cohort.assembly import Variables, assemble
 from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
 from qcjax.gwas.cohort.uninformative import without_decided_levels

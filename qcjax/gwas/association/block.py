@@ -15,13 +15,13 @@ from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
 from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
-from qcjax.gwas.association.called import Called
-from qcjax.gwas.association.null_scores import Null, make_null
-from qcjax.gwas.association.patterns import packed
-from qcjax.gwas.association.products import VARIANTS, Sums, padded_width
-from qcjax.gwas.association.refit import Refit, refit
-from qcjax.gwas.association.score_test import Filters, Found, Note, score_tests, untested
-from qcjax.gwas.association.subsets import Share, Subset, Subsets
+from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.missing_calls.patterns import packed
+from qcjax.gwas.association.missing_calls.subsets import Share, Subset, Subsets
+from qcjax.gwas.association.null.scores import Null, make_null
+from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
+from qcjax.gwas.association.variants.refit import Refit, refit
+from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
 from qcjax.runtime.batches import aligned_zeros
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
@@ -165,7 +165,9 @@ class Scanner:
         """Put a refit's statistic and effects in a row of the results, or note its failure."""
         with working(self._site):
             genotype = self._read(self.readers[source], np.array([variant]))
-            called = self._subsets(self.readers[source]).cohort.tally.of(packed(~(genotype[0] >= 0))[None])
+            called = self._subsets(self.readers[source]).cohort.tally.of(
+                packed(~(genotype[0] >= 0))[None]
+            )
             impute = called.size[0] >= (1 - _IMPUTED) * self.null.size and not called.unlike[0]
             result = refit(self.fitted, self.sample, genotype[0], self._site, impute)
         if result is None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError
-from qcjax.gwas.association.score_test import Found
+from qcjax.gwas.association.variants.score_test import Found
 from qcjax.tables.writing import atomically
 
 FORMAT, VERSION = "qcjax scan", 2

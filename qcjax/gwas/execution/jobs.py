@@ -7,8 +7,8 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
-from qcjax.gwas.association.products import VARIANTS
-from qcjax.gwas.association.score_test import Found
+from qcjax.gwas.association.variants.products import VARIANTS
+from qcjax.gwas.association.variants.score_test import Found
 from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar

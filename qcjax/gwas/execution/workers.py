@@ -15,7 +15,7 @@ import jax
 
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
-from qcjax.gwas.association.score_test import Found
+from qcjax.gwas.association.variants.score_test import Found
 from qcjax.runtime.devices import find_devices
 from qcjax.runtime.threads import cores
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qcjax.gwas.association.score_test import Found, Note
+from qcjax.gwas.association.variants.score_test import Found, Note
 from qcjax.gwas.reports import statistics
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit

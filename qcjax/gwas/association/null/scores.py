@@ -16,10 +16,10 @@ from jax import Array
 from qcjax.design.sample import Sample
 from qcjax.errors import InputError, listing
 from qcjax.estimation.fitted_model import Fitted
-from qcjax.gwas.association.adjustments import adjustments, extended, orthonormal, residuals
-from qcjax.gwas.association.glm import Glm, own_glms
-from qcjax.gwas.association.saddlepoint import Cloud, compress
-from qcjax.gwas.association.spreads import per_weight, spread_of
+from qcjax.gwas.association.glms.glm import Glm, own_glms
+from qcjax.gwas.association.null.adjustments import adjustments, extended, orthonormal, residuals
+from qcjax.gwas.association.null.spreads import per_weight, spread_of
+from qcjax.gwas.association.variants.saddlepoint import Cloud, compress
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.model import Chunk, Model
 
@@ -196,11 +196,14 @@ class Null:
         )
 
     def borrowing(self, called: np.ndarray) -> "Null | None":
-        """For everyone, at the fit of the `called`: it suits any set that was drawn as they were."""
+        """For everyone, at the fit of the `called`: it suits any set drawn as they were."""
         glms = [found for glm in self.glms if (found := glm.borrowing(called))]
         if len(glms) < len(self.glms):
             return None
-        own, weights = _by_subject(glms, self.size) / [self.scale[:, None], self.scale[:, None] ** 2]
+        own, weights = _by_subject(glms, self.size) / [
+            self.scale[:, None],
+            self.scale[:, None] ** 2,
+        ]
         raw = self.raw + self.mixing @ (own - self.own)
         terms = np.vstack([np.ones(self.size), self.covariates])
         theirs = terms * called

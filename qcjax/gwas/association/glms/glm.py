@@ -13,7 +13,7 @@ from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
-from qcjax.gwas.association.scoring import Working, climb
+from qcjax.gwas.association.glms.scoring import Working, climb
 
 _CANONICAL = {("bernoulli", "logit"), ("binomial", "logit"), ("poisson", "log")}
 

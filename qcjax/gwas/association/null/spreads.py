@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcjax.gwas.association.adjustments import orthonormal
+from qcjax.gwas.association.null.adjustments import orthonormal
 
 
 def spread_of(scores: np.ndarray, base: np.ndarray, covariates: np.ndarray) -> np.ndarray:

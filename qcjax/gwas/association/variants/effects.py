@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.gwas.association.iteration import TOLERANCE, iterate
-from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.products import VARIANTS
+from qcjax.gwas.association.glms.iteration import TOLERANCE, iterate
+from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.variants.products import VARIANTS
 
 # With this many carriers of a normal trait, their own squares count as much as the smooth model.
 _CARRIERS = 100

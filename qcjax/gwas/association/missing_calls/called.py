@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.spreads import per_weight
+from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.null.spreads import per_weight
 
 # The called are like the cohort while their scores' variance is within this factor of its own,
 # and their mean within this many standard deviations;

@@ -7,11 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.gwas.association.called import Called
-from qcjax.gwas.association.missing_calls import LARGE, Tally
-from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.patterns import families, ones, packed, patterns_of, unpacked, widened
-from qcjax.gwas.association.products import VARIANTS, Columns, Sums, host_products, products
+from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.missing_calls.patterns import (
+    families,
+    ones,
+    packed,
+    patterns_of,
+    unpacked,
+    widened,
+)
+from qcjax.gwas.association.missing_calls.tally import LARGE, Tally
+from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.variants.products import (
+    VARIANTS,
+    Columns,
+    Sums,
+    host_products,
+    products,
+)
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.devices import Site
 
@@ -40,7 +53,9 @@ class Subset:
     @functools.cached_property
     def _columns(self) -> Packed:
         covariates, scores, weights = (widened(rows, self.members) for rows in self.null.columns())
-        return self.site.place(Columns.of(covariates, np.vstack([scores, self.male]), weights, self.dtype))
+        return self.site.place(
+            Columns.of(covariates, np.vstack([scores, self.male]), weights, self.dtype)
+        )
 
     def narrowed(self, genotypes: np.ndarray) -> np.ndarray:
         return genotypes if self.members.all() else genotypes.compress(self.members, axis=1)
@@ -144,7 +159,9 @@ class Subsets:
                 yield subset, np.array([kind]), subset.tally.of(patterns[kind, None])
         yield cohort, kinds[left[kinds]], called.take(left[kinds])
 
-    def shares(self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset]) -> Iterator[Share]:
+    def shares(
+        self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset]
+    ) -> Iterator[Share]:
         """Of a tile's first variants, which need at `least` so many calls each to be tested.
 
         `borrowed` gathers one block's shared nulls. Kept longer, they would tie results to the

@@ -7,11 +7,11 @@ import functools
 
 import numpy as np
 
-from qcjax.gwas.association.called import Called, summary, tallied
-from qcjax.gwas.association.iteration import TOLERANCE
-from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.patterns import ones, packed, unpacked, widened
-from qcjax.gwas.association.products import Sums
+from qcjax.gwas.association.glms.iteration import TOLERANCE
+from qcjax.gwas.association.missing_calls.called import Called, summary, tallied
+from qcjax.gwas.association.missing_calls.patterns import ones, packed, unpacked, widened
+from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.variants.products import Sums
 
 #: Below this many subjects, exact sums cost little.
 LARGE = 10_000
@@ -62,7 +62,9 @@ class Tally:
             if groups.size and (rows := np.flatnonzero(even & (shares > least))).size:
                 counts = np.array([ones(groups & patterns[row]) for row in rows])
                 sizes = ones(groups)
-                expected = shares[rows, None] * sizes if draws == 1 else ones(groups & self._lacking)
+                expected = (
+                    shares[rows, None] * sizes if draws == 1 else ones(groups & self._lacking)
+                )
                 variance = draws * expected * (1 - expected / np.maximum(sizes, 1))
                 even[rows] = ((counts - expected) ** 2 <= 16 * variance).all(axis=1)
         return even

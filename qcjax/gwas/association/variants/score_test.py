@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from qcjax.genotypes.ploidy import Alleles
-from qcjax.gwas.association.called import Called
-from qcjax.gwas.association.effects import Moments, effects
-from qcjax.gwas.association.null_scores import Null
-from qcjax.gwas.association.products import Sums
-from qcjax.gwas.association.saddlepoint import twice_rate
+from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.variants.effects import Moments, effects
+from qcjax.gwas.association.variants.products import Sums
+from qcjax.gwas.association.variants.saddlepoint import twice_rate
 
 #: Results by name. The first axis of each runs over variants.
 Found = dict[str, np.ndarray]
@@ -54,7 +54,12 @@ def untested(count: int, traits: int, note: Note) -> Found:
 
 
 def _notes(
-    sums: Sums, called: Called, alleles: Alleles, null: Null, filters: Filters, variation: np.ndarray
+    sums: Sums,
+    called: Called,
+    alleles: Alleles,
+    null: Null,
+    filters: Filters,
+    variation: np.ndarray,
 ) -> np.ndarray:
     minor = np.minimum(sums.mean, 2 - sums.mean)
     excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
@@ -64,7 +69,9 @@ def _notes(
         Note.HIGH_MISSINGNESS: sums.called < filters.least_calls(alleles.eligible),
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
         Note.LOW_MAC: alleles.minor < filters.min_mac - 1e-3,
-        Note.FEW_CARRIERS_WITH_TRAIT: (with_trait < max(filters.min_carriers, 1) - 0.05).any(axis=1),
+        Note.FEW_CARRIERS_WITH_TRAIT: (with_trait < max(filters.min_carriers, 1) - 0.05).any(
+            axis=1
+        ),
         Note.CONSTANT_TRAIT: called.unlike,
         Note.COLLINEAR: sums.squares[:, 0] < 1e-4 * variation,
     }

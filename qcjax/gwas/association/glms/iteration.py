@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qcjax.gwas.association.glm import Glm
-from qcjax.gwas.association.scoring import Parabola, Working, climb
+from qcjax.gwas.association.glms.glm import Glm
+from qcjax.gwas.association.glms.scoring import Parabola, Working, climb
 
 #: The error that is allowed in an effect, in standard errors.
 TOLERANCE = 0.02

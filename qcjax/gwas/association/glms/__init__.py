@@ -1,0 +1,1 @@
+"""Each trait's own GLM, without a variant and with one."""

@@ -1,0 +1,1 @@
+"""Testing a variant in the subjects who have a call."""

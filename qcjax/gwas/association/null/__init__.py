@@ -1,0 +1,1 @@
+"""The model with no variant, and what the tests need from it."""

@@ -1,0 +1,1 @@
+"""From a variant's genotypes to its tests and effects."""
