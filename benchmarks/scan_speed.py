@@ -132,7 +132,7 @@ def special_cases(folder, table, count, repeats, device):
         return rng.integers(2**16, size=common.shape, dtype=np.uint16) < 2**16 * shares
 
     def lacking(shares):
-        return np.where(chance(shares), np.int8(-9), common)
+        return np.where(chance(shares), np.int8(-1), common)
 
     def run(name, g, chromosome="1"):
         prefix = folder / f"case{len(list(folder.glob('case*.bed')))}"

@@ -166,7 +166,7 @@ def test_notes_count_the_called_alone(cohort):
         # With the uncalled at the mean, those with the trait would seem to hold 35 alleles.
         np.where(rows < 150, np.nan, (rows >= 198) & (rows % 4 == 0)),
     ]
-    assert list(scan(genotypes, table, TRAITS).NOTE) == [
+    assert list(scan(genotypes, table, TRAITS, covariance="independent").NOTE) == [
         "CONSTANT_TRAIT",
         *2 * ["FEW_CARRIERS_WITH_TRAIT"],
     ]
