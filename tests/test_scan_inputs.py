@@ -86,13 +86,16 @@ def test_haploid_males_and_multiallelic_variants(cohort):
     g, males = cohort.g.copy(), np.arange(N) % 2 == 0
     g[males, 200:] = 2 * (g[males, 200:] > 0)
     wanted = cohort.scan(g).table.drop(3).iloc[:, 5:]
-    for path in (
-        write_pgen(cohort, "x", g, multiallelic=3),
-        write_bgen(cohort, "x", g, haploid=males, multiallelic=3),
+    # Only the BGEN tells who is male, and so has one allele on X.
+    copies = np.where(males[:, None] & (np.arange(g.shape[1]) >= 200), 1, 2) * (g >= 0)
+    eaf = np.delete(np.nansum(g * copies / 2, axis=0) / copies.sum(axis=0), 3)
+    for path, expected in (
+        (write_pgen(cohort, "x", g, multiallelic=3), wanted),
+        (write_bgen(cohort, "x", g, haploid=males, multiallelic=3), wanted.assign(EAF=eaf)),
     ):
         found = cohort.scan(path).table
         assert found.NOTE[3] == "MULTIALLELIC" and np.isnan(found.LOG10P[3])
-        assert_same_results(found.drop(3).iloc[:, 5:], wanted)
+        assert_same_results(found.drop(3).iloc[:, 5:], expected)
 
 
 def test_several_files_and_selections(cohort, scanned, tmp_path):
