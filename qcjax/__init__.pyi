@@ -6,8 +6,10 @@ from .covariance.components import VarianceComponents as VarianceComponents
 from .covariance.exchangeable import CompoundSymmetry as CompoundSymmetry
 from .covariance.exchangeable import Independent as Independent
 from .covariance.exchangeable import RandomIntercept as RandomIntercept
+from .covariance.markov import Markov as Markov
+from .covariance.random_effects import RandomEffects as RandomEffects
 from .covariance.unstructured import Unstructured as Unstructured
-from .distribution.groups import group_sample as group_sample
+from .distribution.from_arrays import group_sample as group_sample
 from .distribution.quasi_copula import QuasiCopula as QuasiCopula
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import FitWarning as FitWarning

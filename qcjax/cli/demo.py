@@ -13,7 +13,7 @@ app = typer.Typer()
 
 @app.callback(invoke_without_command=True)
 def demo(context: typer.Context) -> None:
-    """Compute the paper's three fits to the NHEFS smoking data."""
+    """Compute the paper's three fits to the NHEFS smoking data, then one that suits them."""
     if context.invoked_subcommand is not None:
         return
     with plain_errors():
@@ -22,13 +22,22 @@ def demo(context: typer.Context) -> None:
 
         data = qcjax.datasets.nhefs()
         print("Cigarettes a day in 1971 and 1982 (NHEFS, US National Center for Health Statistics)")
+        fits = []
         for response, family in [
             ("smoke", "poisson"),
             ("smoke", "negative_binomial"),
             ("heavy", "bernoulli"),
         ]:
-            fit = qcjax.fit(f"{response} ~ sex + age + price", data, groups="seqn", family=family)
-            print(f"\n{fit.summary()}", flush=True)
+            fits.append(qcjax.fit(f"{response} ~ sex + age + price", data, "seqn", family))
+            print(f"\n{fits[-1].summary()}", flush=True)
+        print(
+            "\nThose are the paper's. People smoked less by 1982, so add the year, with an effect"
+        )
+        print("for each person:")
+        formula = "heavy ~ sex + age + C(year) + (1 | seqn)"
+        better = qcjax.fit(formula, data, family="bernoulli")
+        print(f"\n{better.summary()}\n\n{better.check()}")
+        print(f"\nIts AIC is below the paper's by {fits[-1].aic - better.aic:.1f}.")
 
 
 @app.command()

@@ -28,17 +28,15 @@ def read(
 
 def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
     """What the formula and the trials name, before any table is at hand."""
-    from formulaic.errors import FormulaicError
-
-    from qcjax.design.formulas import needed_columns, split
+    from qcjax.design.formulas import parse
 
     counts = [name for name in trials if name and not name.isdecimal()]
     # A dot stands for whichever columns there are.
     explicit = re.sub(r"(?<![\w.)\]])\.(?![\w.])", "1", formula)
     try:
-        sides = split(explicit, ())
-        return [*(name for side in sides for name in needed_columns(side, (), {})), *counts]
-    except (InputError, FormulaicError, SyntaxError):
+        sides = parse(explicit, (), (), {})
+        return [*sides.response_columns, *sides.covariate_columns, *counts]
+    except InputError:
         # The fit will say what is wrong with it.
         return counts
 
@@ -57,15 +55,23 @@ def _common(arguments: dict[str, Any]) -> dict[str, Any]:
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
     shared = {name: arguments[name] for name in ("ridge", "solver", "cov_type", "device")}
-    return shared | {"covariance": o.covariance_argument(arguments["covariance"])}
+    covariance = arguments["covariance"]
+    return shared | {"covariance": covariance and o.covariance_argument(covariance)}
 
 
 def fit(
     file: o.File,
     formula: o.Formula,
-    groups: Annotated[str, o.named("COL", "The column that identifies subjects.")],
     family: Annotated[str, o.named("NAME", f"{o.FAMILIES}.")],
-    covariance: Annotated[str, o.named("NAME", f"{o.COVARIANCES}.")] = "random_intercept",
+    groups: Annotated[
+        str | None, o.named("COL", "The column of subjects, if no (1 | COL) names it.")
+    ] = None,
+    covariance: Annotated[
+        str | None,
+        o.named(
+            "NAME", f"{o.COVARIANCES}. Default: random_intercept; with random effects, independent."
+        ),
+    ] = None,
     link: Annotated[
         str | None, o.named("NAME", "identity, log, inverse, logit, probit or cloglog.")
     ] = None,
@@ -75,6 +81,9 @@ def fit(
         str | None, o.named("COL", "The binomial's trials: a column or a number.")
     ] = None,
     event: Annotated[str | None, o.named("LABEL", "Which of two labels counts as 1.")] = None,
+    nodes: Annotated[
+        int | None, typer.Option(metavar="N", help="Quadrature nodes for each random effect.")
+    ] = None,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
     cov_type: o.CovType = "robust",
@@ -93,12 +102,23 @@ def fit(
     with plain_errors():
         start_jax()
         import qcjax
+        from qcjax.design.random_terms import random_terms
 
-        needs = [*_named_columns(formula, [trials]), groups, time, offset]
-        table = read(file, [groups], needs, arguments)
+        subjects = random_terms(formula).groups or groups
+        needs = [*_named_columns(formula, [trials]), subjects, time, offset]
+        table = read(file, [subjects or ""], needs, arguments)
         roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
         _finish(
-            qcjax.fit(formula, table, groups, family, event=event, **roles, **_common(arguments)),
+            qcjax.fit(
+                formula,
+                table,
+                groups,
+                family,
+                event=event,
+                nodes=nodes,
+                **roles,
+                **_common(arguments),
+            ),
             arguments,
         )
 

@@ -37,9 +37,12 @@ File = Annotated[
     ),
 ]
 Formula = Annotated[
-    str, typer.Argument(metavar="FORMULA", help="Such as 'y ~ age + C(arm)'.", callback=composed)
+    str,
+    typer.Argument(
+        metavar="FORMULA", help="Such as 'y ~ age + C(arm) + (1 | id)'.", callback=composed
+    ),
 ]
-Time = Annotated[str | None, named("COL", "The time of each row, for ar1.")]
+Time = Annotated[str | None, named("COL", "The time of each row, for ar1 and markov.")]
 Ridge = Annotated[float, typer.Option(help="A penalty on the scale of Gamma.")]
 Rank = Annotated[int | None, typer.Option(help="Limit the rank of an unstructured Gamma.")]
 Solver = Annotated[str, named("NAME", "newton, lbfgs or block.")]
@@ -62,6 +65,6 @@ FAMILIES = (
     "or beta"
 )
 COVARIANCES = (
-    "random_intercept, ar1, cs, independent, or variance components joined by commas: "
+    "random_intercept, ar1, cs, markov, independent, or variance components joined by commas: "
     "intercept, identity, slope(COL), nested(COL)"
 )

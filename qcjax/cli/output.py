@@ -9,7 +9,7 @@ import typer
 from qcjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
-    from qcjax.inference.checking import Check
+    from qcjax.inference.check_result import Check
     from qcjax.regression.fit_reports import Results
 
 

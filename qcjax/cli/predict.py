@@ -62,7 +62,7 @@ def predict(
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
         recipe = analysis_of(fit).fitted.recipe
-        as_text = [recipe.roles.groups or "", *text_columns(recipe.spec)]
+        as_text = [recipe.roles.groups or "", *text_columns(*recipe.specs)]
         table = read(file, as_text, _needs(recipe, kind == "conditional"), arguments)
         if kind == "conditional":
             found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))

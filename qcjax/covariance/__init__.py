@@ -6,10 +6,12 @@ from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import ComponentSpec, VarianceComponents
 from qcjax.covariance.exchangeable import CompoundSymmetry, Independent, RandomIntercept
+from qcjax.covariance.markov import Markov
 from qcjax.errors import InputError, unknown
 
 COVARIANCES: dict[str, type[Covariance]] = {
-    structure.name: structure for structure in (RandomIntercept, AR1, CompoundSymmetry, Independent)
+    structure.name: structure
+    for structure in (RandomIntercept, AR1, CompoundSymmetry, Independent, Markov)
 }
 CovarianceSpec = str | Covariance | Sequence[ComponentSpec]
 

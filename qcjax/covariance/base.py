@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import AnyArray, namespace
 from qcjax.errors import InputError
 from qcjax.parameters import Parametric
 
@@ -51,6 +51,17 @@ class Extent:
     correlation: np.ndarray | None = None
     #: The share of the residuals' correlation that outlasts a typical gap, if the data show it.
     decay: float | None = None
+    #: The smallest gap; the least and the mean by which others exceed it, or 0 if none does.
+    spacing: tuple[AnyArray, AnyArray, AnyArray] = (1.0, 0.0, 0.0)
+
+
+def spacing_of(gaps: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """`Extent.spacing`, from gaps of which some may be NaN."""
+    xp = namespace(gaps)
+    step = xp.nanmin(gaps)
+    longer = gaps - step > 1e-6 * step
+    mean = xp.sum(xp.where(longer, gaps - step, 0)) / xp.maximum(longer.sum(), 1)
+    return step, xp.min(xp.where(longer, gaps - step, mean)), mean
 
 
 class Covariance(Parametric):
@@ -121,6 +132,10 @@ class Covariance(Parametric):
     def settled(self) -> Self:
         """The same Gamma, free of any units that `starts` chose."""
         return self
+
+    def n_estimated(self) -> int:
+        """How many parameters it adds to a fit."""
+        return len(self.domains())
 
     def scale_labels(self) -> set[str]:
         """The entries of `report` that are proportional to Gamma."""

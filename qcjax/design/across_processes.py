@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from qcjax.covariance.base import Extent
+from qcjax.covariance.base import Extent, spacing_of
 from qcjax.design.sample import Recipe
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
@@ -37,6 +37,7 @@ def check_same_design(recipe: Recipe, team: Team) -> None:
                 recipe.labels,
                 states[0],
                 recipe.response_state,
+                recipe.effects and recipe.effects.learned(),
                 sorted(levels.items()),
                 recipe.times,
             )
@@ -71,4 +72,13 @@ def common_extent(extent: Extent, team: Team) -> Extent:
     ).T
     correlation = None if extent.correlation is None else team.mean(extent.correlation)
     alternates = bool(whole.all() and odd.any())
-    return Extent(int(largest.max()), float(gap.max()), alternates, bool(whole.all()), correlation)
+    step, least, mean = team.gather(extent.spacing).T
+    spacing = spacing_of(np.concatenate([step, step + least, step + mean]))
+    return Extent(
+        int(largest.max()),
+        float(gap.max()),
+        alternates,
+        bool(whole.all()),
+        correlation,
+        spacing=spacing,
+    )

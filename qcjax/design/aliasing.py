@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from qcjax.design.basis import obeys, orthonormalize
-from qcjax.design.sample import Recipe, Sample
+from qcjax.design.random_terms import standardized
+from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 
@@ -19,8 +20,19 @@ def _estimable(x: np.ndarray, names: list[str], recipe: Recipe) -> np.ndarray:
     return np.array([shared & obeys(x, names, aliases, sizes) for aliases in own])
 
 
+def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
+    """With a `team`, the basis is made from these rows."""
+    if not isinstance(sample, LongSample) or sample.effects is None or not sample.recipe.effects:
+        return sample
+    effects = sample.recipe.effects
+    effects = effects if team is None else standardized(effects, sample.effects, team)
+    recipe = dataclasses.replace(sample.recipe, effects=effects)
+    return dataclasses.replace(sample, recipe=recipe, effects=effects.transform.T @ sample.effects)
+
+
 def on_new_basis(sample: Sample, team: Team) -> Sample:
     """From a fit's raw design."""
+    sample = _with_effects_on_basis(sample, team)
     recipe, raw = sample.recipe, None if sample.complete else sample.basis.copy()
     basis, transform, aliases = orthonormalize(sample.basis, recipe.terms, team)
     terms, by_trait = [name for name in recipe.terms if name not in aliases], {}
@@ -41,6 +53,7 @@ def on_new_basis(sample: Sample, team: Team) -> Sample:
 
 def on_known_basis(sample: Sample, names: list[str]) -> Sample:
     """From the raw design of other rows, whose columns have these `names`."""
+    sample = _with_effects_on_basis(sample, None)
     recipe, x, estimable = sample.recipe, sample.basis, None
     if recipe.aliases or recipe.trait_aliases:
         estimable = _estimable(x, names, recipe)

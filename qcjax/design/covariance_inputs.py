@@ -8,6 +8,7 @@ import pandas as pd
 
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import Known, Nested, VarianceComponents, check_semidefinite
+from qcjax.covariance.markov import Markov
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
 from qcjax.runtime.padding import Block
@@ -56,6 +57,8 @@ def with_sources(covariance: Covariance, source: Callable[[Known], Any]) -> Cova
 
 def check_for_traits(covariance: Covariance, traits: int) -> Covariance:
     """Traits have no columns or groups of their own for a covariance to read."""
+    if isinstance(covariance, Markov):
+        raise InputError("The Markov form is for repeated measures. Give qc.fit a long table.")
     shapes = [np.shape(part.source) for part in _parts(covariance) if isinstance(part, Known)]
     if feature_columns(covariance) or any(shape != (traits, traits) for shape in shapes):
         raise InputError(
@@ -148,7 +151,7 @@ def _matrices(
 
 
 def _check_dense_size(covariance: Covariance, grouping: Grouping) -> None:
-    own = type(covariance).quadratic is Covariance.quadratic
+    own = type(covariance).quadratic is Covariance.quadratic and not isinstance(covariance, Markov)
     dense = own or has_matrices(covariance)
     if dense and (size := grouping.sizes.max()) > LARGEST_DENSE:
         raise InputError(

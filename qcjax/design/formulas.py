@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from qcjax.design.expressions import expression_tree
+from qcjax.design.random_terms import random_terms
 from qcjax.errors import InputError, unknown
 
 _EXAMPLE = "Write it like 'y ~ x + C(group) + log(z)'."
@@ -21,7 +22,10 @@ class Sides(NamedTuple):
     responses: list[Any]
     terms: Any
     response_columns: list[str]
+    #: Those of the random terms too.
     covariate_columns: list[str]
+    #: The terms of each random term.
+    effects: list[Any]
 
 
 def factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
@@ -102,9 +106,11 @@ def parse(
     available = tuple(name for name in columns if isinstance(name, str) and name not in reserved)
     try:
         left, right = split(formula, available)
+        effects = [split(f"y ~ {terms}", ())[1] for terms, _ in random_terms(formula).parts]
         right = right if learned is None else getattr(learned, "formula", learned)
-        needs = (needed_columns(side, columns, context) for side in (left, right))
-        return Sides(list(left), right, *needs)
+        covariates = [term for terms in (right, *effects) for term in terms]
+        needs = [needed_columns(side, columns, context) for side in (left, covariates)]
+        return Sides(list(left), right, needs[0], needs[1], effects)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).split("\n")[0]
         raise InputError(
@@ -115,17 +121,13 @@ def parse(
 
 @functools.lru_cache(maxsize=64)
 def split(formula: str, available: tuple[str, ...]) -> tuple[Any, Any]:
-    if re.search(r"\([^()]*\|[^()]*\)", formula) and re.search(r"[+~]\s*\([^()]*\|", formula):
-        raise InputError(
-            f"The formula {formula!r} has a random effect in lme4's style. Remove it, and give "
-            "the grouping column as `groups` and the structure as `covariance`."
-        )
+    """The responses, and the fixed terms."""
     if re.search(r"(?<![\w.])offset\s*\(", formula):
         raise InputError(
             "Formulas have no offset(). Put the offset in a column and give its name as `offset`."
         )
     known = {"__formulaic_variables_available__": available}
-    parsed = formulaic.Formula.from_spec(formula, context=known)
+    parsed = formulaic.Formula.from_spec(random_terms(formula).fixed, context=known)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     simple = formulaic.SimpleFormula
     if not (isinstance(left, simple) and isinstance(right, simple) and len(left)):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.covariance.autoregressive import whole_if_near
-from qcjax.covariance.base import Extent
+from qcjax.covariance.base import Extent, spacing_of
 from qcjax.errors import InputError, InputWarning
 from qcjax.runtime.devices import Team
 from qcjax.tables.dates import as_dates
@@ -54,7 +54,13 @@ class Grouping(NamedTuple):
             return Extent(int(self.sizes.max()))
         whole = bool(np.all(gaps == np.rint(gaps)))
         alternates = whole and bool(np.any(gaps / 2 != np.rint(gaps / 2)))
-        return Extent(int(self.sizes.max()), float(np.median(gaps)), alternates, whole)
+        return Extent(
+            int(self.sizes.max()),
+            float(np.median(gaps)),
+            alternates,
+            whole,
+            spacing=spacing_of(gaps),
+        )
 
 
 def _days(column: pd.Series) -> np.ndarray:
@@ -147,5 +153,6 @@ def check_groups(grouping: Grouping, name: object, dependent: bool, team: Team) 
         raise InputError(
             f"Every group of {name!r} is a singleton, with only one row, so there is no "
             "dependence to estimate. Give the column that identifies the subjects, in a table "
-            "with a row for each measurement, or use the covariance 'independent'."
+            "with a row for each measurement, or use the covariance 'independent' with no "
+            "random effect."
         )

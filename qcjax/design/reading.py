@@ -16,6 +16,7 @@ from qcjax.design.aliasing import on_known_basis, on_new_basis
 from qcjax.design.covariance_inputs import distinct_times, feature_columns, gather_features
 from qcjax.design.grouping import Grouping, check_groups, group_rows
 from qcjax.design.learning import Learner, not_learned
+from qcjax.design.random_terms import new_effects, random_terms
 from qcjax.design.responses import check_varies, read_response, trial_counts
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
 from qcjax.design.term_checks import check_types
@@ -116,6 +117,9 @@ def _read(
     ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
     used = typed_columns(table, [*others, *outcomes, *sides.covariate_columns], ids)
     notes += check_types(sides.terms, used, known and known.spec)
+    specs = known.effects.specs if known and known.effects else [None] * len(sides.effects)
+    for terms, spec in zip(sides.effects, specs, strict=True):
+        check_types(terms, used, spec)
     optional = [name for name in outcomes if name not in (*others, *sides.covariate_columns)]
     optional = optional if traits > 1 or needs == "history" else []
     frame, lacking = drop_incomplete(used, optional, keep_empty=needs == "history")
@@ -177,7 +181,20 @@ def _read(
     if recipe.time_step is not None and roles.time is not None:
         grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
     features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
-    return LongSample(recipe, *common, grouping, features, _is_timed(covariance, grouping)), *more
+    parts = []
+    for terms, spec in zip(sides.effects, specs, strict=True):
+        learner = Learner(
+            roles.context, getattr(spec, "transform_state", {}), not known, roles.groups
+        )
+        parts.append(matrices.materialize(spec or terms, frame, sides.covariate_columns, learner))
+    if parts and known is None:
+        recipe = dataclasses.replace(
+            recipe, effects=new_effects(parts, random_terms(roles.formula))
+        )
+    z = np.vstack([part.values for part in parts]) if parts else None
+    return LongSample(
+        recipe, *common, grouping, features, _is_timed(covariance, grouping), z
+    ), *more
 
 
 def read_sample(
@@ -189,7 +206,11 @@ def read_sample(
     check_same_design(sample.recipe, team)
     if isinstance(sample, LongSample):
         check_separate_groups(sample.grouping.labels, roles.groups, team)
-        check_groups(sample.grouping, roles.groups, not isinstance(covariance, Independent), team)
+        # An effect for each row is overdispersion, which only counts can tell from their spread.
+        hidden = sample.effects is not None and (not family.discrete or family.name == "bernoulli")
+        check_groups(
+            sample.grouping, roles.groups, hidden or not isinstance(covariance, Independent), team
+        )
     shares = sample.y if sample.trials is None else sample.y / sample.trials
     for name, y in zip(sample.recipe.responses, shares, strict=True):
         check_varies(y if sample.complete else y[~np.isnan(y)], name, team)

@@ -15,6 +15,7 @@ from qcjax.covariance.base import Extent, Slots
 from qcjax.design.basis import Aliases
 from qcjax.design.covariance_inputs import Features
 from qcjax.design.grouping import Grouping
+from qcjax.design.random_terms import Effects
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import RowDesign, TraitDesign
@@ -67,6 +68,12 @@ class Recipe:
     response_state: dict[str, Any] = dataclasses.field(default_factory=dict)
     #: How doubtful input was read.
     notes: list[str] = dataclasses.field(default_factory=list)
+    effects: Effects | None = None
+
+    @property
+    def specs(self) -> list[Any]:
+        """Those of the fixed terms, and of each random term."""
+        return [self.spec, *(self.effects.specs if self.effects else ())]
 
     def dropped(self) -> np.ndarray:
         """Which coefficients, response by response, are left out for being aliased."""
@@ -177,6 +184,8 @@ class LongSample(Sample):
     features: Features
     #: Whether the covariance can see the times, beyond the order that they give.
     timed: bool
+    #: The random effects' covariates, (effects, rows).
+    effects: np.ndarray | None = None
 
     @property
     def sizes(self) -> np.ndarray:
@@ -200,6 +209,10 @@ class LongSample(Sample):
         cells = chunk_cells(self.y.size, len(self.basis), platform)
         for block in blocks(self.sizes, bucket_widths(self.sizes, cells), cells, multiple, every):
             yield block._replace(rows=self.grouping.rows(block.rows))
+
+    def chunk(self, block: Block, family: Family) -> Chunk:
+        z = None if self.effects is None else np.take(self.effects, block.rows, axis=1, mode="clip")
+        return super().chunk(block, family)._replace(effects=z)
 
     def _layout(self, block: Block) -> tuple[RowDesign, Slots]:
         time = _take(self.grouping.time if self.timed else None, block.rows)

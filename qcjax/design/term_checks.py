@@ -59,11 +59,14 @@ def _learned_levels(spec: Any) -> dict[str, list[Any] | None]:
     return {name: state.get("categories") for name, (_, state) in states.items()}
 
 
-def text_columns(spec: Any) -> list[str]:
+def text_columns(*specs: Any) -> list[str]:
     """The columns whose levels are text, even if a new file's all look like numbers."""
-    learned = _learned_levels(spec)
-    factors = (factor for term in getattr(spec, "formula", spec) for factor in term.factors)
-    levels = {factor_column(factor): learned.get(factor.expr) for factor in factors}
+    levels = {
+        factor_column(factor): _learned_levels(spec).get(factor.expr)
+        for spec in specs
+        for term in getattr(spec, "formula", spec)
+        for factor in term.factors
+    }
     return [name for name, known in levels.items() if name and known and isinstance(known[0], str)]
 
 

@@ -3,31 +3,87 @@
 Arrays are (slots, groups), as in the likelihood.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qcjax.covariance.base import Covariance, Slots
 from qcjax.distribution.quantiles import Level, quantile, random_levels
-from qcjax.distribution.tilted import Moments, Tilt, response_moments, standardized, tails
+from qcjax.distribution.tilted import Tilt, standardized, tails
 from qcjax.families.base import Family
-from qcjax.likelihood.arguments import Arranged, arrange
-from qcjax.runtime.meshes import array_entry
 
 
-class Groups(NamedTuple):
-    """Independent groups, each with the density prod f (c + linear' r + r' Gamma r / 2)."""
+class Weight(NamedTuple):
+    """What multiplies the base densities, as a function of one slot's residual."""
+
+    log_size: Array
+    shape: Callable[[Array], Array]
+
+
+class Dependent(eqx.Module):
+    """Independent groups, whose responses have base densities and depend on one another."""
 
     family: Family
     covariance: Covariance
     c: Array
     eta: Array
     slots: Slots
+
+    def at(self, eta: Array) -> Self:
+        return dataclasses.replace(self, eta=eta)
+
+    @abc.abstractmethod
+    def marginal(self) -> Tilt: ...
+
+    @abc.abstractmethod
+    def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
+        """`marginal`; E[r r'] of each slot and the one before; and terms that add up, over a group,
+        to the sum of w w' E[r r'] over all its pairs, in both orders."""
+
+    @abc.abstractmethod
+    def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:
+        """For the `observed` slots and one more, with the rest summed out."""
+
+    @abc.abstractmethod
+    def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
+        """Go through the slots, with each one's distribution given those before it.
+
+        `visit` returns the slot's response, whether it is known, and its result.
+        """
+
+    def sample(self, key: Array) -> Array:
+        """The paper's sequential scheme, by exact inversion of each conditional."""
+
+        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+            y = quantile(family, eta, tilt, given[0])
+            return y, given[1], y
+
+        levels = random_levels(key, self.eta.shape, self.eta.dtype)
+        return self._sweep(visit, (levels, self.slots.mask))
+
+    def levels(self, key: Array, y: Array, observed: Array) -> Level:
+        """The inverse of `sample`: independent uniforms, if `y` follows the model."""
+
+        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+            y, known, share = given
+            level = jnp.stack(tails(family, eta, tilt, y))
+            if family.discrete:
+                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, y - 1))
+            return y, known, Level(*level)
+
+        shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
+        return self._sweep(visit, (y, observed, shares))
+
+
+class Groups(Dependent):
+    """Each group has the density prod f (c + linear' r + r' Gamma r / 2)."""
+
     linear: Array | None = None
 
     def _each(self, work: Callable[..., Any], *arrays: Any) -> Any:
@@ -66,21 +122,31 @@ class Groups(NamedTuple):
         linear = jnp.zeros_like(self.eta) if self.linear is None else self.linear
         return Tilt.of(linear, self.diagonal(), self.total())
 
+    def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
+        total = jnp.where(self.total() > 0, self.total(), 1)
+        pairs = weights * (self.times(weights) - self.diagonal() * weights)
+        return self.marginal(), self.below_diagonal() / total, pairs / total
+
     def given(self, y: Array, observed: Array) -> Tilt:
         """Each slot's distribution given the other `observed` slots of its group."""
+        return Tilt.of(*self._given(y, observed))
+
+    def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:
+        linear, diagonal, total = (part[slot] for part in self._given(y, observed))
+        return Weight(
+            jnp.log(jnp.where(total > 0, total, 1)), Tilt.of(linear, diagonal, total).weight
+        )
+
+    def _given(self, y: Array, observed: Array) -> tuple[Array, Array, Array]:
         family, y, eta = self.family.stand_in(observed, y, self.eta)
         r, diagonal = jnp.where(observed, standardized(family, y, eta), 0), self.diagonal()
         pull = self.times(r)
         terms = jnp.where(observed, r * pull, diagonal)
         linear = pull - diagonal * r
         own = jnp.where(observed, linear * r + diagonal * (r * r - 1) / 2, 0)
-        return Tilt.of(linear, diagonal, self.c + terms.sum(axis=0, keepdims=True) / 2 - own)
+        return linear, diagonal, self.c + terms.sum(axis=0, keepdims=True) / 2 - own
 
     def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
-        """Go through the slots, with each one's distribution given those before it.
-
-        `visit` returns the slot's response, whether it is known, and its result.
-        """
         diagonal, covariance = self.diagonal(), self.covariance
         ahead = jax.lax.cumsum(diagonal, reverse=True) / 2
 
@@ -106,76 +172,3 @@ class Groups(NamedTuple):
         memory = jax.vmap(covariance.memory, in_axes=(-1, -1), out_axes=-1)(zeros, self.slots)
         items = (jnp.arange(len(zeros)), self.eta, diagonal, ahead, self.linear, inputs)
         return jax.lax.scan(step, (memory, zeros[0], self.c + zeros[0]), items)[1]
-
-    def sample(self, key: Array) -> Array:
-        """The paper's sequential scheme, by exact inversion of each conditional."""
-
-        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
-            y = quantile(family, eta, tilt, given[0])
-            return y, given[1], y
-
-        levels = random_levels(key, self.eta.shape, self.eta.dtype)
-        return self._sweep(visit, (levels, self.slots.mask))
-
-    def levels(self, key: Array, y: Array, observed: Array) -> Level:
-        """The inverse of `sample`: independent uniforms, if `y` follows the model."""
-
-        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
-            y, known, share = given
-            level = jnp.stack(tails(family, eta, tilt, y))
-            if family.discrete:
-                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, y - 1))
-            return y, known, Level(*level)
-
-        shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
-        return self._sweep(visit, (y, observed, shares))
-
-
-def _from_arrays(arranged: Arranged) -> Groups:
-    family, covariance, c, eta, slots, _ = arranged
-    family, _, eta = family.stand_in(slots.mask, eta, eta)
-    return Groups(family, covariance, c, eta, slots)
-
-
-def _shown(arranged: Arranged, values: Array) -> Array:
-    return jnp.where(arranged.slots.mask, jnp.where(arranged.valid[None], values, jnp.nan), 0).T
-
-
-_sample = eqx.filter_jit(Groups.sample)
-
-
-@array_entry
-def group_sample(
-    key: Array,
-    family: Family | Sequence[Family],
-    covariance: Covariance,
-    eta: Any,
-    mask: Any = None,
-    *,
-    time: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    c: Any = 1.0,
-) -> Array:
-    """Draw responses, (groups, slots), with 0 in padding. The rest is as in `group_log_prob`."""
-    arranged = arrange(family, covariance, eta, mask, time, columns, c)
-
-    def draw(part: Arranged, numbers: Any) -> Array:
-        # Groups that are drawn one at a time each need a key of their own.
-        own = key if part is arranged else jax.random.fold_in(key, numbers[0])
-        return _sample(_from_arrays(part), own)
-
-    return _shown(arranged, arranged.run(draw, np.arange(arranged.eta.shape[1])))
-
-
-@array_entry
-def group_moments(
-    family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
-) -> Moments:
-    """The exact mean and variance of each response, (groups, slots)."""
-
-    def moments(part: Arranged) -> Moments:
-        groups = _from_arrays(part)
-        return response_moments(groups.family, groups.eta, groups.marginal())
-
-    arranged = arrange(family, covariance, eta, mask, **more)
-    return Moments(*(_shown(arranged, values) for values in arranged.run(moments)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from qcjax.errors import ConvergenceWarning, FitWarning, SeparationWarning, listing
 from qcjax.estimation.standard_errors import Estimates
+from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.search import Optimum
 
 
@@ -39,7 +40,7 @@ def find_concerns(
     elif estimates.unidentified:
         message = (
             f"The data do not determine {listing(estimates.unidentified)}: other values fit as "
-            "well, so they have no standard error. Use a simpler covariance."
+            "well, so they have no standard error. Use a simpler covariance or fewer effects."
         )
         found.append(Concern(FitWarning, message))
     if cov_type == "robust" and groups <= terms:
@@ -49,6 +50,25 @@ def find_concerns(
         )
         found.append(Concern(FitWarning, message))
     return found
+
+
+def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:
+    if optimum.model.rule is None:
+        return []
+    count, messages = int(optimum.model.rule.count), []
+    if asked is not None and asked < count:
+        messages.append(f"nodes={asked} cannot give standard errors, so {count} were used.")
+    if not optimum.error <= ACCURACY:
+        remedy = (
+            "Leave out `nodes`, or give more."
+            if asked
+            else "That is the most allowed: drop an effect, or use the family's default link."
+        )
+        messages.append(
+            f"With {count} nodes for each effect, the loglikelihood may be off by "
+            f"{optimum.error:.2g}, and the estimates with it. {remedy}"
+        )
+    return [Concern(FitWarning, message) for message in messages]
 
 
 def warn(concerns: list[Concern]) -> None:

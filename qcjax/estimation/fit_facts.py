@@ -28,3 +28,5 @@ class Record:
     maxima: int
     concerns: list[Concern]
     processes: int
+    #: With random effects, what another rule of quadrature changed in `loglik`.
+    loglik_error: float = 0.0

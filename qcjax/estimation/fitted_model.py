@@ -9,19 +9,25 @@ import numpy as np
 from jax import Array
 
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.markov import Markov
 from qcjax.design.reading import Needs, read_again
 from qcjax.design.sample import Recipe, Sample
-from qcjax.distribution.groups import Groups
+from qcjax.distribution.mixtures import Mixture
 from qcjax.errors import InputError
 from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.likelihood.quadrature import MOST_NODES, loadings_of
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
 
 
-def groups_of(model: Model, x: Array, chunk: Chunk) -> Groups:
+def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
     beta, family, c, covariance = model.at(x)
-    return Groups(chunk.bind(family), covariance, c, chunk.predictor(beta), chunk.slots)
+    loadings = (
+        None if model.random is None else loadings_of(model.effects_at(x).factor, chunk.effects)
+    )
+    eta = chunk.predictor(beta)
+    return Mixture.of(chunk.bind(family), covariance, c, eta, chunk.slots, loadings, model.rule)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +53,26 @@ class Fitted:
     def covariance_name(self) -> str:
         return self.model.covariance.name or type(self.model.covariance).__name__
 
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether it is the paper's model, whose moments and conditionals need no integral."""
+        return self.model.random is None and not isinstance(self.model.covariance, Markov)
+
+    def with_nodes(self, count: int) -> "Fitted":
+        if self.model.random is None:
+            return self
+        count = min(count, MOST_NODES[len(self.model.random.names)])
+        return dataclasses.replace(self, model=self.model.with_nodes(count))
+
+    def for_averages(self) -> "Fitted":
+        """With enough nodes for a mean over the effects, which no data narrow down."""
+        if self.model.random is None or self.model.family.link in ("identity", "inverse"):
+            return self.with_nodes(9)
+        effects = self.model.effects_at(self.x)
+        # On the orthonormal basis, few rows have a covariate beyond 2.
+        variance = np.sum(effects.entries**2) * (1 if len(effects.names) == 1 else 2)
+        return self.with_nodes(int(10 + 3 * variance))
+
     def read(self, data: Any, needs: Needs, **roles: Any) -> Sample:
         return read_again(data, self.recipe, self.model.family, self.source, needs, **roles)
 
@@ -65,7 +91,7 @@ class Fitted:
                 )
 
     def each_chunk(
-        self, kernel: Callable[..., Any], sample: Sample, *extras: Any
+        self, kernel: Callable[..., Any], sample: Sample, *extras: Any, every: int = 1
     ) -> list[tuple[Block, Any]]:
         """`kernel(model, x, chunk, number of the chunk, *extras)` for every chunk."""
         model, family = pack(self.model), self.model.family
@@ -76,13 +102,18 @@ class Fitted:
                 for number, block in share
             ]
 
-        blocks = sample.blocks(jax.default_backend())
+        blocks = sample.blocks(jax.default_backend(), every=every)
         return in_parallel(work, [(np.uint32(k), block) for k, block in enumerate(blocks)])
 
-    def cells(self, kernel: Callable[..., Any], sample: Sample, *extras: Any) -> np.ndarray:
-        """A kernel's results, (..., slots, groups), gathered as (..., cells)."""
-        results = self.each_chunk(kernel, sample, *extras)
-        values = np.empty((*results[0][1].shape[:-2], sample.y.size))
+    def cells(
+        self, kernel: Callable[..., Any], sample: Sample, *extras: Any, every: int = 1
+    ) -> np.ndarray:
+        """A kernel's results, (..., slots, groups), gathered as (..., cells).
+
+        `every` thins the groups, and leaves NaN for the others.
+        """
+        results = self.each_chunk(kernel, sample, *extras, every=every)
+        values = np.full((*results[0][1].shape[:-2], sample.y.size), np.nan)
         for block, result in results:
             values[..., block.rows[block.mask]] = result[..., block.mask]
         return values

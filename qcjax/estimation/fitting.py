@@ -10,13 +10,14 @@ import numpy as np
 from qcjax.arrays import strips
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.design.across_processes import common_extent
 from qcjax.design.aliasing import aliasing_messages
 from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.reading import read_sample
 from qcjax.design.sample import LongSample, Part, Roles, Sample
 from qcjax.errors import FitWarning, InputError, unknown
-from qcjax.estimation.concerns import Concern, find_concerns
+from qcjax.estimation.concerns import Concern, find_concerns, quadrature_concerns
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
@@ -25,6 +26,7 @@ from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
 from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
+from qcjax.likelihood.quadrature import check_nodes
 from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import ALONE, Site, Team, find_devices
 from qcjax.runtime.settings import working
@@ -43,6 +45,7 @@ class Options:
     cov_type: str = "robust"
     device: Any = None
     distributed: bool = False
+    nodes: int | None = None
 
     def check(self, covariance: Covariance) -> None:
         if self.solver not in SOLVERS:
@@ -136,10 +139,18 @@ def fit_sample(
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
 
+    if effects := sample.recipe.effects:
+        if options.nodes is not None:
+            check_nodes(options.nodes, len(effects.names))
+        random = RandomEffects.absent(effects.names, effects.blocks, effects.transform)
+        model = dataclasses.replace(model, random=random).with_nodes(1)
+
     objective = objective_of(model, sample, site)
     aliased = sample.recipe.dropped()
     guide = _SampleGuide(sample, parts, coefficients, site, objective.groups)
-    optimum = maximize(objective, extent, coefficients.ravel(), guide, options.solver, aliased)
+    optimum = maximize(
+        objective, extent, coefficients.ravel(), guide, options.solver, aliased, options.nodes
+    )
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
     transform = sample.recipe.whole_transform()
@@ -153,7 +164,7 @@ def fit_sample(
         formula=sample.recipe.roles.formula,
         estimates=estimates,
         n_coefficients=len(names),
-        n_parameters=model.size - 1 - int(aliased.sum()),
+        n_parameters=model.c_index + model.covariance.n_estimated() - int(aliased.sum()),
         cov_type=options.cov_type,
         solver=options.solver,
         ridge=float(ridge),
@@ -169,9 +180,11 @@ def fit_sample(
         maxima=1 + len(optimum.rivals),
         concerns=[
             *(Concern(FitWarning, text) for text in aliasing_messages(sample.recipe)),
+            *quadrature_concerns(optimum, options.nodes),
             *find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
         ],
         processes=team.size,
+        loglik_error=float(optimum.error),
     )
     fitted = Fitted(
         recipe=sample.recipe,

@@ -22,7 +22,7 @@ _RUGGED = 0.85
 
 @dataclasses.dataclass(frozen=True)
 class Estimates:
-    """The coefficients, then Gamma's parameters, then the family's."""
+    """The coefficients, then the parameters of any random effects, of Gamma and of the family."""
 
     names: list[str]
     values: np.ndarray
@@ -58,13 +58,18 @@ def information(optimum: Optimum) -> Information:
     return Information(root @ root.T, vectors[:, ~firm], scale)
 
 
+def _effects_report(model: Model, x: AnyArray) -> dict[str, AnyArray]:
+    report = {} if model.random is None else model.effects_at(x).report()
+    return {f"random.{name}": value for name, value in report.items()}
+
+
 def _reported(model: Model, x: AnyArray) -> AnyArray:
     """The parameters other than coefficients. At c = 0, scales are finite."""
     _, family, c, covariance = model.at(x)
     xp, scales = namespace(x), covariance.scale_labels()
     c = xp.where(c > 0, c, 1)
     gamma = [value / c if name in scales else value for name, value in covariance.report().items()]
-    return xp.asarray([*gamma, *family.report().values()])
+    return xp.asarray([*_effects_report(model, x).values(), *gamma, *family.report().values()])
 
 
 def _slopes(model: Model, x: Array) -> Array:
@@ -75,15 +80,14 @@ def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> n
     """The parameters other than coefficients, as users see them."""
     with np.errstate(all="ignore"):
         values, labels = _reported(model, x), list(model.covariance.report())
-    place = np.arange(values.size)
-    scales = np.zeros(values.size, bool)
-    scales[[labels.index(name) for name in model.covariance.scale_labels()]] = True
+    place = np.arange(values.size) - (0 if model.random is None else len(model.random.pairs()))
+    scales = np.isin(place, [labels.index(name) for name in model.covariance.scale_labels()])
     if x[model.c_index] == 0:
         sized = np.abs(values) > 1e-12 * np.abs(values[scales]).max()
         return np.where(scales, np.where(sized, np.copysign(np.inf, values), 0), values)
     if blank_shape and scales.any() and model.strength(x) == 0:
         # Gamma = 0 has no shape.
-        return np.where((place < len(labels)) & ~scales, np.nan, values)
+        return np.where((place >= 0) & (place < len(labels)) & ~scales, np.nan, values)
     return values
 
 
@@ -95,7 +99,14 @@ def user_values(model: Model, x: np.ndarray, transform: np.ndarray) -> np.ndarra
 
 def coordinate_labels(model: Model, terms: list[str]) -> list[str]:
     family, gamma = model.family.labels(), model.covariance.labels()
-    return [*terms, *(f"family.{name}" for name in family), "", *(f"cov.{name}" for name in gamma)]
+    effects = [""] * (model.family_index - model.n_coefficients)
+    return [
+        *terms,
+        *effects,
+        *(f"family.{name}" for name in family),
+        "",
+        *(f"cov.{name}" for name in gamma),
+    ]
 
 
 def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
@@ -141,7 +152,7 @@ def estimate(
     # Launched now, so that it runs while the host works.
     slopes = call(_slopes, model, x) if x.size > p + 1 else np.zeros((0, x.size))
     with np.errstate(all="ignore"):
-        others = [f"cov.{name}" for name in covariance.report()]
+        others = [*_effects_report(model, x), *(f"cov.{name}" for name in covariance.report())]
         others += [f"family.{name}" for name in family.report()]
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
     names = terms + others
@@ -150,6 +161,8 @@ def estimate(
     labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
     edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
     edges = {*np.array(labels)[p:][held[p:]], *(f"cov.{name}" for name in edges)}
+    if model.random is not None:
+        edges |= {f"random.{name}" for name in model.effects_at(x).edge_labels()}
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
@@ -169,9 +182,9 @@ def estimate(
     blank = np.logical_or.outer(blank, blank)
 
     domains = zip(
-        labels[p:],
+        labels[model.family_index :],
         [*family.domains(), None, *covariance.domains()],
-        *np.array(optimum.bounds)[:, p:],
+        *np.array(optimum.bounds)[:, model.family_index :],
         strict=True,
     )
     limits = {
@@ -180,6 +193,11 @@ def estimate(
         if domain is not None
     }
     limits |= {f"cov.{name}": ends for name, ends in covariance.limits(extent).items()}
+    limits |= {
+        name: (0.0, np.inf) if name.startswith("random.sd[") else (-1.0, 1.0)
+        for name in others
+        if name.startswith("random.")
+    }
     estimates = Estimates(
         names=names,
         values=values,

@@ -14,7 +14,7 @@ from jax import Array
 
 from qcjax.design.sample import Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
-from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.estimation.standard_errors import user_values
 from qcjax.inference.prediction import chunk_key, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
@@ -82,7 +82,7 @@ def _refits(
             data = [chunk._replace(weights=w) for chunk, w in zip(chunks, draw, strict=True)]
         else:
             ys = (
-                groups_of(model, x, c).sample(chunk_key(draw, jnp.uint32(k)))
+                mixture_of(model, x, c).sample(chunk_key(draw, jnp.uint32(k)))
                 for k, c in enumerate(chunks)
             )
             data = [chunk._replace(y=y) for chunk, y in zip(chunks, ys, strict=True)]

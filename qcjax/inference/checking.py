@@ -1,13 +1,11 @@
 """Is the model right? Observed moments beside implied ones, and sequential residuals.
 
 Under the model the residuals' normal scores are independent standard normals, so tests on them
-have a known reference. Fitting the parameters makes the tests conservative.
+have a known reference. Fitting the parameters makes the tests conservative. With random effects,
+the residuals are given one posterior draw of those, which keeps that reference.
 """
 
-import dataclasses
-import html
 import itertools
-import textwrap
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,26 +16,15 @@ from jax import Array
 from scipy import special
 
 from qcjax.design.sample import LongSample, Sample
-from qcjax.errors import printable
-from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.families.counts import Poisson
 from qcjax.families.mixed import members_of
+from qcjax.inference import advice
 from qcjax.inference import implied_moments as implications
+from qcjax.inference.check_result import Check
+from qcjax.inference.group_effects import given_drawn_effects
 from qcjax.inference.prediction import as_table, chunk_key, seed_words
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.tables.printing import figure, html_table
-
-_ADVICE = {
-    "mean": "The means are off. Look for a missing term, or try another link or family.",
-    "variance": "The spread is off. Try a family whose variance grows otherwise with the mean.",
-    "poisson": "The counts vary more than the model implies. Try the negative binomial family.",
-    "distribution": "The residuals are not uniform, so the family has the wrong shape.",
-    "correlation": "The correlation is off. Try another covariance.",
-}
-_STILL = (
-    "Likelihood ratios, AIC, profile intervals and predictive quantiles rest on the model, so do "
-    "not rely on them here. Sandwich tests of no effect are less exposed."
-)
 
 
 class Finding(NamedTuple):
@@ -49,83 +36,12 @@ class Finding(NamedTuple):
     p_value: float
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Check:
-    """The result of `fit.check()`. `print` it.
-
-    Attributes:
-        table: for each quantity: observed, implied, reach, p_value and flagged.
-        residuals: randomized quantile residuals, on the uniform scale. Each response is judged
-            given the earlier ones of its group.
-        messages: the verdict in words.
-    """
-
-    table: pd.DataFrame
-    residuals: pd.Series | pd.DataFrame
-    messages: tuple[str, ...]
-    _cells: pd.DataFrame
-
-    @property
-    def flagged(self) -> bool:
-        """Whether the data contradict the model."""
-        return bool(self.table["flagged"].any())
-
-    def _rows(self) -> list[list[str]]:
-        return [["", "observed", "implied", "reach", "p", ""]] + [
-            [
-                printable(name),
-                *map(figure, values),
-                f"{p:.2g}" if p > 1e-16 else "<1e-16",
-                "FLAG" * flag,
-            ]
-            for name, (*values, p, flag) in zip(
-                self.table.index, self.table.to_numpy(), strict=True
-            )
-        ]
-
-    def __str__(self) -> str:
-        rows = self._rows()
-        width = max(len(row[0]) for row in rows)
-        lines = [
-            (row[0].ljust(width) + "".join(cell.rjust(11) for cell in row[1:])).rstrip()
-            for row in rows
-        ]
-        notes = [
-            textwrap.fill(printable(text), 88, subsequent_indent="  ") for text in self.messages
-        ]
-        return "\n".join([*lines, "", *notes])
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_table(self._rows()) + "".join(f"<p>{html.escape(m)}</p>" for m in self.messages)
-
-
-def _levels(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
-    # A key of its own, or data drawn with the same seed would echo in their residuals.
-    key = chunk_key(seed, number + jnp.uint32(2**31))
-    return jnp.stack(groups_of(model, x, chunk).levels(key, chunk.y, chunk.observed))
-
-
 def _two_sided(lower: float) -> float:
     return 2 * min(lower, 1 - lower)
 
 
 def _normal_test(gap: float, variance: float) -> float:
     return 2 * special.ndtr(-abs(gap) / np.sqrt(variance)) if variance else 1.0
-
-
-def _margins(cells: pd.DataFrame, suffix: str) -> Iterator[Finding]:
-    n, z = len(cells), cells["score"].to_numpy()
-    gaps = (cells["y"] - cells["mean"]).groupby(cells["group"]).sum().to_numpy()
-    p = _normal_test(gaps.sum(), max(gaps @ gaps, cells["variance"].sum()))
-    yield Finding(f"mean{suffix}", cells["y"].mean(), cells["mean"].mean(), np.nan, p)
-    squares, p = ((cells["y"] - cells["mean"]) ** 2).mean(), _two_sided(special.chdtr(n, z @ z))
-    yield Finding(f"variance{suffix}", squares, cells["variance"].mean(), np.nan, p)
-    distance = np.abs(np.sort(special.ndtr(z)) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
-    yield Finding(
-        f"distribution{suffix}", np.nan, np.nan, np.nan, special.kolmogorov(distance * np.sqrt(n))
-    )
 
 
 def _ratio(products: np.ndarray, squares: np.ndarray, expected: float) -> tuple[float, float]:
@@ -153,33 +69,6 @@ def _paired(
     return observed, max(p, _normal_test(u @ v, 1 / u.size))
 
 
-def _within_groups(
-    cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample
-) -> Iterator[Finding]:
-    sizes, pairs = sample.sizes, sample.grouping.neighbours()
-    if not pairs[0].size:
-        return
-    expected = implications.neighbour_correlation(model, sample).mean()
-    observed, p = _paired(cells, pairs, expected)
-    # Alternating signs let neighbours be about as negative as they can be positive.
-    reach = implications.reach(model, fitted, sample, pairs, np.repeat(sizes, sizes - 1), 1)
-    reach = np.copysign(reach, observed)
-    yield Finding("correlation of neighbours", observed, expected, reach, p)
-    if sizes.max() < 3:
-        return
-    order, n = sample.grouping.rows(np.arange(len(cells))), len(cells)
-    e, z = (cells[name].to_numpy()[order] for name in ("pearson", "score"))
-    sums, score_sums = (np.add.reduceat(values, sample.grouping.starts) for values in (e, z))
-    squares, expected = (
-        np.add.reduceat(e * e, sample.grouping.starts),
-        implications.pair_correlation(fitted, sample),
-    )
-    observed, p = _ratio(sums**2 - squares, (sizes - 1) * squares, expected)
-    between = np.sum(score_sums**2 / sizes) / (z @ z)
-    p = max(p, _two_sided(special.betainc(sizes.size / 2, (n - sizes.size) / 2, between)))
-    yield Finding("correlation of all pairs", observed, expected, np.nan, p)
-
-
 def _between_traits(
     cells: pd.DataFrame, model: Any, fitted: Fitted, sample: Sample
 ) -> Iterator[Finding]:
@@ -196,59 +85,130 @@ def _between_traits(
             yield Finding(f"correlation of {first} and {second}", observed, value, reach, p)
 
 
-def _verdict(table: pd.DataFrame, alpha: float, poisson: list[str]) -> list[str]:
-    """`poisson` names the variances of Poisson responses."""
-    flagged = table[table["flagged"]]
-    if flagged.empty:
-        return [f"No evidence against the model at the {100 * alpha:g}% level."]
-    beyond = flagged[flagged["observed"].abs() > flagged["reach"].abs()]
-    wide = flagged.index[flagged["observed"] > flagged["implied"]].intersection(poisson)
-    kinds = dict.fromkeys(
-        "poisson" if name in wide else name.split()[0]
-        for name in flagged.index.difference(beyond.index, sort=False)
+def _levels(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
+    # A key of its own, or data drawn with the same seed would echo in their residuals.
+    key = chunk_key(seed, number + jnp.uint32(2**31))
+    return jnp.stack(mixture_of(model, x, chunk).given.levels(key, chunk.y, chunk.observed))
+
+
+def _normality(scores: np.ndarray) -> float:
+    n = scores.size
+    distance = np.abs(np.sort(special.ndtr(scores)) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
+    return special.kolmogorov(distance * np.sqrt(n))
+
+
+def _margins(cells: pd.DataFrame, given: pd.DataFrame, suffix: str) -> Iterator[Finding]:
+    """The tests are on the cells `given` any random effects, which have lighter tails."""
+    n, z = len(cells), cells["score"].to_numpy()
+    gaps = (given["y"] - given["mean"]).groupby(given["group"]).sum().to_numpy()
+    p = _normal_test(gaps.sum(), max(gaps @ gaps, given["variance"].sum()))
+    yield Finding(f"mean{suffix}", cells["y"].mean(), cells["mean"].mean(), np.nan, p)
+    squares, p = ((cells["y"] - cells["mean"]) ** 2).mean(), _two_sided(special.chdtr(n, z @ z))
+    yield Finding(f"variance{suffix}", squares, cells["variance"].mean(), np.nan, p)
+    yield Finding(f"distribution{suffix}", np.nan, np.nan, np.nan, _normality(z))
+
+
+def _neighbours(cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample) -> Finding:
+    expected = implications.neighbour_correlation(model, sample).mean()
+    observed, p = _paired(cells, sample.grouping.neighbours(), expected)
+    # Alternating signs let neighbours be about as negative as they can be positive.
+    reach = np.copysign(implications.neighbours_reach(model, fitted, sample), observed)
+    return Finding(advice.NEIGHBOURS, observed, expected, reach, p)
+
+
+def _all_pairs(residuals: np.ndarray, sample: LongSample, expected: float) -> tuple[float, float]:
+    e, starts = residuals[sample.grouping.rows(np.arange(residuals.size))], sample.grouping.starts
+    sums, squares = np.add.reduceat(e, starts), np.add.reduceat(e * e, starts)
+    return _ratio(sums**2 - squares, (sample.sizes - 1) * squares, expected)
+
+
+def _within_groups(
+    cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample
+) -> Iterator[Finding]:
+    sizes, z = sample.sizes, cells["score"].to_numpy()
+    if sizes.max() > 1:
+        yield _neighbours(cells, model, fitted, sample)
+    if sizes.max() > 2:
+        expected = implications.pair_correlation(fitted, sample)
+        observed, p = _all_pairs(cells["pearson"].to_numpy(), sample, expected)
+        between = np.sum(np.bincount(cells["group"], z) ** 2 / sizes) / (z @ z)
+        p = max(p, _two_sided(special.betainc(sizes.size / 2, (z.size - sizes.size) / 2, between)))
+        yield Finding(advice.ALL_PAIRS, observed, expected, np.nan, p)
+
+
+def out_of_reach(model: implications.Implied, fitted: Fitted, sample: LongSample) -> list[str]:
+    """Notes for a summary, if neighbours are clearly more alike than such a model can give."""
+    if fitted.model.random is not None or sample.sizes.max() < 2:
+        return []
+    (mean, variance), (one, other) = model.response(), sample.grouping.neighbours()
+    e = np.nan_to_num((sample.y[0] - mean) / np.sqrt(variance))
+    a, b, group = e[one], e[other], sample.group_numbers()[one]
+    sums = np.bincount(group, a * b), np.bincount(group, a * a + b * b) / 2
+    observed, p = _ratio(
+        *sums, float(np.nanmean(implications.neighbour_correlation(model, sample)))
     )
-    messages = [f"The model does not fit: it fails on the {', the '.join(flagged.index)}."]
-    messages += [
-        f"The {name} is {row['observed']:.2f} in the data, beyond what a quasi-copula can express "
-        f"here: at most about {row['reach']:.2f}. Use a mixed model (GLMM, as in lme4 or glmmTMB), "
-        "or GEE: covariance='independent' gives its sandwich standard errors."
-        for name, row in beyond.iterrows()
+    if not p < 0.01:
+        return []
+    reach = np.copysign(implications.neighbours_reach(model, fitted, sample), observed)
+    if not abs(observed) > abs(reach):
+        return []
+    changes = advice.more_dependence(fitted, observed, _all_pairs(e, sample, 0)[0])
+    return [
+        advice.beyond_reach(advice.NEIGHBOURS, observed, reach),
+        *advice.next_step(fitted, changes),
     ]
-    skipped = ("correlation",) if len(beyond) else ()
-    return [*messages, *(_ADVICE[kind] for kind in kinds if kind not in skipped), _STILL]
+
+
+def _cells(model: implications.Implied, sample: Sample, score: np.ndarray) -> pd.DataFrame:
+    (mean, variance), y = model.response(), sample.y.ravel()
+    cells = pd.DataFrame({"y": y, "mean": mean, "variance": variance, "score": score})
+    return cells.assign(
+        pearson=(y - mean) / np.sqrt(variance),
+        group=sample.group_numbers(),
+        response=np.repeat(sample.recipe.responses, len(sample.rows)),
+    )
 
 
 def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
     fitted.check_admits(sample)
-    model, y = implications.implied(fitted, sample), sample.y.ravel()
-    lower, upper = np.where(np.isnan(y), np.nan, fitted.cells(_levels, sample, seed_words(seed)))
+    plain, rows, effects, words = fitted, sample, None, seed_words(seed)
+    if fitted.model.random is not None and isinstance(sample, LongSample):
+        plain, rows, effects = given_drawn_effects(fitted, sample, words)
+    lower, upper = np.where(np.isnan(sample.y.ravel()), np.nan, plain.cells(_levels, rows, words))
     score = np.clip(np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper)), -8, 8)
-    mean, variance = model.response()
-    cells = pd.DataFrame({"y": y, "mean": mean, "variance": variance, "score": score})
-    cells["pearson"] = (y - mean) / np.sqrt(variance)
-    cells["group"] = sample.group_numbers()
-    cells["response"] = np.repeat(sample.recipe.responses, len(sample.rows))
+    model = inner = implications.implied(fitted, sample)
+    cells = given = _cells(model, sample, score)
+    if effects is not None:
+        inner = implications.implied(plain, rows)
+        given = _cells(inner, rows, score)
 
     long = isinstance(sample, LongSample)
-    findings = [
-        finding
-        for name, part in cells.dropna(subset="y").groupby("response", sort=False)
-        for finding in _margins(part, "" if long else f" of {name}")
-    ]
+    findings, poisson = [], []
+    for name, member in zip(sample.recipe.responses, members_of(fitted.model.family), strict=True):
+        own = (cells["response"] == name) & cells["y"].notna()
+        findings += _margins(cells[own], given[own], "" if long else f" of {name}")
+        part = given[own]
+        if (
+            isinstance(member, Poisson)
+            and ((part["y"] - part["mean"]) ** 2 - part["variance"]).sum() > 0
+        ):
+            poisson.append(findings[-2].quantity)
     if isinstance(sample, LongSample):
         findings += _within_groups(cells, model, fitted, sample)
     else:
         findings += _between_traits(cells, model, fitted, sample)
+    if effects is not None and isinstance(rows, LongSample):
+        if rows.sizes.max() > 1:
+            found = _neighbours(given, inner, plain, rows)
+            reach = found.reach if plain.model.covariance.domains() else np.nan
+            findings.append(found._replace(quantity=advice.NEIGHBOURS + advice.GIVEN, reach=reach))
+        findings.append(
+            Finding(advice.EFFECTS, np.nan, np.nan, np.nan, _normality(effects.ravel()))
+        )
     table = pd.DataFrame(findings).set_index("quantity")
     # A test that could not be computed is no pass.
     table["flagged"] = ~(table["p_value"] >= alpha / len(table))
     residuals = as_table(sample, {"residual": lower}, every_row=False)
     residuals = residuals["residual"] if long else residuals.droplevel(1, axis=1)
-    poisson = [
-        "variance" if long else f"variance of {name}"
-        for name, member in zip(
-            sample.recipe.responses, members_of(fitted.model.family), strict=True
-        )
-        if isinstance(member, Poisson)
-    ]
-    return Check(table, residuals, tuple(_verdict(table, alpha, poisson)), cells.dropna(subset="y"))
+    messages = tuple(advice.verdict(table, alpha, poisson, fitted))
+    return Check(table, residuals, messages, cells.dropna(subset="y"))

@@ -9,14 +9,14 @@ from qcjax.design.sample import Sample
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.standard_errors import FEW_GROUPS
-from qcjax.likelihood.derivatives import group_values
+from qcjax.likelihood.marginal import marginal_values
 from qcjax.likelihood.model import Chunk, Model
 
 
 def _sums(model: Model, x: Array, chunk: Chunk, _: Array, directions: Array) -> Array:
     def one(a: Array, b: Array) -> Array:
         def scores(x: Array) -> Array:
-            return jax.jvp(lambda x: group_values(model, x, chunk), (x,), (a,))[1]
+            return jax.jvp(lambda x: marginal_values(model, x, chunk), (x,), (a,))[1]
 
         score, curvature = jax.jvp(scores, (x,), (b,))
         return jnp.stack([score @ score, jnp.sum((score * score + 2 * curvature) ** 2)])

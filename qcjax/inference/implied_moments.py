@@ -1,5 +1,6 @@
 """What a fitted model implies about the responses themselves."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,16 @@ from jax import Array
 
 from qcjax.arrays import AnyArray
 from qcjax.covariance.base import Slots
+from qcjax.covariance.markov import Markov
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.tilted import Moments, Tilt, residual_moments
-from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
 
 
 class Implied(NamedTuple):
-    """For each cell. Residuals are those of the base."""
+    """For each cell. Residuals are those of the base, which with random effects is the margin."""
 
     base_mean: AnyArray
     base_variance: AnyArray
@@ -38,15 +40,30 @@ class Implied(NamedTuple):
 
 
 def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
-    groups = groups_of(model, x, chunk)
-    mu, total = groups.family.mean(groups.eta), groups.total()
-    moments = residual_moments(groups.family, mu, groups.marginal())
-    neighbour = groups.below_diagonal() / jnp.where(total > 0, total, 1)
+    mixture = mixture_of(model, x, chunk)
+    groups, zeros = mixture.given, jnp.zeros_like(chunk.y)
+    if mixture.loadings is not None:
+        (mean, variance), covariance = mixture.moments()
+        neighbour = covariance * jax.lax.rsqrt(variance * jnp.roll(variance, 1, axis=0))
+        return jnp.stack([mean, variance, zeros, zeros + 1, neighbour])
+    mu, (tilt, neighbour, _) = groups.family.mean(groups.eta), groups.products(zeros)
+    moments = residual_moments(groups.family, mu, tilt)
     return jnp.stack([mu, groups.family.variance(mu), *moments, neighbour])
 
 
-def implied(fitted: Fitted, sample: Sample) -> Implied:
-    return Implied(*fitted.cells(_implied, sample))
+def implied(fitted: Fitted, sample: Sample, every: int = 1) -> Implied:
+    return Implied(*fitted.for_averages().cells(_implied, sample, every=every))
+
+
+def thinning(fitted: Fitted, sample: Sample) -> int:
+    """Each how many'th group a summary takes, so that it never waits long for its integrals."""
+    model = fitted.for_averages().model
+    work = sample.y.size * (64 if isinstance(model.covariance, Markov) else 1)
+    if model.random is not None and model.rule is not None:
+        work *= int(model.rule.count) ** len(model.random.names)
+    return (
+        1 if fitted.is_closed_form else int(np.clip(work // 2e7, 1, 1 + sample.sizes.size // 200))
+    )
 
 
 def neighbour_correlation(cells: Implied, sample: LongSample) -> np.ndarray:
@@ -73,18 +90,15 @@ def trait_correlation(cells: Implied, fitted: Fitted, sample: Sample) -> pd.Data
 
 
 def _all_pairs(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
-    groups = groups_of(model, x, chunk)
-    mean, variance = residual_moments(
-        groups.family, groups.family.mean(groups.eta), groups.marginal()
-    )
-    v = jnp.where(chunk.slots.mask, jax.lax.rsqrt(variance), 0)
-    products = v * (groups.times(v) - groups.diagonal() * v) / groups.total()
-    return products - mean * v * (jnp.sum(mean * v, axis=0, keepdims=True) - mean * v)
+    mixture = mixture_of(model, x, chunk)
+    return mixture.pair_correlations(*mixture.moments()[0])
 
 
 def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
     """The mean correlation over all pairs of rows that share a group."""
-    return fitted.cells(_all_pairs, sample).sum() / np.sum(sample.sizes * (sample.sizes - 1))
+    terms = fitted.for_averages().cells(_all_pairs, sample, every=thinning(fitted, sample))
+    others = (sample.sizes - 1)[sample.group_numbers()]
+    return np.nansum(terms) / np.sum(others[~np.isnan(terms)])
 
 
 def reach(
@@ -115,3 +129,17 @@ def reach(
             found = (product - one.mean * other.mean) / np.sqrt(one.variance * other.variance)
             best = max(best, sign * float(np.mean(found)))
     return sign * best
+
+
+def neighbours_reach(cells: Implied, fitted: Fitted, sample: LongSample) -> float:
+    """The most correlation of neighbours that this kind of model could give; NaN for no limit."""
+    model, sizes = fitted.model, sample.sizes
+    if model.random is not None:
+        return np.nan
+    if not isinstance(model.covariance, Markov):
+        pairs = sample.grouping.neighbours()
+        return reach(cells, fitted, sample, pairs, np.repeat(sizes, sizes - 1), 1)
+    # The last coordinates are c, theta, rho and the sign.
+    strongest = dataclasses.replace(fitted, x=np.r_[fitted.x[:-4], 0.0, 1.0, 1.0, 1.0])
+    cells = implied(strongest, sample, thinning(fitted, sample))
+    return float(np.nanmean(neighbour_correlation(cells, sample)))

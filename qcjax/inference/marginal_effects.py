@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from qcjax.covariance.markov import Markov
 from qcjax.design import formulas
 from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
@@ -26,7 +27,9 @@ def _sums(model: Model, x: Array, chunk: Chunk, _: Array, root: Array) -> Array:
     return jnp.sum(jnp.where(chunk.observed[None], both, 0), axis=-1)
 
 
-def _contrasts(column: pd.Series, factor: bool) -> Iterator[tuple[str, Any, Any, float]]:
+def _contrasts(
+    column: pd.Series, factor: bool, share: float
+) -> Iterator[tuple[str, Any, Any, float]]:
     """A label, the column after and before, and the size of the change."""
     levels = column.astype("category").cat.remove_unused_categories().cat.categories
     if factor or not is_numeric(column) or set(levels) <= {0, 1}:
@@ -35,7 +38,7 @@ def _contrasts(column: pd.Series, factor: bool) -> Iterator[tuple[str, Any, Any,
             yield f"{level} vs {levels[0]}", after, before, 1.0
         return
     # Steps stay within the data, beyond which a spline or a log may be undefined.
-    values, step = column.astype(float), 1e-7 * float(levels[-1] - levels[0])
+    values, step = column.astype(float), share * float(levels[-1] - levels[0])
     before = (values - step).clip(levels[0], levels[-1] - 2 * step)
     yield "slope", (before + 2 * step).clip(upper=levels[-1]), before, 2 * step
 
@@ -44,6 +47,9 @@ def marginal_effects(
     fitted: Fitted, sample: Sample, variables: Sequence[str] | None
 ) -> pd.DataFrame:
     """Columns response, variable, contrast, estimate and std_error."""
+    fitted = fitted.for_averages()
+    # The grids of the Markov form's moments move in jumps, which a longer step averages out.
+    share = 1e-5 if isinstance(fitted.source, Markov) else 1e-7
     recipe, root = fitted.recipe, error_directions(fitted)
     terms = getattr(recipe.spec, "formula", recipe.spec)
     known = formulas.needed_columns(terms, sample.table.columns, recipe.roles.context)
@@ -54,6 +60,9 @@ def marginal_effects(
         if not formulas.is_lookup(factor)
     }
     table, typed = sample.table.reset_index(drop=True), typed_columns(sample.table, known)
+    # A change in the time as a covariate leaves the visits' order and gaps as they are.
+    roles = {"time": "(time)"} if recipe.roles.time in known else {}
+    table = table.assign(**{"(time)": table[recipe.roles.time]}) if roles else table
     counted = np.ones(sample.y.shape, bool) if sample.estimable is None else sample.estimable
     used = table.index.isin(sample.rows)
 
@@ -61,9 +70,8 @@ def marginal_effects(
         # The rows that were left out stay out, but keep their place in users' matrices.
         with warnings.catch_warnings(action="error", category=UnlearnedWarning):
             try:
-                rows = fitted.read(
-                    table.assign(**{name: values.reindex(table.index)}), "covariates"
-                )
+                changed = table.assign(**{name: values.reindex(table.index)})
+                rows = fitted.read(changed, "covariates", **roles)
             except UnlearnedWarning as warning:
                 raise InputError(str(warning)) from None
         # A cell counts as observed if it enters the average.
@@ -79,7 +87,7 @@ def marginal_effects(
         if name not in known:
             raise unknown("variable of the formula", name, known)
         column = typed.loc[used, name]
-        for label, after, before, size in _contrasts(column, name in factors):
+        for label, after, before, size in _contrasts(column, name in factors, share):
             change = (average(name, after) - average(name, before)) / (size or np.nan)
             if label == "slope" and (recipe.aliases or recipe.trait_aliases):
                 # A small step can hide within rounding that it leaves what the fit determines.

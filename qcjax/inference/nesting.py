@@ -32,7 +32,15 @@ def _covariance_edges(small: Analysis, large: Analysis) -> int | None:
     if few is not None and many is not None:
         return len(many - few) if few <= many else None
     if few == set():
-        return 2
+        return (
+            1 if outer.name == "markov" and large.fitted.model.covariance.n_estimated() == 1 else 2
+        )
+    if inner.name == outer.name == "markov":
+        decays = (
+            large.fitted.model.covariance.n_estimated()
+            - small.fitted.model.covariance.n_estimated()
+        )
+        return decays if decays >= 0 else None
     if type(inner) is type(outer) and not extra:
         return (
             0
@@ -73,9 +81,22 @@ def _means_nested(small: Analysis, large: Analysis) -> bool:
     return bool(np.abs(wanted - wanted @ basis.T / basis.shape[1] @ basis).max() < 1e-6)
 
 
+def _effects_edges(small: Analysis, large: Analysis) -> int | None:
+    """How many more effects the larger has, each with an SD on its boundary; None if not nested."""
+    few, many = (
+        set()
+        if (random := fit.fitted.model.random) is None
+        else {frozenset(random.names[k] for k in pair) for pair in random.pairs().values()}
+        for fit in (small, large)
+    )
+    return sum(len(names) == 1 for names in many - few) if few <= many else None
+
+
 def _boundaries(small: Analysis, large: Analysis) -> int:
     edges = _covariance_edges(small, large)
     faults = {"covariance": edges is None, "terms or offset": not _means_nested(small, large)}
+    added = _effects_edges(small, large)
+    faults["random effects"], edges = added is None, (edges or 0) + (added or 0)
     families = (members_of(fit.fitted.model.family) for fit in (small, large))
     for inner, outer in zip(*families, strict=True):
         nested = (
@@ -107,7 +128,7 @@ def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
             "The fits have as many parameters, so they are not nested. Use qc.compare."
         )
     edges, statistic = _boundaries(small, large), 2 * (large.record.loglik - small.record.loglik)
-    if statistic < -1e-5:
+    if statistic < -1e-5 - 4 * (small.record.loglik_error + large.record.loglik_error):
         raise InputError(
             f"The larger model fits worse, by {-statistic / 2:.3g}: its search missed the best "
             "maximum. Try another solver, or use qc.compare."
@@ -118,4 +139,6 @@ def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
         p = (p + float(special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
         reference = f"an even mixture of chi-square({df - 1}) and {reference}, for the boundary"
         reference += "; approximate, since several restrictions lie on it" if edges > 1 else ""
+    if large.fitted.covariance_name == "markov" != small.fitted.covariance_name:
+        p, reference = min(2 * p, 1.0), f"{reference}; doubled, since either sign could have won"
     return Test("Likelihood ratio test", statistic, df, p, reference)

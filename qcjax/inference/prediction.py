@@ -11,12 +11,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from qcjax.covariance.markov import Markov
 from qcjax.design.covariance_inputs import feature_columns, has_matrices
 from qcjax.design.sample import Sample
+from qcjax.distribution.groups import Dependent, Groups
+from qcjax.distribution.mixtures import mean_of
+from qcjax.distribution.predictive import predictive
 from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
 from qcjax.errors import InputError, InputWarning, listing, unknown
-from qcjax.estimation.fitted_model import Fitted, groups_of
+from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.tables.frames import as_frame, row_name
@@ -25,12 +29,20 @@ KINDS = ("mean", "base_mean", "linear")
 
 
 def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) -> Array:
-    groups = groups_of(model, x, chunk)
+    mixture = mixture_of(model, x, chunk)
     if kind != "mean":
-        return groups.eta if kind == "linear" else groups.family.mean(groups.eta)
-    diagonal, rows = groups.diagonal(), jnp.maximum(chunk.slots.mask.sum(axis=0, keepdims=True), 1)
-    total = groups.total() if size is None else groups.c + (groups.total() - groups.c) * size / rows
-    return response_moments(groups.family, groups.eta, Tilt.of(0, diagonal, total)).mean
+        return (
+            mixture.given.eta if kind == "linear" else mixture.given.family.mean(mixture.given.eta)
+        )
+
+    def mean(groups: Dependent) -> Array:
+        if size is None or not isinstance(groups, Groups):
+            return mean_of(groups, groups.marginal())
+        rows = jnp.maximum(chunk.slots.mask.sum(axis=0, keepdims=True), 1)
+        total = groups.c + (groups.total() - groups.c) * size / rows
+        return mean_of(groups, Tilt.of(jnp.zeros_like(groups.eta), groups.diagonal(), total))
+
+    return mixture.average(mean)
 
 
 def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any) -> Array:
@@ -39,8 +51,12 @@ def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any
 
 def with_slopes(model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root: Array) -> Array:
     """The value, then its change along each of the estimates' independent errors."""
-    value, slope = jax.linearize(lambda x: _value(model, x, chunk, kind, size), x)
-    return jnp.concatenate([value[None], jax.vmap(slope)(root)])
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: _value(model, x, chunk, kind, size), (x,), (direction,))
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(root)
+    return jnp.concatenate([value[None], slopes])
 
 
 def _with_errors(model: Model, x: Array, chunk: Chunk, _: Array, *how: Any) -> Array:
@@ -67,6 +83,11 @@ def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sa
         return fitted.read(table, "covariates"), None
     named = str(roles.groups).casefold() in (str(name).casefold() for name in table.columns)
     grouped = named and group_size is None
+    if isinstance(fitted.source, Markov):
+        if group_size is not None:
+            raise InputError("Under the Markov form, E[Y] needs the earlier rows, not group_size.")
+        if grouped:
+            return fitted.read(table, "covariates"), None
     sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
@@ -88,6 +109,7 @@ def predict(
     """Columns with a value for each cell. With a `critical` value, they include an interval."""
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
+    fitted = fitted.for_averages()
     if critical is None:
         columns = {kind: fitted.cells(_values, sample, kind, size)}
     else:
@@ -113,7 +135,9 @@ def predict(
 
 
 def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) -> Array:
-    groups = groups_of(model, x, chunk)
+    mixture = mixture_of(model, x, chunk)
+    if mixture.loadings is not None or not isinstance(groups := mixture.given, Groups):
+        return predictive(mixture, chunk.y, chunk.observed, levels)
     tilt = groups.given(chunk.y, chunk.observed)
     mean, variance = response_moments(groups.family, groups.eta, tilt)
     level = Level(levels[:, None], 1 - levels[:, None])
@@ -148,7 +172,7 @@ def seed_words(seed: Any) -> np.ndarray:
 
 
 def _draws(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
-    return groups_of(model, x, chunk).sample(chunk_key(seed, number))
+    return mixture_of(model, x, chunk).sample(chunk_key(seed, number))
 
 
 def simulate(fitted: Fitted, sample: Sample, seed: Any) -> np.ndarray:

@@ -1,18 +1,23 @@
 """Intervals from the profile likelihood."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import optimize, special
 
 from qcjax.errors import ConvergenceWarning, InputError, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.standard_errors import coordinate_labels, parameter_values
 from qcjax.likelihood.derivatives import Evaluation
-from qcjax.likelihood.model import Bounds
+from qcjax.likelihood.model import Bounds, Model
+from qcjax.runtime.compiled import fetch
 from qcjax.solvers.newton import newton
 from qcjax.solvers.objective import Objective
 
@@ -22,6 +27,8 @@ class Slice(NamedTuple):
 
     matrix: np.ndarray
     bounds: Bounds
+    #: A further term of the objective, with its gradient and Hessian.
+    pull: Callable[[np.ndarray], tuple[Any, ...]] | None = None
 
 
 class Path(NamedTuple):
@@ -32,6 +39,8 @@ class Path(NamedTuple):
     estimate: float
     step: float
     ends: tuple[float, float]
+    #: The parameter at a slice's best point, where t only pulls it.
+    reached: Callable[[np.ndarray], float] | None = None
 
 
 def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
@@ -90,13 +99,59 @@ def _plain_path(fitted: Fitted, index: int, place: int) -> Path:
     )
 
 
-def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> tuple[float, bool]:
+def _curved(model: Model, x: Array, j: Array, k: Array) -> tuple[Array, Array, Array]:
+    """A variance of the random effects, or a correlation, with its derivatives."""
+
+    def value(x: Array) -> Array:
+        factor = model.effects_at(x).user_factor()
+        matrix = factor @ factor.T
+        return matrix[j, k] * jax.lax.rsqrt(jnp.where(j == k, 1, matrix[j, j] * matrix[k, k]))
+
+    return value(x), jax.grad(value)(x), jax.hessian(value)(x)
+
+
+def _effects_path(objective: Objective, fitted: Fitted, pair: tuple[int, int]) -> Path:
+    """No coordinate is an SD or a correlation, so a spring pulls it towards t. Wherever it comes
+    to rest, the other parameters are at their best for that value."""
+    model, is_sd = fitted.model, pair[0] == pair[1]
+
+    def curved(x: np.ndarray) -> tuple[Any, ...]:
+        return fetch(_curved, model, x, *map(np.asarray, pair))
+
+    estimate, slope, curve = curved(fitted.x)
+    spreads = 1 / np.maximum(np.abs(np.diag(objective(fitted.x).hessian)), 1e-300)
+    step = float(np.sqrt(slope**2 @ spreads) + np.abs(np.diag(curve)) @ spreads / 2)
+    step = step if is_sd else min(step, 0.2)
+
+    def towards(t: float) -> Slice:
+        def pull(x: np.ndarray) -> tuple[Any, ...]:
+            (value, slope, curve), stiffness = curved(x), 25 / step**2
+            gap = stiffness * (t - value)
+            return (
+                -gap * (t - value) / 2,
+                gap * slope,
+                gap * curve - stiffness * np.outer(slope, slope),
+            )
+
+        return Slice(np.eye(fitted.x.size), fitted.bounds, pull)
+
+    def reached(x: np.ndarray) -> float:
+        value = float(curved(x)[0])
+        return math.sqrt(value) * (value > 1e-9 * step) if is_sd else round(value, 9)
+
+    ends = (-4 * step, np.inf) if is_sd else (-1 - 4 * step, 1 + 4 * step)
+    return Path(towards, lambda t: t, float(estimate), step, ends, reached)
+
+
+def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> tuple[float, bool, np.ndarray]:
     matrix, model = part.matrix, fitted.model
 
     def restricted(z: np.ndarray) -> Evaluation:
-        value, loglik, gradient, *squares = objective(matrix @ z)
+        value, _, gradient, hessian, meat = objective(matrix @ z)
+        more = (0, 0, 0) if part.pull is None else part.pull(z)
+        hessian, meat = (matrix.T @ square @ matrix for square in (hessian, meat))
         return Evaluation(
-            value, loglik, gradient @ matrix, *(matrix.T @ m @ matrix for m in squares)
+            value + more[0], value, gradient @ matrix + more[1], hessian + more[2], meat
         )
 
     found = []
@@ -106,27 +161,32 @@ def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> tuple[float, 
         z[model.c_index] = (
             z[model.c_index] if matrix.any(axis=0).all() else max(z[model.c_index], 0.05)
         )
-        found.append(newton(restricted, np.clip(z, *part.bounds), part.bounds, 1e-9))
-    best = max(found, key=lambda solution: solution.evaluation.value)
-    return float(best.evaluation.value), best.converged or not np.isfinite(best.evaluation.value)
+        z = np.clip(z, *part.bounds)
+        found.append(newton(restricted, z, part.bounds, 1e-9, slack=model.slack))
+    z, best, converged = max(found, key=lambda solution: solution.evaluation.value)
+    return float(best.loglik), converged or not np.isfinite(best.value), z
 
 
 def _limit(objective: Objective, fitted: Fitted, path: Path, side: int, floor: float) -> float:
-    settled = []
+    visited = {}
 
     def excess(t: float) -> float:
-        value, converged = _best_on(objective, fitted, path.slice(t))
-        settled.append(converged)
-        return max(value - floor, -1e3)
+        visited[t] = _best_on(objective, fitted, path.slice(t))
+        return max(visited[t][0] - floor, -1e3)
+
+    def value(t: float) -> float:
+        if path.reached is None:
+            return path.value(t)
+        return path.reached((visited.get(t) or _best_on(objective, fitted, path.slice(t)))[2])
 
     inner = path.estimate
     for doubling in range(1, 16):
         outer = float(np.clip(path.estimate + side * path.step * 2**doubling, *path.ends))
         if outer != inner and excess(outer) < 0:
-            limit = optimize.brentq(excess, inner, outer, xtol=1e-7 * path.step)
-            return path.value(limit) if settled[-1] else np.nan  # pyright: ignore
+            limit: Any = optimize.brentq(excess, inner, outer, xtol=1e-7 * path.step)
+            return value(limit) if visited[limit][1] else np.nan
         if outer in path.ends:
-            return path.value(outer)
+            return value(outer)
         inner = outer
     return path.value(side * np.inf)
 
@@ -140,6 +200,9 @@ def profile_intervals(
 ) -> pd.DataFrame:
     model, p = fitted.model, fitted.model.n_coefficients
     labels = coordinate_labels(model, names[:p])
+    pairs = {} if model.random is None else model.random.pairs()
+    pairs = {f"random.{name}": pair for name, pair in pairs.items()}
+    labels += pairs
     floor = objective(fitted.x).value - special.chdtri(1, alpha) / 2
     rows = {}
     for name in (
@@ -155,7 +218,12 @@ def profile_intervals(
         if index < p and not fitted.transform[index].any():
             rows[name] = [np.nan, np.nan]
             continue
-        if index < p:
+        if name in pairs:
+            if np.isnan(parameter_values(model, fitted.x)[names.index(name) - p]):
+                rows[name] = [-1.0, 1.0]
+                continue
+            path = _effects_path(objective, fitted, pairs[name])
+        elif index < p:
             path = _coefficient_path(fitted, index)
         elif index in model.indices("scale"):
             path = _scale_path(fitted, index)

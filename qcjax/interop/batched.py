@@ -14,7 +14,7 @@ from jax import Array
 
 from qcjax.arrays import as_float, as_leaf, is_concrete
 from qcjax.covariance.base import Covariance
-from qcjax.distribution.groups import group_moments, group_sample
+from qcjax.distribution.from_arrays import group_moments, group_sample
 from qcjax.distribution.tilted import Moments
 from qcjax.errors import InputError
 from qcjax.families.base import Family

@@ -12,9 +12,12 @@ from jax import Array
 
 from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
+from qcjax.covariance.markov import Markov
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed
+from qcjax.likelihood.quadrature import loadings_of
 from qcjax.likelihood.ranks import column_rank, group_axes, map_parameters
 
 
@@ -26,6 +29,19 @@ class Arranged(NamedTuple):
     slots: Slots
     #: Which groups the parameters are valid for.
     valid: Array
+
+    def loadings(self, random: RandomEffects | None, z: Any) -> Array | None:
+        """How each standardized effect moves eta, (effects, slots, groups)."""
+        if random is None and z is None:
+            return None
+        if not isinstance(random, RandomEffects):
+            raise InputError(f"random is {random!r}. Give qc.RandomEffects(sd), or leave out z.")
+        dtype, shape = self.eta.dtype, (*self.eta.shape[::-1], len(random.names))
+        z = jnp.ones((shape[1], 1), dtype) if z is None else jnp.asarray(z, dtype)
+        if z.shape not in (shape, shape[1:]):
+            raise InputError(f"z has shape {z.shape}. Give (groups, slots, effects) = {shape}.")
+        z = jnp.where(self.slots.mask[None], jnp.broadcast_to(z, shape).T, 0)
+        return loadings_of(cast(random, dtype).factor, z)
 
     def run(self, work: Callable[..., Any], *arrays: Any) -> Any:
         """`work(self, *arrays)`, which may take Gamma's parameters and c to be shared.
@@ -134,6 +150,8 @@ def _admitted(covariance: Covariance, slots: Slots) -> Array:
         own = {name: getattr(covariance, name)[np.argmin(valid)] for name in group_axes(covariance)}
         covariance = covariance.replace(**own)
         values = ", ".join(f"{name}={value}" for name, value in covariance.report().items())
+        if isinstance(covariance, Markov):
+            raise InputError(f"The times of group {np.argmin(valid)} do not rise. Sort its slots.")
         size = int(np.asarray(slots.mask).sum(axis=0)[np.argmin(valid)])
         raise InputError(
             f"{type(covariance).__name__}({values}) is not positive semidefinite for a group of "

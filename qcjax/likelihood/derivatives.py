@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
+from qcjax.covariance.exchangeable import Independent
 from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
 from qcjax.likelihood.model import Chunk, Model
 
@@ -69,12 +70,14 @@ def _partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]
 class Stages:
     """The two stages of the likelihood of a chunk, near one point."""
 
-    def __init__(self, model: Model, x: Array, chunk: Chunk) -> None:
+    def __init__(self, model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> None:
         self.model, self.chunk = model, chunk
         beta, self.nuisance, self.dependence = model.split(x)
-        self.eta = chunk.predictor(beta)
+        self.eta = chunk.predictor(beta) if eta is None else eta
+        # XLA does not drop a product with 0, and so would compute residuals that nothing uses.
+        self.dependent = not isinstance(model.covariance, Independent)
         residual = chunk.bind(model.family.at(self.nuisance)).residual(chunk.y, self.eta)
-        self.shift = overflow_shift(residual, chunk.observed)
+        self.shift = overflow_shift(residual, chunk.observed) if self.dependent else None
 
     def weighted(self, values: Array) -> Array:
         weights = self.chunk.weights
@@ -84,7 +87,9 @@ class Stages:
         family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
         return Rows(
             self.weighted(jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)),
-            scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift),
+            scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift)
+            if self.dependent
+            else jnp.zeros_like(eta),
         )
 
     def groups(self, r: Array, dependence: Array) -> tuple[Array, tuple[Array, GroupTerm]]:
@@ -97,9 +102,9 @@ class Stages:
         return jnp.sum(each), (each, term)
 
 
-def group_values(model: Model, x: Array, chunk: Chunk) -> Array:
-    """Each group's part of the objective."""
-    stages = Stages(model, x, chunk)
+def group_values(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> Array:
+    """Each group's part of the objective. `eta` is the chunk's predictor, if it is at hand."""
+    stages = Stages(model, x, chunk, eta)
     rows = stages.rows(stages.eta, stages.nuisance)
     return jnp.sum(rows.log_f, axis=0) + stages.groups(rows.r, stages.dependence)[1][0]
 
@@ -115,10 +120,12 @@ class Derivatives(NamedTuple):
     components: Array
     #: (parameters, groups)
     scores: Array
+    #: The gradient in eta, (slots, groups).
+    slopes: Array | None = None
 
 
-def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
-    stages, design = Stages(model, x, chunk), chunk.design
+def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> Derivatives:
+    stages, design = Stages(model, x, chunk, eta), chunk.design
     eta, nuisance, dependence = stages.eta, stages.nuisance, stages.dependence
 
     def with_slope(eta: Array, nuisance: Array) -> tuple[Rows, Rows]:
@@ -126,9 +133,11 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
 
     (rows, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, nuisance), eta)
 
+    # Coordinates that are not estimated come last, and have no derivative.
+    moving = jnp.eye(1 + model.covariance.n_estimated(), dependence.size, dtype=eta.dtype)
     gradient = jax.grad(stages.groups, argnums=(0, 1), has_aux=True)
-    ((pull, _), (each, term)), ((pull_by_dep, dep_dep), (dep_scores, term_by_dep)) = _partials(
-        lambda dependence: gradient(rows.r, dependence), dependence
+    ((pull, _), (each, term)), ((pull_by_dep, dep_dep), (dep_scores, term_by_dep)) = _along(
+        lambda dependence: gradient(rows.r, dependence), dependence, moving
     )
 
     def through(part: Rows) -> Array:
@@ -144,7 +153,7 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
         _keep(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
     )
     dep_beta = design.pull_back(_keep(slope * pull_by_dep))
-    beta_scores = design.scores(through(by_eta))
+    beta_scores = design.scores(slopes := through(by_eta))
     if nuisance.size:
         by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), nuisance)[1]
         by_phi2 = _partials(
@@ -161,6 +170,10 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
         mean_mean, dep_mean = beta_beta, dep_beta
         scores = jnp.vstack([beta_scores, dep_scores])
 
+    idle = dependence.size - len(moving)
+    scores, dep_mean, dep_dep = (
+        jnp.pad(a, [(0, idle), (0, 0)]) for a in (scores, dep_mean, dep_dep)
+    )
     base = jnp.sum(rows.log_f, axis=0)
     totals = Evaluation(
         value=jnp.sum(base + each),
@@ -172,4 +185,4 @@ def derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
     )
     scales = model.indices("scale") - model.c_index
     components = jnp.stack([term_by_dep.half_quadratic[scales], term_by_dep.half_trace[scales]])
-    return Derivatives(totals, components, scores)
+    return Derivatives(totals, components, scores, slopes)

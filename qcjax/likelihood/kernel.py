@@ -5,6 +5,8 @@ for each group. Inside the package, arrays are (slots, groups): the long axis is
 the processor vectorizes.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,8 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.covariance.base import Covariance, Slots
+from qcjax.covariance.markov import Markov, before
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.families.base import Family, Residual
 from qcjax.likelihood.arguments import Arranged, alongside, arrange
+from qcjax.likelihood.quadrature import Rule, check_nodes, integral, moved
 from qcjax.runtime.meshes import array_entry
 
 
@@ -49,6 +54,20 @@ def scaled_residuals(residual: Residual, observed: Array, shift: Array | None) -
     return jnp.where(observed, residual.factor * jnp.exp(residual.exponent - shift[None]), 0)
 
 
+def _chain_terms(
+    markov: Markov, c: Array, r: Array, shift: Array | None, slots: Slots
+) -> GroupTerm:
+    """The sum of the logs of the Markov form's factors, and the means of their two sides."""
+    theta, linked, earlier = markov.strengths(slots), markov.linked(slots), before(r, slots)
+    above, below = theta * (r + markov.direction * earlier) ** 2 / 2, theta * earlier**2 / 2
+    constant = jnp.where(linked & (c + theta > 0), c, 1)
+    shrink = 1 if shift is None else jnp.exp(-2 * bearable(shift, markov.theta))[None]
+    ratios = (constant * shrink + above) / ((constant + theta / 2) * shrink + below)
+    pairs = jnp.maximum(jnp.sum(linked, axis=0), 1)
+    sides = (jnp.sum(side, axis=0) / pairs for side in (above, below + theta / 2))
+    return GroupTerm(jnp.sum(jnp.log(ratios), axis=0), *sides)
+
+
 def group_terms(
     covariance: Covariance,
     c: Array,
@@ -62,6 +81,8 @@ def group_terms(
     Padding enters neither sum. A `missing` slot is integrated out: it stays in the trace, and
     its diagonal entry takes its place above.
     """
+    if isinstance(covariance, Markov):
+        return _chain_terms(covariance, c, r, shift, slots)
 
     def one(r: Array, shift: Array | None, slots: Slots, missing: Array | None) -> GroupTerm:
         quadratic = covariance.quadratic(r, slots) / 2
@@ -94,11 +115,27 @@ def base_terms(
     return base, scaled_residuals(residual, keep, shift), shift
 
 
-def _log_prob(arranged: Arranged, y: Array) -> Array:
+def _log_prob(arranged: Arranged, y: Array, loadings: Array | None, nodes: int) -> Array:
     family, covariance, c, eta, slots, valid = arranged
-    base, r, shift = base_terms(family, y, eta, slots.mask)
-    term = group_terms(covariance, c, r, shift, slots)
-    return jnp.where(valid, jnp.where(base == -jnp.inf, base, base + term.log_ratio), jnp.nan)
+
+    def given(eta: Array) -> Array:
+        base, r, shift = base_terms(family, y, eta, slots.mask)
+        term = group_terms(covariance, c, r, shift, slots)
+        return jnp.where(base == -jnp.inf, base, base + term.log_ratio)
+
+    if loadings is None:
+        return jnp.where(valid, given(eta), jnp.nan)
+    keep = slots.mask & family.contains(y)
+    member, safe, eta = family.stand_in(keep, y, eta)
+    loadings = jnp.where(keep[None], loadings, 0)
+    rule = dataclasses.replace(Rule.of(nodes), count=nodes)
+
+    def log_density(v: Array) -> Array:
+        return given(moved(eta, loadings, v))
+
+    wide = log_density if isinstance(covariance, Markov) else None
+    over = integral(member, safe, keep, eta, loadings, rule, wide)
+    return jnp.where(valid, over.log_total(log_density), jnp.nan)
 
 
 @array_entry
@@ -112,6 +149,9 @@ def group_log_prob(
     time: Any = None,
     columns: Mapping[str, Any] | None = None,
     c: Any = 1.0,
+    random: RandomEffects | None = None,
+    z: Any = None,
+    nodes: int = 15,
 ) -> Array:
     """The loglikelihood of each group, in the dtype of `eta`.
 
@@ -125,10 +165,15 @@ def group_log_prob(
         columns: arrays like `time` that the covariance names, such as a slope's covariate.
         c: the constant beside the quadratic form, or one for each group. 0 gives the limit of
             infinite Gamma.
+        random: effects to integrate out. Given them, the linear predictor is eta + z @ effects.
+        z: their covariates, (groups, slots, effects) or (slots, effects). By default, ones.
+        nodes: adaptive nodes for each effect. Check the result with more.
 
     Returns:
         An array (groups,). It is -inf where a response is outside the support, and NaN where a
         traced parameter is outside its range.
     """
     arranged = arrange(family, covariance, eta, mask, time, columns, c)
-    return arranged.run(_log_prob, alongside("y", y, arranged.eta))
+    check_nodes(nodes, 1)
+    work = functools.partial(_log_prob, nodes=nodes)
+    return arranged.run(work, alongside("y", y, arranged.eta), arranged.loadings(random, z))

@@ -1,11 +1,12 @@
 """The coordinates in which a model is fitted.
 
-A point is (beta, the family's parameters, c, Gamma's parameters). The likelihood depends only on
-the ratio of Gamma to c, so with c free, infinite Gamma is the ordinary bound c = 0 and each
-variance component keeps its own bound at 0. The spare dimension is pinned by adding
-log(s) - s + 1 for each group, where s is c plus the mean of tr(Gamma) / 2. That term is 0 at
-its maximum, s = 1, so it moves no estimate; and in balanced data it makes the objective concave
-in c and the variance components.
+A point is (beta, any random effects' factor, the family's parameters, c, Gamma's parameters).
+
+The likelihood depends only on the ratio of Gamma to c, so with c free, infinite Gamma is the
+ordinary bound c = 0 and each variance component keeps its own bound at 0. The spare dimension is
+pinned by adding log(s) - s + 1 for each group, where s is c plus the mean of tr(Gamma) / 2. That
+term is 0 at its maximum, s = 1, so it moves no estimate; and in balanced data it makes the
+objective concave in c and the variance components.
 """
 
 import dataclasses
@@ -19,8 +20,10 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.families.base import Family
 from qcjax.likelihood.designs import Design
+from qcjax.likelihood.quadrature import Rule
 from qcjax.likelihood.ranks import check_shared
 
 
@@ -35,6 +38,8 @@ class Chunk(NamedTuple):
     missing: AnyArray | None = None
     #: How many times each group counts.
     weights: AnyArray | None = None
+    #: The covariates of the random effects, (effects, slots, groups).
+    effects: AnyArray = None
 
     @property
     def observed(self) -> AnyArray:
@@ -69,6 +74,8 @@ class Model:
     #: The mean of tr(Gamma) / 2 for one unit of each scale parameter.
     weights: AnyArray
     ridge: AnyArray | None = None
+    random: RandomEffects | None = None
+    rule: Rule | None = None
 
     @staticmethod
     def of(
@@ -84,9 +91,25 @@ class Model:
     def kinds(self) -> list[str]:
         return [domain.kind for domain in self.covariance.domains()]
 
+    def with_nodes(self, count: int, derived: bool = True) -> "Model":
+        return dataclasses.replace(self, rule=Rule.of(count, derived))
+
+    @property
+    def family_index(self) -> int:
+        return self.n_coefficients + (0 if self.random is None else self.random.entries.size)
+
+    def effects_at(self, x: AnyArray) -> RandomEffects:
+        assert self.random is not None
+        return self.random.at(x[self.n_coefficients : self.family_index])
+
+    @property
+    def slack(self) -> float:
+        """How far, in standard errors, quadrature may set the gradient apart from the value."""
+        return 0.0 if self.random is None else 0.2
+
     @functools.cached_property
     def c_index(self) -> int:
-        return self.n_coefficients + len(self.family.domains())
+        return self.family_index + len(self.family.domains())
 
     @property
     def size(self) -> int:
@@ -103,7 +126,7 @@ class Model:
 
     def split(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """beta; the family's coordinates; c followed by Gamma's."""
-        return x[: self.n_coefficients], x[self.n_coefficients : self.c_index], x[self.c_index :]
+        return x[: self.n_coefficients], x[self.family_index : self.c_index], x[self.c_index :]
 
     def at(self, x: AnyArray) -> tuple[AnyArray, Family, AnyArray, Covariance]:
         """beta, the family, c and the covariance at a point."""
@@ -114,7 +137,7 @@ class Model:
         limits = self.covariance.limits(extent)
         labelled = zip(self.covariance.labels(), self.covariance.domains(), strict=True)
         pairs = [
-            *[(-np.inf, np.inf)] * self.n_coefficients,
+            *[(-np.inf, np.inf)] * self.family_index,
             *[domain.coordinate_bounds() for domain in self.family.domains()],
             (0.0, np.inf) if self.indices("scale", "root").size else (1.0, 1.0),
             *[limits.get(label, domain.coordinate_bounds()) for label, domain in labelled],

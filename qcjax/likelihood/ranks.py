@@ -10,6 +10,7 @@ from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import Known, Nested, VarianceComponents
 from qcjax.covariance.exchangeable import CompoundSymmetry, RandomIntercept
+from qcjax.covariance.markov import Markov
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.errors import InputError
 
@@ -17,6 +18,7 @@ _BUILT_IN = {
     RandomIntercept: {"theta": 0},
     CompoundSymmetry: {"sigma2": 0, "rho": 0},
     AR1: {"sigma2": 0, "rho": 0},
+    Markov: {"theta": 0, "rho": 0, "sign": 0},
     VarianceComponents: {"theta": 1},
     Unstructured: {"entries": 1},
 }

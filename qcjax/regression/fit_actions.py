@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qcjax.inference.bootstrap import Bootstrap
-    from qcjax.inference.checking import Check
+    from qcjax.inference.check_result import Check
     from qcjax.inference.wald import Test
 
 
@@ -57,10 +57,12 @@ class Methods(Results):
 
         Args:
             new: a table; by default, the rows fitted. Incomplete rows get NaN.
-            kind: `"mean"`, the exact E[Y]; `"base_mean"`; or `"linear"`, the linear predictor.
+            kind: `"mean"`, E[Y], over any random effects; `"base_mean"`; or `"linear"`, the linear
+                predictor. The last two are at effects of 0.
             interval: add the columns std_error, lower and upper, for the mean itself.
             group_size: E[Y] depends on the size of a row's group. By default that is its size
-                in `new`; without the groups column, the commonest size in the fit.
+                in `new`; without the groups column, the commonest size in the fit. Under the
+                Markov form it depends on the earlier rows instead.
         """
         with working():
             if new is None and group_size is None:
@@ -181,6 +183,7 @@ class Methods(Results):
                 "fingerprint": self._fingerprint,
                 "freedom": self._freedom,
                 "correlation": self._correlation,
+                "advice": self._derived.get("advice", []),
             },
             path,
         )

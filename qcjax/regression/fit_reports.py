@@ -15,7 +15,7 @@ from qcjax.estimation.fitting import Analysis
 from qcjax.estimation.standard_errors import COV_TYPES, CovType
 from qcjax.families.mixed import members_of
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
-from qcjax.inference.implied_moments import Implied, implied
+from qcjax.inference.implied_moments import Implied, implied, thinning
 from qcjax.regression.summary import Summary, general_notes
 from qcjax.runtime.settings import working
 
@@ -45,7 +45,7 @@ class Results(abc.ABC):
         if "correlation" not in self._derived and (sample := self._analysis.sample):
             with working(), np.errstate(all="ignore"):
                 try:
-                    cells = implied(self._fitted, sample)
+                    cells = implied(self._fitted, sample, thinning(self._fitted, sample))
                 except NotImplementedError:
                     cells = None
                 self._derived["correlation"] = self._correlate(cells)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.covariance.unstructured import Unstructured
+from qcjax.design.random_terms import random_terms
 from qcjax.design.sample import LongSample, Roles
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import warn
@@ -15,8 +16,10 @@ from qcjax.estimation.fitting import Options, analyse
 from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
+from qcjax.inference.checking import out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.regression.fit_actions import Methods
+from qcjax.runtime.settings import working
 
 
 class Fit(Methods):
@@ -29,14 +32,40 @@ class Fit(Methods):
 
     @property
     def implied_correlation(self) -> pd.Series:
-        """The exact correlation of neighbouring responses in a group: its mean, min and max."""
+        """The correlation of neighbouring responses in a group: its mean, min and max."""
         return pd.Series(self._correlation, ["mean", "min", "max"], name="correlation", copy=True)
+
+    @property
+    def loglik_error(self) -> float:
+        """How much more quadrature nodes changed `loglik`; 0 without random effects."""
+        return self._record.loglik_error
+
+    def random_effects(self, data: Any = None) -> pd.DataFrame:
+        """Each group's effects given its responses, in the rows fitted or in `data`.
+
+        A row for each group: the posterior means, as in `Intercept`, then their standard
+        deviations, as in `sd[Intercept]`. They take the estimates as known.
+        """
+        from qcjax.inference.group_effects import posterior_effects
+
+        with working():
+            sample = self._rows(data, "responses")
+            if self._fitted.model.random is None or not isinstance(sample, LongSample):
+                raise InputError(
+                    f"{self.formula!r} has no random effects. Add a term such as (1 | id), or use "
+                    "predict_conditional()."
+                )
+            return posterior_effects(self._fitted, sample)
 
     def _correlate(self, cells: Implied | None) -> np.ndarray:
         sample = self._analysis.sample
         if cells is None or not isinstance(sample, LongSample) or sample.sizes.max() < 2:
             return np.full(3, np.nan)
         values = neighbour_correlation(cells, sample)
+        # Independence is chosen for its sandwich, and claims no correlation.
+        if self._fitted.model.covariance.domains():
+            self._derived["advice"] = out_of_reach(cells, self._fitted, sample)
+        values = values[~np.isnan(values)] if np.isfinite(values).any() else values
         return np.array([values.mean(), values.min(), values.max()])
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
@@ -53,23 +82,29 @@ class Fit(Methods):
         ]
         named = [("Time", roles.time), ("Offset", *roles.offsets), ("Trials", *roles.trials)]
         facts += [(role, str(column)) for role, column in named if column is not None]
-        mean, lowest, highest = self._correlation if model.covariance.domains() else (0, 0, 0)
+        if model.rule is not None:
+            facts.append(("Quadrature", f"{model.rule.count} adaptive nodes"))
+        dependent = model.covariance.domains() or model.random is not None
+        mean, lowest, highest = self._correlation if dependent else (0, 0, 0)
         spread = f" on average ({lowest:.3f} to {highest:.3f})" if highest - lowest > 5e-4 else ""
         implied = f"{mean:.3f}{spread}" if np.isfinite(mean) else "unknown for this family"
         return (
-            "Quasi-copula fit",
+            "Quasi-copula fit" if model.random is None else "Mixed model fit",
             facts,
-            [f"Implied correlation of neighbouring responses: {implied}."],
+            [
+                f"Implied correlation of neighbouring responses: {implied}.",
+                *self._derived.get("advice", []),
+            ],
         )
 
 
 def fit(
     formula: str,
     data: Any,
-    groups: str,
+    groups: str | None = None,
     family: str | Family = "gaussian",
     *,
-    covariance: CovarianceSpec = "random_intercept",
+    covariance: CovarianceSpec | None = None,
     link: str | None = None,
     time: str | None = None,
     offset: str | None = None,
@@ -81,19 +116,23 @@ def fit(
     device: Any = None,
     distributed: bool = False,
     context: Mapping[str, Any] | None = None,
+    nodes: int | None = None,
 ) -> Fit:
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
     Args:
-        formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language.
+        formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language. It may hold
+            random effects in lme4's: `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`.
         data: a pandas or Polars DataFrame with a row for each measurement. Rows that lack a
             value in any column used are dropped and counted.
-        groups: the column that identifies independent subjects.
+        groups: the column that identifies independent subjects. A random term gives it too.
         family: a name, such as `"poisson"`, or a `Family`. Its parameters are estimated.
-        covariance: `"random_intercept"`, `"ar1"`, `"cs"`, `"independent"`, or a `Covariance`
-            such as `VarianceComponents(["intercept", "slope(x)"])`.
+        covariance: `"random_intercept"`, `"ar1"`, `"cs"`, `"markov"`, `"independent"`, or a
+            `Covariance` such as `VarianceComponents(["intercept", "slope(x)"])`. The default is
+            the first; with random effects, it is `"independent"`, which gives lme4's model.
         link: the link for a family given by name, if not its default.
-        time: the column that orders each group. AR(1) uses its gaps, and without it row order.
+        time: the column that orders each group. AR(1) and the Markov form use its gaps, and
+            without it the order of the rows.
         offset: a column added to the linear predictor.
         trials: the binomial's trials: a column or a number.
         event: which of a binary response's two labels counts as 1. The summary names it.
@@ -106,15 +145,28 @@ def fit(
         distributed: fit across the processes of `jax.distributed`. Each calls this with its own
             groups, and each gets the whole fit.
         context: further functions and constants that the formula may name.
+        nodes: quadrature nodes for each random effect. By default, as many as bring the
+            loglikelihood within 0.01 of the exact one.
     """
+    if (own := random_terms(formula).groups if isinstance(formula, str) else None) is not None:
+        if groups is not None and str(groups).casefold() != own.casefold():
+            raise InputError(
+                f"groups is {groups!r}, but the random effects are for {own!r}. Both name the "
+                "independent subjects, so leave out `groups`."
+            )
+        groups = own
+    elif nodes is not None:
+        raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
+    if covariance is None:
+        covariance = "random_intercept" if own is None else "independent"
     family, covariance = make_family(family, link, trials), make_covariance(covariance)
     if groups is None or isinstance(covariance, Unstructured):
         raise InputError(
-            "Give `groups`, the column that identifies subjects, and a structured covariance. "
-            "For a row of traits for each subject, use fit_multivariate."
+            "Give `groups`, the column that identifies subjects, or a term such as (1 | id); and "
+            "a structured covariance. For a row of traits for each subject, use fit_multivariate."
         )
     roles = Roles(formula, groups, time, (offset,), (trials,), (event,), context or {})
-    options = Options(ridge, solver, cov_type, device, distributed)
+    options = Options(ridge, solver, cov_type, device, distributed, nodes)
     analysis = analyse(data, roles, family, covariance, options)
     warn(analysis.record.concerns)
     return Fit(analysis)

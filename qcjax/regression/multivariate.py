@@ -145,6 +145,8 @@ def fit_multivariate(
     table, context = as_frame(data), context or {}
     sides = formulas.parse(formula, table.columns, (), context)
     traits = [formulas.response_name(term) for term in sides.responses]
+    if sides.effects:
+        raise InputError("Random effects are for repeated measures of one trait. Use qc.fit.")
     if len(traits) < 2:
         raise InputError(f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x'.")
     arguments = {

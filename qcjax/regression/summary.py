@@ -4,21 +4,22 @@ import dataclasses
 import html
 import itertools
 import math
-import textwrap
 
 import numpy as np
 import pandas as pd
 
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import Record
-from qcjax.tables.printing import figure, html_table
+from qcjax.tables.printing import figure, html_table, wrapped
 
 
 def _boundary_notes(values: pd.Series) -> list[str]:
     if values.empty:
         return []
     parts = [
-        f"{name} (undefined while Gamma is 0)" if math.isnan(value) else f"{name} = {value:.4g}"
+        f"{name} (undefined while {'Gamma' if str(name).startswith('cov.') else 'an SD'} is 0)"
+        if math.isnan(value)
+        else f"{name} = {value:.4g}"
         for name, value in values.items()
     ]
     if sum(str(name).startswith("cov.gamma[") for name in values.index) > 1:
@@ -45,6 +46,8 @@ def general_notes(
     notes = [
         f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
     ]
+    if any(name.startswith("random.") for name in estimates.names):
+        notes.append("Coefficients compare rows at the same random effects, as within a subject.")
     if any(name.startswith("cov.") for name in estimates.names):
         notes.append(
             "Coefficients act on the base mean, from which E[Y] differs as Gamma grows. "
@@ -119,10 +122,7 @@ class Summary:
         ]
         split, thick, thin = 1 + self.n_coefficients, "=" * width, "-" * width
         body = [rows[0], thin, *rows[1:split], *([thin, *rows[split:]] if rows[split:] else [])]
-        notes = [
-            textwrap.fill(printable(note), width, subsequent_indent="  ", break_on_hyphens=False)
-            for note in self.notes
-        ]
+        notes = [wrapped(note, width) for note in self.notes]
         return "\n".join([printable(self.title), thick, *head, thick, *body, thick, *notes])
 
     __repr__ = __str__

@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from qcjax.arrays import as_float, cast
-from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.covariance.base import Covariance, Extent, Slots, spacing_of
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import alongside, arrange
@@ -78,7 +78,13 @@ def _extent(slots: Slots) -> Extent:
         return Extent(largest)
     gaps = jnp.diff(jnp.sort(jnp.where(slots.mask, stop_gradient(slots.time), jnp.nan), 0), axis=0)
     whole = jnp.all(jnp.isnan(gaps) | (gaps == jnp.rint(gaps)))
-    return Extent(largest, jnp.nanmedian(gaps), whole & jnp.any(gaps % 2 == 1), whole)
+    return Extent(
+        largest,
+        jnp.nanmedian(gaps),
+        whole & jnp.any(gaps % 2 == 1),
+        whole,
+        spacing=spacing_of(gaps),
+    )
 
 
 def _whitening(x: Array, rows: Array) -> tuple[Array, Array]:

@@ -21,8 +21,8 @@ def variance_step(objective: Objective, x: np.ndarray) -> np.ndarray:
         # The surrogate peaks at precision (N + 2 sum q / (1 + q)) / RSS. The score in log(sigma)
         # is the sum of squared standardized residuals less that same numerator.
         count = objective.rows + 2 * np.sum(1 - 1 / (1 + b @ theta))
-        inflation = 1 + gradient[model.n_coefficients] / count
-        x[model.n_coefficients] += np.log(inflation) / 2
+        inflation = 1 + gradient[model.family_index] / count
+        x[model.family_index] += np.log(inflation) / 2
         b = b / inflation
     if not scales.size:
         return x
@@ -39,10 +39,10 @@ def block_ascent(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndar
     model = objective.model
     by_mm = model.marks("scale")
     by_mm[model.c_index] = by_mm.any()
-    by_mm[model.n_coefficients] |= isinstance(model.family, Gaussian)
+    by_mm[model.family_index] |= isinstance(model.family, Gaussian)
     for _ in range(_SWEEPS):
         before = objective(x).value
-        x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=4).x
+        x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=4, slack=model.slack).x
         between = objective(x).value
         with np.errstate(all="ignore"):
             proposal = variance_step(objective, x)

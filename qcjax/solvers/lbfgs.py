@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.likelihood.derivatives import objective_value
+from qcjax.likelihood.marginal import value_and_gradient
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.runtime.batches import Batch, fold
 from qcjax.runtime.compiled import fetch
@@ -30,7 +30,7 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
 
     def loss(step: Array) -> tuple[Array, Array]:
         def one(chunk: Chunk) -> tuple[Array, Array]:
-            return jax.value_and_grad(objective_value, argnums=1)(model, point(step), chunk)
+            return value_and_gradient(model, point(step), chunk)
 
         parts = [jax.lax.map(functools.partial(fold, one), stack) for stack in stacks]
         value = sum(values.sum() for values, _ in parts)

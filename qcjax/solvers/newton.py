@@ -112,6 +112,8 @@ class BoundedNewton(IterativeSolver):
     fun: Callable[[AnyArray], Evaluation]
     bounds: Bounds
     threshold: AnyArray
+    #: A step of one standard error may lose this much, as the gradient is not quite the value's.
+    slack: float = 0.0
     maxiter: int = MAX_EVALUATIONS
     tol: float = 0.0
     implicit_diff: bool = False
@@ -138,6 +140,9 @@ class BoundedNewton(IterativeSolver):
         first = state.iter_num == 0
         noise = 64 * eps * (1 + xp.abs(before))
         wanted = 1e-4 * state.fraction * state.decrement - noise
+        # Losses could add up to a cycle, so they are allowed only for a while.
+        slack = self.slack * (state.iter_num < 30) if self.slack else 0
+        wanted -= slack * state.fraction * xp.sqrt(xp.minimum(state.decrement, 1))
         accept = _usable(found, self.bounds) & (first | (found.value - before >= wanted))
 
         def choose(new: Any, old: Any) -> Any:
@@ -174,12 +179,13 @@ def newton(
     threshold: float,
     maxiter: int = MAX_EVALUATIONS,
     enough: Callable[[np.ndarray, NewtonState], bool] = lambda x, state: False,
+    slack: float = 0.0,
 ) -> Solution:
     """Step the solver on the host. jaxopt's `run` would go through `jnp` and so compile.
 
     If `enough` stops it early, the result is the next step's target, and has not converged.
     """
-    solver = BoundedNewton(fun, bounds, threshold)
+    solver = BoundedNewton(fun, bounds, threshold, slack)
     with np.errstate(all="ignore"):
         state = solver.init_state(x)
         while state.error > 0 and state.iter_num < maxiter:
@@ -187,4 +193,9 @@ def newton(
                 return Solution(state.target, state.evaluation, False)
             x, state = solver.update(x, state)
     # The last step is too small to be worth evaluating, but it lands exactly on any bound.
-    return Solution(state.target if state.converged else x, state.evaluation, bool(state.converged))
+    if not state.converged:
+        return Solution(x, state.evaluation, False)
+    found, gain = state.evaluation, state.decrement / 2
+    return Solution(
+        state.target, found._replace(value=found.value + gain, loglik=found.loglik + gain), True
+    )

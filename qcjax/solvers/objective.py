@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jax import Array
 
-from qcjax.likelihood.derivatives import Evaluation, derivatives
+from qcjax.likelihood.derivatives import Evaluation
+from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, fold
 from qcjax.runtime.compiled import Packed, call, pack
@@ -15,7 +16,7 @@ from qcjax.runtime.threads import in_parallel
 
 
 def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
-    result = derivatives(model, x, chunk)
+    result = marginal_derivatives(model, x, chunk)
     return result.totals.flat(), result.components
 
 
@@ -45,6 +46,13 @@ class Objective:
         other = copy.copy(self)
         other._adopt(model)
         return other
+
+    def use_nodes(self, count: int) -> None:
+        self._adopt(self.model.with_nodes(count))
+
+    def value_with(self, count: int, x: np.ndarray) -> float:
+        """The value alone, under another rule of quadrature."""
+        return float(self.with_model(self.model.with_nodes(count, derived=False))(x).value)
 
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         """The MM update's b and c, (groups, scales), at the latest point."""

@@ -15,6 +15,14 @@ from qcjax.solvers import start as starts
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton, restricted
+from qcjax.solvers.nodes import (
+    FEW_ROWS,
+    Ladder,
+    approach,
+    enough_decrement,
+    rough_mixed_fit,
+    snapped,
+)
 from qcjax.solvers.objective import Objective
 
 Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
@@ -37,6 +45,8 @@ class Optimum(NamedTuple):
     rivals: np.ndarray
     #: The independence fit from which the search began, if it did.
     glm: Evaluation | None = None
+    #: With random effects, how far the value may be from the exact one.
+    error: float = 0.0
 
 
 class Guide(abc.ABC):
@@ -64,9 +74,11 @@ class _Search:
         bounds: Bounds,
         sizes: np.ndarray,
         threshold: float,
+        slack: float,
     ) -> None:
         """`sizes` is the information in each coefficient at the start."""
         self.fun, self.bounds, self.sizes, self.threshold = fun, bounds, sizes, threshold
+        self.slack, self.drained = slack, max(1e-11, 100 * threshold)
         self.found: list[Solution] = []
 
     def escapes(self, evaluation: Evaluation) -> np.ndarray:
@@ -75,7 +87,7 @@ class _Search:
         information = -evaluation.hessian[:p, :p] * np.outer(scale, scale)
         free = (self.bounds.lower < self.bounds.upper)[:p]
         values, vectors = np.linalg.eigh(restricted(np.nan_to_num(information), free))
-        return (vectors * scale[:, None]).T[np.abs(values) < max(1e-11, 100 * self.threshold)]
+        return (vectors * scale[:, None]).T[np.abs(values) < self.drained]
 
     @property
     def best(self) -> Solution:
@@ -97,16 +109,17 @@ class _Search:
 
     def climb(self, x: np.ndarray, near_a_maximum: bool = False) -> None:
         def enough(_: np.ndarray, state: NewtonState) -> bool:
-            if near_a_maximum and self.best.converged:
+            # A rule that suits the best maximum may be too coarse to settle on a far worse one.
+            late = self.slack and self.found and state.iter_num > 10
+            if (near_a_maximum or late) and self.best.converged:
                 return (
                     self._known(state)
                     or state.evaluation.value + 3 * state.decrement < self.best.evaluation.value
                 )
             return self._known(state)
 
-        solution = newton(
-            self.fun, np.clip(x, *self.bounds), self.bounds, self.threshold, enough=enough
-        )
+        x = np.clip(x, *self.bounds)
+        solution = newton(self.fun, x, self.bounds, self.threshold, enough=enough, slack=self.slack)
         if self.escapes(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # A further search that runs off or stalls is no rival to a maximum.
@@ -123,7 +136,8 @@ class _Search:
         return np.reshape(points, (len(points), self.best.x.size))
 
     def optimum(self, objective: Objective) -> Optimum:
-        (x, evaluation, converged), model = self.best, objective.model
+        (_, evaluation, converged), model = self.best, objective.model
+        x = snapped(model, self.best)
         # A factor of Gamma only tends to 0, since 0 is no bound for it.
         if model.indices("root").size and model.strength(x) < 1e-10:
             x = np.where(model.marks("root"), 0, x)
@@ -133,7 +147,7 @@ class _Search:
 
 def _begin(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> _Search:
     sizes = np.abs(np.diag(objective(x).hessian)[: objective.model.n_coefficients])
-    return _Search(objective, bounds, sizes, threshold)
+    return _Search(objective, bounds, sizes, threshold, objective.model.slack)
 
 
 def local_maximum(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> Optimum:
@@ -155,7 +169,7 @@ def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
             value - pull @ gap**2 / 2, loglik, gradient - pull * gap, hessian - np.diag(pull), meat
         )
 
-    part = _Search(pulled, search.bounds, sizes, 1e-7)
+    part = _Search(pulled, search.bounds, sizes, 1e-7, search.slack)
     part.climb(anchor)
     return part
 
@@ -185,6 +199,75 @@ def _dispersion_in_doubt(model: Model, best: Solution) -> bool:
     return bool(np.any((evidence < 100) | (model.strength(best.x) == 0)))
 
 
+def _other_maxima(
+    search: _Search, objective: Objective, start: np.ndarray, extent: Extent, guide: Guide
+) -> None:
+    model = objective.model
+    # At Gamma = 0 the shape has no gradient, yet another shape may make leaving pay.
+    if model.strength(search.best.x) == 0:
+        for other in starts.reshaped(model, search.best.x, extent):
+            if np.any(objective(other).gradient[model.indices("scale")] > 0):
+                search.climb(other)
+    if _dispersion_in_doubt(model, search.best):
+        search.climb(starts.undispersed(model, start)[0])
+    if model.strength(search.best.x) > starts.strengths(model)[0] or not search.best.converged:
+        _search_further(search, objective, start, extent, guide)
+
+
+def _climb_from(objective: Objective, x: np.ndarray, bounds: Bounds, solver: str) -> np.ndarray:
+    climb = SOLVERS[solver]
+    return x if climb is None else climb(objective, x, bounds)
+
+
+def _with_effects(
+    objective: Objective,
+    glm: np.ndarray,
+    bounds: Bounds,
+    extent: Extent,
+    guide: Guide,
+    solver: str,
+    nodes: int | None,
+) -> Optimum:
+    """From the GLM to the mixed model, and from there to any dependence on top."""
+    x = start = mixed = rough_mixed_fit(objective, glm, bounds, nodes)
+    ladder = Ladder(objective, nodes)
+    if objective.model.covariance.domains():
+        x = mixed = starts.with_sign(objective, x)
+        found, scales = objective(x), objective.model.indices("scale")
+        faint = scales.size and np.all(
+            found.gradient < 4 * np.sqrt(np.diag(found.meat)), where=objective.model.marks("scale")
+        )
+        objective, start = starts.dependent_start(objective, x)
+        ladder.objective = objective
+        # From afar, MM and Newton both creep towards a Gamma that is nearly 0.
+        x = x if faint and objective.rows > FEW_ROWS else approach(objective, start, bounds)
+    ladder.refine(x)
+    model, threshold = objective.model, decrement_threshold(objective.rows)
+    search = _begin(objective, x, bounds, threshold)
+    search.slack, search.threshold = search.slack + ladder.change, enough_decrement(objective)
+    search.climb(_climb_from(objective, x, bounds, solver))
+    if model.indices("scale", "root").size:
+        best = search.best
+        # The effects and Gamma can each explain the same dependence, so try each on its own.
+        if (
+            x is not mixed
+            and model.strength(best.x) > 0
+            and objective.value_with(ladder.count, mixed) > best.evaluation.value - 2
+        ):
+            search.climb(mixed)
+        if objective.rows <= FEW_ROWS:
+            search.climb(starts.mostly_gamma(model, glm, x))
+        _other_maxima(search, objective, start, extent, guide)
+    while ladder.refine(search.best.x, search.best.evaluation.value):
+        points, search.found = [search.best.x, *search.rivals()], []
+        for point in points:
+            search.climb(point)
+    found = search.optimum(objective)
+    value, error = ladder.final(search.best.x, (top := found.evaluation).value)
+    top = top._replace(value=value, loglik=top.loglik + value - top.value)
+    return found._replace(evaluation=top, error=error)
+
+
 def maximize(
     objective: Objective,
     extent: Extent,
@@ -192,6 +275,7 @@ def maximize(
     guide: Guide,
     solver: str,
     aliased: np.ndarray,
+    nodes: int | None,
 ) -> Optimum:
     """Fit the objective's model from rough `coefficients`, of which the `aliased` stay put."""
     model = objective.model
@@ -202,23 +286,20 @@ def maximize(
             f"No start was found with every mean in range under the {model.family.link} link. "
             "Use the family's default link, add an intercept, or check the offset."
         )
-    search, glm = _begin(objective, x, bounds, decrement_threshold(objective.rows)), None
-    if model.covariance.domains():
-        glm = starts.fit_glm(objective, bounds, x, guide.reach)
-        objective, x = starts.dependent_start(objective, glm)
-    search.fun, model, climb = objective, objective.model, SOLVERS[solver]
-    search.climb(x if climb is None else climb(objective, x, bounds))
+    search = _begin(objective, x, bounds, decrement_threshold(objective.rows))
+    if not model.covariance.domains() and model.random is None:
+        search.climb(_climb_from(objective, x, bounds, solver))
+        return search.optimum(objective)
+    glm = starts.fit_glm(objective, bounds, x, guide.reach)
     # Dependence can hold a separated coefficient at a finite value, which is then an artefact.
-    if glm is not None and (escapes := search.escapes(glm.evaluation)).size:
-        return search.optimum(objective)._replace(converged=False, escapes=escapes)
-    if model.indices("scale", "root").size:
-        # At Gamma = 0 the shape has no gradient, yet another shape may make leaving pay.
-        if model.strength(search.best.x) == 0:
-            for other in starts.reshaped(model, search.best.x, extent):
-                if np.any(objective(other).gradient[model.indices("scale")] > 0):
-                    search.climb(other)
-        if _dispersion_in_doubt(model, search.best):
-            search.climb(starts.undispersed(model, x)[0])
-        if model.strength(search.best.x) > starts.strengths(model)[0] or not search.best.converged:
-            _search_further(search, objective, x, extent, guide)
-    return search.optimum(objective)._replace(glm=glm and glm.evaluation)
+    escapes = search.escapes(glm.evaluation)
+    if model.random is not None:
+        found = _with_effects(objective, glm.x, bounds, extent, guide, solver, nodes)
+    else:
+        objective, x = starts.dependent_start(objective, starts.with_sign(objective, glm.x))
+        search.fun = objective
+        search.climb(_climb_from(objective, x, bounds, solver))
+        if model.indices("scale", "root").size and not escapes.size:
+            _other_maxima(search, objective, x, extent, guide)
+        found = search.optimum(objective)._replace(glm=glm.evaluation)
+    return found._replace(converged=False, escapes=escapes) if escapes.size else found

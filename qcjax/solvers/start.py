@@ -8,6 +8,7 @@ import numpy as np
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
+from qcjax.covariance.markov import Markov
 from qcjax.families.base import Average, Family, response_strips
 from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
@@ -91,7 +92,14 @@ def residual_shift(
 
 def independent_point(model: Model, coefficients: AnyArray) -> AnyArray:
     """The point with these coefficients, the model's own nuisance and shape, and Gamma = 0."""
-    parts = [coefficients, model.family.coordinates(), np.ones(1), model.covariance.coordinates()]
+    effects = np.zeros(model.family_index - model.n_coefficients)
+    parts = [
+        coefficients,
+        effects,
+        model.family.coordinates(),
+        np.ones(1),
+        model.covariance.coordinates(),
+    ]
     xp = namespace(*parts)
     return xp.where(model.marks("scale", "root"), 0, xp.concatenate(parts))
 
@@ -114,6 +122,7 @@ def fit_glm(
         return state.decrement < 1e-2 * objective.groups and reach((state.target - x)[:p]) < 0.1
 
     held = without_dependence(objective.model, bounds, x)
+    held = held.holding(np.isin(np.arange(x.size), range(p, objective.model.family_index)), x)
     return newton(objective, x, held, decrement_threshold(objective.rows), enough=enough)
 
 
@@ -133,9 +142,20 @@ def mm_start(
     return model, model.with_strength(x, xp.clip(size / (1 + size), _WEAKEST, _STRONGEST))
 
 
-def dependent_start(objective: Objective, glm: Solution) -> tuple[Objective, np.ndarray]:
-    """From the GLM to a start for the whole model."""
-    model, x = objective.model, glm.x.copy()
+def with_sign(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """At Gamma = 0, take the Markov form's better sign. No gradient would lead there."""
+    if not isinstance(objective.model.covariance, Markov):
+        return x
+    scale, points = objective.model.indices("scale")[0], [np.r_[x[:-1], sign] for sign in (-1, 1)]
+    x = max(points, key=lambda point: objective(point).gradient[scale])
+    # MM works on the terms of the latest evaluation.
+    objective(x)
+    return x
+
+
+def dependent_start(objective: Objective, x: np.ndarray) -> tuple[Objective, np.ndarray]:
+    """From a point with Gamma = 0, near the latest evaluated, to a start for the whole model."""
+    model = objective.model
     if model.indices("scale").size:
         with np.errstate(all="ignore"):
             model, x = mm_start(model, x, *objective.components(), objective.groups)
@@ -163,7 +183,7 @@ def reshaped(model: Model, x: AnyArray, extent: Extent) -> list[AnyArray]:
 def dispersions(model: Model) -> np.ndarray:
     """Where a point holds a negative binomial's 1 / r."""
     kinds = [domain.kind == "reciprocal" for domain in model.family.domains()]
-    return np.pad(np.array(kinds, bool), (model.n_coefficients, model.size - model.c_index))
+    return np.pad(np.array(kinds, bool), (model.family_index, model.size - model.c_index))
 
 
 def undispersed(model: Model, x: AnyArray) -> list[AnyArray]:
@@ -171,6 +191,13 @@ def undispersed(model: Model, x: AnyArray) -> list[AnyArray]:
     if not dispersions(model).any():
         return []
     return [model.with_strength(namespace(x).where(dispersions(model), 0, x), 0.5)]
+
+
+def mostly_gamma(model: Model, glm: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A start between the GLM and `x`, with small random effects and a large Gamma."""
+    means = np.arange(x.size) < model.c_index
+    x = np.where(means, 0.6 * glm + 0.4 * x, x)
+    return model.with_strength(np.where(model.marks("scale") & (x == 0), 1e-2, x), 0.6)
 
 
 def further_starts(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.arrays import AnyArray
-from qcjax.likelihood.derivatives import Evaluation, derivatives
+from qcjax.likelihood.derivatives import Evaluation
+from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.solvers.newton import BoundedNewton, NewtonState, Solution, decrement_threshold
 from qcjax.solvers.search import SAME
@@ -15,7 +16,7 @@ from qcjax.solvers.start import strengths
 
 
 def evaluate(model: Model, chunks: list[Chunk], x: Array) -> Evaluation:
-    parts = [derivatives(model, x, chunk).totals.flat() for chunk in chunks]
+    parts = [marginal_derivatives(model, x, chunk).totals.flat() for chunk in chunks]
     return Evaluation.of(sum(parts[1:], parts[0]), model.size)
 
 
@@ -23,7 +24,7 @@ def climb(
     model: Model, chunks: list[Chunk], x: Array, bounds: Bounds, threshold: Array, steps: Array
 ) -> Solution:
     """Newton from `x`, for at most `steps` evaluations. With none, it costs nothing."""
-    solver = BoundedNewton(lambda x: evaluate(model, chunks, x), bounds, threshold)
+    solver = BoundedNewton(lambda x: evaluate(model, chunks, x), bounds, threshold, model.slack)
 
     def going(now: tuple[Array, NewtonState]) -> Array:
         return (now[1].error > 0) & (now[1].iter_num < steps)

@@ -15,8 +15,10 @@ from formulaic.parser.types import Factor, Term
 import qcjax
 from qcjax import errors
 from qcjax.covariance import COVARIANCES, components
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.covariance_inputs import with_sources
+from qcjax.design.random_terms import Effects
 from qcjax.design.sample import Recipe, Roles
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
@@ -27,6 +29,7 @@ from qcjax.estimation.standard_errors import Estimates
 from qcjax.families import FAMILIES
 from qcjax.families.mixed import Mixed
 from qcjax.likelihood.model import Bounds, Model
+from qcjax.likelihood.quadrature import Rule
 from qcjax.storage.formula_safety import check_known_transforms, python_in
 from qcjax.storage.json_values import decode, encode, fields_of
 from qcjax.tables.writing import atomically
@@ -38,6 +41,8 @@ _CLASSES = (
     Mixed,
     Unstructured,
     Model,
+    RandomEffects,
+    Rule,
     Estimates,
     components.VarianceComponents,
     *components.Component.__subclasses__(),
@@ -92,10 +97,14 @@ def save(analysis: Analysis, derived: Mapping[str, Any], path: str | os.PathLike
     source = with_sources(
         fitted.source, lambda part: None if callable(part.source) else part.source
     )
+    effects = recipe.effects and fields_of(recipe.effects) | {
+        "specs": list(map(_describe_spec, recipe.effects.specs))
+    }
     content = encode(
         {
             "record": fields_of(record) | {"concerns": concerns, "estimates": estimates},
-            "recipe": fields_of(recipe) | {"roles": roles, "spec": _describe_spec(recipe.spec)},
+            "recipe": fields_of(recipe)
+            | {"roles": roles, "spec": _describe_spec(recipe.spec), "effects": effects},
             "fitted": fields_of(fitted)
             | {"recipe": None, "source": source, "bounds": list(fitted.bounds)},
             "derived": derived,
@@ -141,12 +150,18 @@ def restore(
     try:
         parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
         roles = Roles(**parts["recipe"]["roles"] | {"context": context})
-        spec = parts["recipe"]["spec"]
+        spec, effects = parts["recipe"]["spec"], parts["recipe"].get("effects")
+        specs = effects["specs"] if effects else []
         if not trust:
-            factors = [factor for term in spec["terms"] for factor in term]
+            factors = [
+                factor for each in (spec, *specs) for term in each["terms"] for factor in term
+            ]
             stored = [text for text, how in factors if how not in ("literal", "lookup")]
             check_known_transforms([*python_in(roles.formula), *stored], context)
-        recipe = Recipe(**parts["recipe"] | {"roles": roles, "spec": _restore_spec(spec)})
+        effects = effects and Effects(**effects | {"specs": list(map(_restore_spec, specs))})
+        recipe = Recipe(
+            **parts["recipe"] | {"roles": roles, "spec": _restore_spec(spec), "effects": effects}
+        )
         fitted = Fitted(
             **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}
         )

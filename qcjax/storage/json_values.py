@@ -52,6 +52,8 @@ def _object(name: str, fields: dict[str, Any], classes: Mapping[str, type]) -> A
             f"the file with classes=[{name}]."
         )
     made = object.__new__(classes[name])
+    # A field that is newer than the file has None as its default.
+    fields = {f.name: None for f in dataclasses.fields(made) if f.default is None} | fields
     for field in dataclasses.fields(made):
         object.__setattr__(made, field.name, fields[field.name])
     return made

@@ -3,6 +3,9 @@
 import html
 import itertools
 import math
+import textwrap
+
+from qcjax.errors import printable
 
 
 def figure(value: float) -> str:
@@ -22,3 +25,10 @@ def html_table(rows: list[list[str]]) -> str:
     return (
         f'<table class="tex2jax_ignore mathjax_ignore"><tr>{"</tr><tr>".join(lines)}</tr></table>'
     )
+
+
+def wrapped(note: str, width: int) -> str:
+    """A note in lines, but for a call to paste, which stays whole."""
+    if note.startswith("qc."):
+        return f"    {printable(note)}"
+    return textwrap.fill(printable(note), width, subsequent_indent="  ", break_on_hyphens=False)

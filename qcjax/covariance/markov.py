@@ -1,0 +1,111 @@
+"""The Markov form: a bivariate quasi-copula from each response to the next."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
+from qcjax.covariance.autoregressive import power, whole_if_near
+from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.errors import InputError
+from qcjax.parameters import parameter
+
+
+def before(values: Array, slots: Slots) -> Array:
+    """The value of the real slot before each one, or 0. The first axis runs over slots."""
+    if not slots.ordered:
+        places = jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+        latest = jax.lax.cummax(jnp.where(slots.mask, places, 0))
+        values = jnp.take_along_axis(jnp.where(slots.mask, values, 0), latest, axis=0)
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+
+
+class Markov(Covariance):
+    """Each response, given the one before, is the conditional of a bivariate quasi-copula.
+
+    That pair's Gamma is theta rho ** (gap - step) (1, sign)(1, sign)'. Times must rise.
+
+    Args:
+        theta: the strength at the smallest gap.
+        rho: the share of it that outlasts each further unit of time.
+        sign: 1, or -1 for neighbours that differ.
+        step: the smallest gap. A fit takes it from the data.
+    """
+
+    theta: AnyArray = parameter("scale", default=1.0)
+    rho: AnyArray = parameter(bounds=(0, 1), default=1.0)
+    # It has no gradient, so a search leaves it on the bound where it starts.
+    sign: AnyArray = parameter(bounds=(-1, 1), default=1.0)
+    step: AnyArray = eqx.field(default=1.0, converter=as_leaf)
+    # A fit measures time so that no power of rho lies between 0 and 1, whose slope is infinite.
+    _unit: AnyArray | None = eqx.field(default=None, init=False, repr=False)
+    _decays: bool = eqx.field(default=True, init=False, repr=False, static=True)
+
+    name: ClassVar[str] = "markov"
+
+    def __check_init__(self) -> None:
+        if is_concrete(self.sign) and (abs(self.sign) != 1).any():
+            raise InputError(f"Markov got sign={self.sign}. Give 1 or -1.")
+
+    @property
+    def direction(self) -> Array:
+        return jnp.where(self.sign < 0, -1, 1).astype(self.theta.dtype)
+
+    def matrix(self, slots: Slots) -> Array:
+        """The Gamma of two neighbours at the smallest gap. The whole group has none."""
+        pair = jnp.stack([jnp.ones_like(self.direction), self.direction])
+        return self.theta * jnp.outer(pair, pair)
+
+    def linked(self, slots: Slots) -> Array:
+        """Which slots have one before them."""
+        return slots.mask & before(slots.mask, slots).astype(bool)
+
+    def strengths(self, slots: Slots) -> Array:
+        """Each slot's theta: 0 for the first, and for padding."""
+        linked, theta = self.linked(slots), self.theta
+        if slots.time is not None and self._decays:
+            excess = slots.time - before(slots.time, slots) - self.step
+            excess = jnp.where(linked & (excess > 1e-6 * self.step), excess, 0)
+            unit = 1 if self._unit is None else self._unit
+            theta = theta * power(self.rho, whole_if_near(excess / unit))
+        return jnp.where(linked, theta, 0)
+
+    def admits(self, slots: Slots) -> AnyArray:
+        if slots.time is None:
+            return self.is_valid()
+        rising = ~self.linked(slots) | (slots.time > before(slots.time, slots))
+        return self.is_valid() & rising.all()
+
+    def starts(self, extent: Extent) -> Sequence[Self]:
+        step, least, mean = extent.spacing
+        xp, varies = namespace(least), least > 0
+        unit = xp.where(varies, xp.maximum(least, 1e-6 * mean), 1.0)
+        decays = not is_concrete(varies) or bool(varies)
+        shared = {"step": as_leaf(step), "_unit": unit, "_decays": decays}
+        return [
+            self.replace(
+                rho=xp.where(varies, kept ** (unit / xp.where(varies, mean, 1)), 1.0),
+                sign=as_leaf(sign),
+                **shared,
+            )
+            for kept in (0.7, 1.0, 0.1)[: 1 + 2 * decays]
+            for sign in (1, -1)
+        ]
+
+    def settled(self) -> Self:
+        if self._unit is None:
+            return self
+        return self.replace(rho=self.rho ** (1 / self._unit), _unit=None)
+
+    def report(self) -> dict[str, AnyArray]:
+        return {"theta": self.theta} | ({"rho": self.settled().rho} if self._decays else {})
+
+    def shape_report(self) -> dict[str, AnyArray]:
+        return {"sign": self.sign}
+
+    def n_estimated(self) -> int:
+        return len(self.report())

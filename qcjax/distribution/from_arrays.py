@@ -1,0 +1,72 @@
+"""Draws and moments for a caller's (groups, slots) arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.random_effects import RandomEffects
+from qcjax.distribution.mixtures import Mixture
+from qcjax.distribution.tilted import Moments, response_moments
+from qcjax.families.base import Family
+from qcjax.likelihood.arguments import Arranged, arrange
+from qcjax.runtime.meshes import array_entry
+
+
+def _from_arrays(arranged: Arranged, loadings: Array | None = None) -> Mixture:
+    family, covariance, c, eta, slots, _ = arranged
+    family, _, eta = family.stand_in(slots.mask, eta, eta)
+    return Mixture.of(family, covariance, c, eta, slots, loadings)
+
+
+def _shown(arranged: Arranged, values: Array) -> Array:
+    return jnp.where(arranged.slots.mask, jnp.where(arranged.valid[None], values, jnp.nan), 0).T
+
+
+_sample = eqx.filter_jit(Mixture.sample)
+
+
+@array_entry
+def group_sample(
+    key: Array,
+    family: Family | Sequence[Family],
+    covariance: Covariance,
+    eta: Any,
+    mask: Any = None,
+    *,
+    time: Any = None,
+    columns: Mapping[str, Any] | None = None,
+    c: Any = 1.0,
+    random: RandomEffects | None = None,
+    z: Any = None,
+) -> Array:
+    """Draw responses, (groups, slots), with 0 in padding. The rest is as in `group_log_prob`."""
+    arranged = arrange(family, covariance, eta, mask, time, columns, c)
+
+    def draw(part: Arranged, numbers: Any, loadings: Array | None) -> Array:
+        # Groups that are drawn one at a time each need a key of their own.
+        own = key if part is arranged else jax.random.fold_in(key, numbers[0])
+        return _sample(_from_arrays(part, loadings), own)
+
+    return _shown(
+        arranged, arranged.run(draw, np.arange(arranged.eta.shape[1]), arranged.loadings(random, z))
+    )
+
+
+@array_entry
+def group_moments(
+    family: Family | Sequence[Family], covariance: Covariance, eta: Any, mask: Any, **more: Any
+) -> Moments:
+    """The mean and variance of each response, (groups, slots)."""
+
+    def moments(part: Arranged) -> Moments:
+        groups = _from_arrays(part).given
+        return response_moments(groups.family, groups.eta, groups.marginal())
+
+    arranged = arrange(family, covariance, eta, mask, **more)
+    return Moments(*(_shown(arranged, values) for values in arranged.run(moments)))

@@ -1,0 +1,133 @@
+"""A response given the others of its group, under random effects or the Markov form.
+
+The effects are turned so that only the first moves this response's predictor. Its distribution is
+then a mixture along that axis, with steps fine enough to leave it smooth.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from qcjax.distribution.grids import Atoms, atoms, grid, scale_of
+from qcjax.distribution.mixtures import Mixture
+from qcjax.families.base import Family
+from qcjax.likelihood.quadrature import in_range, integral, moved, times
+
+_POINTS, _COMMON_POINTS, _MOST_STEPS = 128, 256, 150
+# Along the first axis, z = 4 sinh(t / 4) for t up to this, which is 12 standard deviations.
+_REACH = 7.3
+_interpolate = jax.vmap(jnp.interp, in_axes=-1, out_axes=-1)
+
+
+def _turned(z: Array, direction: Array) -> Array:
+    """Reflect z so that its first axis lies along `direction`."""
+    size = jnp.linalg.norm(direction, axis=0)
+    mirror = direction.at[0].add(jnp.where(direction[0] < 0, -size, size) + (size == 0))
+    return z - 2 * mirror * jnp.sum(mirror * z, axis=0) / jnp.sum(mirror * mirror, axis=0)
+
+
+def _scores(share: Array) -> Array:
+    """Distribution functions are nearly straight on this scale."""
+    return ndtri(jnp.clip(share, 1e-15, 1 - 1e-15))
+
+
+def _cumulative(family: Family, base: Atoms, mass: Array) -> Array:
+    found = jnp.cumsum(mass, axis=0) - mass * jnp.nan_to_num(1 - base.grid.lower / base.grid.width)
+    if not family.discrete:
+        # Euler and Maclaurin's correction to the trapezoid rule.
+        padded = jnp.pad(mass, [(1, 1), (0, 0)])
+        found -= (padded[2:] - padded[:-2]) / 24
+    return found
+
+
+def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: Array) -> Array:
+    given, loadings, rule = mixture
+    others = observed & (jnp.arange(len(y)) != slot)[:, None]
+    lanes = jnp.zeros_like(y[0])
+    effects = 0 if loadings is None else len(loadings)
+    if loadings is None or rule is None:
+        over, direction, centre = None, lanes[None], given.eta[slot]
+    else:
+        over = integral(given.family, y, others, given.eta, loadings, rule)
+        direction = times(over.placement.root.swapaxes(0, 1), loadings[:, slot])
+        centre = moved(given.eta, loadings, over.placement.mode)[slot]
+
+    def at(z: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The log weight of these effects, and the shape of the slot's density."""
+        groups, log_weight = given, lanes
+        if over is not None:
+            v, log_weight = over.usable(z)
+            groups = given.at(moved(given.eta, over.loadings, v))
+            rows = given.family.log_kernel(y, groups.eta)
+            log_weight += jnp.sum(jnp.where(others, rows, 0), axis=0)
+        log_size, shape = groups.left_out(y, others, slot)
+        return log_weight + log_size, shape
+
+    def work(family: Family) -> Array:
+        mu, slope = jax.jvp(family.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
+        variance = jnp.maximum(family.variance(mu), 1e-100)
+        common = grid(family, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y
+        bend = 0 if family.link in ("identity", "inverse") else jnp.linalg.norm(direction, axis=0)
+        ratio = jnp.maximum(jnp.abs(slope) / jnp.sqrt(variance), bend)
+        steps = jnp.clip(jnp.ceil(_REACH * ratio / 0.4), 14, _MOST_STEPS) if effects else lanes
+        inner = 1 if rule is None else rule.count ** (effects - 1)
+        along = _turned(direction, direction)[0]
+        peak = at(0 * direction)[0]
+        forth, back = scale_of(family)
+        if family.discrete:
+            forth = back = jnp.positive
+
+        def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            t = (number - steps) * _REACH / jnp.maximum(steps, 1)
+
+            eta = centre + along * 4 * jnp.sinh(t / 4)
+            fine = in_range(family, eta) & (number <= 2 * steps)
+            base = atoms(family, jnp.where(fine, eta, centre), _POINTS)
+
+            def gather(rest: Array, total: Array) -> Array:
+                z, log_weight = (4 * jnp.sinh(t / 4))[None], 0
+                if rule is not None and effects > 1:
+                    more, log_weight = rule.node(rest, effects - 1)
+                    z = jnp.concatenate([z, more[:, None] + lanes])
+                log_own, shape = at(_turned(z, direction))
+                weight = jnp.exp(log_own + log_weight - peak) * jnp.cosh(t / 4)
+                return total + jnp.where(fine & (weight > 0), weight * shape(base.r), 0)
+
+            mass = jnp.nan_to_num(base.mass) * jax.lax.fori_loop(0, inner, gather, 0 * base.r)
+            gaps = jnp.where(mass > 0, base.grid.y - mu, 0)
+            moments = jnp.stack([jnp.sum(mass * gaps**k, axis=0) for k in range(3)])
+            if not levels.size:
+                return sums[0] + moments, sums[1]
+            own = _scores(_cumulative(family, base, mass) / moments[0])
+            share = ndtr(_interpolate(forth(common), forth(base.grid.y), own))
+            share = jnp.where(common < base.grid.y[0], 0, share)
+            return sums[0] + moments, sums[1] + jnp.where(moments[0] > 0, moments[0] * share, 0)
+
+        start = jnp.zeros((3, lanes.size)), jnp.zeros_like(common)
+        count = 2 * jnp.max(jnp.nan_to_num(steps)).astype(int) + 1
+        (total, first, second), cumulative = jax.lax.fori_loop(0, count, add, start)
+        found = [mu + first / total, jnp.sqrt(second / total - (first / total) ** 2)]
+        wanted = _scores(levels)[:, None] + lanes
+        rising = jax.lax.cummax(_scores(cumulative / total))
+        ends = back(_interpolate(wanted, rising, forth(common)))
+        return jnp.concatenate(
+            [jnp.stack(found), jnp.abs(jnp.ceil(ends - 1e-9)) if family.discrete else ends]
+        )
+
+    return given.family.in_slot(slot, work)
+
+
+def predictive(mixture: Mixture, y: Array, observed: Array, levels: Array) -> Array:
+    """The mean, the standard deviation and the quantiles at `levels`, (..., slots, groups)."""
+
+    def one(slot: Array) -> Array:
+        return jax.lax.cond(
+            mixture.given.slots.mask[slot].any(),
+            lambda: _one_slot(mixture, y, observed, levels, slot),
+            lambda: jnp.zeros((2 + levels.size, y.shape[1])),
+        )
+
+    return jax.lax.map(one, jnp.arange(len(y))).swapaxes(0, 1)

@@ -1,0 +1,68 @@
+"""Each group's random effects, given its responses."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from qcjax.design.sample import LongSample
+from qcjax.distribution.mixtures import effects_draw
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.inference.prediction import chunk_key
+from qcjax.likelihood.marginal import Nodes
+from qcjax.likelihood.model import Bounds, Chunk, Model
+
+
+def _by_group(fitted: Fitted, kernel: object, sample: LongSample, *extras: object) -> np.ndarray:
+    results = fitted.each_chunk(kernel, sample, *extras)  # pyright: ignore
+    values = np.empty((*results[0][1].shape[:-1], sample.sizes.size))
+    for block, result in results:
+        values[..., block.groups] = result[..., : block.groups.size]
+    return values
+
+
+def _posterior(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
+    nodes, factor = Nodes(model, x, chunk), model.effects_at(x).user_factor()
+    mean, covariance = nodes.integral.moments(nodes.log_density)
+    variance = jnp.einsum("ab,bcg,ac->ag", factor, covariance, factor)
+    return jnp.concatenate([factor @ mean, jnp.sqrt(jnp.maximum(variance, 0))])
+
+
+def posterior_effects(fitted: Fitted, sample: LongSample) -> pd.DataFrame:
+    assert fitted.model.random is not None and fitted.model.rule is not None
+    names = list(fitted.model.random.names)
+    # A group's own error in the loglikelihood is less than that in its moments.
+    values = _by_group(fitted.with_nodes(int(fitted.model.rule.count) + 6), _posterior, sample)
+    groups = sample.grouping.labels.rename(fitted.recipe.roles.groups)
+    return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
+
+
+def _draw(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
+    nodes = Nodes(model, x, chunk)
+    return effects_draw(
+        nodes.integral, nodes.log_density, chunk_key(seed, number + jnp.uint32(2**30))
+    )
+
+
+def given_drawn_effects(
+    fitted: Fitted, sample: LongSample, seed: np.ndarray
+) -> tuple[Fitted, LongSample, np.ndarray]:
+    """The model without random effects, and the sample with one posterior draw as its offset.
+
+    If the model holds, data and draw are as if simulated together, so the one can be checked
+    given the other. The draws, standardized, come third.
+    """
+    model, v = fitted.model, _by_group(fitted, _draw, sample, seed)
+    effects = (model.effects_at(fitted.x).factor @ v)[:, sample.group_numbers()]
+    offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
+    offset = offset if sample.offset is None else offset + sample.offset
+    entries = np.arange(model.n_coefficients, model.family_index)
+    plain = dataclasses.replace(
+        fitted,
+        model=dataclasses.replace(model, random=None, rule=None),
+        x=np.delete(fitted.x, entries),
+        bounds=Bounds(*(np.delete(side, entries) for side in fitted.bounds)),
+    )
+    return plain, dataclasses.replace(sample, offset=offset, effects=None), v

@@ -1,0 +1,282 @@
+"""Adaptive Gauss-Hermite quadrature over each group's standardized effects, v ~ N(0, I).
+
+The linear predictor is eta + sum of loadings[b] v[b], with loadings as (effects, slots, groups).
+Nodes are placed by the base densities, which are log-concave.
+
+Derivatives hold the nodes' spread fixed, but let them drift as the mode would. Any such drift
+leaves the integral as it is. Without it, a well-determined effect makes the Hessian a small
+difference of large terms, which magnifies the rule's error.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from qcjax.arrays import AnyArray
+from qcjax.errors import InputError
+from qcjax.families.base import Family
+
+#: The most nodes for each effect, by the number of effects.
+MOST_NODES = {1: 201, 2: 65, 3: 21}
+_MOST_STEPS = 100
+_PILOT, _WIDER = 5, 1.5
+# Past this, a node has no weight under the prior, and its terms could overflow.
+_REACH = 120.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """Nodes for one effect. Their count is data, so one compiled kernel serves every rule."""
+
+    points: AnyArray
+    #: With the normal density divided out.
+    log_weights: AnyArray
+    count: AnyArray
+    #: 0 if only the value is wanted, and otherwise 1.
+    derived: AnyArray
+
+    @staticmethod
+    @functools.cache
+    def of(count: int, derived: bool = True) -> "Rule":
+        points, weights = special.roots_hermitenorm(count)
+        logs = np.log(weights / weights.sum()) + points**2 / 2
+        padding = (0, max(MOST_NODES[1] - count, 0))
+        return Rule(
+            np.pad(points, padding),
+            np.pad(logs, padding),
+            np.asarray(count),
+            np.asarray(1 * derived),
+        )
+
+    def node(self, number: Array, effects: int) -> tuple[Array, Array]:
+        """A point of the product rule, and its log weight."""
+        digits = number // self.count ** jnp.arange(effects) % self.count
+        return jnp.asarray(self.points)[digits], jnp.asarray(self.log_weights)[digits].sum()
+
+
+def check_nodes(nodes: Any, effects: int) -> None:
+    if not (isinstance(nodes, int | np.integer) and 1 <= nodes <= MOST_NODES[effects]):
+        raise InputError(f"nodes is {nodes!r}. Give a whole number up to {MOST_NODES[effects]}.")
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each group's matrix times its vector. The first axes are theirs, the last the groups'."""
+    return jnp.sum(matrices * vectors[None], axis=1)
+
+
+def moved(eta: Array, loadings: Array, v: Array) -> Array:
+    return functools.reduce(jnp.add, (a * b[None] for a, b in zip(loadings, v, strict=True)), eta)
+
+
+def _squared(root: Array) -> Array:
+    return jnp.sum(root[:, None] * root[None], axis=2)
+
+
+def _inverse_root(precision: Any) -> Array:
+    """The upper triangular C with C C' = inv(precision). A library call for each would be slow."""
+    size, zero = len(precision), jnp.zeros_like(precision[0][0])
+    columns: list[list[Array]] = []
+
+    def product(a: list[Array], b: list[Array]) -> Any:
+        return sum(a[j] * precision[j][k] * b[k] for j in range(size) for k in range(size))
+
+    for k in range(size):
+        column = [zero + (j == k) for j in range(size)]
+        for other in columns:
+            overlap = product(column, other)
+            column = [a - overlap * b for a, b in zip(column, other, strict=True)]
+        length = jax.lax.rsqrt(product(column, column))
+        columns.append([a * length for a in column])
+    return jnp.stack([jnp.stack(column) for column in columns], axis=1)
+
+
+class Placement(NamedTuple):
+    """The normal approximation to each group's effects, v = mode + root z."""
+
+    mode: Array
+    root: Array
+    #: How the mode follows a change in each slot's predictor, (effects, slots, groups).
+    drift: Array
+
+    def at(self, z: Array) -> tuple[Array, Array]:
+        """v, and the log of its prior density times the Jacobian, but for a constant."""
+        v = self.mode + times(self.root, z)
+        volume = functools.reduce(jnp.multiply, (row[k] for k, row in enumerate(self.root)))
+        return v, jnp.log(volume) - jnp.sum(v * v, axis=0) / 2
+
+
+def place(family: Family, y: Array, observed: Array, eta: Array, loadings: Array) -> Placement:
+    """By damped Newton steps. A group stops by itself, so the others never change its nodes."""
+    family, y, eta, loadings = jax.lax.stop_gradient((family, y, eta, loadings))
+    size, ones = len(loadings), jnp.ones_like(eta)
+
+    def rows(eta: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: jnp.where(observed, family.log_kernel(y, at), 0), (eta,), (ones,))
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, going, fraction, best = state
+        v = best[0] + fraction[None] * best[1]
+        (value, slope), (_, curve) = jax.jvp(rows, (moved(eta, loadings, v),), (ones,))
+        value, slope, weight = jax.lax.optimization_barrier((value, slope, jnp.maximum(-curve, 0)))
+        value = jnp.sum(value, axis=0) - jnp.sum(v * v, axis=0) / 2
+        root = _inverse_root(
+            [
+                [jnp.sum(weight * (a * b), axis=0) + (j == k) for k, b in enumerate(loadings)]
+                for j, a in enumerate(loadings)
+            ]
+        )
+        z = times(root.swapaxes(0, 1), jnp.sum(loadings * slope[None], axis=1) - v)
+        decrement = jnp.sum(z * z, axis=0)
+        better = going & (value >= best[2]) & jnp.isfinite(decrement)
+        best = [
+            jnp.where(jnp.broadcast_to(better, new.shape), new, old)
+            for new, old in zip((v, times(root, z), value, root), best, strict=True)
+        ]
+        fraction = jnp.where(better, jnp.minimum(4 * fraction, 1), fraction / 4)
+        going &= ~(better & (decrement < 1e-3)) & (fraction > 1e-9)
+        return count + 1, going, fraction, best
+
+    v = jnp.zeros_like(loadings[:, 0])
+    root = jnp.eye(size, dtype=eta.dtype)[..., None] + v[None]
+    start = (jnp.asarray(0), v[0] == 0, v[0] + 1, [v, v, v[0] - jnp.inf, root])
+    *_, (v, onward, _, root) = jax.lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & state[1].any(), step, start
+    )
+    # The last step is small, unless the search was stopped at an edge of the link's range.
+    small = jnp.sum(onward * onward, axis=0, keepdims=True) < 1e-3
+    mode = v + jnp.where(small, onward, 0)
+    weight = jnp.maximum(-jax.jvp(rows, (moved(eta, loadings, mode),), (ones,))[1][1], 0)
+    drift = times(_squared(root)[:, :, None], -loadings * jnp.nan_to_num(weight, posinf=0)[None])
+    return Placement(mode, root, drift)
+
+
+def in_range(family: Family, eta: Array) -> Array:
+    """Where the link gives a mean that the family can have."""
+    if members := getattr(family, "members", None):
+        return jnp.stack([in_range(member, row) for member, row in zip(members, eta, strict=True)])
+    lowest, highest = family.mean_range()
+    endless = np.ndim(highest) == 0 and not isinstance(highest, jax.Array) and highest == np.inf
+    if family.link in ("logit", "probit", "cloglog") or (endless and family.link == "log"):
+        return jnp.ones(eta.shape, bool)
+    mu = family.mean(eta)
+    return (mu > lowest) & (mu < highest)
+
+
+class Integral(NamedTuple):
+    """The nodes of some groups."""
+
+    family: Family
+    mask: Array
+    eta: Array
+    loadings: Array
+    placement: Placement
+    rule: Rule
+
+    @property
+    def size(self) -> Any:
+        return self.rule.count ** len(self.loadings)
+
+    def usable(self, z: Array) -> tuple[Array, Array]:
+        """`Placement.at`. The mode stands in, with no weight, for a v that cannot be evaluated."""
+        (v, log_weight), mode = self.placement.at(z), self.placement.mode
+        inside = in_range(self.family, moved(self.eta, self.loadings, v)) | ~self.mask
+        fine = inside.all(axis=0) & (jnp.sum(v * v - mode * mode, axis=0) < _REACH)
+        return jnp.where(fine[None], v, mode), jnp.where(fine, log_weight, -jnp.inf)
+
+    def node(self, number: Array) -> tuple[Array, Array]:
+        z, log_weight = self.rule.node(number, len(self.loadings))
+        v, log_prior = self.usable(z[:, None].astype(self.eta.dtype))
+        return v, log_prior + log_weight.astype(v.dtype)
+
+    def log_total(self, log_density: Callable[[Array], Array]) -> Array:
+        """The log of the mean, over v, of a density. It has reverse derivatives if the rule's
+        count is a Python number."""
+
+        def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            v, log_weight = self.node(number)
+            term = log_density(v) + log_weight
+            peak = jax.lax.stop_gradient(jnp.maximum(state[0], term))
+            return peak, state[1] * jnp.exp(state[0] - peak) + jnp.exp(term - peak)
+
+        zeros = jnp.zeros_like(self.eta[0])
+        peak, total = jax.lax.fori_loop(
+            0, self.size, add, (zeros + jnp.finfo(zeros.dtype).min, zeros)
+        )
+        return peak + jnp.log(total)
+
+    def moments(self, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The posterior mean of v, (effects, groups), and its covariance."""
+        mode = self.placement.mode
+
+        def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            v, log_weight = self.node(number)
+            term, gap = (
+                log_density(v) + log_weight,
+                jnp.concatenate([jnp.ones_like(v[:1]), v - mode]),
+            )
+            peak = jnp.maximum(state[0], term)
+            kept, new = (jnp.exp(part - peak)[None, None] for part in (state[0], term))
+            return peak, kept * state[1] + new * gap[:, None] * gap[None]
+
+        sums = jnp.zeros((len(mode) + 1, len(mode) + 1, mode.shape[1]), mode.dtype)
+        _, sums = jax.lax.fori_loop(
+            0, self.size, add, (sums[0, 0] + jnp.finfo(mode.dtype).min, sums)
+        )
+        sums = sums / sums[:1, :1]
+        return mode + sums[0, 1:], sums[1:, 1:] - sums[:1, 1:] * sums[1:, :1]
+
+
+def _refitted(over: Integral, log_density: Callable[[Array], Array], wanted: Any) -> Placement:
+    """Moved to the mean, and halfway to the covariance, that a few wide nodes find."""
+    placement = over.placement._replace(root=_WIDER * over.placement.root)
+    pilot = over._replace(
+        placement=placement, rule=dataclasses.replace(Rule.of(_PILOT), count=_PILOT * wanted)
+    )
+    mean, covariance = jax.lax.stop_gradient(pilot.moments(log_density))
+    # So few nodes give a noisy spread, and too narrow a rule does more harm than too wide a one.
+    # Reversed, the factor comes out upper triangular.
+    covariance = (covariance + _squared(over.placement.root))[::-1, ::-1] / 2
+    root = times(covariance[:, :, None], _inverse_root(covariance))[::-1, ::-1]
+    found = jnp.isfinite(root).all(axis=(0, 1))
+    mean, root = (
+        jnp.where(jnp.broadcast_to(found, new.shape), new, old)
+        for new, old in zip((mean, root), over.placement, strict=False)
+    )
+    return Placement(mean, root, placement.drift)
+
+
+def integral(
+    family: Family,
+    y: Array,
+    observed: Array,
+    eta: Array,
+    loadings: Array,
+    rule: Rule,
+    log_density: Callable[[Array], Array] | None = None,
+    wanted: Any = True,
+) -> Integral:
+    """Give the `log_density` at v if it can be far wider than the bases', as a long chain's is.
+
+    Where that is not `wanted` after all, it costs nothing.
+    """
+    over = Integral(
+        family, observed, eta, loadings, place(family, y, observed, eta, loadings), rule
+    )
+    found = over.placement if log_density is None else _refitted(over, log_density, wanted)
+    at_mode = moved(eta, loadings, found.mode)
+    change = jnp.where(observed, at_mode - jax.lax.stop_gradient(at_mode), 0)
+    mode = found.mode + jnp.sum(found.drift * change[None], axis=1)
+    return over._replace(placement=found._replace(mode=mode))
+
+
+def loadings_of(factor: Array, z: Array) -> Array:
+    """From the effects' covariates `z`, (effects, slots, groups), and their Cholesky factor."""
+    return jnp.sum(factor[:, :, None, None] * z[:, None], axis=0)
