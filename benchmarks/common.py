@@ -172,3 +172,18 @@ def print_machine(*packages):
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
         f"{versions}"
     )
+
+
+def scaling(script, rows, device):
+    """Runs the script's `two_lengths` in a process of its own, for its peak memory."""
+    code = (
+        f"import sys; sys.path.insert(0, {str(script.parent)!r}); import {script.stem} as script\n"
+        f"print(*script.two_lengths({rows}, {device!r}))"
+    )
+    _, peak, printed = process(sys.executable, "-c", code)
+    fewer, more = map(float, printed.split()[-2:])
+    print_table(["rows", "warm, s"], [[rows // 10, f"{fewer:.3g}"], [rows, f"{more:.3g}"]])
+    return [
+        at_most("ten times the rows", more / fewer, 12),
+        at_most("its process's peak, GB", peak, 4),
+    ]

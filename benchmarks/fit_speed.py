@@ -121,20 +121,6 @@ def two_lengths(rows, device):
     return c.race(works, 3)[1].values()
 
 
-def scaling(rows, device):
-    code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import fit_speed\n"
-        f"print(*fit_speed.two_lengths({rows}, {device!r}))"
-    )
-    _, peak, printed = c.process(sys.executable, "-c", code)
-    fewer, more = map(float, printed.split()[-2:])
-    c.print_table(["rows", "warm, s"], [[rows // 10, f"{fewer:.3g}"], [rows, f"{more:.3g}"]])
-    return [
-        c.at_most("ten times the rows", more / fewer, 12),
-        c.at_most("its process's peak, GB", peak, 4),
-    ]
-
-
 if __name__ == "__main__":
     parser = c.parser(__doc__)
     parser.add_argument(
@@ -145,5 +131,9 @@ if __name__ == "__main__":
     groups, repeats, rows = (200, 1, 100_000) if args.quick else (10_000, 3, 10_000_000)
     targets = warm_fits(groups, repeats, args.device, not args.no_r)
     c.print_targets(
-        [*targets, *whole_process(3 * repeats - 2, args.device), *scaling(rows, args.device)]
+        [
+            *targets,
+            *whole_process(3 * repeats - 2, args.device),
+            *c.scaling(Path(__file__), rows, args.device),
+        ]
     )

@@ -61,3 +61,28 @@ def glmm(peer, formula, tables, family="poisson"):
         ]
         printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
     return np.array([line.split() for line in printed.splitlines()], float)
+
+
+def mixed(case, table, randoms):
+    """{(random, peer): seconds, own loglik, exact loglik, parameters, coefficients, SDs}."""
+    if not (has_r("lme4") and has_r("glmmTMB")):
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(f"{folder}/t.csv")
+        words = [Path(__file__).with_name("mixed_peers.R"), f"{folder}/t.csv", case.family]
+        done = subprocess.run(
+            ["Rscript", *words, case.terms, *randoms], capture_output=True, text=True, check=True
+        )
+    lines = [line.replace("NA", "nan").strip("; ").split(";") for line in done.stdout.splitlines()]
+    return {(random, peer): np.array(numbers, float) for random, peer, *numbers in lines}
+
+
+def gpboost(table, family):
+    """A random intercept, by Laplace's approximation."""
+    import gpboost
+
+    x = np.c_[np.ones(len(table)), table.filter(regex="^x")]
+    likelihood = {"bernoulli": "bernoulli_logit"}.get(family, family)
+    model = gpboost.GPModel(group_data=table.id.to_numpy(), likelihood=likelihood)
+    model.fit(y=table.y.to_numpy(float), X=x)
+    return model.get_coef(std_err=True)

@@ -32,7 +32,7 @@ def log_density(bases, gamma, y, c=1.0):
     """At points `y` of (..., d)."""
     columns = np.moveaxis(np.asarray(y, float), -1, 0)
     r = np.stack([(v - b.mean()) / b.std() for b, v in zip(bases, columns, strict=True)], axis=-1)
-    quadratic = np.einsum("...j,jk,...k", r, gamma, r)
+    quadratic = np.einsum("...j,jk,...k", r, np.asarray(gamma), r)
     total = sum(log_base(b, v) for b, v in zip(bases, columns, strict=True))
     return total + np.log((c + quadratic / 2) / (c + np.trace(gamma) / 2))
 
@@ -157,3 +157,32 @@ def group_derivatives(rows, maps, gamma, slopes, curvatures):
         - dd_bottom / bottom
         + np.outer(d_bottom, d_bottom) / bottom**2,
     )
+
+
+def chain_log_density(bases, thetas, sign, y, c=1.0):
+    """The Markov form at points `y` of (..., d), as ratios of the paper's bivariate densities."""
+    total, pair = log_base(bases[0], y[..., 0]), np.outer([1, sign], [1, sign])
+    for t, theta in enumerate(thetas, 1):
+        total = total + log_density(bases[t - 1 : t + 1], theta * pair, y[..., t - 1 : t + 1], c)
+        total = total - log_density(bases[t - 1 : t], [[theta]], y[..., t - 1 : t], c + theta / 2)
+    return total
+
+
+def chain_score(rows, excess, theta, rho, sign):
+    """The Markov form's score in each row's eta, in theta and in rho."""
+    r, by_eta = (np.array(part) for part in zip(*((r[0], r[1][0]) for _, r in rows), strict=True))
+    thetas, sums = theta * rho**excess, r[1:] + sign * r[:-1]
+    above, below = 1 + thetas * sums**2 / 2, 1 + thetas * (r[:-1] ** 2 + 1) / 2
+    by_r = (
+        np.r_[0, thetas * sums / above] + np.r_[thetas * (sign * sums / above - r[:-1] / below), 0]
+    )
+    by_log = 1 / below - 1 / above
+    base = np.array([log_f[1][0] for log_f, _ in rows])
+    return base + by_r * by_eta, by_log.sum() / theta, by_log @ excess / rho
+
+
+def effects_grid(factor, step=0.05, reach=8):
+    """Effects, (points, effects), and their prior masses: brute force, with no adaptation."""
+    axes = np.meshgrid(*[np.arange(-reach, reach + step / 2, step)] * len(factor))
+    v = np.stack([axis.ravel() for axis in axes], axis=1)
+    return v @ np.transpose(factor), np.prod(step * stats.norm.pdf(v), axis=1)

@@ -64,3 +64,8 @@ def trait_fit():
     table = trait_table()
     table.loc[:99, "a"] = table.loc[50:199, "c"] = np.nan
     return qc.fit_multivariate("a + b + c ~ x", table, TRAITS), table
+
+
+@functools.cache
+def mixed_fit():
+    return qc.fit("y ~ x + (1 | id)", long_table(), family="poisson", covariance="markov")

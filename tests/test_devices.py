@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from simulated import FAMILIES, poisson_fit, trait_fit
+from simulated import FAMILIES, mixed_fit, poisson_fit, trait_fit
 
 import qcjax as qc
 from qcjax.runtime.batches import batches
@@ -33,7 +33,7 @@ def assert_exports_in_full_precision(function, *arguments):
     return products
 
 
-@pytest.mark.parametrize("make", [lambda: poisson_fit("ar1"), lambda: trait_fit()[0]])
+@pytest.mark.parametrize("make", [lambda: poisson_fit("ar1"), lambda: trait_fit()[0], mixed_fit])
 def test_derivative_kernels_export(make, x64):
     _, fitted, sample = make()._analysis
     stacks = batches(sample.blocks("gpu"), lambda block: sample.chunk(block, fitted.model.family))
@@ -100,11 +100,11 @@ def start(code, *arguments, **environment):
 def assert_gives_the_plain_fit(process):
     output = process.communicate(timeout=240)[0]
     assert process.returncode == 0
-    fit = poisson_fit("cs")
-    found = json.loads(output.splitlines()[-1])
-    np.testing.assert_allclose(
-        found, [*fit.params, *fit.std_errors, fit.loglik, fit.nobs], rtol=1e-6
-    )
+    for line, fit in zip(output.splitlines()[-2:], (poisson_fit("cs"), mixed_fit()), strict=True):
+        wanted = [*fit.params, *fit.std_errors, fit.loglik, fit.nobs]
+        np.testing.assert_allclose(
+            json.loads(line), wanted, rtol=1e-6 + 1e-4 * (fit is mixed_fit())
+        )
 
 
 FIT = """
@@ -112,8 +112,9 @@ import json, sys, jax, qcjax as qc
 from simulated import long_table
 table = long_table()
 def report(table, **how):
-    fit = qc.fit("y ~ x + z", table, "id", "poisson", covariance="cs", **how)
-    print(json.dumps([*fit.params, *fit.std_errors, fit.loglik, fit.nobs]))
+    for formula, kind in (("y ~ x + z", "cs"), ("y ~ x + (1 | id)", "markov")):
+        fit = qc.fit(formula, table, "id", "poisson", covariance=kind, **how)
+        print(json.dumps([*fit.params, *fit.std_errors, fit.loglik, fit.nobs]))
 """
 
 
@@ -132,7 +133,7 @@ Site.place = watched
 with jax.set_mesh(mesh := jax.make_mesh((4,), ("groups",))):
     report(table, device="all")
     assert jax.sharding.get_mesh() == mesh
-assert spread == [{0.25}]
+assert spread == [{0.25}] * 2
 """
     )
     assert_gives_the_plain_fit(start(code, XLA_FLAGS="--xla_force_host_platform_device_count=4"))
