@@ -5,7 +5,7 @@ import re
 
 import qcjax as qc
 from qcjax.inference.bootstrap import Bootstrap
-from qcjax.inference.checking import Check
+from qcjax.inference.check_result import Check
 from qcjax.inference.wald import Test
 from qcjax.regression.fit_actions import Methods
 
@@ -17,7 +17,7 @@ SECTIONS = {
     "Families": "Gaussian Poisson Bernoulli Binomial NegativeBinomial Geometric Gamma "
     "Exponential Beta",
     "Covariances": "RandomIntercept AR1 CompoundSymmetry Independent VarianceComponents "
-    "Unstructured",
+    "Unstructured Markov RandomEffects",
     "Your own classes": "Family Covariance Slots parameter",
     "Errors and warnings": "InputError InputWarning FitWarning ConvergenceWarning "
     "SeparationWarning",
