@@ -47,8 +47,9 @@ def _first_nodes(objective: Objective, fixed: int | None) -> int:
 
 
 def approach(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """Climb to about a standard error from the maximum, for which a rough rule serves."""
-    return newton(objective, x, bounds, 0, 12, lambda _, now: now.decrement < 2, slack=1.0).x
+    """Climb as near to the maximum as a rough rule can tell, which is less near in more groups."""
+    near = 2 + objective.groups / 500
+    return newton(objective, x, bounds, 0, 12, lambda _, now: now.decrement < near, slack=1.0).x
 
 
 def rough_mixed_fit(
