@@ -27,6 +27,8 @@ from qcjax.families.base import Family
 MOST_NODES = {1: 201, 2: 65, 3: 21}
 _MOST_STEPS = 100
 _PILOT, _WIDER = 5, 1.5
+# Up to this many rows, the bases place a chain's nodes better than a pilot does.
+_SHORT = 8
 # Past this, a node has no weight under the prior, and its terms could overflow.
 _REACH = 120.0
 
@@ -245,7 +247,9 @@ def _refitted(over: Integral, log_density: Callable[[Array], Array], wanted: Any
     # Reversed, the factor comes out upper triangular.
     covariance = (covariance + _squared(over.placement.root))[::-1, ::-1] / 2
     root = times(covariance[:, :, None], _inverse_root(covariance))[::-1, ::-1]
-    found = jnp.isfinite(root).all(axis=(0, 1))
+    narrowing = jnp.trace(root) / jnp.trace(over.placement.root)
+    root = root / jnp.minimum(narrowing, 1)[None, None]
+    found = jnp.isfinite(root).all(axis=(0, 1)) & (over.mask.sum(axis=0) > _SHORT)
     mean, root = (
         jnp.where(jnp.broadcast_to(found, new.shape), new, old)
         for new, old in zip((mean, root), over.placement, strict=False)
@@ -270,7 +274,9 @@ def integral(
     over = Integral(
         family, observed, eta, loadings, place(family, y, observed, eta, loadings), rule
     )
-    found = over.placement if log_density is None else _refitted(over, log_density, wanted)
+    found = over.placement
+    if log_density is not None and len(y) > _SHORT:
+        found = _refitted(over, log_density, wanted)
     at_mode = moved(eta, loadings, found.mode)
     change = jnp.where(observed, at_mode - jax.lax.stop_gradient(at_mode), 0)
     mode = found.mode + jnp.sum(found.drift * change[None], axis=1)
