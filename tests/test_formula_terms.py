@@ -136,3 +136,35 @@ def test_names_that_differ_only_in_case():
         np.testing.assert_allclose(found.predict(table), fit("x").predict())
     with pytest.raises(qc.InputError, match="Unknown column 'ab'"):
         fit("ab", TABLE.assign(Ab=TABLE.x, AB=TABLE.z))
+
+
+def test_a_threshold_has_contrasts_or_no_effect_but_a_hinge_has_a_slope():
+    table = TABLE.assign(k=TABLE.t.clip(upper=5))
+    found = fit("I(k >= 3) + I(x > 0) + I((z > 0.5) * (z - 0.5))", table, family="gaussian")
+    with pytest.warns(qc.InputWarning, match="'x' has no marginal effect, since its terms jump"):
+        effects = found.marginal_effects()
+    step, hinge = found.coef.iloc[1], found.coef.iloc[3] * np.mean(table.z > 0.5)
+    np.testing.assert_allclose(effects.estimate, [0, step, step, step, np.nan, hinge], 1e-5)
+
+
+def test_terms_within_groups_have_no_effect_and_say_what_they_see():
+    within = "z + I(x - x.groupby(id).transform('first'))"
+    with pytest.warns(qc.InputWarning, match="'x' has no marginal effect"):
+        assert list(fit(within).marginal_effects().contrast) == ["slope", "none"]
+    with pytest.warns(qc.InputWarning, match="only the complete rows"):
+        fit(within, TABLE.assign(y=TABLE.y[1:]))
+    with pytest.raises(qc.InputError, match="depends on the other rows"):
+        fit("I(x > x.groupby(arm).transform('mean') + 2.5)").predict(TABLE[:3])
+
+
+def test_a_date_has_a_slope_per_day():
+    table = TABLE.assign(date=pd.Timestamp("2020-01-01") + pd.to_timedelta(TABLE.t, "D"))
+    found = fit("I((date - date.min()).dt.days)", table, family="gaussian")
+    assert found.marginal_effects().estimate.tolist() == pytest.approx([found.coef.iloc[1]])
+
+
+def test_value_labels_compare_as_their_codes(tmp_path):
+    table, labels = TABLE[["id", "y"]].assign(k=TABLE.t.clip(upper=4)), dict(enumerate("vwxyz"))
+    table.to_stata(tmp_path / "t.dta", write_index=False, value_labels={"k": labels})
+    found = fit("I(k == 2) + I(k > 3) + I(k == 'w')", qc.read_table(tmp_path / "t.dta"))
+    np.testing.assert_allclose(found.coef, fit("I(k == 2) + I(k > 3) + I(k == 1)", table).coef)

@@ -109,3 +109,14 @@ def test_with_equal_gaps_there_is_no_rho(tmp_path):
     assert test.df == 1 and test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1))
     fit.save(tmp_path / "fit.json")
     pd.testing.assert_series_equal(qc.load(tmp_path / "fit.json").predict(table), fit.predict())
+
+
+def test_months_are_equal_gaps_and_a_longer_one_draws_a_warning():
+    table = chains(1)[0].assign(t=lambda t: t.index % 4)
+    table["date"] = pd.to_datetime({"year": 2023, "month": table.t + 1, "day": 1})
+    dated, numbered = (
+        qc.fit("y ~ x", table, "id", "poisson", covariance="markov", time=t) for t in ("date", "t")
+    )
+    pd.testing.assert_series_equal(dated.params, numbered.params)
+    with pytest.warns(qc.InputWarning, match="knows no decay"):
+        numbered.predict_conditional(table[:2].assign(t=[0, 100]), [])

@@ -235,3 +235,12 @@ def test_the_command(command, tmp_path):
     table.to_csv(file := tmp_path / "t.csv", index=False)
     printed = command("fit", file, "y ~ x + (1 | id)", "--family", "poisson", "--json").stdout
     assert json.loads(printed)["params"] == pytest.approx(fit.params.to_dict())
+
+
+def test_a_factor_between_groups_has_variances_but_no_correlation():
+    table = sleep()[0].assign(arm=lambda t: np.where(t.id % 2, "a", "b"))
+    for term in ("(arm | id)", "(0 + arm | id)"):
+        with pytest.raises(qc.InputError, match=r"cannot tell apart.*0 \+ arm \|\| id"):
+            qc.fit(f"y ~ t + {term}", table)
+    apart = qc.fit("y ~ t * arm + (0 + arm || id)", table)
+    assert apart.converged and apart.loglik >= qc.fit("y ~ t * arm + (1 | id)", table).loglik

@@ -210,3 +210,17 @@ def test_repeated_measures_whose_number_follows_the_trait():
         fit = fitted(kept.g, kept, "y", FAMILIES.Gaussian(), ("x", "t"), **clusters)
         assert_agrees(found.iloc[k], "y", fit, se=0.15)
     assert pytest.approx((found.GLM_BETA_y[0] / found.GLM_SE_y[0]) ** 2, rel=0.3) == found.CHISQ[0]
+
+
+@pytest.mark.parametrize("covariates", [[], ["age"]])
+def test_subtypes_that_share_their_controls(covariates):
+    rng, n = np.random.default_rng(1), 4_000
+    g, first = rng.binomial(2, 0.3, (n, 300)).astype(float), rng.random(n) < 0.5
+    ill = 1.0 * (rng.logistic(size=n) < 0.6 * g[:, 0] - 1.4)
+    table = pd.DataFrame({"IID": range(n), "age": rng.normal(size=n)})
+    table["a"], table["b"] = (np.where((ill == 1) & (first == k), np.nan, ill) for k in (0, 1))
+    found = qc.scan(g, table, "a:bernoulli,b:bernoulli", covariates=covariates, refit="none")
+    # The three groups' analysis of variance, as a score test.
+    means = pd.Series(g[:, 0]).groupby(ill * (1 + first)).transform("mean")
+    assert found.table.CHISQ[0] == pytest.approx(n * means.var() / g[:, 0].var(), rel=0.15)
+    assert 0.8 < found.inflation < 1.25

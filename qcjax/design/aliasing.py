@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from qcjax.design.basis import obeys, orthonormalize
-from qcjax.design.random_terms import standardized
+from qcjax.design.random_terms import check_identified, standardized
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
@@ -27,7 +27,10 @@ def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
     effects = sample.recipe.effects
     effects = effects if team is None else standardized(effects, sample.effects, team)
     recipe = dataclasses.replace(sample.recipe, effects=effects)
-    return dataclasses.replace(sample, recipe=recipe, effects=effects.transform.T @ sample.effects)
+    z = effects.transform.T @ sample.effects
+    if team is not None and len(z) > 1:
+        check_identified(effects, z, sample.group_numbers(), team)
+    return dataclasses.replace(sample, recipe=recipe, effects=z)
 
 
 def on_new_basis(sample: Sample, team: Team) -> Sample:

@@ -115,7 +115,7 @@ def parse(
         reason = str(error).split("\n")[0]
         raise InputError(
             f"Cannot read the formula {formula!r}: {reason} {_EXAMPLE} "
-            "Put names with spaces in backticks."
+            "Put names with spaces in backticks, and Python in I()."
         ) from None
 
 

@@ -19,6 +19,7 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from qcjax.design.expressions import expression_tree, is_known
 from qcjax.design.formulas import factor_columns
 from qcjax.errors import InputError
+from qcjax.tables.frames import label_codes
 
 # formulaic's own exp10 raises its argument to the tenth power.
 _CORRECTED = {"exp10": lambda x: np.power(10.0, x)}
@@ -170,15 +171,29 @@ class Learner:
         rows = self.state.get(key := f"rows of {expression}")
         if rows is not None and rows != _digest(frame):
             raise not_learned(expression)
-        value = self._in_floats(expression, frame, others)
         tree = expression_tree(expression)[0]
+        value = self._in_floats(expression, frame := _with_codes(frame, tree), others)
         sure = rows is not None or (is_known(tree) and not self.context)
-        if not (sure or self._is_rowwise(expression, frame, value, others)):
+        # A few probes could miss the rows in which such a term matters.
+        across = "groupby" in expression and self.groups not in frame.columns
+        if not sure and (across or not self._is_rowwise(expression, frame, value, others)):
             if self.fitting:
                 self.state[key] = _digest(frame)
             else:
                 self.unlearned.append(expression)
         return value
+
+
+def _with_codes(frame: pd.DataFrame, tree: ast.Expression) -> pd.DataFrame:
+    """Value labels as their numbers, in a term that sets them beside numbers and not labels."""
+    nodes = list(ast.walk(tree))
+    if any(
+        isinstance(getattr(node, "value", None), str) or getattr(node, "attr", "") in ("cat", "str")
+        for node in nodes
+    ) or (isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", "") in ("C", "Q")):
+        return frame
+    codes = {str(name): label_codes(column) for name, column in frame.items()}
+    return frame.assign(**{name: found for name, found in codes.items() if found is not None})
 
 
 def is_factor(value: Any) -> bool:

@@ -81,8 +81,9 @@ def random_terms(formula: str) -> RandomTerms:
             raise InputError(f"Add {term} to the formula's right side with a +. {_POSSIBLE}")
         if last != bar + 2 or tokens[bar + 1].kind is not Token.Kind.NAME:
             raise InputError(
-                f"{term} has nested or combined groups. {_POSSIBLE} For a:b, make one column of "
-                "the two. For school/class, take (1 | school) with covariance=['nested(class)']."
+                f"{term} has nested, combined or computed groups. {_POSSIBLE} Name the column "
+                "bare, with no C(). For a:b, make one column of the two. For school/class, take "
+                "(1 | school) with covariance=['nested(class)']."
             )
         groups.append(tokens[bar + 1].token)
         parts.append((formula[start + 1 : tokens[bar].source_start], tokens[bar].token == "|"))
@@ -124,3 +125,21 @@ def standardized(effects: Effects, z: np.ndarray, team: Team) -> Effects:
             )
         transforms.append(transform)
     return dataclasses.replace(effects, transform=linalg.block_diag(*transforms))
+
+
+def check_identified(effects: Effects, z: np.ndarray, groups: np.ndarray, team: Team) -> None:
+    """Two covariances of the effects must not give every group the same one.
+
+    `z` is on the effects' basis, and `groups` numbers its rows.
+    """
+    rows, columns = np.nonzero(np.tril(np.equal.outer(effects.blocks, effects.blocks)))
+    grams = np.array([[np.bincount(groups, a * b) for a in z] for b in z])
+    a, b, c, d = rows[:, None], columns[:, None], rows, columns
+    products = team.total(np.vecdot(grams[a, c], grams[b, d]) + np.vecdot(grams[a, d], grams[b, c]))
+    sizes = np.sqrt(np.diag(products)) + 1e-150
+    if np.linalg.eigvalsh(products / np.outer(sizes, sizes))[0] < 1e-10:
+        raise InputError(
+            f"The data cannot tell apart the variances and correlations of {listing(effects.names)}"
+            ", as when a factor is constant within each group. For a variance in each of its "
+            "levels, write (0 + arm || id)."
+        )

@@ -123,6 +123,12 @@ def _read(
     optional = [name for name in outcomes if name not in (*others, *sides.covariate_columns)]
     optional = optional if traits > 1 or needs == "history" else []
     frame, lacking = drop_incomplete(used, optional, keep_empty=needs == "history")
+    if known is None and len(frame) < len(table) and "groupby" in roles.formula:
+        notes.append(
+            "The formula's groupby sees only the complete rows. To use the others too, as for a "
+            "baseline, make that term a column first."
+        )
+        warnings.warn(notes[-1], InputWarning, stacklevel=5)
 
     states = (
         (known.response_state, getattr(known.spec, "transform_state", {})) if known else ({}, {})

@@ -11,6 +11,7 @@ from qcjax.tables.frames import row_name
 _SLACK = 0.125
 _FINEST = 12
 _MONTH = 365.25 / 12
+CLOCK_CHANGE = 1.001 / 24
 
 
 def _on_steps(gaps: np.ndarray, step: float, slack: float = _SLACK) -> np.ndarray:
@@ -35,13 +36,22 @@ def common_step(gaps: np.ndarray) -> float | None:
     return None
 
 
+def calendar_step(gaps: np.ndarray) -> float | None:
+    """The step of times that miss it only by the months' lengths or a change of the clocks."""
+    if gaps.min() < 0.9 or (step := common_step(gaps)) is None:
+        return None
+    miss, months = np.abs(gaps - step * np.rint(gaps / step)).max(), step / _MONTH
+    monthly = abs(months - round(months)) < 1e-9 and miss < 3
+    return step if miss > 1e-6 and (monthly or miss < CLOCK_CHANGE) else None
+
+
 def in_steps(grouping: Grouping, step: float, name: object, rows: pd.Index) -> Grouping:
     """The same groups, with time counted in steps. `rows` are their places in the user's table."""
     gaps, order = grouping.gaps(), grouping.rows(np.arange(len(rows)))
     if (off := ~(np.isnan(gaps) | _on_steps(gaps, step))).any():
         first = int(np.argmax(off))
         raise InputError(
-            f"The fit's negative rho holds for whole steps of {step:.6g} in {name!r}, but "
+            f"The fit's rho holds for whole steps of {step:.6g} in {name!r}, but "
             f"{row_name(rows[order[first]])} and {row_name(rows[order[first + 1]])} are "
             f"{gaps[first]:.6g} apart. Give times on those steps."
         )

@@ -1,8 +1,9 @@
 """A fitted model, apart from its data, and how to run it over a sample."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,9 +12,9 @@ from jax import Array
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.markov import Markov
 from qcjax.design.reading import Needs, read_again
-from qcjax.design.sample import Recipe, Sample
+from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.distribution.mixtures import Mixture
-from qcjax.errors import InputError
+from qcjax.errors import InputError, InputWarning
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.quadrature import MOST_NODES, loadings_of
 from qcjax.runtime.compiled import fetch, pack
@@ -80,6 +81,14 @@ class Fitted:
         """New groups can be larger, or differently spaced, than the estimates allow."""
         covariance, extent = self.model.at(self.x)[3], sample.extent()
         limits, values = covariance.limits(extent), covariance.report()
+        if isinstance(covariance, Markov) and "rho" not in values and self.recipe.roles.time:
+            gaps = cast(LongSample, sample).grouping.gaps()
+            if np.any(gaps > 1.01 * covariance.step):
+                message = (
+                    f"The fit's visits were all {float(covariance.step):g} apart, so it knows no "
+                    f"decay, and treats a gap of {np.nanmax(gaps):g} as one of those."
+                )
+                warnings.warn(message, InputWarning, stacklevel=4)
         if covariance.name == "ar1" and extent.whole:
             return
         for name, (lower, upper) in limits.items():

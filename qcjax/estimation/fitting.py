@@ -21,9 +21,9 @@ from qcjax.estimation.concerns import Concern, find_concerns, quadrature_concern
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.negative_rho import allow_negative_rho
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
+from qcjax.estimation.stepped_time import allow_negative_rho, on_the_calendar
 from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
 from qcjax.likelihood.quadrature import check_nodes
@@ -212,4 +212,6 @@ def analyse(
 
         if isinstance(covariance, AR1) and roles.time is not None:
             return Analysis(*allow_negative_rho(fit(sample), fit, site.team))
+        if covariance.name == "markov" and roles.time and isinstance(sample, LongSample):
+            return fit(on_the_calendar(sample, site.team))
         return fit(sample)

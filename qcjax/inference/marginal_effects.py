@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import is_numeric
 
+_MOST_STEPS = 12
+
 
 def _sums(model: Model, x: Array, chunk: Chunk, _: Array, root: Array) -> Array:
     both = with_slopes(model, x, chunk, "mean", None, root)
@@ -32,15 +34,38 @@ def _contrasts(
 ) -> Iterator[tuple[str, Any, Any, float]]:
     """A label, the column after and before, and the size of the change."""
     levels = column.astype("category").cat.remove_unused_categories().cat.categories
-    if factor or not is_numeric(column) or set(levels) <= {0, 1}:
+    if column.dtype.kind in "Mm" and not factor:
+        day = min(pd.Timedelta(days=1), levels[-1] - levels[0])
+        before = column.clip(upper=levels[-1] - day)
+        yield "slope per day", before + day, before, day / pd.Timedelta(days=1)
+    elif factor or not is_numeric(column) or set(levels) <= {0, 1}:
         for level in levels[1:]:
             after, before = (pd.Series(v, column.index, column.dtype) for v in (level, levels[0]))
             yield f"{level} vs {levels[0]}", after, before, 1.0
-        return
-    # Steps stay within the data, beyond which a spline or a log may be undefined.
-    values, step = column.astype(float), share * float(levels[-1] - levels[0])
-    before = (values - step).clip(levels[0], levels[-1] - 2 * step)
-    yield "slope", (before + 2 * step).clip(upper=levels[-1]), before, 2 * step
+    else:
+        # Steps stay within the data, beyond which a spline or a log may be undefined.
+        values, step = column.astype(float), share * float(levels[-1] - levels[0])
+        before = (values - step).clip(levels[0], levels[-1] - 2 * step)
+        yield "slope", (before + 2 * step).clip(upper=levels[-1]), before, 2 * step
+
+
+def _jumps(design: Callable[[np.ndarray], np.ndarray], values: pd.Series) -> bool:
+    """Whether the terms jump somewhere in the values' range.
+
+    Each row takes a stretch of the range and halves it, keeping the half that changes more.
+    """
+    edges = np.linspace(values.min(), values.max(), len(values) + 1)
+    low, high = edges[:-1], edges[1:]
+    at_low, at_high = design(low), design(high)
+    least = 0.3 * np.abs(at_high - at_low).max()
+    for _ in range(12):
+        at_middle = design(middle := (low + high) / 2)
+        left = np.abs(at_middle - at_low).max(axis=0) > np.abs(at_high - at_middle).max(axis=0)
+        low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
+        high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
+        if np.abs(at_high - at_low).max() <= least:
+            return False
+    return True
 
 
 def marginal_effects(
@@ -53,12 +78,13 @@ def marginal_effects(
     recipe, root = fitted.recipe, error_directions(fitted)
     terms = getattr(recipe.spec, "formula", recipe.spec)
     known = formulas.needed_columns(terms, sample.table.columns, recipe.roles.context)
-    factors = {
-        formulas.factor_column(factor)
-        for term in terms
-        for factor in term.factors
-        if not formulas.is_lookup(factor)
-    }
+    computed = [f for term in terms for f in term.factors if not formulas.is_lookup(f)]
+    factors, inside, pooled = set(map(formulas.factor_column, computed)), set(), set()
+    for factor in computed:
+        names = formulas.factor_columns(factor, sample.table.columns, recipe.roles.context)
+        inside.update(names)
+        pooled.update(names if recipe.roles.groups in names and "groupby" in factor.expr else ())
+    known = [name for name in known if name not in pooled & {recipe.roles.groups}]
     table, typed = sample.table.reset_index(drop=True), typed_columns(sample.table, known)
     # A change in the time as a covariate leaves the visits' order and gaps as they are.
     roles = {"time": "(time)"} if recipe.roles.time in known else {}
@@ -66,14 +92,22 @@ def marginal_effects(
     counted = np.ones(sample.y.shape, bool) if sample.estimable is None else sample.estimable
     used = table.index.isin(sample.rows)
 
-    def average(name: str, values: pd.Series) -> np.ndarray:
+    def read(name: str, values: pd.Series) -> Sample:
         # The rows that were left out stay out, but keep their place in users' matrices.
         with warnings.catch_warnings(action="error", category=UnlearnedWarning):
             try:
                 changed = table.assign(**{name: values.reindex(table.index)})
-                rows = fitted.read(changed, "covariates", **roles)
+                return fitted.read(changed, "covariates", **roles)
             except UnlearnedWarning as warning:
                 raise InputError(str(warning)) from None
+
+    def stepped(name: str, column: pd.Series) -> bool:
+        if name not in inside - factors or not is_numeric(column) or column.isin([0, 1]).all():
+            return False
+        return _jumps(lambda values: read(name, pd.Series(values, column.index)).basis, column)
+
+    def average(name: str, values: pd.Series) -> np.ndarray:
+        rows = read(name, values)
         # A cell counts as observed if it enters the average.
         rows = dataclasses.replace(rows, y=np.where(counted, 1.0, np.nan))
         sums = [part for _, part in fitted.each_chunk(_sums, rows, root)]
@@ -87,7 +121,17 @@ def marginal_effects(
         if name not in known:
             raise unknown("variable of the formula", name, known)
         column = typed.loc[used, name]
-        for label, after, before, size in _contrasts(column, name in factors, share):
+        steps = name not in pooled and stepped(name, column)
+        if name in pooled or (steps and column.nunique() > _MOST_STEPS):
+            how = "jump" if steps else "use the other rows of its group"
+            message = (
+                f"{name!r} has no marginal effect, since its terms {how}. Make each such term a "
+                "column, and fit again."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+            found += [(response, name, "none", np.nan, np.nan) for response in recipe.responses]
+            continue
+        for label, after, before, size in _contrasts(column, steps or name in factors, share):
             change = (average(name, after) - average(name, before)) / (size or np.nan)
             if label == "slope" and (recipe.aliases or recipe.trait_aliases):
                 # A small step can hide within rounding that it leaves what the fit determines.
@@ -98,7 +142,7 @@ def marginal_effects(
             ]
     if not found:
         raise InputError("The formula has no variable, so there is no effect to compute.")
-    if lost := dict.fromkeys(row[1] for row in found if np.isnan(row[3])):
+    if lost := dict.fromkeys(row[1] for row in found if np.isnan(row[3]) and row[2] != "none"):
         message = (
             f"Some effects of {listing(lost)} are NaN: they average over combinations of values "
             "that the fit never saw. Give data= with the rows for which all of them exist."

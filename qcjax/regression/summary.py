@@ -69,6 +69,14 @@ def general_notes(
                 "With so large a Gamma and few groups the plain sandwich can be far too small, so "
                 "it was raised to that of the independence fit wherever it fell short."
             )
+        if any(
+            n.startswith("random.") and df < 4
+            for n, df in zip(estimates.names, freedom, strict=True)
+        ):
+            notes.append(
+                "A few groups decide the random effects' errors, so their intervals are very wide. "
+                "profile_intervals() gives the model's own."
+            )
         freedom = freedom[: record.n_coefficients]
         span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
         notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")

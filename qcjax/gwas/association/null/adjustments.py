@@ -99,11 +99,13 @@ def adjustments(sample: Sample, scores: np.ndarray, own: np.ndarray) -> tuple[np
             continue
         # When people drop out, their mean time is one more measure of how many visits they had.
         alike = np.array([abs(np.corrcoef(mean, row)[0, 1]) > 0.5 for mean in means], bool)
-        tied += [(each, traits) for each in (row, *means[alike])]
+        tied += [row, *means[alike]]
         means = means[~alike]
     loose = np.vstack([means, *free])
     basis = _with_curves(extended(plain, loose), np.vstack([fixed, loose]), scores)
     # These come last: beside them, a curve could stand in for the trait that they follow.
-    apart = [residuals(row[None], extended(basis, traits)) for row, traits in tied]
+    # Each is kept apart from every trait, or two together could span one, as with subtypes.
+    every = np.vstack([own, *causes])
+    apart = [residuals(row[None], extended(basis, every)) for row in tied]
     apart = [row for row in apart if row.std() > 1e-6]
     return extended(basis, np.vstack([basis[:0], *apart])), len(plain)

@@ -1,7 +1,8 @@
-"""A negative rho in AR(1), where the unit of time cannot express one.
+"""Counting time in steps, where its own unit would mislead.
 
-Over 14 days, rho per day is raised to an even power; over an hour, to a fractional one. So where
-times fall on equal steps, a second fit counts steps. It stands only if it is better.
+AR(1) needs that for a negative rho. Over 14 days, rho per day is raised to an even power; over an
+hour, to a fractional one. So where times fall on equal steps, a second fit counts steps. It
+stands only if it is better.
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qcjax.design.sample import LongSample
-from qcjax.design.time_steps import common_step, in_steps
+from qcjax.design.time_steps import CLOCK_CHANGE, calendar_step, common_step, in_steps
 from qcjax.errors import FitWarning
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fit_facts import Record
@@ -20,7 +21,6 @@ from qcjax.runtime.devices import Team
 Result = tuple[Record, Fitted, LongSample]
 # In standard errors of the likeness of neighbours.
 _ALIKE, _UNLIKE = 3.0, -4.0
-_CLOCK_CHANGE = 1.001 / 24
 
 
 def _likeness(fitted: Fitted, sample: LongSample, among: np.ndarray, team: Team) -> float:
@@ -55,6 +55,17 @@ def _counting_steps(sample: LongSample, step: float) -> LongSample:
     return dataclasses.replace(sample, recipe=recipe, grouping=grouping, timed=timed)
 
 
+def on_the_calendar(sample: LongSample, team: Team) -> LongSample:
+    """For the Markov form, which would take a short February for evidence of decay."""
+    gaps = sample.grouping.gaps()
+    if (step := calendar_step(team.join(gaps[~np.isnan(gaps)]))) is None:
+        return sample
+    note = f"{sample.recipe.roles.time} is counted in whole steps of {step:.4g}."
+    recipe = dataclasses.replace(sample.recipe, notes=[*sample.recipe.notes, note])
+    stepped = _counting_steps(dataclasses.replace(sample, recipe=recipe), step)
+    return dataclasses.replace(stepped, timed=True)
+
+
 def allow_negative_rho(first: Result, fit: Callable[[LongSample], Result], team: Team) -> Result:
     """`first` is the fit in the user's unit of time."""
     record, fitted, sample = first
@@ -70,7 +81,7 @@ def allow_negative_rho(first: Result, fit: Callable[[LongSample], Result], team:
         second = fit(_counting_steps(sample, step))
         if _alternates(second[1]) and second[0].objective > record.objective + 1e-6:
             miss = np.abs(gaps - step * np.rint(gaps / step)).max()
-            if step == 1 and miss < _CLOCK_CHANGE:
+            if step == 1 and miss < CLOCK_CHANGE:
                 return second
             rounded = " Gaps were rounded to whole steps." if miss > 1e-6 * step else ""
             return _warned(
