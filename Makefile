@@ -21,7 +21,8 @@ notebooks: $(VENV)/.full
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 BENCHMARKS := fit_speed jax_speed analyst_speed scan_speed scan_full run_times \
-	calibration accuracy intervals power mixed_speed mixed_intervals public_data_study
+	calibration accuracy intervals power mixed_speed mixed_intervals public_data_study \
+	relatives related_speed noncentrality
 benchmarks-quick: $(VENV)/.full
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --quick; done
 

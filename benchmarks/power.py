@@ -28,7 +28,7 @@ BASES = {
     "bernoulli": qc.Bernoulli(),
     "poisson": qc.Poisson(),
 }
-NAMES, VARIANTS, CAUSAL, SIZE = list("abcd"), 1_000, 10, 0.002
+NAMES, VARIANTS, CAUSAL, SIZE = list("abcd"), 300, 25, 0.002
 
 
 def run(folder, words, *more):
@@ -105,6 +105,7 @@ def simulation(name, effect, samples, replicates, programs, kinship, device):
                     dict(zip(NAMES, families, strict=True)),
                     x.assign(IID=ids),
                     progress=False,
+                    log=lambda _: None,
                     device=device,
                     **more,
                 ).table
@@ -130,9 +131,10 @@ def simulation(name, effect, samples, replicates, programs, kinship, device):
 
 if __name__ == "__main__":
     parser = c.parser(__doc__)
-    parser.add_argument("--samples", type=int, default=2_000, help="the paper has 5000")
+    parser.add_argument("--samples", type=int, default=5_000, help="as in the paper")
+    parser.add_argument("--gemma", action="store_true", help="add GEMMA, which takes far longer")
     parser.add_argument(
-        "--replicates", type=int, default=5, help="for each effect, with 10 causal variants each"
+        "--replicates", type=int, default=25, help="for each effect, with 25 causal variants each"
     )
     args = parser.parse_args()
     c.print_machine()
@@ -140,7 +142,7 @@ if __name__ == "__main__":
     samples, replicates, effects = (
         (300, 1, {"V": [0.5]}) if args.quick else (args.samples, args.replicates, effects)
     )
-    programs = [name for name in ("plink2", "gemma") if c.installed(name)]
+    programs = [name for name in ("plink2", "gemma")[: 1 + args.gemma] if c.installed(name)]
     with tempfile.TemporaryDirectory() as shared:
         if "gemma" in programs:
             write_kinship(Path(shared), samples)

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    label: str, total: int | None, wanted: bool | None
+) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each amount done. By default, only people see the bar."""
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted):
         yield lambda done: None

@@ -206,11 +206,11 @@ def test_ssf_holds_only_what_the_standard_allows(tmp_path):
             "EFFECT_ALLELE": ["G", "g", "GT", "G", "G", "G", "I", "*", "<CN0>", "N", "G"],
             "GLM_BETA_y": [0.5] * 10 + [np.nan],
         }
-    ).assign(ID="rs1", OTHER_ALLELE="A", EAF=0.3, N=90, CHISQ=4.0, GLM_SE_y=0.25)
+    ).assign(**{"EAF y": 0.3, "N y": 90}, ID="rs1", OTHER_ALLELE="A", CHISQ=4.0, GLM_SE_y=0.25)
 
     def exported(table, genome):
-        study, log = Study({"y": 99}, genome, pd.Categorical(["other"] * len(table))), []
-        (path,) = write_ssf(table, tmp_path / "r", study, None, log.append)
+        study, log = Study(["y"], genome, pd.Categorical(["other"] * len(table))), []
+        (path,) = write_ssf([table.reset_index(drop=True)], tmp_path / "r", study, None, log.append)
         return list(pd.read_csv(path, sep="\t").variant_id), " ".join(log)
 
     ids, log = exported(table, Genome())

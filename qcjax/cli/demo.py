@@ -46,7 +46,7 @@ def gwas(
         "qcjax-demo"
     ),
 ) -> None:
-    """Simulate a small cohort with planted variants, write PLINK files, and scan them."""
+    """Simulate some families with planted variants, write PLINK files, and scan them."""
     with plain_errors():
         mark = out / ".qcjax-demo"
         names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.tsv"]
@@ -61,9 +61,9 @@ def gwas(
         planted = write_cohort(out)
         mark.touch()
         print(
-            f"Simulated a cohort with effects at {', '.join(planted)}. Running the equal of:\n\n"
+            f"Simulated families with effects at {', '.join(planted)}. Running the equal of:\n\n"
             f"  qcjax gwas --bfile {out}/cohort --pheno {out}/pheno.txt \\\n"
-            f"    --covar {out}/covar.txt --out {out}/scan --overwrite \\\n"
+            f"    --covar {out}/covar.txt --out {out}/scan --overwrite --related \\\n"
             f"    --traits {TRAITS}\n",
             flush=True,
         )
@@ -74,9 +74,10 @@ def gwas(
             out / "covar.txt",
             out=out / "scan",
             overwrite=True,
+            related=True,
             log=print,
         )
-        leads = found.leads.filter(regex="CHROM|POS|^ID|LOG10P|BETA")
+        leads = found.leads.filter(regex="^(CHROM|POS|ID|LOG10P|BETA)")
         print(
             f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and "
             f"{found.files[3]}"

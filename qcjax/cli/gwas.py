@@ -16,11 +16,12 @@ def _option(panel: str, metavar: str | None, purpose: str, *names: str) -> Any:
 
 
 IN, MODEL, CHOOSE, OUT, RUN = "Input", "Model", "Samples and variants", "Output", "Running"
+KIN = "Relatives"
 _SEVERAL = "Repeat it, or use * for several files."
 Threshold = Annotated[float, _option(OUT, "P", "The p-value for lead variants.")]
 
 
-def _files(given: list[str] | None, suffix: str) -> list[str]:
+def _files(given: list[str] | None, suffix: str = "") -> list[str]:
     found = []
     for name in given or []:
         name = name if name.endswith(suffix) else name + suffix
@@ -112,8 +113,33 @@ def gwas(
     ref_allele: Annotated[
         str | None, _option(OUT, "WHICH", "For --ssf, REF is `effect`, `other` or `unknown`.")
     ] = None,
+    related: Annotated[
+        bool, _option(KIN, None, "Allow for relatives and polygenic background.", "--related")
+    ] = False,
+    model_variants: Annotated[
+        Path | None, _option(KIN, "FILE", "IDs of the variants that measure kinship.")
+    ] = None,
+    model_genotypes: Annotated[
+        list[str] | None, _option(KIN, "PREFIX", f"Other files to take them from. {_SEVERAL}")
+    ] = None,
+    model_file: Annotated[
+        Path | None, _option(KIN, "FILE", "The fitted model: used if it exists, else written.")
+    ] = None,
+    rank_normal: Annotated[
+        bool, _option(MODEL, None, "Give Gaussian traits normal scores.", "--rank-normal")
+    ] = False,
+    condition: Annotated[
+        str | None, _option(MODEL, "IDS", "Variants to adjust for: rs1,rs2 or a file.")
+    ] = None,
+    random: Annotated[
+        str | None, _option(MODEL, "TERMS", "With --repeated, random effects: '1' or '1 + t'.")
+    ] = None,
+    by_time: Annotated[
+        bool, _option(MODEL, None, "Test the level and the slope in --time.", "--by-time")
+    ] = False,
+    min_info: Annotated[float, _option(CHOOSE, "R2", "The least INFO of dosages.")] = 0.0,
 ) -> None:
-    """Scan a genome with one joint test for all traits. Samples are assumed unrelated.
+    """Scan a genome with one joint test for all traits. With relatives, give --related.
 
     After an interruption, the same command resumes.
     """
@@ -132,9 +158,11 @@ def gwas(
         }
         given |= {
             "traits": o.composed(traits),
+            "model_genotypes": _files(model_genotypes) or None,
             "covariates": None if covariates is None else o.listed(o.composed(covariates)),
             "categorical": o.listed(o.composed(categorical)),
             "covariance": covariance and o.covariance_argument(covariance),
+            "stream": True,
             "read_options": {name: value for name, value in reading.items() if value},
         }
         start_jax()
@@ -153,10 +181,11 @@ def plot(
     """Draw a scan's Manhattan and QQ plots again, and list its lead variants."""
     with plain_errors():
         from qcjax.gwas.reports.files import read_results, write_summaries
+        from qcjax.gwas.reports.overview import genome_length, overview_of
 
         if not 0 < threshold <= 1:
             raise InputError(f"--threshold is {threshold}. Give a p-value, such as 5e-8.")
         prefix = out or results.with_name(results.name.removesuffix(".gz").removesuffix(".tsv"))
-        print(
-            "Wrote", ", ".join(map(str, write_summaries(read_results(results), prefix, threshold)))
-        )
+        table = read_results(results)
+        overview = overview_of([table], threshold, genome_length([table]))
+        print("Wrote", ", ".join(map(str, write_summaries(overview, prefix))))

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from qcjax.datasets.sibships import Sibships
+
 TRAITS = "bmi:gaussian,diabetes:bernoulli,visits:negative_binomial"
 
 
@@ -43,19 +45,23 @@ def spaced_variants(count: int) -> pd.DataFrame:
 def write_cohort(
     folder: Path, samples: int = 4_000, count: int = 10_000, seed: int = 0
 ) -> list[str]:
-    """Write cohort.bed, .bim, .fam, pheno.txt and covar.txt. Returns the planted variants."""
+    """Write cohort.bed, .bim, .fam, pheno.txt and covar.txt. Returns the planted variants.
+
+    The people come in families of four, a fifth of them with identical twins.
+    """
     rng, variants = np.random.default_rng(seed), spaced_variants(count)
     planted = (np.array([0.08, 0.3, 0.52, 0.71, 0.9]) * count).astype(int)
-    frequency = rng.uniform(0.02, 0.5, (count, 1))
+    frequency, families = rng.uniform(0.02, 0.5, count), Sibships.of(samples, 4, 0.2)
     frequency[planted] = 0.3
-    g = sum(rng.random((count, samples), np.float32) < frequency for _ in range(2))
+    g = families.genotypes(rng, frequency)
     # The variants move one trait, or several by less than one alone could show.
     effects = np.array(
-        [[0.22, 0, 0], [0, 0.3, 0], [0, 0, 0.4], [0.12, -0.14, 0], [0.11, 0.11, -0.2]]
+        [[0.25, 0, 0], [0, 0.33, 0], [0, 0, 0.4], [0.15, -0.17, 0], [0.12, 0.12, -0.22]]
     )
     age, sex = rng.normal(55, 8, samples).round(), rng.integers(2, size=samples)
-    noise = 0.55 * rng.normal(size=(samples, 1)) + 0.83 * rng.normal(size=(samples, 3))
-    latent = (g[planted].T - 0.6) @ effects + noise + (0.02 * (age - 55) + 0.2 * sex)[:, None]  # pyright: ignore
+    noise = 0.55 * rng.normal(size=(samples, 1)) + 0.55 * rng.normal(size=(samples, 3))
+    noise += 0.63 * families.background(rng, 3)
+    latent = (g[planted].T - 0.6) @ effects + noise + (0.02 * (age - 55) + 0.2 * sex)[:, None]
 
     ids = [f"{k + 1:06d}" for k in range(samples)]
     people = pd.DataFrame({"FID": ids, "IID": ids})
@@ -65,7 +71,7 @@ def write_cohort(
         visits=rng.poisson(np.exp(0.8 + 0.5 * latent[:, 2])),
     )
     folder.mkdir(parents=True, exist_ok=True)
-    write_bed(folder / "cohort", ids, variants, [np.asarray(g)])
+    write_bed(folder / "cohort", ids, variants, [g])
     pheno.to_csv(folder / "pheno.txt", sep="\t", index=False, na_rep="NA")
     people.assign(age=age, sex=np.array(["F", "M"])[sex]).to_csv(
         folder / "covar.txt", sep="\t", index=False

@@ -18,6 +18,8 @@ from qcjax.genotypes.text_files import read_samples
 
 # bgen holds the interpreter's lock as it decodes. Taking turns lets one thread multiply meanwhile.
 _DECODING = threading.Lock()
+# Tuples of this many variants at a time take little memory.
+_ROWS = 20_000
 
 
 def open_bgen(path: Path) -> Any:
@@ -105,19 +107,21 @@ def _bgen_samples(path: Path, handle: Any, sample_file: Path | None) -> pd.DataF
 
 
 def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
-    rows, end = [], 0
-    for index in range(len(handle)):
+    parts, rows, end, count = [], [], 0, len(handle)
+    for index in range(count):
         variant = handle[index]
         name = variant.varid if variant.rsid in ("", ".") and variant.varid else variant.rsid
         first, *others = variant.alleles
         effect = ",".join(others) or ","
         rows.append((variant.chrom, variant.pos, name, effect, first, variant.fileoffset))
         end = max(end, variant.next_variant_offset)
-    if len(rows) != handle.header.nvariants or end > path.stat().st_size:
+        if len(rows) == _ROWS or index == count - 1:
+            parts.append(pd.DataFrame(rows, columns=[*VARIANT_COLUMNS, "offset"]))
+            rows = []
+    if not count or count != handle.header.nvariants or end > path.stat().st_size:
         raise ValueError("its variants do not match its header or its .bgi index")
     # An index may number the variants in another order than the file's.
-    variants = pd.DataFrame(rows, columns=[*VARIANT_COLUMNS, "offset"]).sort_values("offset")
-    return variants[VARIANT_COLUMNS]
+    return pd.concat(parts, ignore_index=True).sort_values("offset")[VARIANT_COLUMNS]
 
 
 def bgen_source(path: Path, sample_file: Path | None) -> Source:

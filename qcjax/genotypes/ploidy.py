@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ class Alleles(NamedTuple):
     #: Whether every call is haploid, and how many subjects could have one.
     haploid: np.ndarray
     eligible: np.ndarray
+    #: The variance of calls that are certain, under random mating.
+    variance: np.ndarray
 
 
 def count_alleles(
@@ -33,7 +35,23 @@ def count_alleles(
         on_x = np.clip((mean * called - males[:, 1] / 2) / copies, 0, 1)
     frequency = np.where(called > 0, np.where(mixed, on_x, mean / 2), np.nan)
     minor = copies * np.minimum(frequency, 1 - frequency)
-    return Alleles(frequency, minor, haploid, reader.eligible(variants))
+    doubled = haploid + mixed * males[:, 0] / np.maximum(called, 1)
+    variance = 2 * frequency * (1 - frequency) * (1 + doubled)
+    return Alleles(frequency, minor, haploid, reader.eligible(variants), variance)
+
+
+def are_hard_calls(genotypes: np.ndarray) -> np.ndarray:
+    """For each row. Dosages mostly give themselves away in the first few samples."""
+
+    def whole(values: np.ndarray) -> Any:
+        return ~(np.abs(values - np.rint(values)) > 1e-4).any(axis=-1)
+
+    if genotypes.dtype.kind == "i":
+        return np.ones(len(genotypes), bool)
+    hard = whole(genotypes[:, :256])
+    for row in np.flatnonzero(hard):
+        hard[row] = whole(genotypes[row])
+    return hard
 
 
 def with_sexes(

@@ -4,10 +4,12 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute
 
 from qcjax.errors import InputError
 from qcjax.genotypes.chromosomes import Genome
@@ -29,11 +31,17 @@ def listed_words(given: Any) -> list[list[str]]:
     return [words for line in _text(Path(given)).splitlines() if (words := line.split())]
 
 
-def _listed_ids(given: Any) -> set[str]:
+def listed_ids(given: Any) -> list[str]:
     if isinstance(given, str | os.PathLike):
         # One split, since a list for each of a million lines is slow.
-        return set(_text(Path(given)).split())
-    return {word for words in listed_words(given) for word in words}
+        return _text(Path(given)).split()
+    return [word for words in listed_words(given) for word in words]
+
+
+def with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
+    # pandas' own isin converts the list to Arrow one item at a time.
+    wanted, compute = pa.array(ids, pa.large_string()), cast(Any, pyarrow.compute)
+    return [t[np.array(compute.is_in(pa.array(t["ID"]), wanted), bool)] for t in tables]
 
 
 def _chromosomes(given: str | int | Iterable[Any], genome: Genome) -> set[str]:
@@ -53,9 +61,7 @@ def select_variants(
         log(f"Left out {excluded} variants with a negative position, PLINK's mark for excluded.")
         tables = [t[t["POS"] >= 0] for t in tables]
     if extract is not None:
-        wanted = _listed_ids(extract)
-        # pandas' own isin converts the list to Arrow one item at a time.
-        tables = [t[np.array([name in wanted for name in t["ID"].tolist()], bool)] for t in tables]
+        tables = with_ids(tables, listed_ids(extract))
     if chromosomes is not None:
         codes = _chromosomes(chromosomes, genome)
         tables = [t[genome.codes(t["CHROM"]).isin(codes)] for t in tables]

@@ -3,11 +3,14 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.genotypes.sample_ids import sex_codes
+
+_ROWS = 20_000
 
 
 def read_columns(
@@ -35,8 +38,10 @@ def read_columns(
             raise ValueError(f"expected the columns {' '.join(wanted)}")
         places |= {name: names.index(name) for name in optional if name in names[:width]}
         used = sorted(places.values())
-        table = pd.read_csv(
-            stream, sep=r"\s+", header=None, usecols=used, dtype="str", na_filter=False, quoting=3
+        options: dict[str, Any] = {"dtype": "str", "na_filter": False, "quoting": 3}
+        # In parts, since each cell is a Python string at first.
+        table = pd.concat(
+            pd.read_csv(stream, sep=r"\s+", header=None, usecols=used, chunksize=_ROWS, **options)
         )
     except ValueError as error:
         raise InputError(f"Cannot read {path}: {error}. Write it again with plink2.") from None

@@ -1,7 +1,8 @@
 """A genome scan in five steps: check, match, fit, run and report."""
 
+import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,19 @@ from qcjax.gwas.association.block import Scanner, Testing
 from qcjax.gwas.association.null.fitting import NullModel
 from qcjax.gwas.association.variants.score_test import Filters
 from qcjax.gwas.cohort.assembly import Variables, assemble
+from qcjax.gwas.cohort.conditioning import conditioned
+from qcjax.gwas.cohort.normal_scores import with_normal_scores
 from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
 from qcjax.gwas.cohort.uninformative import without_decided_levels
-from qcjax.gwas.execution.checkpoints import Checkpoints, digest
+from qcjax.gwas.execution.checkpoints import Checkpoints
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import make_jobs, run_jobs
+from qcjax.gwas.execution.related import Relatives
 from qcjax.gwas.execution.workers import Cluster
 from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.destination import Destination
-from qcjax.gwas.reports.log import Log
+from qcjax.gwas.reports.log import Log, log_findings
+from qcjax.gwas.reports.overview import genome_length, overview_of
 from qcjax.gwas.reports.result import Scan, results_table
 from qcjax.gwas.reports.ssf import Study
 from qcjax.regression.fit_reports import analysis_of
@@ -70,8 +75,18 @@ def scan(
     log: Callable[[str], None] | None = None,
     autosomes: int | None = None,
     ref_allele: str | None = None,
+    related: bool = False,
+    model_variants: Any = None,
+    model_genotypes: Any = None,
+    model_file: str | os.PathLike[str] | None = None,
+    rank_normal: bool = False,
+    condition: Any = None,
+    random: str | None = None,
+    by_time: bool = False,
+    min_info: float = 0.0,
+    stream: bool = False,
 ) -> Scan:
-    """Test each variant against all traits at once. Samples are assumed unrelated.
+    """Test each variant against all traits at once. Without `related`, samples must be unrelated.
 
     Args:
         genotypes: a .bed, .pgen or .bgen file, or a list of them; a DataFrame of samples by
@@ -82,6 +97,7 @@ def scan(
         covariates: the columns to adjust for, from either table. By default, all of `covar`.
         categorical: covariates whose numbers are labels.
         covariance: as in `fit_multivariate`, or with `repeated` as in `fit`. So too `rank`.
+            With `related` or `rank_normal`, several traits default to `"independent"`.
         repeated: `pheno` has one trait and a row for each visit, perhaps with a `time`.
         minus_nine: `"missing"` or `"value"`, if -9 stands where it could be a measurement.
         binary_coding: `"12"` if a binary trait has 1 for controls, 2 for cases and 0 for missing.
@@ -109,50 +125,95 @@ def scan(
         autosomes: their number, if not 22. X, Y, XY and MT may then have the next four numbers.
         ref_allele: for `ssf`, which allele is the reference genome's, if the files do not say:
             `"effect"`, `"other"` or `"unknown"`.
+        related: allow for relatives, ancestry and polygenic background, by a polygenic model that
+            leaves out the chromosome under test. Nothing is refitted.
+        model_variants: the variants of that model: a file, or a list of IDs. By default, common,
+            well-called and thinned autosomal ones, whatever is tested.
+        model_genotypes: other files to take them from.
+        model_file: the fitted model, to share among scans. It is read if it exists, and otherwise
+            written. By default it goes to `PREFIX.model.npz`.
+        rank_normal: replace each Gaussian trait by the normal scores of its ranks.
+        condition: variants to adjust for: `"rs1,rs2"`, a list or a file.
+        random: with `repeated`, each person's random effects in the null: `"1"` or `"1 + t"`.
+        by_time: with `repeated`, test the effects on the level and on the slope in `time` jointly.
+        min_info: the least INFO of dosages to test.
+        stream: leave the results on disk, as the command does. `table` reads them when first used.
     """
     # 1. Check the arguments.
     tell, cluster = Log(log), Cluster(client, workers)
-    filters = Filters(float(min_mac), float(min_carriers), float(max_missing))
+    filters = Filters(*map(float, (min_mac, min_carriers, max_missing, min_info)))
     testing = Testing(filters, refit, refit_threshold, precision)
     destination = Destination(
-        None if out is None else Path(out), threshold, ssf, overwrite, ref_allele
+        None if out is None else Path(out), threshold, ssf, overwrite, ref_allele, stream
     )
     destination.check(inputs=(pheno, covar))
+    shared = None if model_file is None else Path(model_file)
+    relatives = Relatives(
+        related, model_variants, model_genotypes, shared, destination.model, progress, tell
+    )
     extra = (
         [] if covariance is None or not repeated else feature_columns(make_covariance(covariance))
     )
-    variables = Variables(parse_traits(traits), covariates, categorical, repeated, time, extra)
+    variables = Variables(
+        parse_traits(traits), covariates, categorical, repeated, time, extra, random, by_time
+    )
     codes = Codes(minus_nine, binary_coding, tell)
+    if (related or rank_normal) and not repeated and covariance is None and rank is None:
+        covariance = "independent"
+    if related and refit != "none":
+        tell("No variant is refitted: a likelihood ratio would take relatives as independent.")
+        testing = dataclasses.replace(testing, refit="none")
 
     with cluster.sharing_gpus():
         # 2. Choose the variants, and match the samples.
         sources = open_sources(genotypes, sample)
-        genome = find_genome(sources, autosomes, tell)
+        others = [] if model_genotypes is None else open_sources(model_genotypes, sample)
+        genome = find_genome(sources + others, autosomes, tell)
         variants = select_variants(
             [each.variants for each in sources], extract, chromosomes, region, genome, tell
         )
-        cohort = assemble(pheno, covar, sources, variables, keep, codes, read_options or {})
+        cohort = assemble(
+            pheno, covar, sources + others, variables, keep, codes, read_options or {}
+        )
+        cohort = conditioned(cohort, sources + others, condition, tell)
         cohort = without_decided_levels(cohort, variables.traits, tell)
+        cohort = with_normal_scores(cohort, variables.traits, rank_normal, tell)
         readers = [
             with_sexes(*each, genome, tell)
-            for each in zip(cohort.readers, sources, variants, strict=True)
+            for each in zip(cohort.readers, sources, variants, strict=False)
         ]
-        jobs = make_jobs(variants, readers[0].columns.size, block_size)
 
         # 3. Fit the null model.
-        null = NullModel(variables, covariance, rank, device).fit(cohort, refit != "none", tell)
-        scanner = Scanner.of(analysis_of(null), readers, testing, device)
+        null = NullModel(variables, covariance, rank, device).fit(
+            cohort, testing.refit != "none", tell
+        )
+        scanner = Scanner.of(analysis_of(null), readers, testing, device, time if by_time else None)
+        if scanner.trend is not None:
+            centre = (cohort.table[time] - scanner.trend).mean()
+            tell(f"The effect on the level is that at {time} = {centre:.6g}, the weighted mean.")
+        folds = heritability = None
+        if related:
+            own = others or sources
+            model = relatives.model(scanner, cohort.table, own, cohort.readers[-len(own) :], genome)
+            heritability = relatives.describe(model, variables.effects)
+            scanner = dataclasses.replace(scanner, polygenic=model)
+            folds = [model.folds_of(table, genome) for table in variants]
 
         # 4. Run the jobs.
+        jobs = make_jobs(variants, readers[0].columns.size, block_size, folds)
         identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
-        identity["sexes"] = digest(*(part for reader in readers for part in reader.sexes or ()))
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
-        found = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
+        results = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
 
     # 5. Report.
-    table = results_table(pd.concat(variants, ignore_index=True), found, list(variables.traits))
-    sizes = dict(zip(variables.traits, map(int, scanner.null.observed[0]), strict=True))
-    study = Study(sizes, genome, destination.references(sources, variants))
-    result = destination.report(per_allele(table, genome), null, study, tell)
+    def strips(own: bool = False) -> Iterator[pd.DataFrame]:
+        for strip in results.strips(variants):
+            yield per_allele(results_table(*strip, variables.effects, by_time, own), genome)
+
+    table: Any = None if stream else pd.concat(strips(), ignore_index=True)
+    overview = overview_of(strips() if stream else [table], threshold, genome_length(variants))
+    log_findings(overview, related, tell)
+    study = Study(variables.effects, genome, destination.references(sources, variants))
+    files = destination.write(strips, overview, null, study, tell)
     checkpoints.discard()
-    return result
+    return Scan(table, null, threshold, tuple(tell.lines), tuple(files), heritability)

@@ -65,7 +65,10 @@ def _label_leads(axes: Any, x: pd.Series, leads: pd.DataFrame, width: float) -> 
         )
 
 
-def manhattan(table: pd.DataFrame, leads: pd.DataFrame, threshold: float) -> Picture:
+def manhattan(
+    table: pd.DataFrame, leads: pd.DataFrame, threshold: float, count: int | None = None
+) -> Picture:
+    """`count` is the number of variants tested, if the table has been thinned."""
     figure = Picture(12, 5)
     axes: Any = figure.subplots()
     codes, names = pd.factorize(table["CHROM"])
@@ -105,7 +108,8 @@ def manhattan(table: pd.DataFrame, leads: pd.DataFrame, threshold: float) -> Pic
     )
     some = f", the strongest {_MOST_LABELS} labelled" if len(leads) > _MOST_LABELS else ""
     figure.suptitle(
-        f"{ys.size:,} variants tested; {len(leads)} lead variants at p < {threshold:g}{some}",
+        f"{count or ys.size:,} variants tested; {len(leads)} lead variants at "
+        f"p < {threshold:g}{some}",
         fontsize=11,
     )
     return figure
@@ -116,15 +120,12 @@ def qq(log10p: pd.Series, inflation: float) -> Picture:
     axes: Any = figure.subplots()
     observed = np.sort(log10p.dropna().to_numpy())[::-1]
     if n := observed.size:
-        expected = -np.log10((np.arange(n) + 0.7) / (n + 0.4))
-        ranks = np.unique(np.geomspace(1, n, 300).round().astype(int))
+        ranks = np.unique(np.geomspace(1, n, 3_000).round().astype(int))
+        expected, observed = -np.log10((ranks - 0.3) / (n + 0.4)), observed[ranks - 1]
         band = [-np.log10(special.betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.975)]
-        axes.fill_between(
-            expected[ranks - 1], *band, color=GUIDE, alpha=0.25, linewidth=0, label="95% band"
-        )
-        axes.plot(expected[ranks - 1], expected[ranks - 1], color=GUIDE, linewidth=1)
-        drawn = _visible(expected, observed)
-        axes.plot(expected[drawn], observed[drawn], ".", color=DARK, markersize=5)
+        axes.fill_between(expected, *band, color=GUIDE, alpha=0.25, linewidth=0, label="95% band")
+        axes.plot(expected, expected, color=GUIDE, linewidth=1)
+        axes.plot(expected, observed, ".", color=DARK, markersize=5)
         _height(axes, max(observed[0], band[0][0]))
         axes.legend(frameon=False, loc="upper left")
     factor = f"{inflation:.3f}" if np.isfinite(inflation) else "unknown"

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from qcjax.gwas.association.null.scores import Null, make_null
 from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
 from qcjax.gwas.association.variants.refit import Refit, refit
 from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
+from qcjax.gwas.relatives.polygenic import Polygenic
 from qcjax.runtime.batches import aligned_zeros
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
@@ -48,6 +50,8 @@ class Testing:
         check_share("refit_threshold", self.refit_threshold)
         if self.filters.max_missing != 0:
             check_share("max_missing", self.filters.max_missing)
+        if self.filters.min_info != 0:
+            check_share("min_info", self.filters.min_info)
 
     def critical(self, traits: int) -> float:
         """The statistic that `refit_threshold` stands for."""
@@ -60,6 +64,8 @@ class Job(NamedTuple):
     multiallelic: np.ndarray
     #: The block's results in an older format, whose refits may still serve.
     older: Found | None = None
+    #: For each variant, which chromosomes the polygenic model leaves out.
+    folds: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,15 +76,25 @@ class Scanner:
     readers: list[Reader]
     testing: Testing
     device: Any
+    #: If slopes are tested, each row's time from the mean.
+    trend: np.ndarray | None = None
+    polygenic: Polygenic | None = None
 
     @staticmethod
-    def of(analysis: Analysis, readers: list[Reader], testing: Testing, device: Any) -> "Scanner":
+    def of(
+        analysis: Analysis, readers: list[Reader], testing: Testing, device: Any, time: str | None
+    ) -> "Scanner":
+        """With the column `time`, a variant's effect on the slope is tested too."""
         _, fitted, sample = analysis
         assert sample is not None
+        trend = None if time is None else sample.table[time].to_numpy(float)[sample.rows]
         with working():
-            null = make_null(fitted, sample)
+            null = make_null(fitted, sample, trend)
+        if trend is not None:
+            first = np.argmin(sample.group_numbers())
+            trend = trend - trend[first] + cast(np.ndarray, null.glms[-1].trend)[0]
         bare = dataclasses.replace(sample, table=pd.DataFrame())
-        return Scanner(fitted, bare, null, readers, testing, device)
+        return Scanner(fitted, bare, null, readers, testing, device, trend)
 
     @property
     def critical(self) -> float:
@@ -89,16 +105,20 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
-    def _by_sexes(self) -> dict[bytes | None, Subsets]:
-        return {}
+    def _made(self) -> Callable[[bytes | None, int], Subsets]:
+        # Each is as large as the null, and chromosomes mostly come one after another.
+        @functools.lru_cache(3)
+        def subsets(male: bytes | None, fold: int) -> Subsets:
+            null = self.null if self.polygenic is None else self.null.given(self.polygenic, fold)
+            males = None if male is None else np.frombuffer(male, bool)
+            return Subsets(null, self._site, np.dtype(self.testing.precision).type, males)
 
-    def _subsets(self, reader: Reader) -> Subsets:
+        return subsets
+
+    def _subsets(self, reader: Reader, fold: int = 0) -> Subsets:
         """Files that agree on who is male share them."""
         male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
-        if (key := None if male is None else male.tobytes()) not in self._by_sexes:
-            dtype = np.dtype(self.testing.precision).type
-            self._by_sexes.setdefault(key, Subsets(self.null, self._site, dtype, male))
-        return self._by_sexes[key]
+        return self._made(None if male is None else male.tobytes(), fold)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -124,13 +144,14 @@ class Scanner:
         self, reader: Reader, variants: np.ndarray, shares: list[Share], found: Found
     ) -> None:
         """Test some shares of one subset together. Their rows are those of the whole block."""
-        subsets, rows, sums, called, males = zip(*shares, strict=True)
+        subsets, rows, sums, called, males, hard = zip(*shares, strict=True)
         subset, rows = subsets[0], np.concatenate(rows)
         sums = Sums(*map(np.concatenate, zip(*sums, strict=True)))
         part = score_tests(
             sums,
             Called(*map(np.concatenate, zip(*called, strict=True))),
             count_alleles(reader, variants[rows], sums.called, sums.mean, np.concatenate(males)),
+            np.concatenate(hard),
             subset.null,
             self.testing.filters,
             lambda some: subset.narrowed(self._read(reader, variants[rows[some]])),
@@ -138,11 +159,10 @@ class Scanner:
         for name, values in part.items():
             found[name][rows] = values
 
-    def _score_tests(self, job: Job) -> Found:
-        found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
-        reader, biallelic = self.readers[job.source], np.flatnonzero(~job.multiallelic)
+    def _score_tests(self, job: Job, biallelic: np.ndarray, fold: int, found: Found) -> None:
+        reader = self.readers[job.source]
         waiting: dict[Subset, list[Share]] = {}
-        subsets, borrowed = self._subsets(reader), []
+        subsets, borrowed = self._subsets(reader, fold), []
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
             reader.read(job.variants[rows], tile := self._tile(reader.dtype))
@@ -154,7 +174,6 @@ class Scanner:
                     self._test(reader, job.variants, waiting.pop(share.subset), found)
         for shares in waiting.values():
             self._test(reader, job.variants, shares, found)
-        return found
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
@@ -169,15 +188,19 @@ class Scanner:
                 packed(~(genotype[0] >= 0))[None]
             )
             impute = called.size[0] >= (1 - _IMPUTED) * self.null.size and not called.unlike[0]
-            result = refit(self.fitted, self.sample, genotype[0], self._site, impute)
+            result = refit(self.fitted, self.sample, genotype[0], self._site, impute, self.trend)
         if result is None:
             found["note"][row] = Note.REFIT_FAILED
         else:
             self._keep_refit(found, row, result)
 
     def __call__(self, job: Job) -> Found:
+        found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
+        folds = np.zeros(job.variants.size, int) if job.folds is None else job.folds
         with working(self._site):
-            found = self._score_tests(job)
+            for fold in np.unique(folds).tolist():
+                rows = np.flatnonzero((folds == fold) & ~job.multiallelic)
+                self._score_tests(job, rows, fold, found)
         least = {"hits": self.critical, "all": 0.0}.get(self.testing.refit, np.inf)
         for row in np.flatnonzero(found["chisq"] >= least).tolist():
             old = job.older

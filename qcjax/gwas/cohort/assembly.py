@@ -16,7 +16,7 @@ from qcjax.gwas.cohort.lookup import Named
 from qcjax.gwas.cohort.matching import match_samples
 from qcjax.gwas.cohort.phenotypes import Codes, chosen_covariates
 from qcjax.tables.column_types import typed_columns
-from qcjax.tables.frames import select
+from qcjax.tables.frames import is_numeric, select
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,14 +31,40 @@ class Variables:
     time: str | None
     #: Those that the covariance reads.
     extra: Sequence[str]
+    #: The terms before the bar of the null model's random effects.
+    random: str | None = None
+    by_time: bool = False
 
     def __post_init__(self) -> None:
         if self.repeated and len(self.traits) > 1:
             raise InputError(
                 f"Repeated measures take one trait, not {listing(self.traits)}. Scan each in turn."
             )
-        if self.time is not None and not self.repeated:
-            raise InputError("--time is for repeated measures. Give --repeated, or leave it out.")
+        for flag, given in {
+            "time": self.time,
+            "random": self.random,
+            "by-time": self.by_time,
+        }.items():
+            if given and not self.repeated:
+                raise InputError(
+                    f"--{flag} is for repeated measures. Give --repeated, or leave it out."
+                )
+        if self.by_time and self.time is None:
+            raise InputError("--by-time needs the time of each visit. Give its column: --time.")
+        if self.random is not None and (not self.random.strip() or set("|~") & set(self.random)):
+            raise InputError(f"Cannot read --random {self.random!r}. Give '1', or '1 + t'.")
+
+    @property
+    def slopes(self) -> list[str]:
+        """The columns that must have a fixed slope, since they have a random or a genetic one."""
+        terms = (term.strip().strip("`") for term in (self.random or "1").split("+"))
+        names = [*terms, *[self.time] * self.by_time]
+        return [name for name in dict.fromkeys(names) if name and not name.isdecimal()]
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of a variant's effects."""
+        return [*self.traits, *(f"{name}_x_{self.time}" for name in self.traits if self.by_time)]
 
 
 class Cohort(NamedTuple):
@@ -83,10 +109,13 @@ def assemble(
     tables = [id_table(pheno, {**reading, "needs": traits})]
     tables += [] if covar is None else [id_table(covar, reading)]
     asked = [*traits, *(variables.covariates or ()), *variables.categorical, *variables.extra]
+    asked += variables.slopes
     tables = with_names(tables, asked if time is None else [*asked, time], codes.log)
-    names = chosen_covariates(
-        tables[0], tables[1] if covar is not None else None, variables.covariates, traits, time
-    )
+    others = tables[1] if covar is not None else None
+    names = chosen_covariates(tables[0], others, variables.covariates, traits, time)
+    if added := [name for name in variables.slopes if name not in names]:
+        names = chosen_covariates(tables[0], others, [*names, *added], traits, time)
+        codes.log(f"Added {', '.join(added)} to the covariates, for the mean trend.")
     if stray := [name for name in variables.categorical if name not in names]:
         raise InputError(
             f"--categorical names {listing(stray)}, but the covariates are {listing(names)}."
@@ -100,5 +129,10 @@ def assemble(
     table, columns = match_samples(
         first, rest[0] if rest else None, traits, sources, keep, variables.repeated, time, codes.log
     )
+    if variables.by_time and not is_numeric(table[time]):
+        raise InputError(
+            f"--by-time needs numbers, but {time!r} holds {table[time].iloc[0]!r}. Give times "
+            "such as years since the first visit."
+        )
     pairs = zip(sources, columns, strict=True)
     return Cohort(table, names, [dataclasses.replace(s.reader, columns=c) for s, c in pairs])

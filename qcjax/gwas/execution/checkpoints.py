@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qcjax.arrays import strips
 from qcjax.errors import InputError
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.tables.writing import atomically
@@ -21,28 +22,31 @@ def digest(*items: Any) -> str:
     """Of arrays and tables, by their values alone, so that no library's release can change it."""
     total = hashlib.sha256()
     for item in items:
+        column: Any
         for name, column in item.items() if isinstance(item, pd.DataFrame) else [("", item)]:
-            values = np.asarray(column)
-            numeric = values.dtype.kind in "biuf"
-            total.update(f"{name}\0{values.shape}\0".encode())
-            total.update(
-                np.nan_to_num(values.astype("<f8"), nan=np.inf).tobytes()
-                if numeric
-                else "\0".join(map(str, values)).encode()
-            )
+            column = column if isinstance(column, pd.Series | pd.Index) else np.asarray(column)
+            total.update(f"{name}\0{column.shape}\0".encode())
+            for strip in strips(len(column)):
+                values = np.asarray(getattr(column, "iloc", column)[strip])
+                total.update(
+                    np.nan_to_num(values.astype("<f8"), nan=np.inf).tobytes()
+                    if values.dtype.kind in "biuf"
+                    else "\0".join([""] * bool(strip.start) + list(map(str, values))).encode()
+                )
     return total.hexdigest()
 
 
 def is_current(found: Found) -> bool:
-    """Format 1 had no GLM effects, and its tests took no account of who lacked a call."""
-    return "glm_beta" in found
+    """Format 1 had no GLM effects or INFO, and its tests took no account of who lacked a call."""
+    return "info" in found
 
 
 class Checkpoints:
-    """The blocks of one scan, which `identity` describes. Without a folder, nothing is kept."""
+    """The blocks of one scan, which `identity` describes. Without a folder, in memory."""
 
     def __init__(self, folder: Path | None, identity: dict[str, Any], overwrite: bool) -> None:
         self.folder, identity = folder, json.loads(json.dumps(identity))
+        self._held: dict[str, Found] = {}
         # Format 1 had no sexes, and its stamps must still match. The manifest guards them.
         stamped = {name: value for name, value in identity.items() if name != "sexes"}
         self._stamp = hashlib.sha256(json.dumps(stamped, sort_keys=True).encode()).hexdigest()
@@ -67,7 +71,7 @@ class Checkpoints:
     def load(self, name: str) -> Found | None:
         """None if the block is absent, damaged, or from another scan."""
         if self.folder is None:
-            return None
+            return self._held.get(name)
         try:
             with (
                 open(self.folder / f"{name}.npz", "rb") as file,
@@ -79,10 +83,20 @@ class Checkpoints:
             return None
 
     def save(self, name: str, found: Found) -> None:
-        if self.folder is not None:
+        if self.folder is None:
+            self._held[name] = found
+        else:
             arrays: dict[str, Any] = {"stamp": self._stamp, **found}
             with atomically(self.folder / f"{name}.npz") as file:
                 np.savez(file, **arrays)
+
+    def finished(self, name: str) -> Found:
+        if (found := self.load(name)) is None:
+            raise InputError(
+                f"{self.folder} lost {name}.npz during the scan. Give each job its own --out, and "
+                "run the same command again."
+            )
+        return found
 
     def discard(self) -> None:
         if self.folder is not None:
@@ -94,7 +108,9 @@ def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
         stored = json.loads(manifest.read_bytes())
         if stored["format_version"] > VERSION:
             return "a newer qcjax wrote it"
-        changed = [name for name, value in stored["scan"].items() if identity.get(name) != value]
+        # An option that is off has no key, but format 1 had none for the sexes in any case.
+        before = {"sexes": identity.get("sexes")} | stored["scan"]
+        changed = [name for name in before | identity if identity.get(name) != before.get(name)]
     except (ValueError, KeyError, TypeError, AttributeError):
         return "its scan.json is damaged"
     return f"since then these have changed: {', '.join(changed)}" if changed else None

@@ -14,20 +14,16 @@ from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.execution.checkpoints import digest
 
 
-def _stamp(reader: Reader) -> Any:
+def stamp(reader: Reader) -> Any:
     if isinstance(reader, FileReader):
         status = reader.path.stat()
         return [reader.path.name, status.st_size, status.st_mtime_ns]
     return digest(*reader.values.T) if isinstance(reader, ArrayReader) else None
 
 
-def identity_of(
-    scanner: Scanner, rows: pd.DataFrame, variants: list[pd.DataFrame], jobs: dict[str, Job]
-) -> dict[str, Any]:
-    """`rows` are those of the null model. Checkpoints store these keys, so they stay."""
-    fitted, sample, readers = scanner.fitted, scanner.sample, scanner.readers
-    options, roles = dataclasses.asdict(scanner.testing), fitted.recipe.roles
-    filters = options.pop("filters")
+def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
+    """What the null scores depend on. `rows` are those of the null model."""
+    fitted, sample, roles = scanner.fitted, scanner.sample, scanner.fitted.recipe.roles
     own = (
         sample.features.by_group.values()
         if isinstance(sample, LongSample)
@@ -39,12 +35,29 @@ def identity_of(
         for m in members_of(fitted.model.family)
     ]
     return {
-        "genotype files": list(map(_stamp, readers)),
-        "variants": digest(*variants, *(table.index for table in variants)),
-        "samples": digest(*(reader.columns for reader in readers)),
         "phenotypes or covariates": digest(rows),
         "model": [roles.formula, fitted.recipe.terms, roles.time, families],
         "covariance": [fitted.covariance_name, fitted.source.labels(), digest(*matrices)],
+        **({} if scanner.trend is None else {"by_time": True}),
+    }
+
+
+def identity_of(
+    scanner: Scanner, rows: pd.DataFrame, variants: list[pd.DataFrame], jobs: dict[str, Job]
+) -> dict[str, Any]:
+    """Checkpoints store these keys, so they stay. A later option has one only if it is used."""
+    readers, options = scanner.readers, dataclasses.asdict(scanner.testing)
+    filters = options.pop("filters")
+    if not filters["min_info"]:
+        del filters["min_info"]
+    if scanner.polygenic is not None:
+        options["related"] = digest(*scanner.polygenic.scores)
+    return {
+        "genotype files": list(map(stamp, readers)),
+        "variants": digest(*variants, *(table.index for table in variants)),
+        "samples": digest(*(reader.columns for reader in readers)),
+        "sexes": digest(*(part for reader in readers for part in reader.sexes or ())),
+        **null_identity(scanner, rows),
         "block_size": max(job.variants.size for job in jobs.values()),
         **options,
         **filters,

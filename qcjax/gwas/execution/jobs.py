@@ -1,6 +1,7 @@
 """Cutting a scan into jobs, and running those that no checkpoint holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
 
-_BLOCK_CELLS = 2**26
+_BLOCK_CELLS, _STRIP = 2**26, 16_000
 
 
-def make_jobs(variants: list[pd.DataFrame], samples: int, size: int | None) -> dict[str, Job]:
+def make_jobs(
+    variants: list[pd.DataFrame], samples: int, size: int | None, folds: list[np.ndarray] | None
+) -> dict[str, Job]:
     if size is None:
         size = VARIANTS * int(np.clip(_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
     if size < 1:
@@ -29,9 +32,9 @@ def make_jobs(variants: list[pd.DataFrame], samples: int, size: int | None) -> d
             table["EFFECT_ALLELE"].str.contains(",").to_numpy(bool),
         )
         for start in range(0, len(table), size):
-            jobs[f"block-{source}-{start}"] = Job(
-                source, numbers[start : start + size], several[start : start + size]
-            )
+            part = slice(start, start + size)
+            own = None if folds is None else folds[source][part]
+            jobs[f"block-{source}-{start}"] = Job(source, numbers[part], several[part], folds=own)
     return jobs
 
 
@@ -42,20 +45,22 @@ def _run_blocks(
     cluster: Cluster,
     progress: bool | None,
     log: Callable[[str], None],
-) -> Found:
-    blocks = {name: found for name in jobs if (found := checkpoints.load(name))}
-    if blocks:
-        log(f"Resuming: {len(blocks)} of {len(jobs)} blocks are already done.")
-    older = {name: blocks.pop(name) for name in list(blocks) if not is_current(blocks[name])}
+) -> None:
+    done, older = set(), {}
+    for name in jobs:
+        if (found := checkpoints.load(name)) and is_current(found):
+            done.add(name)
+        elif found:
+            older[name] = found
+    if done or older:
+        log(f"Resuming: {len(done) + len(older)} of {len(jobs)} blocks are already done.")
     if older:
         log(
             f"{len(older)} of them are in format 1, so their tests and effects are computed again. "
             "Their refits are kept for variants with no missing call."
         )
     waiting = {
-        name: job._replace(older=older.get(name))
-        for name, job in jobs.items()
-        if name not in blocks
+        name: job._replace(older=older.get(name)) for name, job in jobs.items() if name not in done
     }
     total = sum(job.variants.size for job in waiting.values())
     with (
@@ -66,30 +71,53 @@ def _run_blocks(
     ):
         for name, found in results:
             checkpoints.save(name, found)
-            blocks[name] = found
             advance(jobs[name].variants.size)
-    return {
-        key: np.concatenate([blocks[name][key] for name in jobs])
-        for key in blocks[next(iter(jobs))]
-    }
 
 
 def _refit_in_order(
-    scanner: Scanner, jobs: dict[str, Job], found: Found, checkpoints: Checkpoints
-) -> None:
+    scanner: Scanner, jobs: dict[str, Job], checkpoints: Checkpoints
+) -> dict[int, Found]:
     """Algorithm 1: refit by falling l1 norm of the gradient, until one is not significant."""
-    sources = np.concatenate([np.full(job.variants.size, job.source) for job in jobs.values()])
-    variants = np.concatenate([job.variants for job in jobs.values()])
-    tested = np.count_nonzero(~np.isnan(found["gradient"]))
-    for row in np.argsort(-found["gradient"], kind="stable")[:tested]:
-        if (stored := checkpoints.load(f"refit-{row}")) and is_current(stored):
-            for key, value in stored.items():
-                found[key][row] = value
-        else:
-            scanner.refit_into(found, row, int(sources[row]), int(variants[row]))
-            checkpoints.save(f"refit-{row}", {key: values[row] for key, values in found.items()})
-        if found["lrt"][row] < scanner.critical:
+    gradient = np.concatenate([checkpoints.finished(name)["gradient"] for name in jobs])
+    starts = np.cumsum([0, *(job.variants.size for job in jobs.values())])
+    names, refits = list(jobs), {}
+    for row in np.argsort(-gradient, kind="stable")[: np.count_nonzero(~np.isnan(gradient))]:
+        if not ((stored := checkpoints.load(f"refit-{row}")) and is_current(stored)):
+            number = np.searchsorted(starts, row, "right") - 1
+            job, place = jobs[names[number]], row - starts[number]
+            found = checkpoints.finished(names[number])
+            scanner.refit_into(found, place, job.source, int(job.variants[place]))
+            stored = {key: values[place] for key, values in found.items()}
+            checkpoints.save(f"refit-{row}", stored)
+        refits[int(row)] = stored
+        if stored["lrt"] < scanner.critical:
             break
+    return refits
+
+
+class Results(NamedTuple):
+    """Those of a finished scan. They stay in its checkpoints, so that memory does not grow."""
+
+    jobs: dict[str, Job]
+    checkpoints: Checkpoints
+    #: Algorithm 1's, by row.
+    refits: dict[int, Found]
+
+    def strips(self, variants: list[pd.DataFrame]) -> Iterator[tuple[pd.DataFrame, Found]]:
+        """Runs of variants, indexed by their rows in the whole scan, and their results."""
+        first = 0
+        for source, table in enumerate(variants):
+            names, start = [name for name, job in self.jobs.items() if job.source == source], 0
+            step = -(-_STRIP // self.jobs[names[0]].variants.size) if names else 1
+            for k in range(0, len(names), step):
+                blocks = list(map(self.checkpoints.finished, names[k : k + step]))
+                found = {key: np.concatenate([each[key] for each in blocks]) for key in blocks[0]}
+                rows = range(first, first + found["n"].size)
+                for row in filter(rows.__contains__, self.refits):
+                    for key, value in self.refits[row].items():
+                        found[key][row - first] = value
+                yield table.iloc[start : start + len(rows)].set_axis(rows), found
+                first, start = rows.stop, start + len(rows)
 
 
 def run_jobs(
@@ -99,8 +127,9 @@ def run_jobs(
     cluster: Cluster,
     progress: bool | None,
     log: Callable[[str], None],
-) -> Found:
-    found = _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
-    if scanner.testing.refit == "algorithm1":
-        _refit_in_order(scanner, jobs, found, checkpoints)
-    return found
+) -> Results:
+    _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
+    in_order = scanner.testing.refit == "algorithm1"
+    return Results(
+        jobs, checkpoints, _refit_in_order(scanner, jobs, checkpoints) if in_order else {}
+    )

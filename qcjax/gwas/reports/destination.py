@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ import pandas as pd
 from qcjax.errors import InputError, check_share, unknown
 from qcjax.genotypes.reader import Source
 from qcjax.gwas.reports.files import named, write_summaries, write_tsv
-from qcjax.gwas.reports.log import Log, findings
-from qcjax.gwas.reports.result import Scan
+from qcjax.gwas.reports.log import Log
+from qcjax.gwas.reports.overview import Overview
 from qcjax.gwas.reports.ssf import Study, write_ssf
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
@@ -29,16 +29,24 @@ class Destination:
     ssf: bool
     overwrite: bool
     ref_allele: str | None
+    #: Whether the results are left on disk.
+    stream: bool
 
     @property
     def parts(self) -> Path | None:
         """The folder of checkpoints and unfinished files."""
         return self.prefix and named(self.prefix, "parts")
 
+    @property
+    def model(self) -> Path | None:
+        return self.prefix and named(self.prefix, "model.npz")
+
     def check(self, inputs: Iterable[Any]) -> None:
         check_share("threshold", self.threshold)
         if self.ref_allele not in (None, "effect", "other", "unknown"):
             raise unknown("--ref-allele", self.ref_allele, ["effect", "other", "unknown"])
+        if self.stream and self.prefix is None:
+            raise InputError("stream=True leaves the results on disk. Give `out`, their prefix.")
         if self.prefix is None or not (results := named(self.prefix, "tsv")).exists():
             return
         paths = [Path(given) for given in inputs if isinstance(given, str | os.PathLike)]
@@ -54,19 +62,23 @@ class Destination:
         each = pd.Categorical([self.ref_allele or source.reference for source in sources])
         return each.take(np.repeat(np.arange(len(each)), list(map(len, variants))))
 
-    def report(
-        self, table: pd.DataFrame, null: Fit | MultivariateFit, study: Study, log: Log
-    ) -> Scan:
-        for line in findings(table, self.threshold):
-            log(line)
-        files = []
-        if (prefix := self.prefix) is not None:
-            files = [named(prefix, "tsv"), named(prefix, "log")]
-            files += write_summaries(table, prefix, self.threshold, self.parts)
-            files += write_ssf(table, prefix, study, self.parts, log) if self.ssf else []
-            with atomically(files[1], self.parts) as file:
-                file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
-            # The results come last: once they exist, everything does.
-            write_tsv(table, files[0], self.parts)
-            log(f"Wrote {', '.join(map(str, files))}")
-        return Scan(table, null, self.threshold, tuple(log.lines), tuple(files))
+    def write(
+        self,
+        strips: Callable[[bool], Iterable[pd.DataFrame]],
+        overview: Overview,
+        null: Fit | MultivariateFit,
+        study: Study,
+        log: Log,
+    ) -> list[Path]:
+        """Each file takes its own pass over the results' `strips`."""
+        if (prefix := self.prefix) is None:
+            return []
+        files = [named(prefix, "tsv"), named(prefix, "log")]
+        files += write_summaries(overview, prefix, self.parts)
+        files += write_ssf(strips(True), prefix, study, self.parts, log) if self.ssf else []
+        with atomically(files[1], self.parts) as file:
+            file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
+        # The results come last: once they exist, everything does.
+        write_tsv(strips(False), files[0], self.parts)
+        log(f"Wrote {', '.join(map(str, files))}")
+        return files

@@ -1,7 +1,8 @@
 """The results table, its lead variants and its plots, as files."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pyarrow.csv
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError, listing
-from qcjax.gwas.reports.statistics import inflation, lead_variants
+from qcjax.gwas.reports.overview import Overview
 from qcjax.tables.writing import atomically, inert
 
 _compute: Any = pyarrow.compute
@@ -35,13 +36,20 @@ def _cells(column: pd.Series) -> Any:
     return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("NA")
 
 
-def write_tsv(table: pd.DataFrame, path: Path, scratch: Path | None) -> None:
-    with atomically(path, scratch) as file:
+def append_rows(table: pd.DataFrame, file: IO[bytes]) -> None:
+    """With the header, if the file is empty."""
+    if not file.tell():
         file.write(("\t".join(inert(table.columns.to_series())) + "\n").encode())
-        for strip in strips(len(table), _ROWS):
-            cells = [_cells(column) for _, column in table.iloc[strip].items()]
-            lines = _compute.binary_join_element_wise(*cells, "\t")
-            file.write(("\n".join(lines.to_pylist()) + "\n").encode())
+    for strip in strips(len(table), _ROWS):
+        cells = [_cells(column) for _, column in table.iloc[strip].items()]
+        lines = _compute.binary_join_element_wise(*cells, "\t")
+        file.write(("\n".join(lines.to_pylist()) + "\n").encode())
+
+
+def write_tsv(tables: Iterable[pd.DataFrame], path: Path, scratch: Path | None) -> None:
+    with atomically(path, scratch) as file:
+        for table in tables:
+            append_rows(table, file)
 
 
 def read_results(path: Path) -> pd.DataFrame:
@@ -67,19 +75,17 @@ def read_results(path: Path) -> pd.DataFrame:
     return table
 
 
-def write_summaries(
-    table: pd.DataFrame, prefix: Path, threshold: float, scratch: Path | None = None
-) -> list[Path]:
+def write_summaries(overview: Overview, prefix: Path, scratch: Path | None = None) -> list[Path]:
     """The two plots and the table of lead variants."""
     from qcjax.plots.scans import manhattan, qq
 
-    leads, paths = (
-        lead_variants(table, threshold),
-        [named(prefix, end) for end in ("manhattan.png", "qq.png", "leads.tsv")],
+    paths = [named(prefix, end) for end in ("manhattan.png", "qq.png", "leads.tsv")]
+    figures = (
+        manhattan(overview.points, overview.leads, overview.threshold, overview.log10p.size),
+        qq(overview.log10p, overview.inflation),
     )
-    figures = manhattan(table, leads, threshold), qq(table["LOG10P"], inflation(table))
     for figure, path in zip(figures, paths, strict=False):
         with atomically(path, scratch) as file:
             figure.savefig(file, format="png")
-    write_tsv(leads, paths[2], scratch)
+    write_tsv([overview.leads], paths[2], scratch)
     return paths

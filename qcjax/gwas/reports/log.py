@@ -1,12 +1,12 @@
 """The log of a scan."""
 
+import warnings
 from collections.abc import Callable
 
-import numpy as np
-import pandas as pd
+from qcjax.errors import FitWarning, printable
+from qcjax.gwas.reports.overview import Overview
 
-from qcjax.errors import printable
-from qcjax.gwas.reports import statistics
+_INFLATED, _GENOME = 1.2, 1_000
 
 
 class Log:
@@ -21,18 +21,33 @@ class Log:
         if self._listener is not None:
             self._listener(self.lines[-1])
 
+    def warn(self, line: str) -> None:
+        """Without a listener, nobody may read the log."""
+        self(f"Warning: {line}")
+        if self._listener is None:
+            warnings.warn(line, FitWarning, stacklevel=2)
 
-def findings(table: pd.DataFrame, threshold: float) -> list[str]:
-    notes = ", ".join(f"{count} {note}" for note, count in table["NOTE"].value_counts().items())
-    hits, leads = (
-        (table["LOG10P"] >= -np.log10(threshold)).sum(),
-        statistics.lead_variants(table, threshold),
+
+def log_findings(overview: Overview, related: bool, log: Log) -> None:
+    notes = ", ".join(f"{count} {note}" for note, count in overview.notes.most_common())
+    tested, inflation = overview.log10p.size, overview.inflation
+    log(
+        f"Tested {tested} of {overview.variants} variants, and refitted {overview.refitted}. "
+        f"Notes: {notes or 'none'}."
     )
-    return [
-        f"Tested {table['CHISQ'].count()} of {len(table)} variants, and refitted "
-        f"{table['LRT_CHISQ'].count()}. Notes: {notes or 'none'}.",
-        f"Genomic inflation factor (lambda): {statistics.inflation(table):.3f}",
-        f"{hits} variants have p < {threshold:g}, with {len(leads)} lead variants.",
+    log(f"Genomic inflation factor (lambda): {inflation:.3f}")
+    log(
+        f"{overview.hits} variants have p < {overview.threshold:g}, with {len(overview.leads)} "
+        "lead variants."
+    )
+    log(
         "Effects are per effect allele: BETA on the link scale of each trait's base mean, and "
-        "GLM_BETA on that of its own GLM. Samples are assumed unrelated.",
-    ]
+        "GLM_BETA on that of its own GLM. "
+        + ("Both allow for relatives." if related else "Samples are assumed unrelated.")
+    )
+    # The median's error is 2.3 / sqrt(count). A short list may also be all candidates.
+    if not related and inflation > max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5):
+        (log.warn if tested >= _GENOME else log)(
+            f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
+            "ancestries, these p-values are too small: give --related (related=True)."
+        )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qcjax.gwas.association.variants.score_test import Found, Note
 from qcjax.gwas.reports import statistics
+from qcjax.gwas.reports.files import read_results
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
@@ -25,6 +26,7 @@ class Scan:
         null: the fit without any variant.
         log: what was read, matched, dropped and found.
         files: those that were written.
+        heritability: with `related`, each trait's, on the scale of its scores.
     """
 
     table: pd.DataFrame
@@ -32,6 +34,19 @@ class Scan:
     threshold: float
     log: tuple[str, ...]
     files: tuple[Path, ...]
+    heritability: pd.Series | None = None
+
+    def __post_init__(self) -> None:
+        if self.table is None:
+            # It was left on disk, and `__getattr__` reads it if it is ever wanted.
+            del vars(self)["table"]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> pd.DataFrame:
+            if name != "table":
+                raise AttributeError(f"A Scan has no {name!r}.")
+            return vars(self).setdefault(name, read_results(self.files[0]))
 
     def __repr__(self) -> str:
         return "\n".join(self.log)
@@ -39,7 +54,7 @@ class Scan:
     @property
     def inflation(self) -> float:
         """The genomic inflation factor."""
-        return statistics.inflation(self.table)
+        return statistics.inflation(self.table["LOG10P"], statistics.degrees_of_freedom(self.table))
 
     @property
     def leads(self) -> pd.DataFrame:
@@ -57,7 +72,13 @@ class Scan:
         return qq(self.table["LOG10P"], self.inflation)
 
 
-def results_table(variants: pd.DataFrame, found: Found, traits: list[str]) -> pd.DataFrame:
+def results_table(
+    variants: pd.DataFrame, found: Found, traits: list[str], slope: bool, own: bool
+) -> pd.DataFrame:
+    """With `slope`, the last of the `traits` is the effect on the trend.
+
+    With `own`, each also gets the N and the EAF of those who have it.
+    """
     chisq, df = found["chisq"], len(traits)
     columns: dict[str, Any] = {
         "EAF": found["eaf"],
@@ -76,4 +97,9 @@ def results_table(variants: pd.DataFrame, found: Found, traits: list[str]) -> pd
     for j, trait in enumerate(traits):
         columns[f"GLM_BETA_{trait}"] = found["glm_beta"][:, j]
         columns[f"GLM_SE_{trait}"] = found["glm_se"][:, j]
+    columns["INFO"] = found["info"]
+    for kind in ("BETA", "SE", "GLM_BETA", "GLM_SE") if slope else ():
+        columns[f"{kind}_{traits[-1]}"] = columns.pop(f"{kind}_{traits[-1]}")
+    for j, trait in enumerate(traits if own else ()):
+        columns |= {f"N {trait}": found["trait_n"][:, j], f"EAF {trait}": found["trait_eaf"][:, j]}
     return variants.assign(**columns)

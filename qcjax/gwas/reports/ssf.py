@@ -1,6 +1,8 @@
 """Results in the GWAS Catalog's GWAS-SSF layout."""
 
-from collections.abc import Callable, Mapping
+import collections
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +11,9 @@ import pandas as pd
 
 from qcjax.errors import listing
 from qcjax.genotypes.chromosomes import HUMAN, Genome
-from qcjax.gwas.reports.files import named, write_tsv
+from qcjax.gwas.reports.files import append_rows, named
 from qcjax.gwas.reports.statistics import log10p
+from qcjax.tables.writing import atomically
 
 # The standard has these numbers, and no other names.
 _NUMBERS = {str(k): str(k) for k in range(1, HUMAN + 1)} | {"Y": "24", "MT": "25"}
@@ -20,8 +23,7 @@ _NUMBERS |= dict.fromkeys(["X", "XY", "PAR1", "PAR2"], "23")
 class Study(NamedTuple):
     """What the layout needs beyond the results."""
 
-    #: How many subjects have each trait.
-    sizes: Mapping[str, int]
+    traits: Sequence[str]
     genome: Genome
     #: For each row, which allele is the reference's: "effect", "other", "assumed" or "unknown".
     reference: pd.Categorical
@@ -37,14 +39,30 @@ def _p_values(minus_log: np.ndarray) -> pd.Series:
     )
 
 
-def _admitted(table: pd.DataFrame, genome: Genome, log: Callable[[str], None]) -> pd.DataFrame:
+class _Remarks:
+    """Counts of variants for the log, each with a few of their names."""
+
+    def __init__(self) -> None:
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._names: dict[str, list[str]] = collections.defaultdict(list)
+
+    def add(self, text: str, names: pd.Series) -> None:
+        self._counts[text] += len(names)
+        self._names[text] = [*self._names[text], *names[:3]][:3]
+
+    def lines(self) -> list[str]:
+        return [
+            f"{text.replace('#', str(count), 1)} The first: {listing(self._names[text])}."
+            for text, count in (+self._counts).items()
+        ]
+
+
+def _admitted(table: pd.DataFrame, genome: Genome, remarks: _Remarks) -> pd.DataFrame:
     """The tested variants that the standard allows. For one other, the Catalog rejects a file."""
     table = table[table["CHISQ"].notna()]
     codes = genome.codes(table["CHROM"])
     if genome.autosomes == HUMAN:
         codes = codes.map(_NUMBERS).astype("str")
-    else:
-        log("GWAS-SSF numbers only human chromosomes, so these keep their own numbers and names.")
     effect, other = (table[name].str.upper() for name in ("EFFECT_ALLELE", "OTHER_ALLELE"))
     faults = {
         "with no chromosome or position that it knows": codes.isna() | (table["POS"] < 1),
@@ -54,61 +72,80 @@ def _admitted(table: pd.DataFrame, genome: Genome, log: Callable[[str], None]) -
     }
     kept = np.ones(len(table), bool)
     for reason, fault in faults.items():
-        if len(names := table["ID"][kept & fault]):
-            log(f"GWAS-SSF leaves out {len(names)} variants {reason}: {listing(names, 3)}.")
+        remarks.add(f"GWAS-SSF leaves out # variants {reason}.", table["ID"][kept & fault])
         kept &= ~fault.to_numpy(bool)
     return table.assign(CHROM=codes, EFFECT_ALLELE=effect, OTHER_ALLELE=other)[kept]
 
 
-def _variant_ids(table: pd.DataFrame, log: Callable[[str], None]) -> pd.Series:
+def _variant_ids(table: pd.DataFrame, remarks: _Remarks) -> pd.Series:
     """Chromosome, position, REF and ALT; missing where REF is unknown."""
     reference, effect, other = table["reference"], table["EFFECT_ALLELE"], table["OTHER_ALLELE"]
     for doubt, outcome in [("assumed", "takes the other allele as REF"), ("unknown", "is NA")]:
-        if count := (reference == doubt).sum():
-            log(
-                f"GWAS-SSF's variant_id {outcome} for {count} variants whose file does not "
-                "say which allele is REF. Give --ref-allele effect, other or unknown."
-            )
+        remarks.add(
+            f"GWAS-SSF's variant_id {outcome} for # variants whose file does not "
+            "say which allele is REF. Give --ref-allele effect, other or unknown.",
+            table["ID"][reference == doubt],
+        )
     alleles = (effect + "_" + other).where(reference == "effect", other + "_" + effect)
     ids = table["CHROM"] + "_" + table["POS"].astype("str") + "_" + alleles
     return ids.where(reference != "unknown")
 
 
+def _of_trait(table: pd.DataFrame, trait: str, remarks: _Remarks) -> pd.DataFrame:
+    effects = table[[f"GLM_BETA_{trait}", f"GLM_SE_{trait}"]].to_numpy()
+    known = np.isfinite(effects).all(axis=1) & (effects[:, 1] > 0)
+    remarks.add(
+        f"GWAS-SSF leaves out # variants that have no effect estimate for {trait}.",
+        table["ID"][~known],
+    )
+    table, (beta, se) = table[known].reset_index(drop=True), effects[known].T
+    # For a rare variant, Wald's statistic can far exceed the calibrated joint one.
+    frequency = table[f"EAF {trait}"].clip(0, 1)
+    rare = np.abs(frequency - 0.5) > 0.49
+    ceiling = np.where(rare, np.maximum(table["CHISQ"], 4), np.inf)
+    columns = {
+        "chromosome": table["CHROM"],
+        "base_pair_location": table["POS"],
+        "effect_allele": table["EFFECT_ALLELE"],
+        "other_allele": table["OTHER_ALLELE"],
+        "beta": beta,
+        "standard_error": se,
+        "effect_allele_frequency": frequency,
+        "p_value": _p_values(log10p(np.minimum((beta / se) ** 2, ceiling), 1)),
+        "variant_id": table["variant_id"],
+        "rsid": table["ID"].where(table["ID"].str.fullmatch(r"rs\d+")),
+        "n": table[f"N {trait}"].round().astype(int),
+    }
+    return pd.DataFrame(columns)
+
+
+def _file_name(trait: str) -> str:
+    safe = (char if char.isalnum() or char in "-_." else f"%{ord(char):02X}" for char in trait)
+    return f"{''.join(safe)}.ssf.tsv"
+
+
 def write_ssf(
-    table: pd.DataFrame,
+    strips: Iterable[pd.DataFrame],
     prefix: Path,
     study: Study,
     scratch: Path | None,
     log: Callable[[str], None],
 ) -> list[Path]:
-    """A file for each trait in the GWAS Catalog's layout, of the variants that were tested."""
-    admitted, paths = _admitted(table.assign(reference=study.reference), study.genome, log), []
-    admitted = admitted.assign(variant_id=_variant_ids(admitted, log) if len(admitted) else "")
-    for trait, size in study.sizes.items():
-        effects = admitted[[f"GLM_BETA_{trait}", f"GLM_SE_{trait}"]].to_numpy()
-        known = np.isfinite(effects).all(axis=1) & (effects[:, 1] > 0)
-        if lacking := np.sum(~known):
-            log(f"GWAS-SSF leaves out {lacking} variants that have no effect estimate for {trait}.")
-        table, (beta, se) = admitted[known].reset_index(drop=True), effects[known].T
-        # For a rare variant, Wald's statistic can far exceed the calibrated joint one.
-        rare = np.abs(table["EAF"] - 0.5) > 0.49
-        ceiling = np.where(rare, np.maximum(table["CHISQ"], 4), np.inf)
-        columns = {
-            "chromosome": table["CHROM"],
-            "base_pair_location": table["POS"],
-            "effect_allele": table["EFFECT_ALLELE"],
-            "other_allele": table["OTHER_ALLELE"],
-            "beta": beta,
-            "standard_error": se,
-            "effect_allele_frequency": table["EAF"],
-            "p_value": _p_values(log10p(np.minimum((beta / se) ** 2, ceiling), 1)),
-            "variant_id": table["variant_id"],
-            "rsid": table["ID"].where(table["ID"].str.fullmatch(r"rs\d+")),
-            "n": np.minimum(table["N"], size),
-        }
-        name = "".join(
-            char if char.isalnum() or char in "-_." else f"%{ord(char):02X}" for char in trait
-        )
-        paths.append(named(prefix, f"{name}.ssf.tsv"))
-        write_tsv(pd.DataFrame(columns), paths[-1], scratch)
+    """A file for each trait in the GWAS Catalog's layout, of the variants that were tested.
+
+    The strips need each trait's own `N` and `EAF`, as `results_table` gives them with `own`.
+    """
+    paths, remarks = [named(prefix, _file_name(trait)) for trait in study.traits], _Remarks()
+    if study.genome.autosomes != HUMAN:
+        log("GWAS-SSF numbers only human chromosomes, so these keep their own numbers and names.")
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(atomically(path, scratch)) for path in paths]
+        for table in strips:
+            table = table.assign(reference=study.reference.take(table.index.to_numpy()))
+            table = _admitted(table, study.genome, remarks)
+            table = table.assign(variant_id=_variant_ids(table, remarks) if len(table) else "")
+            for file, trait in zip(files, study.traits, strict=True):
+                append_rows(_of_trait(table, trait, remarks), file)
+    for line in remarks.lines():
+        log(line)
     return paths

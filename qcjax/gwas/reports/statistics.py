@@ -18,14 +18,13 @@ def log10p(statistic: np.ndarray, df: int) -> np.ndarray:
     return np.abs(logs) / np.log(10)
 
 
-def traits_of(table: pd.DataFrame) -> list[str]:
-    return [name.removeprefix("BETA_") for name in table.columns if name.startswith("BETA_")]
+def degrees_of_freedom(table: pd.DataFrame) -> int:
+    return max(sum(name.startswith("BETA_") for name in table.columns), 1)
 
 
-def inflation(table: pd.DataFrame) -> float:
+def inflation(log10p: pd.Series, df: int) -> float:
     """The median statistic over its value under the null."""
-    df = max(len(traits_of(table)), 1)
-    return float(special.chdtri(df, 10 ** -table["LOG10P"].median()) / special.chdtri(df, 0.5))
+    return float(special.chdtri(df, 10 ** -log10p.median()) / special.chdtri(df, 0.5))
 
 
 def lead_variants(table: pd.DataFrame, threshold: float) -> pd.DataFrame:

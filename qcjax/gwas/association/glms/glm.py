@@ -43,6 +43,13 @@ class Glm:
     eta: np.ndarray
     #: If eta is the fit of only some of the rows, their shape.
     borrowed: Shape | None = None
+    #: If the variant acts on the trend, each row's time from the mean.
+    trend: np.ndarray | None = None
+
+    def by_subject(self, values: np.ndarray, power: int, size: int) -> np.ndarray:
+        """The sums of a derivative of this `power` in eta, as one in the variant's effect."""
+        values = values if self.trend is None else values * self.trend**power
+        return np.bincount(self.subjects, values, size)
 
     def _unit(self, eta: np.ndarray) -> Any:
         return 1.0 if self.has_log_scale else np.abs(eta) + 1e-100
@@ -115,8 +122,10 @@ class Glm:
         if self.borrowed:
             return self.borrowed
         _, weight, curve = self.null
-        growth, shares = self._growth, weight / weight.sum()
-        bend = np.sqrt(max(shares @ curve**2, shares @ growth**2, self.has_log_scale))
+        trend = np.ones_like(weight) if self.trend is None else self.trend
+        shares = weight * trend**2 / (weight @ trend**2)
+        curve, growth, least = curve * trend, self._growth * trend, self.has_log_scale * trend
+        bend = np.sqrt(max(shares @ each**2 for each in (curve, growth, least)))
         noise = np.sqrt(np.mean(self.shortfall**2)) / weight.mean()
         return Shape(*map(float, (shares @ curve, shares @ growth, bend, noise)))
 
@@ -148,6 +157,7 @@ class Glm:
             None if self.trials is None else self.trials[rows],
             self.basis.take(rows, axis=1),
             self.eta[rows],
+            trend=None if self.trend is None else self.trend[rows],
         ).fitted()
 
     def borrowing(self, called: np.ndarray) -> "Glm | None":
@@ -195,11 +205,12 @@ def own_glms(fitted: Fitted, sample: Sample) -> Iterator[Glm]:
     order = np.argsort(subjects, kind="stable")
     eta = beta.reshape(len(sample.y), -1) @ sample.basis
     eta = eta if sample.offset is None else eta + sample.offset
+    dependent = fitted.model.kinds or fitted.model.random is not None
     for j, member in enumerate(members_of(family)):
         rows = order[~np.isnan(sample.y[j, order])]
         trials = None if sample.trials is None else sample.trials[j, rows]
         basis = sample.basis.take(rows, axis=1)
         glm = Glm(member, subjects[rows], sample.y[j, rows], trials, basis, eta[j, rows]).fitted()
-        if member.name in ("negative_binomial", "beta") and fitted.model.kinds:
+        if member.name in ("negative_binomial", "beta") and dependent:
             glm = _with_own_nuisance(glm)
         yield glm

@@ -111,7 +111,8 @@ def iterate(glm: Glm, genotypes: np.ndarray, major: np.ndarray, strict: np.ndarr
 
     def minor(k: int, rows: np.ndarray) -> np.ndarray:
         g = genotypes[k, rows]
-        return np.where(g >= 0, np.abs(g - major[k]), np.nan)
+        counts = np.where(g >= 0, np.abs(g - major[k]), np.nan)
+        return counts if glm.trend is None else counts * glm.trend[rows]
 
     few, firth = {}, np.zeros(len(genotypes), bool)
     found, everyone = np.full((len(genotypes), 4), np.nan), np.arange(glm.y.size)

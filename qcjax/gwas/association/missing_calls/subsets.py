@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qcjax.genotypes.ploidy import are_hard_calls
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import (
     families,
@@ -83,6 +84,8 @@ class Share(NamedTuple):
     called: Called
     #: How many males have a call, and the sum of their calls. Both are 0 if they are not counted.
     males: np.ndarray
+    #: Whether they are calls, and not dosages.
+    hard: np.ndarray
 
 
 def _log_odds(missing: np.ndarray, size: int) -> np.ndarray:
@@ -169,6 +172,7 @@ class Subsets:
         """
         size = self.cohort.null.size
         kinds, patterns = patterns_of(tile[: least.size, :size])
+        hard = are_hard_calls(tile[: least.size, :size])
         wanted = np.zeros(len(patterns), bool)
         wanted[kinds[(size - ones(patterns))[kinds] >= least]] = True
         for subset, served, called in self._choose(patterns, wanted, borrowed):
@@ -182,4 +186,4 @@ class Subsets:
                     males[:, 1] = total.round() if tile.dtype.kind == "i" else total
                     sums = sums._replace(linear=sums.linear[:, :-1])
                 called = subset.tally.refined(called, sums, kinds[rows], patterns)
-                yield Share(subset, rows, sums, called, males)
+                yield Share(subset, rows, sums, called, males, hard[rows])

@@ -50,6 +50,10 @@ class Tally:
             for groups in (by_trait, null.covariates > 0)
         ]
 
+    @functools.cached_property
+    def _present(self) -> list[np.ndarray]:
+        return [packed(row) for row in widened(self._null.present > 0, self._members)]
+
     def _by_chance(self, patterns: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Whether these shares of the calls are missing evenly, and too thinly to matter.
 
@@ -82,7 +86,8 @@ class Tally:
         shares, called = missing / self._null.size, usual.take(np.zeros(len(patterns), int))
         called.size[:] = self._null.size - missing
         ratio = called.size / usual.size
-        called.present[:] *= ratio[:, None]
+        for j, has in enumerate(self._present):
+            called.present[:, j] = ones(has & ~patterns)
         for inverse in (called.inverse, called.plain_inverse):
             inverse /= np.maximum(ratio, 1e-9)[:, None, None]
         uneven = shares > 0

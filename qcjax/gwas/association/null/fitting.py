@@ -35,7 +35,9 @@ class NullModel:
                 formula, table, families, covariance=covariance, rank=self.rank, device=device
             )
         repeated, time = self.variables.repeated, self.variables.time
-        covariance = (self.covariance or "random_intercept") if repeated else "independent"
+        covariance = self.covariance if repeated else "independent"
+        if self.variables.random is not None:
+            formula += f" + ({self.variables.random} | `{SUBJECT}`)"
         return fit(
             formula, table, SUBJECT, families[0], covariance=covariance, time=time, device=device
         )

@@ -6,64 +6,26 @@ covariates. So it needs no trait model to be true, and it allows for every fitte
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from qcjax.design.sample import Sample
+from qcjax.design.sample import LongSample, Sample
 from qcjax.errors import InputError, listing
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.gwas.association.glms.glm import Glm, own_glms
 from qcjax.gwas.association.null.adjustments import adjustments, extended, orthonormal, residuals
+from qcjax.gwas.association.null.kin import Kin
+from qcjax.gwas.association.null.shifts import Scores, shift_scores, visit_scores
 from qcjax.gwas.association.null.spreads import per_weight, spread_of
 from qcjax.gwas.association.variants.saddlepoint import Cloud, compress
-from qcjax.likelihood.derivatives import objective_value
-from qcjax.likelihood.model import Chunk, Model
+from qcjax.gwas.relatives.polygenic import Polygenic
 
 _OUTLIERS = 8
 
 
-class Scores(NamedTuple):
-    #: Each subject's score in a shift of each trait's linear predictor, (traits, subjects).
-    scores: np.ndarray
-    #: The information in those shifts under independence, likewise; 0 for a missing trait.
-    base: np.ndarray
-    #: The observed information, summed over the subjects.
-    information: np.ndarray
-
-
-def _shift_scores(model: Model, x: Array, chunk: Chunk, _: Array, traits: int) -> tuple[Array, ...]:
-    def shifted(shifts: Array) -> Array:
-        offset = shifts if chunk.offset is None else chunk.offset + shifts
-        return objective_value(model, x, chunk._replace(offset=offset))
-
-    zeros = jnp.zeros((traits, chunk.y.shape[1]))
-    scores, slope = jax.linearize(jax.grad(shifted), zeros)
-    hessian = jax.vmap(lambda unit: slope(zeros + unit[:, None]).sum(axis=1))(jnp.eye(traits))
-    beta, family = model.at(x)[:2]
-    family, eta = chunk.bind(family), chunk.predictor(beta)
-    mu, by_eta = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
-    base = jnp.where(chunk.observed, jnp.nan_to_num(by_eta**2 / family.variance(mu)) + 1e-300, 0)
-    return scores, base.reshape(traits, -1, zeros.shape[1]).sum(axis=1), -hessian
-
-
-def shift_scores(fitted: Fitted, sample: Sample) -> Scores:
-    traits, information = len(sample.y), 0
-    both = np.empty((2, traits, sample.sizes.size))
-    for block, (scores, base, part) in fitted.each_chunk(_shift_scores, sample, traits):
-        both[..., block.groups] = np.stack([scores, base])[..., : block.groups.size]
-        information += part
-    return Scores(both[0], both[1], np.asarray(information))
-
-
 def _by_subject(glms: list[Glm], size: int) -> np.ndarray:
     """The GLMs' scores, and their weights."""
-    return np.array(
-        [[np.bincount(glm.subjects, glm.null[part], size) for glm in glms] for part in (0, 1)]
-    )
+    return np.array([[glm.by_subject(glm.null[k], k + 1, size) for glm in glms] for k in (0, 1)])
 
 
 def _has_joint_test(scores: np.ndarray) -> bool:
@@ -98,6 +60,8 @@ class Null:
     present: np.ndarray
     #: If the GLMs were fitted to only some of the subjects, those.
     lenders: np.ndarray | None = None
+    #: If the scores are a polygenic model's, what else it changes.
+    kin: Kin | None = None
 
     @property
     def size(self) -> int:
@@ -119,12 +83,12 @@ class Null:
         one, other = np.triu_indices(len(self.scores))
         pairs = self.spread[one] * self.spread[other]
         shortfalls = [
-            np.bincount(self.glms[j].subjects, self.glms[j].shortfall, self.size)
-            / self.scale[j] ** 2
+            self.glms[j].by_subject(self.glms[j].shortfall, 2, self.size) / self.scale[j] ** 2
             for j in self.noncanonical
         ]
         weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs, *shortfalls])
-        return self.covariates, np.vstack([self.scores, self.own, self.present]), weights
+        more = [] if self.kin is None else [self.kin.columns]
+        return self.covariates, np.vstack([self.scores, self.own, *more, self.present]), weights
 
     @property
     def noncanonical(self) -> list[int]:
@@ -135,7 +99,8 @@ class Null:
         """How many rows multiply a genotype, and how many its square."""
         traits = len(self.scores)
         squares = 1 + traits * (traits + 5) // 2 + len(self.noncanonical)
-        return len(self.covariates) + 2 * traits + self.partial.size, squares
+        more = self.partial.size + (0 if self.kin is None else len(self.kin.columns))
+        return len(self.covariates) + 2 * traits + more, squares
 
     @functools.cached_property
     def raw_loadings(self) -> np.ndarray:
@@ -144,13 +109,15 @@ class Null:
 
     @functools.cached_property
     def cloud(self) -> Cloud:
-        if self.lenders is None:
-            return compress(self.scores)
-        # Other variants have calls for the outliers that the lenders lack, and the tail is theirs.
-        kept = self.lenders.copy()
-        kept[np.argpartition(np.abs(self.scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
-        scores = self.scores.compress(kept, axis=1)
-        return compress(scores - scores.mean(axis=1, keepdims=True))
+        scores = self.scores
+        if self.lenders is not None:
+            # Other variants have calls for the outliers that the lenders lack. The tail is theirs.
+            kept = self.lenders.copy()
+            kept[np.argpartition(np.abs(scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
+            scores = scores.compress(kept, axis=1)
+            scores -= scores.mean(axis=1, keepdims=True)
+        cloud = compress(scores)
+        return cloud if self.kin is None else self.kin.with_pairs(cloud)
 
     @functools.cached_property
     def unevenness(self) -> np.ndarray:
@@ -161,6 +128,20 @@ class Null:
     def kurtosis(self) -> np.ndarray:
         squares = self.own**2
         return self.observed[0] * np.vecdot(squares, squares) / squares.sum(axis=1) ** 2
+
+    def polygenic_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scores that need a polygenic model, with their spreads. The GLMs' come last."""
+        if self.independent:
+            return self.scores, self.spread
+        return np.vstack([self.scores, self.own]), np.vstack([self.spread, self.spread])
+
+    def given(self, polygenic: Polygenic, fold: int) -> "Null":
+        """With what the other chromosomes explain taken out of the scores."""
+        scores = residuals(
+            polygenic.scores[fold, : len(self.scores)].astype(float), self.covariates
+        )
+        kin = Kin.of(polygenic, fold, scores, self.spread)
+        return dataclasses.replace(self, raw=scores, scores=scores, kin=kin)
 
     def among(self, called: np.ndarray) -> "Null | None":
         """For the `called` alone, with the GLMs fitted again. None if they have no test."""
@@ -193,6 +174,7 @@ class Null:
             own=own,
             own_weights=weights,
             present=present,
+            kin=self.kin and self.kin.among(called),
         )
 
     def borrowing(self, called: np.ndarray) -> "Null | None":
@@ -223,9 +205,25 @@ class Null:
         )
 
 
-def make_null(fitted: Fitted, sample: Sample) -> Null:
-    raw, base, information = shift_scores(fitted, sample)
+def _scores_and_glms(
+    fitted: Fitted, sample: Sample, trend: np.ndarray | None
+) -> tuple[Scores, list[Glm]]:
     glms = list(own_glms(fitted, sample))
+    if not isinstance(sample, LongSample) or (trend is None and fitted.model.random is None):
+        return shift_scores(fitted, sample), glms
+    # The GLM holds its rows in the order of their subjects.
+    order, weights = np.argsort(sample.group_numbers(), kind="stable"), np.empty(sample.y.size)
+    weights[order], terms = glms[0].null.weight, np.ones((1, sample.y.size))
+    if trend is not None:
+        centred: np.ndarray = trend - float(np.average(trend, weights=weights))
+        glms.append(dataclasses.replace(glms[0], trend=centred[order]))
+        terms = np.vstack([terms, centred])
+    return visit_scores(fitted, sample, terms, weights), glms
+
+
+def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -> Null:
+    """With each row's time as the `trend`, the slope is tested too, as if it were a trait."""
+    (raw, base, information), glms = _scores_and_glms(fitted, sample, trend)
     own, weights = _by_subject(glms, raw.shape[1])
     covariates, plain = adjustments(sample, raw, own)
     scores = residuals(raw, covariates)

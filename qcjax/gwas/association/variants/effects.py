@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcjax.gwas.association.glms.iteration import TOLERANCE, iterate
+from qcjax.gwas.association.null.kin import Related
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.products import VARIANTS
 
@@ -36,6 +37,7 @@ class Moments(NamedTuple):
     offset: np.ndarray
     #: See `Called`.
     moved: np.ndarray
+    related: Related | None = None
 
 
 class _Estimates(NamedTuple):
@@ -99,11 +101,27 @@ def _glm_effects(
     return _Estimates(beta, np.sqrt(dispersion() * variance), np.sqrt(variance * information))
 
 
+def _among_relatives(null: Null, m: Moments, glm: _Estimates) -> tuple[Moments, _Estimates]:
+    """The adjusted scores move each effect by a step, which shrinks as the information grows."""
+    assert m.related is not None
+    share, own, error = m.related
+    # The GLMs keep more of the genotype's variation than the adjusted scores do.
+    more, unit = 1 + m.surplus[:, None], m.information * null.scale
+    beta = glm.beta + (own * more - m.own) / unit * np.minimum(glm.narrowing, 1) ** 2
+    covariance = m.covariance / (share[:, :, None] * share[:, None])
+    return (
+        m._replace(score=m.score / share, covariance=covariance, own=own * more),
+        glm._replace(beta=beta, se=error * more / unit * glm.narrowing),
+    )
+
+
 def effects(
     null: Null, m: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         glm = _glm_effects(null, m, genotypes)
+        if m.related is not None:
+            m, glm = _among_relatives(null, m, glm)
     beta, se = glm.beta, glm.se
     if not null.independent:
         roots = np.sqrt(np.maximum(m.information, 1e-100))

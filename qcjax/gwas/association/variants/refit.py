@@ -1,6 +1,5 @@
 """Refitting the whole model with a variant in it, for the likelihood ratio test."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import objective_of
 from qcjax.estimation.standard_errors import information
-from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.gwas.association.null.shifts import with_columns
+from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import Block
@@ -55,31 +55,32 @@ def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarr
 
 
 def refit(
-    fitted: Fitted, sample: Sample, genotype: np.ndarray, site: Site, impute: bool = True
+    fitted: Fitted,
+    sample: Sample,
+    genotype: np.ndarray,
+    site: Site,
+    impute: bool = True,
+    trend: np.ndarray | None = None,
 ) -> Refit | None:
     """From the null's maximum. `genotype` has a value for each subject, negative if missing.
 
-    Missing calls take the mean, or else both models are fitted to the called alone.
+    Missing calls take the mean, or else both models are fitted to the called alone. With a
+    `trend` for each row, the variant has an effect on that slope too.
     """
     known = genotype >= 0
     g = np.where(known, genotype, np.mean(genotype[known], dtype=float))
     g = g[sample.group_numbers()[: len(sample.rows)]].astype(float)
-    g -= sample.basis @ g / g.size @ sample.basis
-    size, (traits, terms) = np.sqrt(np.mean(g * g)), (len(sample.y), len(sample.basis))
-    larger = dataclasses.replace(sample, basis=np.vstack([sample.basis, g / size]))
-    model = dataclasses.replace(fitted.model, n_coefficients=traits * (terms + 1))
-    ends = terms * np.arange(1, traits + 1)
-    x, lower, upper = (
-        np.insert(values, ends, new)
-        for values, new in zip((fitted.x, *fitted.bounds), (0, -np.inf, np.inf), strict=True)
-    )
-    places, bounds = ends + np.arange(traits), Bounds(lower, upper)
+    g = g[None] if trend is None else np.stack([g, g * trend])
+    g -= g @ sample.basis.T / g.shape[1] @ sample.basis
+    size = np.sqrt(np.mean(g * g, axis=1))
+    wider, larger, places = with_columns(fitted, sample, g / size[:, None])
+    model, x, bounds = wider.model, wider.x, wider.bounds
     if impute:
         objective = objective_of(model, larger, site)
     else:
         objective, held = _among(model, larger, known, site), np.zeros(x.size, bool)
-        free = (lower < upper)[: model.n_coefficients].reshape(traits, -1)
-        free[:, -1] = False
+        free = (bounds.lower < bounds.upper)[: model.n_coefficients].reshape(len(sample.y), -1)
+        free[:, -len(g) :] = False
         held[: free.size] = _redundant(larger, known, free).ravel()
         bounds = bounds.holding(held, x)
         held[places] = True

@@ -20,7 +20,7 @@ class Cloud(NamedTuple):
     scatter: np.ndarray
 
 
-def compress(scores: np.ndarray) -> Cloud:
+def compress(scores: np.ndarray, weights: np.ndarray | None = None, most: int = _POINTS) -> Cloud:
     """Halve the cells with the most scatter, so that outlying subjects get points of their own."""
     # Distinct sizes keep rounding from deciding between axes of equal scatter.
     nudge = 1 + 0.01 * np.arange(len(scores))
@@ -31,14 +31,15 @@ def compress(scores: np.ndarray) -> Cloud:
         gaps = scores - points[:, cell]
         scatter = np.array([np.bincount(cell, row**2) for row in gaps]).T * nudge
         worst = scatter.max(axis=1)
-        if counts.size >= _POINTS or worst.max() < 1e-6:
-            return Cloud(points.T[counts > 0], counts[counts > 0], gaps @ gaps.T)
+        if counts.size >= most or worst.max() < 1e-6:
+            held = counts > 0
+            return Cloud(points.T[held], np.bincount(cell, weights)[held], gaps @ gaps.T)
         halved = worst > worst.max() / 7.3
         moves = halved[cell] & (gaps[scatter.argmax(axis=1)[cell], subjects] > 1e-9)
         cell = np.where(moves, (counts.size - 1 + np.cumsum(halved))[cell], cell)
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def gentle_root(covariance: np.ndarray) -> np.ndarray:
     """A root that mixes the traits as little as it can."""
     sizes = np.sqrt(np.einsum("vjj->vj", covariance))[..., None]
     values, vectors = np.linalg.eigh(covariance / (sizes * sizes.mT))
@@ -65,7 +66,9 @@ def twice_rate(
     smooth = cloud.scatter * np.sqrt(ratio[:, :, None] * ratio[:, None]) * variance[:, None, None]
     smooth += 1e-9 * covariance
     total = (variance[:, None] * weights @ outer).reshape(-1, traits, traits) + smooth
-    target = np.matvec(_root(total), np.linalg.solve(_root(covariance), score[..., None])[..., 0])
+    target = np.matvec(
+        gentle_root(total), np.linalg.solve(gentle_root(covariance), score[..., None])[..., 0]
+    )
 
     def evaluate(at: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         s = t @ points.T

@@ -34,6 +34,7 @@ class Note(enum.IntEnum):
     COLLINEAR = 6
     REFIT_FAILED = 7
     CONSTANT_TRAIT = 8
+    LOW_INFO = 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Filters:
     min_mac: float
     min_carriers: float
     max_missing: float
+    min_info: float = 0.0
 
     def least_calls(self, eligible: np.ndarray) -> np.ndarray:
         return np.maximum(eligible * (1 - self.max_missing) - 1e-6, 1)
@@ -48,8 +50,8 @@ class Filters:
 
 def untested(count: int, traits: int, note: Note) -> Found:
     found = {"n": np.zeros(count), "note": np.full(count, note, np.int8)}
-    found |= {name: np.full(count, np.nan) for name in ("eaf", "chisq", "lrt", "gradient")}
-    each = ("beta", "se", "glm_beta", "glm_se")
+    found |= {name: np.full(count, np.nan) for name in ("eaf", "info", "chisq", "lrt", "gradient")}
+    each = ("beta", "se", "glm_beta", "glm_se", "trait_n", "trait_eaf")
     return found | {name: np.full((count, traits), np.nan) for name in each}
 
 
@@ -60,6 +62,7 @@ def _notes(
     null: Null,
     filters: Filters,
     variation: np.ndarray,
+    info: np.ndarray,
 ) -> np.ndarray:
     minor = np.minimum(sums.mean, 2 - sums.mean)
     excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
@@ -68,6 +71,7 @@ def _notes(
     faults = {
         Note.HIGH_MISSINGNESS: sums.called < filters.least_calls(alleles.eligible),
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
+        Note.LOW_INFO: info < filters.min_info,
         Note.LOW_MAC: alleles.minor < filters.min_mac - 1e-3,
         Note.FEW_CARRIERS_WITH_TRAIT: (with_trait < max(filters.min_carriers, 1) - 0.05).any(
             axis=1
@@ -102,9 +106,8 @@ def _statistics(null: Null, moments: Moments) -> np.ndarray:
 
 def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> Moments:
     traits, terms, plain = len(null.scores), len(null.covariates), null.plain + 1
-    loadings, score, own, excess = np.split(
-        sums.linear, [terms, terms + traits, terms + 2 * traits], axis=1
-    )
+    cuts = [terms, terms + traits, terms + 2 * traits, null.widths[0] - null.partial.size]
+    loadings, score, own, further, excess = np.split(sums.linear, cuts, axis=1)
     edges = np.cumsum([1, traits, traits, traits * (traits + 1) // 2])
     left, weights, sandwich, pairs, shortfalls = np.split(sums.squares, edges, axis=1)
     observed = weights.copy()
@@ -119,13 +122,18 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
     freedom = (sums.called / (sums.called - terms - 1))[:, None]
     offset = np.zeros_like(score)
     offset[:, null.partial] = excess / called.present
+    score = score - np.vecmat(np.matvec(called.inverse, loadings), called.scores)
+    covariance, related = called.covariance * pairs[:, place] * freedom[..., None], None
+    if null.kin is not None:
+        squares = pairs[:, np.diag(place)]
+        covariance, related = null.kin.adjust(score, covariance, further, squares, sums.called)
     return Moments(
         size=sums.called,
         mean=sums.mean,
         shares=_shares(sums.mean, variation, sums.called),
         explained=1 - left[:, 0] / variation,
-        score=score - np.vecmat(np.matvec(called.inverse, loadings), called.scores),
-        covariance=called.covariance * pairs[:, place] * freedom[..., None],
+        score=score,
+        covariance=covariance,
         own=own - np.vecmat(slopes, called.own[:, :plain]),
         information=weights * more * called.growth,
         observed=observed * more * called.growth,
@@ -134,6 +142,7 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
         surplus=more[:, 0] - 1,
         offset=offset**2 * sums.called[:, None] / left,
         moved=called.moved,
+        related=related,
     )
 
 
@@ -141,6 +150,7 @@ def score_tests(
     sums: Sums,
     called: Called,
     alleles: Alleles,
+    hard: np.ndarray,
     null: Null,
     filters: Filters,
     genotypes: Callable[[np.ndarray], np.ndarray],
@@ -151,13 +161,24 @@ def score_tests(
     variation = sums.squares[:, 0] + np.vecdot(
         loadings, np.matvec(called.inverse[:, 1:, 1:], loadings)
     )
-    note = _notes(sums, called, alleles, null, filters, variation)
+    with np.errstate(all="ignore"):
+        info = np.where(hard, 1, np.minimum(variation / sums.called / alleles.variance, 1))
+    note = _notes(sums, called, alleles, null, filters, variation, info)
     tested = np.flatnonzero(note == Note.NONE)
     moments = _moments(sums.take(tested, null.widths), called.take(tested), null, variation[tested])
     gradient = sums.linear[:, terms : terms + traits]
     gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
     found = untested(note.size, traits, Note.NONE)
-    found.update(n=sums.called, eaf=alleles.frequency, note=note)
+    found.update(
+        n=sums.called,
+        eaf=alleles.frequency,
+        info=np.where(sums.called > 0, info, np.nan),
+        note=note,
+    )
+    found["trait_n"][:], found["trait_eaf"][:] = sums.called[:, None], alleles.frequency[:, None]
+    excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
+    found["trait_n"][:, null.partial] = called.present
+    found["trait_eaf"][:, null.partial] += excess / (2 * np.maximum(called.present, 1))
     found["chisq"][tested] = _statistics(null, moments)
     found["gradient"][tested] = np.abs(gradient[tested]) @ null.scale
     for name, values in effects(null, moments, lambda rows: genotypes(tested[rows])).items():

@@ -1,0 +1,172 @@
+"""Scans with relatives: how often they reject null variants, and the mice's peaks beside GEMMA's.
+
+On Debian, the mice and the peer come with: apt-get install gemma gemma-doc
+"""
+
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import common as c
+import mice
+import numpy as np
+import pandas as pd
+from calibration import latent, mixed, rate
+from scipy import special
+
+import qcjax as qc
+from qcjax.datasets.cohort import spaced_variants, write_bed
+from qcjax.datasets.sibships import Sibships
+
+MIXED = {"a": "gaussian", "b": "bernoulli", "c": "poisson"}
+
+
+def scanned(*inputs, **more):
+    return qc.scan(*inputs, refit="none", progress=False, log=lambda _: None, **more)
+
+
+def write_variants(prefix, rng, families, count, frequencies):
+    draws = (
+        families.genotypes(rng, rng.uniform(*frequencies, min(2_000, count - start)))
+        for start in range(0, count, 2_000)
+    )
+    write_bed(prefix, map(str, range(families.family.size)), spaced_variants(count), draws)
+
+
+def family_traits(case, rng, families):
+    """Heritable, with genes that correlate the traits where their surroundings do not."""
+    n = families.family.size
+    genes = families.background(rng, 3) @ np.linalg.cholesky(0.3 * np.eye(3) + 0.7).T
+    home = rng.normal(size=(n, 3))[families.family] * ("home" in case)
+    z = 0.75 * genes + 0.45 * home + 0.5 * latent(rng, n, -0.2)
+    y = mixed(rng, z / z.std(axis=0), 2.326 if "rare" in case else 0.5)
+    y[rng.random(y.shape) < 0.2 * ("missing" in case)] = np.nan
+    return pd.DataFrame(y, columns=list(MIXED)).assign(IID=range(n), x=rng.normal(size=n))
+
+
+def in_families(case, samples, count, replicates, seed):
+    """LOG10P of null variants. The traits' genes are not among the model's variants."""
+    rng, found = np.random.default_rng([seed, *case.encode()]), []
+    families = Sibships.of(samples, 1 if "unrelated" in case else 4, 0.3)
+    with tempfile.TemporaryDirectory() as name:
+        tested, model = Path(name) / "tested", Path(name) / "model"
+        frequencies = [20 / samples] * 2 if "rare" in case else [0.02, 0.5]
+        write_variants(tested, rng, families, count, frequencies)
+        write_variants(model, rng, families, 4_000, [0.05, 0.5])
+        more = {} if "unrelated" in case else {"related": True, "model_genotypes": model}
+        more |= {"covariance": "unstructured"} if "unstructured" in case else {}
+        traits = {"b": "bernoulli"} if "alone" in case else MIXED
+        for _ in range(replicates):
+            table = family_traits(case, rng, families)
+            found.append(scanned(tested, table, traits, covariates=["x"], **more).table.LOG10P)
+    return np.concatenate(found).astype(np.float32), len(traits)
+
+
+def in_mice(case, _, __, replicates, seed):
+    """Traits come from the odd chromosomes, and the even ones are tested."""
+    rng, found = np.random.default_rng(seed), []
+    with tempfile.TemporaryDirectory() as name:
+        people, variants, g = mice.unpack(Path(name))
+        odd = g[:, (variants.CHROM % 2 == 1) & (g.std(axis=0) > 0)].astype(np.float32)
+        for _ in range(replicates):
+            z = odd @ rng.normal(size=(odd.shape[1], 2))
+            z = (z - z.mean(axis=0)) / z.std(axis=0) + latent(rng, len(z), 0.3, 2)
+            table = people.assign(a=z[:, 0], b=1 * (z[:, 1] > 0.7))
+            more = {"related": True, "chromosomes": range(2, 20, 2)}
+            found.append(
+                scanned(Path(name) / "mice", table, "a:gaussian,b:bernoulli", **more).table
+            )
+    return pd.concat(found).LOG10P.to_numpy(), 2
+
+
+def null_tests(case, *plan):
+    return (in_mice if case == "the mice" else in_families)(case, *plan)
+
+
+def gemma_without(folder, chromosome, variants, g):
+    """GEMMA's score tests of one chromosome for each trait, with the others as the kinship."""
+    others = g[:, chromosome != variants.CHROM].astype(np.float32)
+    others -= others.mean(axis=0)
+    np.savetxt(folder / f"k{chromosome}", others @ others.T / others.shape[1], "%.5f", "\t")
+    variants.ID[chromosome == variants.CHROM].to_csv(
+        folder / f"s{chromosome}", index=False, header=False
+    )
+    found = {}
+    for trait, column in {"CD8": 1, "MCH": 6}.items():
+        words = f"gemma -bfile mice -k k# -snps s# -n {column} -lmm 3 -outdir . -o out#"
+        subprocess.run(
+            words.replace("#", str(chromosome)).split(), cwd=folder, check=True, capture_output=True
+        )
+        table = pd.read_csv(folder / f"out{chromosome}.assoc.txt", sep="\t", index_col="rs")
+        found[trait] = -np.log10(table.p_score)
+    return pd.DataFrame(found)
+
+
+def peaks():
+    with tempfile.TemporaryDirectory() as name:
+        traits, variants, g = mice.unpack(folder := Path(name))
+        jobs = [(folder, k, variants, g) for k in range(1, 20)]
+        theirs, rows, agree = pd.concat(c.on_all_cores(gemma_without, jobs)), [], []
+        for trait in theirs:
+            ours = scanned(folder / "mice", traits, {trait: "gaussian"}, related=True).table
+            both = ours.join(theirs[trait].dropna(), on="ID", how="inner")
+            print(f"{trait}: LOG10P correlates by {both.LOG10P.corr(both[trait]):.3f}")
+            for chromosome, part in both.groupby("CHROM", sort=False):
+                if (tops := part[["LOG10P", trait]].max()).max() > 7.30103:
+                    places = part.POS[part[["LOG10P", trait]].idxmax()] / 1e6
+                    rows.append([trait, chromosome, *(f"{v:.1f}" for v in (*tops, *places))])
+                    agree.append(tops.min() > 7.30103 and np.ptp(places) < 2)
+    c.print_table(["trait", "chromosome", "LOG10P", "GEMMA's", "Mb", "GEMMA's"], rows)
+    return [c.at_least(f"peaks that both find, of {len(agree)}", sum(agree), len(agree))]
+
+
+#: Samples, variants and replicates, for each of two seeds.
+PLANS = {
+    "sibships": (4_000, 25_000, 2),
+    "sibships, a shared home, 20% missing": (4_000, 25_000, 2),
+    "sibships, unstructured": (4_000, 25_000, 2),
+    "rare variants, 1% cases": (12_000, 50_000, 2),
+    "rare variants, 1% cases, that trait alone": (12_000, 50_000, 2),
+    "the mice": (0, 0, 12),
+    "the far tail, sibships": (2_000, 500_000, 20),
+    "the far tail, unrelated": (2_000, 500_000, 20),
+}
+
+
+def calibration(plans):
+    jobs = [(case, *plan, seed) for case, plan in plans.items() for seed in range(2)]
+    results, rows, targets = c.on_all_cores(null_tests, jobs), [], []
+    for case, (first, df), (second, _) in zip(plans, results[::2], results[1::2], strict=True):
+        values = np.r_[first, second]
+        inflation = special.chdtri(df, 10 ** -float(np.nanmedian(values))) / special.chdtri(df, 0.5)
+        rates = [rate(values, level) for level in (1e-3, 1e-4, 1e-6)]
+        rows.append([case, np.sum(values >= 0), *(f"{v:.2f}" for v in (inflation, *rates))])
+        if "rare" in case or "far" in case:
+            level = 1 + ("far" in case)
+            targets.append(c.at_most(f"{case}: at {('1e-4', '1e-6')[level - 1]}", rates[level], 2))
+        else:
+            targets.append(c.within(f"{case}: inflation", inflation, 0.95, 1.05))
+            targets.append(c.within(f"{case}: at 1e-3", rates[0], 0.7, 1.3))
+    c.print_table(["design", "tests", "inflation", "at 1e-3", "at 1e-4", "at 1e-6"], rows)
+    return targets
+
+
+if __name__ == "__main__":
+    parser = c.parser(__doc__)
+    parser.add_argument("--only", default="", help="a pattern for the designs to run, or `peaks`")
+    args = parser.parse_args()
+    c.print_machine()
+    plans = {"sibships": (500, 1_000, 1)} if args.quick else PLANS
+    plans = {case: plan for case, plan in plans.items() if re.search(args.only, case)}
+    if "the mice" in plans and not mice.available():
+        del plans["the mice"]
+    targets = calibration(plans) if plans else []
+    if (
+        re.search(args.only, "peaks")
+        and not args.quick
+        and mice.available()
+        and c.installed("gemma")
+    ):
+        targets += peaks()
+    c.print_targets(targets)

@@ -1,0 +1,37 @@
+"""Giving skewed Gaussian traits the normal scores of their ranks."""
+
+from collections.abc import Callable, Mapping
+
+import pandas as pd
+from scipy import special
+
+from qcjax.errors import InputError, listing
+from qcjax.families.base import Family
+from qcjax.gwas.cohort.assembly import Cohort
+
+_SKEWED = 1.0
+
+
+def _normal_scores(values: pd.Series) -> pd.Series:
+    """Blom's. Ties share their mean rank."""
+    return special.ndtri((values.rank() - 3 / 8) / (values.count() + 1 / 4))
+
+
+def with_normal_scores(
+    cohort: Cohort, traits: Mapping[str, Family], wanted: bool, log: Callable[[str], None]
+) -> Cohort:
+    """If they are not `wanted`, the log suggests them where they would help."""
+    table = cohort.table
+    names = [name for name, f in traits.items() if (f.name, f.link) == ("gaussian", "identity")]
+    if not wanted:
+        for name, skewness in table[names].skew().items():
+            if abs(skewness) > _SKEWED:
+                log(f"{name} has a skewness of {skewness:.1f}. --rank-normal may gain much power.")
+        return cohort
+    if not names:
+        raise InputError(
+            f"--rank-normal is for Gaussian traits with the identity link, and {listing(traits)} "
+            "has none. Leave it out."
+        )
+    log(f"Gave {', '.join(names)} the normal scores of their ranks. Their effects are in SDs.")
+    return cohort._replace(table=table.assign(**{n: _normal_scores(table[n]) for n in names}))

@@ -1,0 +1,102 @@
+"""A polygenic model of the null scores, fitted without each chromosome in turn."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from qcjax.genotypes.chromosomes import Genome
+from qcjax.genotypes.reader import Reader
+from qcjax.gwas.relatives.choosing import Choice
+from qcjax.gwas.relatives.close import Close, close_relatives
+from qcjax.gwas.relatives.heritability import heritabilities
+from qcjax.gwas.relatives.information import Information, Trials, approximate
+from qcjax.gwas.relatives.kinship import Kinship
+from qcjax.gwas.relatives.system import System
+from qcjax.progress import progress_bar
+from qcjax.runtime.devices import Site
+
+# The residual that is left in a solution. A test's variance is taken from the scores as they are.
+_TOLERANCE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Polygenic:
+    #: The fold of each chromosome. Any other takes the last, which leaves nothing out.
+    chromosomes: dict[str, int]
+    heritability: np.ndarray
+    #: A inv(V) times the standardized scores, (folds, rows, samples).
+    scores: np.ndarray
+    close: Close
+    information: Information
+
+    def folds_of(self, variants: pd.DataFrame, genome: Genome) -> np.ndarray:
+        whole = len(self.scores) - 1
+        names = variants["CHROM"].unique()
+        folds = {name: self.chromosomes.get(genome.code(name), whole) for name in names}
+        return variants["CHROM"].map(folds).to_numpy(np.int8)
+
+
+def _solutions(
+    system: System,
+    h2: np.ndarray,
+    standardized: np.ndarray,
+    covariates: np.ndarray,
+    close: Close,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> tuple[np.ndarray, Trials, np.ndarray]:
+    """The adjusted scores, some variants' exact information, and `Information.typical`.
+
+    One pass over the genotypes serves them all.
+    """
+    kinship, spreads, (count, size) = system.kinship, system.spreads, standardized.shape
+    chosen = kinship.spaced(int(np.clip(200_000 // size, 16, 96)))
+    g = kinship.standardized(chosen)
+    g -= g @ covariates.T @ covariates
+    probes = rng.choice([-1.0, 1.0], (int(np.clip(40_000 // size, 3, 24)), size))
+    every = np.arange(kinship.whole + 1)
+    folds = np.r_[every, kinship.folds[chosen], kinship.folds[kinship.spaced(len(probes))]]
+    vectors = np.empty((count, folds.size, size), np.float32)
+    for row, own in enumerate(vectors):
+        own[: every.size], own[every.size :] = (
+            standardized[row],
+            np.vstack([g, probes]) * spreads[row],
+        )
+        own[:] = system.projected(own, np.full(folds.size, row))
+    rows = np.repeat(np.arange(count), folds.size)
+    with progress_bar("Polygenic scores", rows.size, progress) as advance:
+        system.solve(
+            h2, vectors.reshape(-1, size), rows, np.tile(folds, count), _TOLERANCE, advance
+        )
+    vectors *= spreads[:, None]
+    scores, by_variant, by_probe = np.split(vectors, np.cumsum([every.size, len(g)]), axis=1)
+    typical = np.vecdot(by_probe, close.times(probes)).mean(axis=1) / np.vecdot(spreads, spreads)
+    trials = Trials(g, kinship.folds[chosen], np.vecdot(by_variant, g).astype(float))
+    return scores.swapaxes(0, 1).copy(), trials, typical
+
+
+def fit_polygenic(
+    scores: np.ndarray,
+    spreads: np.ndarray,
+    covariates: np.ndarray,
+    choice: Choice,
+    readers: list[Reader],
+    site: Site,
+    progress: bool | None,
+) -> Polygenic:
+    """`scores` and their `spreads` are (rows, samples), and the `covariates` orthonormal."""
+    rng = np.random.default_rng(0)
+    with progress_bar("Model variants", sum(map(len, choice.variants)), progress) as advance:
+        kinship = Kinship.read(choice, readers, site, advance)
+    with progress_bar("Close relatives", kinship.size, progress) as advance:
+        close = close_relatives(kinship, covariates, rng, advance)
+    system = System.of(kinship, spreads, covariates)
+    standardized = np.divide(scores, spreads, out=np.zeros_like(scores), where=spreads > 0)
+    with progress_bar("Heritability", None, progress) as advance:
+        h2 = heritabilities(system, standardized, rng, advance)
+    adjusted, trials, typical = _solutions(
+        system, h2, standardized, covariates, close, rng, progress
+    )
+    information = approximate(system, h2, trials, typical, rng)
+    return Polygenic(choice.chromosomes, h2, adjusted, close, information)
