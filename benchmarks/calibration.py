@@ -42,6 +42,11 @@ def traits(case, rng, x):
             "bernoulli",
             "bernoulli",
         ]
+    if case == "ordinal and zero-inflated":
+        counts = (rng.random(x.size) < 0.7) * rng.poisson(np.exp(1 + 0.5 * z[:, 1]))
+        cost = (z[:, 2] > -0.5) * rng.gamma(2, np.exp(z[:, 2] / 2))
+        y = np.column_stack([np.digitize(z[:, 0], [-1, 0, 0.5, 1.5]), counts, cost])
+        return y, ["ordinal", qc.ZeroInflated(qc.Poisson()), qc.ZeroInflated(qc.Gamma())]
     if case == "30% missing":
         return np.where(rng.random(z.shape) < 0.3, np.nan, mixed(rng, z)), MIXED
     if case == "ancestry":
@@ -166,6 +171,7 @@ COMMON = [
     "Gaussian, 0.9",
     "thresholded",
     "overdispersed counts",
+    "ordinal and zero-inflated",
     "30% missing",
     "ancestry",
     "repeated measures",
@@ -192,7 +198,9 @@ def rate(log10p, level):
 
 
 if __name__ == "__main__":
-    args = c.parser(__doc__).parse_args()
+    parser = c.parser(__doc__)
+    parser.add_argument("--only", default="", help="run the designs whose names hold this")
+    args = parser.parse_args()
     c.print_machine()
     # Samples, variants and refits in each cohort, and cohorts.
     plans = dict.fromkeys(COMMON, (5000, 25000, 250, 4)) | dict.fromkeys(
@@ -202,6 +210,7 @@ if __name__ == "__main__":
     plans[COMMON[-1]] = (12000, 25000, 250, 4)
     if args.quick:
         plans = {"ancestry": (1_000, 1_000, 5, 1), RARE[0]: (5_000, 1_000, 0, 1)}
+    plans = {case: plan for case, plan in plans.items() if args.only in case}
     jobs = [
         (case, *plan[:3], seed, args.device)
         for case, plan in plans.items()

@@ -26,6 +26,9 @@ from .families.continuous import Gaussian as Gaussian
 from .families.counts import Geometric as Geometric
 from .families.counts import NegativeBinomial as NegativeBinomial
 from .families.counts import Poisson as Poisson
+from .families.ordinal import Ordinal as Ordinal
+from .families.two_predictors import TwoPredictors as TwoPredictors
+from .families.zeros import ZeroInflated as ZeroInflated
 from .gwas.reports.result import Scan as Scan
 from .gwas.scan import scan as scan
 from .likelihood.kernel import group_log_prob as group_log_prob

@@ -67,6 +67,8 @@ def parameter(
     *,
     bounds: tuple[float, float] | None = None,
     default: Any = dataclasses.MISSING,
+    vector: bool = False,
+    kw_only: bool = False,
 ) -> Any:
     """Declare a field of a `Family` or a `Covariance` as a parameter to estimate.
 
@@ -76,6 +78,9 @@ def parameter(
             of infinite Gamma. `"root"` is for a factor in which Gamma is quadratic.
         bounds: closed limits for a `"real"` parameter.
         default: the value when none is given.
+        vector: the field holds several parameters, as a tuple. In a family, a plain array would
+            mean one value for each response.
+        kw_only: the constructor takes it by name alone.
     """
     if kind not in _KINDS:
         raise unknown("kind of parameter", kind, _KINDS)
@@ -83,7 +88,12 @@ def parameter(
         raise InputError(f"bounds={bounds} needs kind='real' and lower < upper.")
     lower, upper = bounds or (-math.inf if kind in ("real", "root") else 0.0, math.inf)
     metadata = {"domain": Domain(kind, float(lower), float(upper))}
-    return eqx.field(converter=as_leaf, default=default, metadata=metadata)
+    converter = _leaves if vector else as_leaf
+    return eqx.field(converter=converter, default=default, metadata=metadata, kw_only=kw_only)
+
+
+def _leaves(values: Any) -> tuple[AnyArray, ...]:
+    return tuple(map(as_leaf, values))
 
 
 class Declared(NamedTuple):
@@ -116,7 +126,13 @@ class Parametric(eqx.Module):
                 )
 
     def declared(self) -> list[Declared]:
-        return [Declared(name, domain, getattr(self, name)) for name, domain in _fields(type(self))]
+        found = []
+        for name, domain in _fields(type(self)):
+            if isinstance(value := getattr(self, name), tuple):
+                found += [Declared(f"{name}[{k}]", domain, item) for k, item in enumerate(value)]
+            else:
+                found.append(Declared(name, domain, value))
+        return found
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -127,8 +143,11 @@ class Parametric(eqx.Module):
 
     def with_values(self, values: Sequence[AnyArray]) -> Self:
         """A copy with new parameters, in the order of `declared`."""
-        names = (item.name for item in self.declared())
-        return self.replace(**dict(zip(names, values, strict=True)))
+        remaining, fields = iter(values), {}
+        for name, _ in _fields(type(self)):
+            several = isinstance(old := getattr(self, name), tuple)
+            fields[name] = tuple(next(remaining) for _ in old) if several else next(remaining)
+        return self.replace(**fields)
 
     def is_valid(self) -> AnyArray:
         valid = True

@@ -54,7 +54,9 @@ def _finish(fit: Any, arguments: dict[str, Any]) -> None:
 def _common(arguments: dict[str, Any]) -> dict[str, Any]:
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
-    shared = {name: arguments[name] for name in ("ridge", "solver", "cov_type", "device")}
+    shared = {
+        name: arguments[name] for name in ("ridge", "solver", "cov_type", "device", "weights")
+    }
     covariance = arguments["covariance"]
     return shared | {"covariance": covariance and o.covariance_argument(covariance)}
 
@@ -84,6 +86,11 @@ def fit(
     nodes: Annotated[
         int | None, typer.Option(metavar="N", help="Quadrature nodes for each random effect.")
     ] = None,
+    weights: o.Weights = None,
+    zero: Annotated[str | None, o.named("FORMULA", "For excess zeros: '~ 1' or '~ age'.")] = None,
+    levels: Annotated[
+        str | None, o.named("LIST", "An ordinal response's categories, from the lowest up.")
+    ] = None,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
     cov_type: o.CovType = "robust",
@@ -105,7 +112,7 @@ def fit(
         from qcjax.design.random_terms import random_terms
 
         subjects = random_terms(formula).groups or groups
-        needs = [*_named_columns(formula, [trials]), subjects, time, offset]
+        needs = [*_named_columns(formula, [trials]), subjects, time, offset, weights]
         table = read(file, [subjects or ""], needs, arguments)
         roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
         _finish(
@@ -116,6 +123,8 @@ def fit(
                 family,
                 event=event,
                 nodes=nodes,
+                zero=zero,
+                levels=o.listed(levels) or None,
                 **roles,
                 **_common(arguments),
             ),
@@ -150,6 +159,9 @@ def multivariate(
     event: Annotated[
         list[str] | None, _per_trait("LABEL", "Which of two labels counts as 1.")
     ] = None,
+    weights: o.Weights = None,
+    zero: Annotated[list[str] | None, _per_trait("FORMULA", "For excess zeros.")] = None,
+    levels: Annotated[list[str] | None, _per_trait("LIST", "Its ordered categories.")] = None,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
     cov_type: o.CovType = "robust",
@@ -179,6 +191,8 @@ def multivariate(
             kinds if len(kinds) != 1 else kinds[0],
             rank=rank,
             trials=counts,
+            zero=_by_trait(zero),
+            levels={trait: o.listed(text) for trait, text in _by_trait(levels).items()},
             **roles,
             **_common(arguments),
         )

@@ -42,7 +42,10 @@ Formula = Annotated[
         metavar="FORMULA", help="Such as 'y ~ age + C(arm) + (1 | id)'.", callback=composed
     ),
 ]
-Time = Annotated[str | None, named("COL", "The time of each row, for ar1 and markov.")]
+Time = Annotated[
+    str | None, named("COL", "The time of each row, for ar1, markov and unstructured.")
+]
+Weights = Annotated[str | None, named("COL", "Sampling weights.")]
 Ridge = Annotated[float, typer.Option(help="A penalty on the scale of Gamma.")]
 Rank = Annotated[int | None, typer.Option(help="Limit the rank of an unstructured Gamma.")]
 Solver = Annotated[str, named("NAME", "newton, lbfgs or block.")]
@@ -61,10 +64,10 @@ Sheet = Annotated[
     str | None, _reading("NAME", "The sheet of a workbook, or a SAS file's data set.")
 ]
 FAMILIES = (
-    "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential "
-    "or beta"
+    "gaussian, poisson, bernoulli, binomial, negative_binomial, geometric, gamma, exponential, "
+    "beta or ordinal"
 )
 COVARIANCES = (
-    "random_intercept, ar1, cs, markov, independent, or variance components joined by commas: "
-    "intercept, identity, slope(COL), nested(COL)"
+    "random_intercept, ar1, cs, markov, unstructured, independent, or variance components joined "
+    "by commas: intercept, identity, slope(COL), nested(COL)"
 )

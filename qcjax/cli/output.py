@@ -24,6 +24,7 @@ def _numbers(series: Any) -> dict[str, float | str | None]:
 def show(fit: "Results", as_json: bool, check: "Check | None") -> None:
     if as_json:
         intervals = fit.conf_int()
+        aic, bic = (math.nan, math.nan) if fit._weighted else (fit.aic, fit.bic)
         content = {
             "formula": fit.formula,
             "params": _numbers(fit.params),
@@ -33,7 +34,7 @@ def show(fit: "Results", as_json: bool, check: "Check | None") -> None:
             "upper": _numbers(intervals["upper"]),
             "cov_shape": _numbers(fit.cov_shape),
             "cov_type": fit.cov_type,
-            **_numbers({"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}),
+            **_numbers({"loglik": fit.loglik, "aic": aic, "bic": bic}),
             "nobs": fit.nobs,
             "n_groups": fit.n_groups,
             "n_dropped": fit.n_dropped,

@@ -30,7 +30,9 @@ def predict(
     kind: Annotated[
         str,
         o.named(
-            "NAME", "mean, base_mean, linear, or conditional: given the group's observed responses."
+            "NAME",
+            "mean, base_mean, linear, probabilities, zero, or conditional: given the group's "
+            "observed responses.",
         ),
     ] = "mean",
     alpha: Annotated[float, typer.Option(help="0.05 gives 95% intervals.")] = 0.05,
@@ -67,7 +69,8 @@ def predict(
         if kind == "conditional":
             found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
-            found = fit.predict(table, kind, interval=True, alpha=alpha, group_size=group_size)
+            wald = kind != "probabilities"
+            found = fit.predict(table, kind, interval=wald, alpha=alpha, group_size=group_size)
         names = (
             found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
         )

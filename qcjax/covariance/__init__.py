@@ -7,6 +7,7 @@ from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import ComponentSpec, VarianceComponents
 from qcjax.covariance.exchangeable import CompoundSymmetry, Independent, RandomIntercept
 from qcjax.covariance.markov import Markov
+from qcjax.covariance.unstructured import Unstructured
 from qcjax.errors import InputError, unknown
 
 COVARIANCES: dict[str, type[Covariance]] = {
@@ -29,6 +30,9 @@ def make_covariance(covariance: CovarianceSpec) -> Covariance:
             f"covariance cannot be a {type(covariance).__name__}. Give a name, or put matrices "
             "in a list: VarianceComponents([matrix])."
         )
+    if covariance == Unstructured.name:
+        # The data will give it its size.
+        return Unstructured([[1.0]])
     if covariance not in COVARIANCES:
-        raise unknown("covariance", covariance, COVARIANCES)
+        raise unknown("covariance", covariance, [*COVARIANCES, Unstructured.name])
     return COVARIANCES[covariance]()

@@ -1,4 +1,4 @@
-"""A free Gamma, for traits."""
+"""A free Gamma, for traits or for a few visits."""
 
 from collections.abc import Sequence
 from typing import ClassVar, Self
@@ -15,6 +15,8 @@ from qcjax.parameters import parameter
 
 # An eigenvalue below this share of the trace counts as 0.
 _SINGULAR = 1e-9
+#: The column of `Slots` that gives each slot's row of Gamma, if that is not its own number.
+VISIT = "(visit)"
 
 
 class Unstructured(Covariance):
@@ -57,16 +59,30 @@ class Unstructured(Covariance):
             return factor @ factor.T
         return jnp.matmul(factor, factor.T, precision="highest")
 
+    def _rows(self, slots: Slots) -> Array:
+        """The factor's row for each slot."""
+        if VISIT not in slots.columns:
+            return self.factor
+        chosen = slots.columns[VISIT][:, None] == jnp.arange(len(self.traits))[None]
+        return jnp.sum(chosen[:, :, None] * self.factor[None], axis=1)
+
     def matrix(self, slots: Slots) -> Array:
-        return self.gamma
+        return jnp.matmul(self._rows(slots), self._rows(slots).T, precision="highest")
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
-        if r.size != len(self.traits):
+        if VISIT in slots.columns:
+            r = jnp.sum(
+                jnp.where(
+                    slots.columns[VISIT][None] == jnp.arange(len(self.traits))[:, None], r[None], 0
+                ),
+                axis=1,
+            )
+        elif r.size != len(self.traits):
             raise InputError(f"Gamma has {len(self.traits)} rows, but groups have {r.size} slots.")
         return jnp.sum(jnp.sum(self.factor * r[:, None], axis=0) ** 2)
 
     def diagonal(self, slots: Slots) -> Array:
-        return jnp.sum(self.factor**2, axis=1)
+        return jnp.sum(self._rows(slots) ** 2, axis=1)
 
     def starts(self, extent: Extent) -> Sequence[Self]:
         if extent.correlation is None:

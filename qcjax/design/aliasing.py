@@ -7,6 +7,7 @@ import numpy as np
 from qcjax.design.basis import obeys, orthonormalize
 from qcjax.design.random_terms import check_identified, standardized
 from qcjax.design.sample import LongSample, Recipe, Sample
+from qcjax.design.second_terms import on_basis
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 
@@ -33,9 +34,19 @@ def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
     return dataclasses.replace(sample, recipe=recipe, effects=z)
 
 
+def _with_seconds_on_basis(sample: Sample, team: Team | None) -> Sample:
+    if not (known := sample.recipe.seconds):
+        return sample
+    if team is not None:
+        known = {name: on_basis(known[name], x, team) for name, x in sample.seconds.items()}
+    seconds = {name: known[name].transform.T @ x for name, x in sample.seconds.items()}
+    recipe = dataclasses.replace(sample.recipe, seconds=known)
+    return dataclasses.replace(sample, recipe=recipe, seconds=seconds)
+
+
 def on_new_basis(sample: Sample, team: Team) -> Sample:
     """From a fit's raw design."""
-    sample = _with_effects_on_basis(sample, team)
+    sample = _with_seconds_on_basis(_with_effects_on_basis(sample, team), team)
     recipe, raw = sample.recipe, None if sample.complete else sample.basis.copy()
     basis, transform, aliases = orthonormalize(sample.basis, recipe.terms, team)
     terms, by_trait = [name for name in recipe.terms if name not in aliases], {}
@@ -56,7 +67,7 @@ def on_new_basis(sample: Sample, team: Team) -> Sample:
 
 def on_known_basis(sample: Sample, names: list[str]) -> Sample:
     """From the raw design of other rows, whose columns have these `names`."""
-    sample = _with_effects_on_basis(sample, None)
+    sample = _with_seconds_on_basis(_with_effects_on_basis(sample, None), None)
     recipe, x, estimable = sample.recipe, sample.basis, None
     if recipe.aliases or recipe.trait_aliases:
         estimable = _estimable(x, names, recipe)

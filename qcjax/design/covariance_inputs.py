@@ -9,13 +9,14 @@ import pandas as pd
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import Known, Nested, VarianceComponents, check_semidefinite
 from qcjax.covariance.markov import Markov
+from qcjax.covariance.unstructured import VISIT, Unstructured
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
 from qcjax.runtime.padding import Block
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import numbers
 
-LARGEST_DENSE = 2_000
+LARGEST_DENSE, MOST_VISITS = 2_000, 12
 
 
 class Features(NamedTuple):
@@ -84,7 +85,28 @@ def distinct_times(covariance: Covariance, grouping: Grouping) -> np.ndarray | N
     shared = any(
         isinstance(getattr(part, "source", None), np.ndarray) for part in _parts(covariance)
     )
+    shared = shared or isinstance(covariance, Unstructured)
     return np.unique(grouping.time) if shared and grouping.time is not None else None
+
+
+def over_visits(given: Unstructured, labels: list[str], name: Any) -> Unstructured:
+    """A Gamma with a row for each time, at the rank that was `given`, if that is not full."""
+    if not 2 <= len(labels) <= MOST_VISITS:
+        raise InputError(
+            f"An unstructured Gamma takes 2 to {MOST_VISITS} distinct times, and {name!r} has "
+            f"{len(labels)}. Number the planned visits and give that as the time, or use 'ar1'."
+        )
+    rank = len(labels) if given.rank == len(given.traits) else min(given.rank, len(labels))
+    return Unstructured(np.eye(len(labels), rank), labels)
+
+
+def _visits(grouping: Grouping, times: np.ndarray, what: str) -> np.ndarray:
+    assert grouping.time is not None
+    if (strange := np.setdiff1d(grouping.time, times)).size:
+        raise InputError(
+            f"{what} has no row for the time {strange[0]:g}. Use the times of the fitted table."
+        )
+    return np.searchsorted(times, grouping.time)
 
 
 def _shared(
@@ -93,12 +115,8 @@ def _shared(
     """Each group's part of one matrix: by the rank of its times, or else by position."""
     size, unit = len(part.source), "rows in the largest group"
     if grouping.time is not None and times is not None:
-        if (strange := np.setdiff1d(grouping.time, times)).size:
-            raise InputError(
-                f"The matrix {part.label!r} has no row for the time {strange[0]:g}. Use the "
-                "times of the fitted table."
-            )
-        place, needed, unit = np.searchsorted(times, grouping.time), len(times), "distinct times"
+        place = _visits(grouping, times, f"The matrix {part.label!r}")
+        needed, unit = len(times), "distinct times"
     if part.source.ndim != 2 or size < needed or (grouping.time is not None and size > needed):
         raise InputError(
             f"The matrix {part.label!r} has shape {part.source.shape}, but there are {needed} "
@@ -174,6 +192,8 @@ def gather_features(
     by_row = {name: numbers(frame[name], "covariance's column") for name in covariance.columns()}
     by_group = {}
     _check_dense_size(covariance, grouping)
+    if isinstance(covariance, Unstructured) and times is not None:
+        by_row[VISIT] = _visits(grouping, times, "The unstructured Gamma")
     for part in _parts(covariance):
         if isinstance(part, Nested):
             by_row[part.label] = _nested_codes(frame[part.column], grouping)

@@ -8,8 +8,8 @@ from formulaic.utils.code import sanitize_variable_names
 
 #: Each of these works row by row, given what it learned in the fit, and runs no other code.
 _FUNCTIONS = frozenset(
-    "C I Q abs bs cc center cr cs exp exp10 exp2 log log10 log2 poly scale standardize "  # noqa: SIM905
-    "Diff Helmert Poly Sum Treatment".split()
+    "C I Q abs bs cbind cc center cr cs exp exp10 exp2 log log10 log2 offset poly scale "  # noqa: SIM905
+    "standardize Diff Helmert Poly Sum Treatment".split()
 )
 _ATTRIBUTES = {
     "np": frozenset(

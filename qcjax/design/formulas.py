@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from qcjax.design.expressions import expression_tree
@@ -26,6 +27,9 @@ class Sides(NamedTuple):
     covariate_columns: list[str]
     #: The terms of each random term.
     effects: list[Any]
+    #: What offset() holds; and for each response, the trials that a cbind() gives, or None.
+    offsets: list[Any]
+    trials: list[Any]
 
 
 def factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
@@ -88,6 +92,63 @@ def response_name(term: Any) -> str:
     return ":".join(factor.expr for factor in term.factors)
 
 
+def _arguments(factor: Any, function: str) -> tuple[list[ast.expr], dict[str, str]] | None:
+    """Those of a factor that is a call of this function, with the names behind placeholders."""
+    if factor.eval_method.value != "python":
+        return None
+    tree, quoted = expression_tree(factor.expr)
+    if isinstance(call := tree.body, ast.Call) and getattr(call.func, "id", None) == function:
+        return [*call.args, *(keyword.value for keyword in call.keywords)], quoted
+    return None
+
+
+def _term(node: ast.expr, quoted: dict[str, str]) -> Any:
+    if isinstance(node, ast.Name):
+        return Term([Factor(quoted.get(node.id, node.id), eval_method="lookup")])
+    text = re.sub(
+        r"\w+", lambda m: f"`{quoted[m[0]]}`" if m[0] in quoted else m[0], ast.unparse(node)
+    )
+    return Term([Factor(f"I({text})", eval_method="python")])
+
+
+def _successes_and_trials(term: Any) -> tuple[Any, Any]:
+    if (found := _arguments(term.factors[0], "cbind")) is None:
+        return term, None
+    if len(found[0]) != 2 or len(term.factors) > 1:
+        raise InputError(f"Cannot read {term}. Write cbind(successes, failures).")
+    (one, other), quoted = found
+    total: ast.expr = ast.BinOp(one, ast.Add(), other)
+    # With n - k, rows that have no response yet still have their trials.
+    if isinstance(other, ast.BinOp) and isinstance(other.op, ast.Sub):
+        total = other.left if ast.dump(other.right) == ast.dump(one) else total
+    return _term(one, quoted), total.value if isinstance(total, ast.Constant) else _term(
+        total, quoted
+    )
+
+
+def _without_offsets(terms: Any) -> tuple[Any, list[Any]]:
+    kept, offsets = [], []
+    for term in terms:
+        calls = [found for factor in term.factors if (found := _arguments(factor, "offset"))]
+        if calls and (len(term.factors) > 1 or len(calls[0][0]) != 1):
+            raise InputError(f"Cannot read {term}. Add an offset on its own: + offset(log(days)).")
+        offsets += [_term(arguments[0], quoted) for arguments, quoted in calls]
+        kept += [] if calls else [term]
+    if not kept:
+        raise InputError("The formula has no term but its offset. Add an intercept.")
+    return formulaic.SimpleFormula(kept, _ordering="none") if offsets else terms, offsets  # pyright: ignore
+
+
+def with_intercept(terms: Any) -> Any:
+    if any(str(term) == "1" for term in terms):
+        return terms
+    return formulaic.SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])  # pyright: ignore
+
+
+def has_trials(formula: Any) -> bool:
+    return isinstance(formula, str) and bool(re.match(r"\s*cbind\s*\(", formula))
+
+
 def parse(
     formula: str,
     columns: Collection[Any],
@@ -107,10 +168,17 @@ def parse(
     try:
         left, right = split(formula, available)
         effects = [split(f"y ~ {terms}", ())[1] for terms, _ in random_terms(formula).parts]
+        responses, trials = map(list, zip(*map(_successes_and_trials, left), strict=True))
+        right, offsets = _without_offsets(right)
         right = right if learned is None else getattr(learned, "formula", learned)
-        covariates = [term for terms in (right, *effects) for term in terms]
-        needs = [needed_columns(side, columns, context) for side in (left, covariates)]
-        return Sides(list(left), right, needs[0], needs[1], effects)
+        covariates = [
+            term
+            for terms in (right, *effects, offsets, trials)
+            for term in terms
+            if isinstance(term, Term)
+        ]
+        needs = [needed_columns(side, columns, context) for side in (responses, covariates)]
+        return Sides(responses, right, needs[0], needs[1], effects, offsets, trials)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).split("\n")[0]
         raise InputError(
@@ -122,10 +190,6 @@ def parse(
 @functools.lru_cache(maxsize=64)
 def split(formula: str, available: tuple[str, ...]) -> tuple[Any, Any]:
     """The responses, and the fixed terms."""
-    if re.search(r"(?<![\w.])offset\s*\(", formula):
-        raise InputError(
-            "Formulas have no offset(). Put the offset in a column and give its name as `offset`."
-        )
     known = {"__formulaic_variables_available__": available}
     parsed = formulaic.Formula.from_spec(random_terms(formula).fixed, context=known)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)

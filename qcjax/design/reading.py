@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,29 @@ import pandas as pd
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import VarianceComponents
 from qcjax.covariance.exchangeable import Exchangeable, Independent
+from qcjax.covariance.unstructured import Unstructured
 from qcjax.design import formulas, matrices
 from qcjax.design.across_processes import all_or_none, check_same_design, check_separate_groups
 from qcjax.design.aliasing import on_known_basis, on_new_basis
-from qcjax.design.covariance_inputs import distinct_times, feature_columns, gather_features
+from qcjax.design.covariance_inputs import (
+    Features,
+    distinct_times,
+    feature_columns,
+    gather_features,
+)
 from qcjax.design.grouping import Grouping, check_groups, group_rows
 from qcjax.design.learning import Learner, not_learned
 from qcjax.design.random_terms import new_effects, random_terms
-from qcjax.design.responses import check_varies, read_response, trial_counts
+from qcjax.design.responses import check_varies, read_responses, stacked
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
+from qcjax.design.second_terms import Second, second_sides
 from qcjax.design.term_checks import check_types
 from qcjax.design.time_steps import in_steps
+from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning
 from qcjax.families.base import Family
-from qcjax.families.binary import Binomial
 from qcjax.families.mixed import members_of
+from qcjax.families.ordinal import Ordinal
 from qcjax.runtime.devices import ALONE, Team
 from qcjax.tables.column_types import drop_incomplete, typed_columns
 from qcjax.tables.frames import as_frame, numbers
@@ -38,45 +46,10 @@ class UnlearnedWarning(InputWarning):
 
 
 def _is_timed(covariance: Covariance, grouping: Grouping) -> bool:
-    if isinstance(covariance, Exchangeable | VarianceComponents):
+    if isinstance(covariance, Exchangeable | VarianceComponents | Unstructured):
         return False
     # Unit steps are AR(1)'s default, and its cheaper kernel.
     return not (covariance.name == "ar1" and np.all(np.nan_to_num(grouping.gaps(), nan=1) == 1))
-
-
-def _stack(rows: list[np.ndarray | None], filler: float, size: int) -> np.ndarray | None:
-    if all(row is None for row in rows):
-        return None
-    full = [np.full(size, filler) if row is None else row for row in rows]
-    return full[0][None] if len(full) == 1 else np.stack(full)
-
-
-def _responses(
-    terms: list[Any],
-    frame: pd.DataFrame,
-    roles: Roles,
-    family: Family,
-    labels: Any,
-    learner: Learner | None,
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, tuple[str, str]]]:
-    """The responses, their trials, and any labels read as 0 and 1. With no `learner`, none is."""
-    ys, counts, found = [], [], {}
-    for j, (term, member) in enumerate(zip(terms, members_of(family), strict=True)):
-        name, trials = formulas.response_name(term), None
-        if isinstance(member, Binomial):
-            given = roles.trials[j] if roles.trials else None
-            trials = trial_counts(member.trials if given is None else given, frame)
-        column = (
-            pd.Series(np.nan, frame.index, name=name)
-            if learner is None
-            else matrices.response_column(term, frame, learner)
-        )
-        event = roles.events[j] if roles.events else None
-        y, pair = read_response(column, member.with_trials(trials), event, labels.get(name))
-        found |= {name: pair} if pair else {}
-        ys.append(y)
-        counts.append(trials)
-    return _stack(ys, np.nan, len(frame)), _stack(counts, 1, len(frame)), found  # pyright: ignore
 
 
 def _respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
@@ -89,6 +62,108 @@ def _respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
     return found
 
 
+class _Parsed(NamedTuple):
+    table: pd.DataFrame
+    sides: formulas.Sides
+    #: For each response, those of its family's second predictor, or None.
+    seconds: list[formulas.Sides | None]
+    #: All that the terms need.
+    columns: list[str]
+    notes: list[str]
+
+
+def _parse(
+    table: pd.DataFrame, roles: Roles, family: Family, others: list[str], known: Recipe | None
+) -> _Parsed:
+    members, reserved = members_of(family), [*others, roles.weights]
+    sides = formulas.parse(
+        roles.formula, table.columns, reserved, roles.context, known and known.spec
+    )
+    if len(sides.responses) != len(members):
+        raise InputError(
+            f"The formula {roles.formula!r} has {len(sides.responses)} responses. Give one, or "
+            "use fit_multivariate."
+        )
+    if any(isinstance(member, Ordinal) for member in members):
+        # The cuts are intercepts, whether or not the formula has one.
+        terms = formulas.with_intercept(sides.terms)
+        if terms is not sides.terms and len(members) > 1:
+            raise InputError("An ordinal trait needs the formula's intercept. Put it back.")
+        sides = sides._replace(terms=terms)
+    seconds = [second_sides(member, table.columns, roles.context) for member in members]
+    columns = [name for each in (sides, *seconds) if each for name in each.covariate_columns]
+    parsed = _Parsed(table, sides, seconds, list(dict.fromkeys(columns)), [])
+    if spellings := _respelled(table, [*others, *sides.response_columns, *columns]):
+        notes = [f"The column {own!r} is taken for {name!r}." for own, name in spellings.items()]
+        warnings.warn(" ".join(notes), InputWarning, stacklevel=6)
+        return _parse(table.rename(columns=spellings), roles, family, others, known)._replace(
+            notes=notes
+        )
+    return parsed
+
+
+def _further_terms(parsed: _Parsed, known: Recipe | None) -> list[tuple[Any, Any]]:
+    """Each random term's terms, then each second predictor's; with what the fit learned of them."""
+    terms = [*parsed.sides.effects, *(each.terms for each in parsed.seconds if each)]
+    return list(zip(terms, known.specs[1:] if known else [None] * len(terms), strict=True))
+
+
+def _usable_rows(
+    parsed: _Parsed,
+    roles: Roles,
+    others: list[str],
+    covariance: Covariance,
+    known: Recipe | None,
+    needs: Needs,
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The complete rows of the columns used, typed and checked; and how many each column lacks."""
+    outcomes = [] if needs == "covariates" else parsed.sides.response_columns
+    values = [roles.time, *covariance.columns(), *outcomes, *parsed.columns]
+    ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
+    used = typed_columns(parsed.table, [*others, *outcomes, *parsed.columns], ids)
+    for terms, spec in [(parsed.sides.terms, known and known.spec), *_further_terms(parsed, known)]:
+        parsed.notes.extend(n for n in check_types(terms, used, spec) if n not in parsed.notes)
+    optional = [name for name in outcomes if name not in (*others, *parsed.columns)]
+    optional = optional if len(parsed.seconds) > 1 or needs == "history" else []
+    frame, lacking = drop_incomplete(used, optional, keep_empty=needs == "history")
+    if known is None and len(frame) < len(used) and "groupby" in roles.formula:
+        parsed.notes.append(
+            "The formula's groupby sees only the complete rows. To use the others too, as for a "
+            "baseline, make that term a column first."
+        )
+        warnings.warn(parsed.notes[-1], InputWarning, stacklevel=6)
+    return frame, lacking
+
+
+def _offsets(sides: formulas.Sides, frame: pd.DataFrame, roles: Roles, learner: Learner) -> Any:
+    named = [None if name is None else numbers(frame[name], "offset") for name in roles.offsets]
+    own = [numbers(matrices.response_column(t, frame, learner), "offset") for t in sides.offsets]
+    named = stacked(named, 0, len(frame))
+    if not own:
+        return named
+    return sum(own, np.zeros((len(sides.responses), len(frame))) if named is None else named)
+
+
+def _grouped(
+    recipe: Recipe,
+    roles: Roles,
+    covariance: Covariance,
+    table: pd.DataFrame,
+    frame: pd.DataFrame,
+    fresh: bool,
+) -> tuple[Recipe, Grouping, Features]:
+    subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
+    time = None if roles.time is None else frame[roles.time]
+    grouping = group_rows(subjects, time, fresh or recipe.coded_times)
+    if fresh:
+        times = distinct_times(covariance, grouping)
+        recipe = dataclasses.replace(recipe, times=times, coded_times=True)
+    if recipe.time_step is not None and roles.time is not None:
+        grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
+    features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
+    return recipe, grouping, features
+
+
 def _read(
     data: Any,
     roles: Roles,
@@ -98,109 +173,64 @@ def _read(
     needs: Needs,
 ) -> tuple[Sample, list[str], list[str]]:
     """The sample, with the raw design as its basis; that design's names; any unlearned terms."""
-    table, traits = as_frame(data), len(members_of(family))
-    others = [*roles.columns(), *feature_columns(covariance)]
-    how, notes = (others, roles.context, known and known.spec), []
-    sides = formulas.parse(roles.formula, table.columns, *how)
-    if spellings := _respelled(table, [*others, *sides.response_columns, *sides.covariate_columns]):
-        table = table.rename(columns=spellings)
-        sides = formulas.parse(roles.formula, table.columns, *how)
-        notes = [f"The column {own!r} is taken for {name!r}." for own, name in spellings.items()]
-        warnings.warn(" ".join(notes), InputWarning, stacklevel=5)
-    if len(sides.responses) != traits:
-        raise InputError(
-            f"The formula {roles.formula!r} has {len(sides.responses)} responses. Give one, or "
-            "use fit_multivariate."
-        )
-    outcomes = [] if needs == "covariates" else sides.response_columns
-    values = [roles.time, *covariance.columns(), *outcomes, *sides.covariate_columns]
-    ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
-    used = typed_columns(table, [*others, *outcomes, *sides.covariate_columns], ids)
-    notes += check_types(sides.terms, used, known and known.spec)
-    specs = known.effects.specs if known and known.effects else [None] * len(sides.effects)
-    for terms, spec in zip(sides.effects, specs, strict=True):
-        check_types(terms, used, spec)
-    optional = [name for name in outcomes if name not in (*others, *sides.covariate_columns)]
-    optional = optional if traits > 1 or needs == "history" else []
-    frame, lacking = drop_incomplete(used, optional, keep_empty=needs == "history")
-    if known is None and len(frame) < len(table) and "groupby" in roles.formula:
-        notes.append(
-            "The formula's groupby sees only the complete rows. To use the others too, as for a "
-            "baseline, make that term a column first."
-        )
-        warnings.warn(notes[-1], InputWarning, stacklevel=5)
+    weighted = [] if roles.weights is None or needs != "responses" else [roles.weights]
+    others = [*roles.columns(), *feature_columns(covariance), *weighted]
+    table, sides, seconds, columns, notes = parsed = _parse(
+        as_frame(data), roles, family, others, known
+    )
+    frame, lacking = _usable_rows(parsed, roles, others, covariance, known, needs)
+    by_row, weights = isinstance(covariance, Independent) and not sides.effects, None
+    if weighted:
+        groups = None if by_row or roles.groups is None else frame[roles.groups]
+        weights = read_weights(frame[weighted[0]], groups)
+        if idle := int(np.sum(weights == 0)):
+            frame, weights = frame[weights > 0], weights[weights > 0]
+            notes.append(f"{idle} rows were dropped for a weight of 0.")
 
-    states = (
-        (known.response_state, getattr(known.spec, "transform_state", {})) if known else ({}, {})
-    )
-    left, right = (Learner(roles.context, state, not known, roles.groups) for state in states)
-    y, trials, labels = _responses(
-        sides.responses,
-        frame,
-        roles,
-        family,
-        known.labels if known else {},
-        left if outcomes else None,
-    )
-    offsets = [None if name is None else numbers(frame[name], "offset") for name in roles.offsets]
-    matrix = matrices.materialize(
-        known.spec if known else sides.terms, frame, sides.covariate_columns, right
-    )
-    names = [formulas.response_name(term) for term in sides.responses]
+    def learner(state: dict[str, Any]) -> Learner:
+        return Learner(roles.context, state, not known, roles.groups)
+
+    def matrix_of(terms: Any, spec: Any) -> tuple[matrices.Matrix, Learner]:
+        own = learner(getattr(spec, "transform_state", {}))
+        return matrices.materialize(spec or terms, frame, columns, own), own
+
+    left = learner(known.response_state if known else {})
+    read = read_responses(sides, frame, roles, family, known, left, needs != "covariates")
+    offset = _offsets(sides, frame, roles, left)
+    matrix, right = matrix_of(sides.terms, known and known.spec)
+    further = [matrix_of(*pair)[0] for pair in _further_terms(parsed, known)]
+    names, parts = list(map(formulas.response_name, sides.responses)), further[: len(sides.effects)]
+    owners = [name for name, each in zip(names, seconds, strict=True) if each]
+    own = dict(zip(owners, further[len(parts) :], strict=True))
     recipe = known or Recipe(
         roles,
         names,
-        labels,
+        read.labels,
         matrix.names,
         matrix.spec,
         np.zeros(0),
         None,
         response_state=left.state,
         notes=notes,
+        effects=new_effects(parts, random_terms(roles.formula)) if parts else None,
+        categories=read.categories,
+        seconds={name: Second(m.spec, m.names, np.zeros(0)) for name, m in own.items()},
     )
     if [name for name in matrix.names if name not in recipe.aliases] != recipe.terms:
         raise InputError(
             f"These rows give the terms {matrix.names}, but the fit has {recipe.terms}. Give each "
             "column the type that it had in the fitted table."
         )
-    offset, complete = _stack(offsets, 0, len(frame)), not np.isnan(y).any()
-    common = (
-        table.copy(deep=False),
-        frame.index,
-        lacking,
-        matrix.values,
-        y,
-        offset,
-        trials,
-        complete,
-    )
+    rows = table.copy(deep=False), frame.index, lacking
+    common = *rows, matrix.values, read.y, offset, read.trials, not np.isnan(read.y).any()
+    named: dict[str, Any] = {"seconds": {k: m.values for k, m in own.items()}, "weights": weights}
     more = matrix.names, [*left.unlearned, *right.unlearned]
     if recipe.roles.groups is None:
-        return WideSample(recipe, *common), *more
-
-    subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
-    time, coded = None if roles.time is None else frame[roles.time], not known or known.coded_times
-    grouping = group_rows(subjects, time, coded)
-    if known is None:
-        times = distinct_times(covariance, grouping)
-        recipe = dataclasses.replace(recipe, times=times, coded_times=True)
-    if recipe.time_step is not None and roles.time is not None:
-        grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
-    features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
-    parts = []
-    for terms, spec in zip(sides.effects, specs, strict=True):
-        learner = Learner(
-            roles.context, getattr(spec, "transform_state", {}), not known, roles.groups
-        )
-        parts.append(matrices.materialize(spec or terms, frame, sides.covariate_columns, learner))
-    if parts and known is None:
-        recipe = dataclasses.replace(
-            recipe, effects=new_effects(parts, random_terms(roles.formula))
-        )
+        return WideSample(recipe, *common, **named), *more
+    recipe, grouping, features = _grouped(recipe, roles, covariance, table, frame, not known)
     z = np.vstack([part.values for part in parts]) if parts else None
-    return LongSample(
-        recipe, *common, grouping, features, _is_timed(covariance, grouping), z
-    ), *more
+    timed = _is_timed(covariance, grouping)
+    return LongSample(recipe, *common, grouping, features, timed, z, by_row, **named), *more
 
 
 def read_sample(

@@ -1,11 +1,21 @@
 """Checking a response against its family."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from qcjax.design.categories import Categories, find_categories, scored
+from qcjax.design.formulas import Sides, response_name
+from qcjax.design.learning import Learner
+from qcjax.design.matrices import response_column
+from qcjax.design.sample import Recipe, Roles
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family, is_count, response_strips
-from qcjax.families.binary import Bernoulli
+from qcjax.families.binary import Bernoulli, Binomial
+from qcjax.families.mixed import members_of, with_members
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.zeros import base_of
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 
@@ -13,8 +23,10 @@ from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 _EVENT_WORDS = {"yes", "y", "true", "case", "event", "dead", "died", "affected", "ja", "oui", "si"}
 
 
-def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
-    """The binomial's trials for each row, from a column's name or a number."""
+def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
+    """The binomial's trials for each row, from a column, a column's name or a number."""
+    if isinstance(trials, pd.Series):
+        frame, trials = trials.to_frame(), trials.name
     named = isinstance(trials, str)
     if not named and np.ndim(np.asarray(trials)):
         raise InputError(
@@ -36,7 +48,9 @@ def trial_counts(trials: object, frame: pd.DataFrame) -> np.ndarray:
 def _remedy(family: Family, value: float) -> str:
     if family.name == "bernoulli":
         return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
-    if family.name == "beta" and value in (0, 1):
+    if family.name in ("beta", "gamma") and value == 0:
+        return "Give zero='~ 1' for a point mass at 0, or move exact 0s inwards"
+    if base_of(family).name == "beta" and value == 1:
         return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
     return "Correct the value, make it missing, or choose another family"
 
@@ -114,6 +128,70 @@ def read_response(
             f"family: {family.support}. {_remedy(family, y[first])}."
         )
     return y, labels
+
+
+def stacked(rows: list[np.ndarray | None], filler: float, size: int) -> Any:
+    if all(row is None for row in rows):
+        return None
+    full = [np.full(size, filler) if row is None else row for row in rows]
+    return full[0][None] if len(full) == 1 else np.stack(full)
+
+
+class Responses(NamedTuple):
+    #: (responses, rows)
+    y: np.ndarray
+    trials: np.ndarray | None
+    labels: dict[str, tuple[str, str]]
+    categories: dict[str, Categories]
+
+
+def read_responses(
+    sides: Sides,
+    frame: pd.DataFrame,
+    roles: Roles,
+    family: Family,
+    known: Recipe | None,
+    learner: Learner,
+    wanted: bool,
+) -> Responses:
+    """If they are not `wanted`, only the trials are read."""
+    ys, counts = [], []
+    labels, categories = (dict(known.labels), dict(known.categories)) if known else ({}, {})
+    for j, (term, member) in enumerate(zip(sides.responses, members_of(family), strict=True)):
+        name, given, trials = response_name(term), roles.trials[j] if roles.trials else None, None
+        if (own := sides.trials[j]) is not None:
+            if given is not None:
+                raise InputError("cbind() gives the trials already. Leave out `trials`.")
+            given = own if isinstance(own, int | float) else response_column(own, frame, learner)
+        if isinstance(base := base_of(member), Binomial):
+            trials = trial_counts(base.trials if given is None else given, frame)
+        column = pd.Series(np.nan, frame.index, name=name)
+        column = response_column(term, frame, learner) if wanted else column
+        event = roles.events[j] if roles.events else None
+        if isinstance(member, Ordinal) and event is None:
+            categories[name] = categories.get(name) or find_categories(column, member.levels)
+            y = scored(column, categories[name])
+        else:
+            y, pair = read_response(column, member.with_trials(trials), event, labels.get(name))
+            labels |= {name: pair} if pair else {}
+        ys.append(y)
+        counts.append(trials)
+    size = len(frame)
+    return Responses(stacked(ys, np.nan, size), stacked(counts, 1, size), labels, categories)
+
+
+def shaped(family: Family, recipe: Recipe) -> Family:
+    """The family with the categories and the coefficients that the table calls for."""
+    members = []
+    for name, member in zip(recipe.responses, members_of(family), strict=True):
+        if name in recipe.categories:
+            scores = [score for _, score in recipe.categories[name] if score is not None]
+            member = Ordinal(np.arange(len(scores) - 1), scores, link=member.link)
+        if name in recipe.seconds:
+            zeros = tuple(np.zeros(()) for _ in recipe.seconds[name].names)
+            member = member.replace(coefficients=zeros, covariates=())
+        members.append(member)
+    return with_members(family, members)
 
 
 def check_varies(y: np.ndarray, name: object, team: Team) -> None:

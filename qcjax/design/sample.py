@@ -6,16 +6,19 @@ A cell is one response of one row. Cells are numbered response by response.
 import abc
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from qcjax.covariance.base import Extent, Slots
+from qcjax.covariance.unstructured import VISIT
 from qcjax.design.basis import Aliases
+from qcjax.design.categories import Categories
 from qcjax.design.covariance_inputs import Features
 from qcjax.design.grouping import Grouping
 from qcjax.design.random_terms import Effects
+from qcjax.design.second_terms import Second
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import RowDesign, TraitDesign
@@ -35,6 +38,7 @@ class Roles:
     trials: tuple[Any, ...] = ()
     events: tuple[Any, ...] = ()
     context: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    weights: str | None = None
 
     def columns(self) -> list[str]:
         trials = [name for name in self.trials if isinstance(name, str)]
@@ -69,11 +73,15 @@ class Recipe:
     #: How doubtful input was read.
     notes: list[str] = dataclasses.field(default_factory=list)
     effects: Effects | None = None
+    #: By response: an ordinal one's categories, and the terms of a second predictor.
+    categories: dict[str, Categories] = dataclasses.field(default_factory=dict)
+    seconds: dict[str, Second] = dataclasses.field(default_factory=dict)
 
     @property
     def specs(self) -> list[Any]:
-        """Those of the fixed terms, and of each random term."""
-        return [self.spec, *(self.effects.specs if self.effects else ())]
+        """Those of the fixed terms, and of each random term and second predictor."""
+        seconds = [second.spec for second in self.seconds.values()]
+        return [self.spec, *(self.effects.specs if self.effects else ()), *seconds]
 
     def dropped(self) -> np.ndarray:
         """Which coefficients, response by response, are left out for being aliased."""
@@ -103,6 +111,10 @@ class Part(NamedTuple):
         eta = coefficients @ self.basis
         return eta if self.offset is None else eta + self.offset
 
+    def residuals(self, coefficients: np.ndarray) -> np.ndarray:
+        eta = self.predictor(coefficients)
+        return np.array((self.y - self.family.mean(eta)) / self.family.variance_at(eta) ** 0.5)
+
 
 @dataclasses.dataclass(frozen=True)
 class Sample(abc.ABC):
@@ -122,6 +134,10 @@ class Sample(abc.ABC):
     complete: bool
     #: Like `y`, if terms are aliased: the cells whose mean the fit determines.
     estimable: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    #: By response, the covariates of a second predictor, (terms, rows).
+    seconds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+    #: Each row's sampling weight, on any scale. A fit gives them a mean of 1.
+    weights: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -150,14 +166,30 @@ class Sample(abc.ABC):
             y = np.where(missing, [[member.typical] for member in members_of(family)], y)
             missing &= block.mask
         design, slots = self._layout(block)
-        return Chunk(design, y, slots, offset, trials, missing)
+        rows = block.rows if len(self.y) == 1 else block.rows[0]
+        return Chunk(design, y, slots, offset, trials, missing, seconds=self._seconds(rows))
+
+    def _seconds(self, rows: Any) -> tuple[Any, ...] | None:
+        if not self.seconds:
+            return None
+        own = map(self.seconds.get, self.recipe.responses)
+        return tuple(None if x is None else x[:, rows] for x in own)
+
+    def terms(self) -> np.ndarray:
+        """Those of all linear predictors."""
+        return np.vstack([self.basis, *self.seconds.values()])
+
+    def member(self, family: Family, j: int, rows: Any = slice(None)) -> Family:
+        """The family of one response, with the trials and the covariates of these rows."""
+        member = members_of(family)[j]
+        member = member if self.trials is None else member.with_trials(self.trials[j, rows])
+        return member.with_covariates(own[j : j + 1]) if (own := self._seconds(rows)) else member
 
     def parts(self, family: Family) -> Iterator[Part]:
-        for j, member in enumerate(members_of(family)):
+        for j in range(len(self.y)):
             seen = slice(None) if self.complete else np.flatnonzero(~np.isnan(self.y[j]))
-            member = member if self.trials is None else member.with_trials(self.trials[j, seen])
             offset = None if self.offset is None else self.offset[j, seen]
-            yield Part(member, self.y[j, seen], self.basis[:, seen], offset)
+            yield Part(self.member(family, j, seen), self.y[j, seen], self.basis[:, seen], offset)
 
     def fingerprint(self) -> str:
         """The same for two samples with the same responses in the same groups, in any order."""
@@ -170,6 +202,10 @@ class Sample(abc.ABC):
 
     def _group_hashes(self) -> np.ndarray:
         return np.zeros(len(self.rows), np.uint64)
+
+
+def _correlation(columns: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(columns).corr().fillna(0).to_numpy()
 
 
 def _take(values: np.ndarray | None, cells: np.ndarray) -> Any:
@@ -186,13 +222,19 @@ class LongSample(Sample):
     timed: bool
     #: The random effects' covariates, (effects, rows).
     effects: np.ndarray | None = None
+    #: Whether the weights belong to rows, and not to groups.
+    by_row: bool = False
 
     @property
     def sizes(self) -> np.ndarray:
         return self.grouping.sizes
 
     def extent(self) -> Extent:
-        return self.grouping.extent()
+        if (visits := self.features.by_row.get(VISIT)) is None:
+            return self.grouping.extent()
+        wide = np.full((self.sizes.size, len(cast(np.ndarray, self.recipe.times))), np.nan)
+        wide[self.group_numbers(), visits] = self.y[0]
+        return dataclasses.replace(self.grouping.extent(), correlation=_correlation(wide))
 
     def group_numbers(self) -> np.ndarray:
         numbers = np.empty(len(self.rows), np.intp)
@@ -212,7 +254,10 @@ class LongSample(Sample):
 
     def chunk(self, block: Block, family: Family) -> Chunk:
         z = None if self.effects is None else np.take(self.effects, block.rows, axis=1, mode="clip")
-        return super().chunk(block, family)._replace(effects=z)
+        chunk, weights = super().chunk(block, family), _take(self.weights, block.rows)
+        if weights is None or self.by_row:
+            return chunk._replace(effects=z, row_weights=weights)
+        return chunk._replace(effects=z, weights=weights[0])
 
     def _layout(self, block: Block) -> tuple[RowDesign, Slots]:
         time = _take(self.grouping.time if self.timed else None, block.rows)
@@ -232,14 +277,16 @@ class WideSample(Sample):
         return np.tile(np.arange(len(self.rows)), len(self.y))
 
     def extent(self) -> Extent:
-        correlation = pd.DataFrame(self.y.T).corr().fillna(0).to_numpy()
-        return Extent(len(self.y), correlation=correlation)
+        return Extent(len(self.y), correlation=_correlation(self.y.T))
 
     def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), platform)
         for block in blocks(self.sizes, [traits], cells, multiple, every):
             yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
+
+    def chunk(self, block: Block, family: Family) -> Chunk:
+        return super().chunk(block, family)._replace(weights=_take(self.weights, block.rows[0]))
 
     def _layout(self, block: Block) -> tuple[TraitDesign, Slots]:
         design = TraitDesign(np.take(self.basis, block.rows[0], axis=1, mode="clip"))

@@ -81,7 +81,7 @@ class Chains(Dependent):
             def work(family: Family) -> tuple[Any, Any]:
                 eta, link = self.eta[slot], links(following[slot])
                 _, mass, r = atoms(family, eta, _POINTS)
-                skewness = family.skewness(family.mean(eta))
+                skewness = family.skewness_at(eta)
                 mean, near, far = (part[1] + part[2] * skewness for part in state)
                 own, past = (mass * _at(part, r) for part in state[::2])
                 last = link.onward(own * r, r, mean)

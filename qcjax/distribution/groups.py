@@ -73,8 +73,9 @@ class Dependent(eqx.Module):
         def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
             y, known, share = given
             level = jnp.stack(tails(family, eta, tilt, y))
-            if family.discrete:
-                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, y - 1))
+            if family.discrete or family.has_atom:
+                before = y - 1 if family.discrete else jnp.where(y == 0, -1, y)
+                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, before))
             return y, known, Level(*level)
 
         shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)

@@ -11,7 +11,7 @@ from qcjax.covariance.base import Covariance, Slots
 from qcjax.covariance.markov import Markov
 from qcjax.distribution.chains import Chains
 from qcjax.distribution.groups import Dependent, Groups
-from qcjax.distribution.tilted import Moments, residual_moments, response_moments
+from qcjax.distribution.tilted import Moments, residual_moments, response_moments, standardized
 from qcjax.families.base import Family
 from qcjax.likelihood.quadrature import Integral, Rule, in_range, moved
 
@@ -70,7 +70,7 @@ class Mixture(NamedTuple):
         def about_centre(groups: Dependent) -> Array:
             family, (tilt, product, _) = groups.family, groups.products(jnp.zeros_like(centre))
             mu = family.mean(groups.eta)
-            size, (mean, variance) = jnp.sqrt(family.variance(mu)), _finite(family, mu, tilt)
+            size, (mean, variance) = jnp.sqrt(family.variance_at(groups.eta)), _finite(groups, tilt)
             gap = mu - centre + size * mean
             within = size * _earlier(size) * (product - mean * _earlier(mean))
             return jnp.stack([gap, gap**2 + size**2 * variance, gap * _earlier(gap) + within])
@@ -87,9 +87,9 @@ class Mixture(NamedTuple):
 
         def given_effects(groups: Dependent) -> Array:
             mu = groups.family.mean(groups.eta)
-            weights = units * jnp.sqrt(groups.family.variance(mu))
+            weights = units * jnp.sqrt(groups.family.variance_at(groups.eta))
             tilt, _, products = groups.products(weights)
-            shift = weights * _finite(groups.family, mu, tilt).mean
+            shift = weights * _finite(groups, tilt).mean
             return products - pairs(shift) + pairs(units * (mu - mean) + shift)
 
         return self.average(given_effects)
@@ -114,16 +114,24 @@ class Mixture(NamedTuple):
         return given.at(eta).sample(key)
 
 
-def _finite(family: Family, mu: Array, tilt: Any) -> Moments:
+def _finite(groups: Dependent, tilt: Any) -> Moments:
     """The residual's moments. Where a mean has rounded to its end, they multiply a spread of 0."""
-    found, spread = residual_moments(family, mu, tilt), family.variance(mu) > 0
+    found = residual_moments(groups.family, groups.eta, tilt)
+    spread = groups.family.variance_at(groups.eta) > 0
     return Moments(*(jnp.where(spread, part, 0) for part in found))
 
 
 def mean_of(groups: Dependent, tilt: Any) -> Array:
     mu = groups.family.mean(groups.eta)
-    spread = groups.family.variance(mu) > 0
+    spread = groups.family.variance_at(groups.eta) > 0
     return jnp.where(spread, response_moments(groups.family, groups.eta, tilt).mean, mu)
+
+
+def mass_of(groups: Dependent, tilt: Any, y: Array) -> Array:
+    """The marginal probability of responses `y` that have one."""
+    family, eta = groups.family, groups.eta
+    mass = jnp.exp(family.log_prob(y, eta))
+    return jnp.where(mass > 0, mass * tilt.weight(standardized(family, y, eta)), 0)
 
 
 def effects_draw(over: Integral, log_density: Callable[[Array], Array], key: Array) -> Array:

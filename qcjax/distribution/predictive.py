@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from qcjax.distribution.grids import Atoms, atoms, grid, scale_of
+from qcjax.distribution.grids import Grid, atoms, grid, scale_of
 from qcjax.distribution.mixtures import Mixture
 from qcjax.families.base import Family
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.zeros import ZeroInflated, base_of
 from qcjax.likelihood.quadrature import in_range, integral, moved, times
 
 _POINTS, _COMMON_POINTS, _MOST_STEPS = 128, 256, 150
@@ -34,8 +36,8 @@ def _scores(share: Array) -> Array:
     return ndtri(jnp.clip(share, 1e-15, 1 - 1e-15))
 
 
-def _cumulative(family: Family, base: Atoms, mass: Array) -> Array:
-    found = jnp.cumsum(mass, axis=0) - mass * jnp.nan_to_num(1 - base.grid.lower / base.grid.width)
+def _cumulative(family: Family, own: Grid, mass: Array) -> Array:
+    found = jnp.cumsum(mass, axis=0) - mass * jnp.nan_to_num(1 - own.lower / own.width)
     if not family.discrete:
         # Euler and Maclaurin's correction to the trapezoid rule.
         padded = jnp.pad(mass, [(1, 1), (0, 0)])
@@ -67,9 +69,11 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
         return log_weight + log_size, shape
 
     def work(family: Family) -> Array:
-        mu, slope = jax.jvp(family.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
-        variance = jnp.maximum(family.variance(mu), 1e-100)
-        common = grid(family, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y
+        # Any excess zeros are the first of the atoms, and stand apart from the grid.
+        core, spikes = base_of(family), int(isinstance(family, ZeroInflated))
+        mu, slope = jax.jvp(core.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
+        variance = jnp.maximum(core.variance_at(centre), 1e-100)
+        common = grid(core, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y
         bend = 0 if family.link in ("identity", "inverse") else jnp.linalg.norm(direction, axis=0)
         ratio = jnp.maximum(jnp.abs(slope) / jnp.sqrt(variance), bend)
         steps = jnp.clip(jnp.ceil(_REACH * ratio / 0.4), 14, _MOST_STEPS) if effects else lanes
@@ -98,23 +102,29 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
 
             mass = jnp.nan_to_num(base.mass) * jax.lax.fori_loop(0, inner, gather, 0 * base.r)
             gaps = jnp.where(mass > 0, base.grid.y - mu, 0)
-            moments = jnp.stack([jnp.sum(mass * gaps**k, axis=0) for k in range(3)])
+            spike = jnp.sum(mass[:spikes], axis=0)
+            moments = jnp.stack([*(jnp.sum(mass * gaps**k, axis=0) for k in range(3)), spike])
             if not levels.size:
                 return sums[0] + moments, sums[1]
-            own = _scores(_cumulative(family, base, mass) / moments[0])
-            share = ndtr(_interpolate(forth(common), forth(base.grid.y), own))
-            share = jnp.where(common < base.grid.y[0], 0, share)
-            return sums[0] + moments, sums[1] + jnp.where(moments[0] > 0, moments[0] * share, 0)
+            points, rest = Grid(*(part[spikes:] for part in base.grid)), moments[0] - spike
+            own = _scores(_cumulative(family, points, mass[spikes:]) / rest)
+            share = ndtr(_interpolate(forth(common), forth(points.y), own))
+            share = jnp.where(common < points.y[0], 0, share)
+            return sums[0] + moments, sums[1] + spike + jnp.where(rest > 0, rest * share, 0)
 
-        start = jnp.zeros((3, lanes.size)), jnp.zeros_like(common)
+        start = jnp.zeros((4, lanes.size)), jnp.zeros_like(common)
         count = 2 * jnp.max(jnp.nan_to_num(steps)).astype(int) + 1
-        (total, first, second), cumulative = jax.lax.fori_loop(0, count, add, start)
+        (total, first, second, spike), cumulative = jax.lax.fori_loop(0, count, add, start)
         found = [mu + first / total, jnp.sqrt(second / total - (first / total) ** 2)]
         wanted = _scores(levels)[:, None] + lanes
         rising = jax.lax.cummax(_scores(cumulative / total))
-        ends = back(_interpolate(wanted, rising, forth(common)))
+        if isinstance(family, Ordinal):
+            ends = jnp.take_along_axis(common, jnp.sum(rising[:-1] < wanted[:, None], axis=1), 0)
+        else:
+            ends = back(_interpolate(wanted, rising, forth(common)))
+            ends = jnp.abs(jnp.ceil(ends - 1e-9)) if family.discrete else ends
         return jnp.concatenate(
-            [jnp.stack(found), jnp.abs(jnp.ceil(ends - 1e-9)) if family.discrete else ends]
+            [jnp.stack(found), jnp.where(levels[:, None] <= spike / total, 0, ends)]
         )
 
     return given.family.in_slot(slot, work)

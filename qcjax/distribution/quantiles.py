@@ -5,14 +5,16 @@ A level is the pair (p, 1 - p), so that both tails keep their digits.
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.distribution.tilted import Tilt, response_moments, tails
+from qcjax.distribution.tilted import Tilt, response_moments, standardized, tails
 from qcjax.families.base import Family
+from qcjax.families.ordinal import Ordinal
 
 _LONGEST_WALK, _MOST_STEPS = 64, 200
 # A search lasts as long as its slowest lane, so lanes go through it in short runs.
@@ -35,7 +37,7 @@ def random_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Level:
 def _walk(family: Family, eta: Array, tilt: Tilt, level: Level) -> tuple[Array, Array]:
     """Add up the masses from 0. Returns the counts, and which lanes that did not settle."""
     mu = family.mean(eta)
-    scale = jax.lax.rsqrt(family.variance(mu))
+    scale = jax.lax.rsqrt(family.variance_at(eta))
     # A running sum has no digits left for the far upper tail.
     short = (mu < _LONGEST_WALK / 2) & (level.upper > jnp.finfo(eta.dtype).eps ** 0.5)
 
@@ -94,7 +96,7 @@ def _search(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
     lowest, highest = family.support_range()
     # Cantelli's inequality brackets the quantile.
     odds = jnp.sqrt(level.lower) / jnp.sqrt(level.upper)
-    reach = 1.5 * jnp.sqrt(jnp.maximum(variance, 1e-6 * family.variance(family.mean(eta))))
+    reach = 1.5 * jnp.sqrt(jnp.maximum(variance, 1e-6 * family.variance_at(eta)))
     low, high = mean - reach / odds, mean + reach * odds
     if family.discrete:
         low, high = jnp.maximum(jnp.floor(low), 0) - 1, jnp.minimum(jnp.ceil(high), highest)
@@ -119,7 +121,17 @@ def _search(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
         return jnp.log(lower / level.lower) - jnp.log(upper / level.upper) + slack
 
     found = back(_crossing(excess, forth(low), forth(high), forth(mean), family.discrete))
+    if family.has_atom:
+        found = jnp.where(level.lower <= tails(family, eta, tilt, 0 * eta)[0], 0, found)
     return jnp.where(jnp.isfinite(mean), found, jnp.nan)
+
+
+def _category(family: Ordinal, eta: Array, tilt: Tilt, level: Level) -> Array:
+    total, y = 0, family.scores[0] + 0 * eta
+    for mass, (score, later) in zip(family.masses(eta), pairwise(family.scores), strict=False):
+        total += mass * tilt.weight(standardized(family, score + 0 * eta, eta))
+        y = jnp.where(total < level.lower * (1 - 8 * jnp.finfo(eta.dtype).eps), later, y)
+    return y
 
 
 def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
@@ -127,6 +139,8 @@ def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, eta, tilt, level))))
     if not math.prod(shape):
         return jnp.zeros(shape, eta.dtype)
+    if isinstance(family, Ordinal):
+        return jax.lax.stop_gradient(_category(family, eta, tilt, level))
 
     def flat(leaf: Any) -> Array:
         return jnp.broadcast_to(jax.lax.stop_gradient(leaf), shape).ravel()

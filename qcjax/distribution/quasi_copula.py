@@ -167,10 +167,9 @@ class QuasiCopula(eqx.Module):
     @eqx.filter_jit
     def covariance(self) -> Array:
         """The exact covariance, (d, d)."""
-        mu = self.base_mean[:, None]
-        mean, variance = residual_moments(self.family, mu, self._tilt)
+        mean, variance = residual_moments(self.family, self.eta[:, None], self._tilt)
         between = self.gamma / self._total - mean * mean.T
-        sigma = jnp.sqrt(self.family.variance(mu))
+        sigma = jnp.sqrt(self.family.variance_at(self.eta[:, None]))
         return sigma * sigma.T * jnp.where(jnp.eye(self.size, dtype=bool), variance, between)
 
     def correlation(self) -> Array:

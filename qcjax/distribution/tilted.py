@@ -38,13 +38,13 @@ class Tilt(NamedTuple):
         return Moments(mean, 1 + self.linear * skewness + self.square * (kurtosis - 1) - mean**2)
 
 
-def residual_moments(family: Family, mu: AnyArray, tilt: Tilt) -> Moments:
-    return tilt.moments(family.skewness(mu), family.kurtosis(mu))
+def residual_moments(family: Family, eta: AnyArray, tilt: Tilt) -> Moments:
+    return tilt.moments(family.skewness_at(eta), family.kurtosis_at(eta))
 
 
 def response_moments(family: Family, eta: AnyArray, tilt: Tilt) -> Moments:
     mu = family.mean(eta)
-    variance, residual = family.variance(mu), residual_moments(family, mu, tilt)
+    variance, residual = family.variance_at(eta), residual_moments(family, eta, tilt)
     return Moments(mu + jnp.sqrt(variance) * residual.mean, variance * residual.variance)
 
 
@@ -57,8 +57,8 @@ def tails(family: Family, eta: Array, tilt: Tilt, y: Array) -> tuple[Array, Arra
     """P(Y <= y) and P(Y > y) at any real `y`, each accurate when it is small."""
     y = jnp.floor(y) if family.discrete else y
     lowest, highest = family.support_range()
-    below, above = (y < lowest) if family.discrete else (y <= lowest), y >= highest
-    inner = 0 if family.discrete else family.typical
+    below = (y < lowest) if family.discrete or family.has_atom else (y <= lowest)
+    above, inner = y >= highest, lowest if family.discrete else family.typical
     base = family.tails(jnp.where(below | above, inner, y), eta)
     moved = jnp.where(base.first == 0, 0, tilt.linear * base.first + tilt.square * base.second)
     lower, upper = jnp.clip(base.lower + moved, 0, 1), jnp.clip(base.upper - moved, 0, 1)

@@ -3,6 +3,8 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from qcjax.errors import ConvergenceWarning, FitWarning, SeparationWarning, listing
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.solvers.nodes import ACCURACY
@@ -50,6 +52,18 @@ def find_concerns(
         )
         found.append(Concern(FitWarning, message))
     return found
+
+
+def zero_concerns(optimum: Optimum, covariance: np.ndarray) -> list[Concern]:
+    """`covariance` is the model's own, of the solver's coordinates."""
+    spreads = (covariance[np.ix_(places, places)] for places in optimum.model.zero_places())
+    if not any(np.trace(spread) > 25 and len(spread) > 1 for spread in spreads):
+        return []
+    message = (
+        "The chance of an excess zero is near 0 or 1 in some rows, so the data hardly limit the "
+        "zero: coefficients, and their standard errors mean little. Give `zero` fewer terms."
+    )
+    return [Concern(FitWarning, message)]
 
 
 def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:

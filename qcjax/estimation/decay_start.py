@@ -25,8 +25,7 @@ def rough_decay(part: Part, beta: np.ndarray, grouping: Grouping, team: Team) ->
     sizes = grouping.sizes[: np.searchsorted(grouping.starts, _MOST_ROWS)]
     starts = np.cumsum(sizes) - sizes
     with np.errstate(all="ignore"):
-        mu = np.asarray(part.family.mean(part.predictor(beta)))
-        r = (part.y - mu) / np.sqrt(np.asarray(part.family.variance(mu)))
+        r = part.residuals(beta)
         r = r[: sizes.sum()] if grouping.order is None else r[grouping.order[: sizes.sum()]]
         r -= r.mean()
         products = r[1:] * r[:-1]

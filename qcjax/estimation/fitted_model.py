@@ -15,6 +15,7 @@ from qcjax.design.reading import Needs, read_again
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.distribution.mixtures import Mixture
 from qcjax.errors import InputError, InputWarning
+from qcjax.estimation.linear_terms import Layout, layout_of
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.quadrature import MOST_NODES, loadings_of
 from qcjax.runtime.compiled import fetch, pack
@@ -46,9 +47,8 @@ class Fitted:
     typical_size: int
 
     @property
-    def transform(self) -> np.ndarray:
-        """From the solver's coefficients to the user's, for all responses."""
-        return self.recipe.whole_transform()
+    def layout(self) -> Layout:
+        return layout_of(self.model, self.recipe)
 
     @property
     def covariance_name(self) -> str:
@@ -89,7 +89,7 @@ class Fitted:
                     f"decay, and treats a gap of {np.nanmax(gaps):g} as one of those."
                 )
                 warnings.warn(message, InputWarning, stacklevel=4)
-        if covariance.name == "ar1" and extent.whole:
+        if covariance.name == "unstructured" or (covariance.name == "ar1" and extent.whole):
             return
         for name, (lower, upper) in limits.items():
             if self.model.strength(self.x) > 0 and not lower - 1e-12 <= values[name] <= upper:

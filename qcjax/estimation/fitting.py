@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,16 +12,20 @@ from qcjax.arrays import strips
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
+from qcjax.covariance.unstructured import VISIT, Unstructured
 from qcjax.design.across_processes import common_extent
 from qcjax.design.aliasing import aliasing_messages
-from qcjax.design.covariance_inputs import with_sources
+from qcjax.design.categories import empty_messages
+from qcjax.design.covariance_inputs import over_visits, with_sources
 from qcjax.design.reading import read_sample
+from qcjax.design.responses import shaped
 from qcjax.design.sample import LongSample, Part, Roles, Sample
 from qcjax.errors import FitWarning, InputError, unknown
-from qcjax.estimation.concerns import Concern, find_concerns, quadrature_concerns
+from qcjax.estimation.concerns import Concern, find_concerns, quadrature_concerns, zero_concerns
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.linear_terms import coefficient_names, layout_of, zero_runs
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
 from qcjax.estimation.stepped_time import allow_negative_rho, on_the_calendar
@@ -33,6 +38,7 @@ from qcjax.runtime.settings import working
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import SOLVERS, Guide, maximize
 from qcjax.solvers.start import residual_shift, rough_fit
+from qcjax.tables.frames import cell_text
 
 # This many groups are enough to find where the maxima lie.
 _SCOUTS = 2_500
@@ -71,13 +77,6 @@ class Analysis(NamedTuple):
     fitted: Fitted
     #: None once the fit has been saved and loaded.
     sample: Sample | None
-
-
-def coefficient_names(sample: Sample) -> list[str]:
-    recipe = sample.recipe
-    if isinstance(sample, LongSample):
-        return recipe.terms
-    return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
 
 
 def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
@@ -121,15 +120,40 @@ def _begin(
     return family.with_values([np.asarray(value) for value in values]), coefficients
 
 
-def _log_constant(part: Part) -> float:
+def _log_constant(part: Part, weights: np.ndarray | None) -> float:
     runs = response_strips(part.family, part.y.size)
-    return sum(float(np.sum(part.family.log_constant(part.y[run]))) for run in runs)
+    return sum(
+        float(
+            np.sum(part.family.log_constant(part.y[run]) * (1 if weights is None else weights[run]))
+        )
+        for run in runs
+    )
+
+
+def _unit_weights(sample: Sample, team: Team) -> tuple[Sample, float]:
+    """With weights of mean 1 over the groups, and the mean that they had."""
+    if sample.weights is None:
+        return sample, 1.0
+    numbers = sample.group_numbers()[: sample.weights.size]
+    means = np.bincount(numbers, sample.weights) / np.bincount(numbers)
+    total, count = team.total([means.sum(), means.size])
+    return dataclasses.replace(sample, weights=sample.weights * (count / total)), total / count
+
+
+def _sized(covariance: Covariance, sample: Sample) -> Covariance:
+    if not (isinstance(covariance, Unstructured) and isinstance(sample, LongSample)):
+        return covariance
+    name, first = sample.recipe.roles.time, np.unique(sample.features.by_row[VISIT], True)[1]
+    times = sample.table.filter(regex=f"(?i)^{re.escape(str(name))}$").iloc[sample.rows[first], 0]
+    labels = [cell_text(time).removesuffix(" 00:00:00") for time in times]
+    return over_visits(covariance, labels, name)
 
 
 def fit_sample(
     sample: Sample, family: Family, source: Covariance, options: Options, site: Site
 ) -> Analysis:
-    team, parts, names = site.team, list(sample.parts(family)), coefficient_names(sample)
+    (sample, unit), team = _unit_weights(sample, site.team), site.team
+    parts, names = list(sample.parts(family)), coefficient_names(sample.recipe)
     family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
     extent = common_extent(sample.extent(), team)
     if isinstance(source, AR1) and isinstance(sample, LongSample):
@@ -138,6 +162,7 @@ def fit_sample(
     covariance = with_sources(source, lambda _: None) if isinstance(sample, LongSample) else source
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
+    model = dataclasses.replace(model, zeros=zero_runs(family, sample.recipe))
 
     if effects := sample.recipe.effects:
         if options.nodes is not None:
@@ -153,23 +178,24 @@ def fit_sample(
     )
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
-    transform = sample.recipe.whole_transform()
+    layout = layout_of(model, sample.recipe)
     factor = small_sample_factor(groups, rows, terms)
-    estimates, uncertainty = estimate(optimum, extent, names, transform, groups, factor)
+    estimates, uncertainty = estimate(optimum, extent, layout, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
-    constant = team.total(sum(map(_log_constant, parts)))
-    loglik = float(optimum.evaluation.loglik + constant)
+    weights = [None if sample.weights is None else sample.weights[~np.isnan(y)] for y in sample.y]
+    constant = team.total(sum(map(_log_constant, parts, weights)))
+    loglik = unit * float(optimum.evaluation.loglik + constant)
     counts = team.total(list(sample.lacking.values()))
     record = Record(
         formula=sample.recipe.roles.formula,
         estimates=estimates,
-        n_coefficients=len(names),
+        n_coefficients=layout.n_coefficients,
         n_parameters=model.c_index + model.covariance.n_estimated() - int(aliased.sum()),
         cov_type=options.cov_type,
         solver=options.solver,
         ridge=float(ridge),
         loglik=loglik,
-        objective=float(optimum.evaluation.value + constant) if ridge else loglik,
+        objective=unit * float(optimum.evaluation.value + constant) if ridge else loglik,
         nobs=rows,
         n_groups=groups,
         n_dropped=dropped,
@@ -180,6 +206,8 @@ def fit_sample(
         maxima=1 + len(optimum.rivals),
         concerns=[
             *(Concern(FitWarning, text) for text in aliasing_messages(sample.recipe)),
+            *(Concern(FitWarning, text) for text in empty_messages(sample.recipe.categories)),
+            *zero_concerns(optimum, uncertainty["model"]),
             *quadrature_concerns(optimum, options.nodes),
             *find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
         ],
@@ -203,9 +231,12 @@ def analyse(
     data: Any, roles: Roles, family: Family, covariance: Covariance, options: Options
 ) -> Analysis:
     options.check(covariance)
+    if roles.weights is not None and options.cov_type == "model":
+        raise InputError("Sampling weights need sandwich standard errors. Leave out cov_type.")
     site = options.site()
     with working(site):
         sample = read_sample(data, roles, family, covariance, site.team)
+        family, covariance = shaped(family, sample.recipe), _sized(covariance, sample)
 
         def fit(rows: Any) -> Any:
             return fit_sample(rows, family, covariance, options, site)

@@ -35,7 +35,7 @@ def _sparsest(moves: np.ndarray, signs: np.ndarray, loadings: np.ndarray) -> np.
 
 
 def _edge_signs(part: Part) -> np.ndarray:
-    lowest, highest = part.family.mean_range()
+    lowest, highest = part.family.support_range()
     return (part.y >= highest).astype(int) - (part.y <= lowest)
 
 

@@ -1,6 +1,7 @@
 """From the solver's coordinates to named parameters and their covariance."""
 
 import dataclasses
+import itertools
 from typing import Literal, NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
+from qcjax.estimation.linear_terms import Layout
+from qcjax.families.base import Family
 from qcjax.likelihood.model import Model
 from qcjax.runtime.compiled import call
 from qcjax.solvers.search import Optimum
@@ -22,7 +25,7 @@ _RUGGED = 0.85
 
 @dataclasses.dataclass(frozen=True)
 class Estimates:
-    """The coefficients, then the parameters of any random effects, of Gamma and of the family."""
+    """Those of the `Layout`; then those of any random effects, of Gamma and of the family."""
 
     names: list[str]
     values: np.ndarray
@@ -63,23 +66,32 @@ def _effects_report(model: Model, x: AnyArray) -> dict[str, AnyArray]:
     return {f"random.{name}": value for name, value in report.items()}
 
 
-def _reported(model: Model, x: AnyArray) -> AnyArray:
-    """The parameters other than coefficients. At c = 0, scales are finite."""
+def _family_report(family: Family, taken: tuple[bool, ...]) -> dict[str, AnyArray]:
+    pairs = zip(family.report().items(), taken, strict=True)
+    return {f"family.{name}": value for (name, value), linear in pairs if not linear}
+
+
+def _reported(model: Model, x: AnyArray, taken: tuple[bool, ...]) -> AnyArray:
+    """The parameters that no `Layout` has. At c = 0, scales are finite."""
     _, family, c, covariance = model.at(x)
     xp, scales = namespace(x), covariance.scale_labels()
     c = xp.where(c > 0, c, 1)
     gamma = [value / c if name in scales else value for name, value in covariance.report().items()]
-    return xp.asarray([*_effects_report(model, x).values(), *gamma, *family.report().values()])
+    return xp.asarray(
+        [*_effects_report(model, x).values(), *gamma, *_family_report(family, taken).values()]
+    )
 
 
-def _slopes(model: Model, x: Array) -> Array:
-    return jax.jacfwd(_reported, argnums=1)(model, x)
+def _slopes(model: Model, x: Array, taken: tuple[bool, ...]) -> Array:
+    return jax.jacfwd(_reported, argnums=1)(model, x, taken)
 
 
-def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> np.ndarray:
-    """The parameters other than coefficients, as users see them."""
+def parameter_values(
+    model: Model, x: np.ndarray, layout: Layout, blank_shape: bool = True
+) -> np.ndarray:
+    """The parameters that the `layout` lacks, as users see them."""
     with np.errstate(all="ignore"):
-        values, labels = _reported(model, x), list(model.covariance.report())
+        values, labels = _reported(model, x, layout.taken), list(model.covariance.report())
     place = np.arange(values.size) - (0 if model.random is None else len(model.random.pairs()))
     scales = np.isin(place, [labels.index(name) for name in model.covariance.scale_labels()])
     if x[model.c_index] == 0:
@@ -91,18 +103,15 @@ def parameter_values(model: Model, x: np.ndarray, blank_shape: bool = True) -> n
     return values
 
 
-def user_values(model: Model, x: np.ndarray, transform: np.ndarray) -> np.ndarray:
+def user_values(model: Model, x: np.ndarray, layout: Layout) -> np.ndarray:
     """All parameters. A coefficient that was dropped for one trait is NaN."""
-    coefficients = np.where(transform.any(axis=1), transform @ x[: len(transform)], np.nan)
-    return np.concatenate([coefficients, parameter_values(model, x)])
+    return np.concatenate([layout.values(model, x), parameter_values(model, x, layout)])
 
 
-def coordinate_labels(model: Model, terms: list[str]) -> list[str]:
+def coordinate_labels(model: Model) -> list[str]:
     family, gamma = model.family.labels(), model.covariance.labels()
-    effects = [""] * (model.family_index - model.n_coefficients)
     return [
-        *terms,
-        *effects,
+        *[""] * model.family_index,
         *(f"family.{name}" for name in family),
         "",
         *(f"cov.{name}" for name in gamma),
@@ -138,35 +147,41 @@ def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
 def estimate(
     optimum: Optimum,
     extent: Extent,
-    terms: list[str],
-    transform: np.ndarray,
+    layout: Layout,
     groups: int,
     factor: float,
 ) -> tuple[Estimates, dict[str, np.ndarray]]:
     """The estimates, and the covariances of the solver's own coordinates.
 
-    `transform` takes the solver's coefficients to the user's; `factor` inflates the sandwich.
+    `factor` inflates the sandwich.
     """
-    model, x, p = optimum.model, optimum.x, len(terms)
+    model, x = optimum.model, optimum.x
     _, family, c, covariance = model.at(x)
     # Launched now, so that it runs while the host works.
-    slopes = call(_slopes, model, x) if x.size > p + 1 else np.zeros((0, x.size))
+    slopes = (
+        call(_slopes, model, x, layout.taken)
+        if x.size > len(layout.names) + 1
+        else np.zeros((0, x.size))
+    )
     with np.errstate(all="ignore"):
         others = [*_effects_report(model, x), *(f"cov.{name}" for name in covariance.report())]
-        others += [f"family.{name}" for name in family.report()]
+        others += _family_report(family, layout.taken)
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
-    names = terms + others
-    values = user_values(model, x, transform)
+    names = layout.names + others
+    values = user_values(model, x, layout)
 
-    labels, held = coordinate_labels(model, terms), model.held(x, optimum.bounds)
+    labels, held = coordinate_labels(model), model.held(x, optimum.bounds)
     edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
-    edges = {*np.array(labels)[p:][held[p:]], *(f"cov.{name}" for name in edges)}
+    edges = {*np.array(labels)[held], *(f"cov.{name}" for name in edges)}
+    for places in model.zero_places():
+        own = layout.matrix[:, places].any(axis=1) & held[places[0]]
+        edges |= set(itertools.compress(layout.names, own))
     if model.random is not None:
         edges |= {f"random.{name}" for name in model.effects_at(x).edge_labels()}
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
-    jacobian = np.vstack([transform @ np.eye(p, x.size), np.asarray(slopes)])
+    jacobian = np.vstack([layout.matrix, np.asarray(slopes)])
     jacobian = np.where(boundary[:, None] | held[None, :], 0, jacobian)
     reach = jacobian * scale
     vague = np.linalg.norm(reach @ flat, axis=1) > 1e-4 * np.linalg.norm(reach, axis=1)

@@ -28,8 +28,7 @@ def _likeness(fitted: Fitted, sample: LongSample, among: np.ndarray, team: Team)
     beta, family, *_ = fitted.model.at(fitted.x)
     part = next(sample.parts(family))
     with np.errstate(all="ignore"):
-        mu = np.asarray(part.family.mean(part.predictor(np.asarray(beta))))
-        r = (part.y - mu) / np.sqrt(np.asarray(part.family.variance(mu)))
+        r = part.residuals(np.asarray(beta))
         r -= team.mean(r.mean())
         earlier, later = sample.grouping.neighbours()
         products = (r[earlier] * r[later])[among]

@@ -1,10 +1,15 @@
 """The base distributions, and their names."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from qcjax.errors import InputError, unknown
 from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli, Binomial
 from qcjax.families.continuous import Beta, Exponential, Gamma, Gaussian
 from qcjax.families.counts import Geometric, NegativeBinomial, Poisson
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.zeros import ZeroInflated, base_of
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -18,12 +23,19 @@ FAMILIES: dict[str, type[Family]] = {
         Gamma,
         Exponential,
         Beta,
+        Ordinal,
     )
 }
 
 
-def make_family(family: str | Family, link: str | None = None, trials: object = None) -> Family:
-    """The family that a user's `family`, `link` and `trials` arguments describe."""
+def make_family(
+    family: str | Family,
+    link: str | None = None,
+    trials: object = None,
+    zero: str | None = None,
+    levels: Sequence[Any] | None = None,
+) -> Family:
+    """The family that a user's arguments describe."""
     if isinstance(family, Family):
         if link not in (None, family.link):
             raise InputError(
@@ -45,6 +57,14 @@ def make_family(family: str | Family, link: str | None = None, trials: object = 
         made = FAMILIES[family](**options)  # pyright: ignore[reportArgumentType]
     else:
         raise unknown("family", family, FAMILIES)
-    if trials is not None and not isinstance(made, Binomial):
-        raise InputError(f"trials={trials!r} needs the binomial family. Remove one of the two.")
-    return made
+    if trials is not None and not isinstance(base_of(made), Binomial):
+        raise InputError(
+            f"trials={trials!r} needs the binomial family. Give it, or leave out the trials."
+        )
+    if levels is not None:
+        if not isinstance(made, Ordinal) or isinstance(levels, str):
+            raise InputError(f"levels={levels!r} must be a list, and needs the ordinal family.")
+        made = made.replace(levels=tuple(levels))
+    if zero is not None and not isinstance(zero, str):
+        raise InputError(f"zero is {zero!r}. Give a formula, such as '~ 1' or '~ age'.")
+    return made if zero is None else ZeroInflated(made, formula=zero)

@@ -56,6 +56,8 @@ class Family(Parametric):
     #: A response inside the support. It stands in for padding.
     typical: ClassVar[float] = 1.0
     discrete: ClassVar[bool] = False
+    #: Whether a continuous family also has a point mass at 0.
+    has_atom: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.link not in self.links:
@@ -76,6 +78,16 @@ class Family(Parametric):
     def kurtosis(self, mu: AnyArray) -> AnyArray:
         """The fourth standardized moment: 3 for a Gaussian."""
         raise NotImplementedError(f"Give {type(self).__name__} a method kurtosis(mu).")
+
+    def variance_at(self, eta: AnyArray) -> AnyArray:
+        """Write this and the next two if the moments are hard to get from the mean."""
+        return self.variance(self.mean(eta))
+
+    def skewness_at(self, eta: AnyArray) -> AnyArray:
+        return self.skewness(self.mean(eta))
+
+    def kurtosis_at(self, eta: AnyArray) -> AnyArray:
+        return self.kurtosis(self.mean(eta))
 
     def tails(self, y: Array, eta: Array) -> Tails:
         """The partial moments up to a `y` that is inside the support and below its top."""
@@ -108,8 +120,7 @@ class Family(Parametric):
         return self.mean_range()
 
     def residual(self, y: Array, eta: Array) -> Residual:
-        mu = self.mean(eta)
-        return Residual((y - mu) / jnp.sqrt(self.variance(mu)))
+        return Residual((y - self.mean(eta)) / jnp.sqrt(self.variance_at(eta)))
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
         """`log_prob` less `log_constant`: the part that a fit must evaluate again and again."""
@@ -130,6 +141,10 @@ class Family(Parametric):
 
     def with_trials(self, trials: AnyArray) -> Self:
         """A copy with a number of trials for each response, if the family has trials."""
+        return self
+
+    def with_covariates(self, covariates: Sequence[AnyArray]) -> Self:
+        """A copy with those of its second predictor: (terms, ...) for each response."""
         return self
 
     def in_slot(self, slot: AnyArray, work: Callable[["Family"], Any]) -> Any:
@@ -173,5 +188,5 @@ def is_count(y: AnyArray) -> AnyArray:
 
 
 def response_strips(family: Family, rows: int) -> list[slice]:
-    """`strips`, unless the family holds each row's trials and so needs all rows at once."""
-    return [slice(None)] if np.ndim(family.mean_range()[1]) else strips(rows)
+    """`strips`, unless the family holds values for each row and so needs all rows at once."""
+    return [slice(None)] if any(map(np.ndim, jax.tree.leaves(family))) else strips(rows)

@@ -51,6 +51,15 @@ class Mixed(Family):
     def kurtosis(self, mu: AnyArray) -> AnyArray:
         return self._stacked("kurtosis", mu)
 
+    def variance_at(self, eta: AnyArray) -> AnyArray:
+        return self._stacked("variance_at", eta)
+
+    def skewness_at(self, eta: AnyArray) -> AnyArray:
+        return self._stacked("skewness_at", eta)
+
+    def kurtosis_at(self, eta: AnyArray) -> AnyArray:
+        return self._stacked("kurtosis_at", eta)
+
     def mean(self, eta: AnyArray) -> AnyArray:
         return self._stacked("mean", eta)
 
@@ -73,6 +82,10 @@ class Mixed(Family):
 
     def with_trials(self, trials: AnyArray) -> Self:
         return self.replace(members=tuple(self._each("with_trials", trials)))
+
+    def with_covariates(self, covariates: Sequence[AnyArray]) -> Self:
+        pairs = zip(self.members, covariates, strict=True)
+        return self.replace(members=tuple(member.with_covariates([own]) for member, own in pairs))
 
     def in_slot(self, slot: AnyArray, work: Callable[[Family], Any]) -> Any:
         if isinstance(slot, int):
@@ -114,3 +127,7 @@ class Mixed(Family):
 
 def members_of(family: Family) -> tuple[Family, ...]:
     return family.members if isinstance(family, Mixed) else (family,)
+
+
+def with_members(family: Family, members: Sequence[Family]) -> Family:
+    return family.replace(members=tuple(members)) if isinstance(family, Mixed) else members[0]

@@ -6,9 +6,11 @@ from typing import Any
 import pandas as pd
 
 from qcjax.covariance.components import VarianceComponents
+from qcjax.design.formulas import has_trials
 from qcjax.design.random_terms import random_terms
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.families import FAMILIES, make_family
+from qcjax.families.zeros import base_of
 
 NEIGHBOURS, ALL_PAIRS = "correlation of neighbours", "correlation of all pairs"
 GIVEN, EFFECTS = " given the effects", "distribution of the effects"
@@ -20,6 +22,7 @@ _ADVICE = {
     "mean": "The means are off. Look for a missing term, or try another link or family.",
     "variance": "The spread is off. Try a family whose variance grows otherwise with the mean.",
     "poisson": "The counts vary more than the model implies. Try the negative binomial family.",
+    "zeros": "The share of zeros is off. If there are too many, give `zero` a formula.",
     "distribution": "The residuals are not uniform, so the family has the wrong shape.",
     "correlation": "The correlation is off. Try another covariance.",
     "effects": "The random effects are not normal. Look for a missing term that sets groups apart.",
@@ -38,7 +41,8 @@ def _spelled(name: Any) -> str:
 
 def call(fitted: Fitted, **changes: Any) -> str:
     """The fit's own call with some arguments changed."""
-    roles, family, source = fitted.recipe.roles, fitted.model.family, fitted.source
+    roles, family, source = fitted.recipe.roles, base_of(fitted.model.family), fitted.source
+    labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
     name = changes.get("family", family.name)
     usual = (
         make_family(name, None, 1 if name == "binomial" else None).link
@@ -50,6 +54,7 @@ def call(fitted: Fitted, **changes: Any) -> str:
         if isinstance(source, VarianceComponents)
         else None
     )
+    counted = name == "binomial" and not has_trials(roles.formula)
     arguments = {
         "formula": roles.formula,
         "groups": roles.groups,
@@ -58,8 +63,11 @@ def call(fitted: Fitted, **changes: Any) -> str:
         "covariance": parts or source.name or ...,
         "time": roles.time,
         "offset": roles.offsets[0],
-        "trials": roles.trials[0] or (int(family.trials) if name == "binomial" else None),  # pyright: ignore
+        "trials": roles.trials[0] or (int(family.trials) if counted else None),  # pyright: ignore
         "event": roles.events[0],
+        "weights": roles.weights,
+        "zero": getattr(fitted.model.family, "formula", None),
+        "levels": labels if any(isinstance(label, str) for label in labels) else None,
         "context": ... if roles.context else None,
     } | changes
     formula = arguments.pop("formula")
@@ -144,4 +152,7 @@ def verdict(table: pd.DataFrame, alpha: float, poisson: list[str], fitted: Fitte
         # A random effect adds variance too, so the family can wait for the next check.
         if "poisson" in kinds and "formula" not in changes:
             changes["family"] = "negative_binomial"
+        plain = not fitted.recipe.seconds and "formula" not in changes
+        if "zeros" in kinds and plain and table["observed"]["zeros"] > table["implied"]["zeros"]:
+            changes["zero"] = "~ 1"
     return [*messages, *(_ADVICE[kind] for kind in kinds), _STILL, *next_step(fitted, changes)]

@@ -24,7 +24,7 @@ from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
 from qcjax.solvers.newton import MAX_EVALUATIONS, restricted
-from qcjax.solvers.start import reshaped
+from qcjax.solvers.start import reshaped, with_some_excess
 from qcjax.solvers.traced import Candidates, best_of, drained
 
 KINDS = ("cluster", "parametric")
@@ -79,7 +79,10 @@ def _refits(
 
     def one(draw: Any) -> tuple[Array, Array]:
         if isinstance(draw, list):
-            data = [chunk._replace(weights=w) for chunk, w in zip(chunks, draw, strict=True)]
+            data = [
+                chunk._replace(weights=w if chunk.weights is None else w * chunk.weights)
+                for chunk, w in zip(chunks, draw, strict=True)
+            ]
         else:
             ys = (
                 mixture_of(model, x, c).sample(chunk_key(draw, jnp.uint32(k)))
@@ -105,7 +108,8 @@ def _whole_buckets(sample: Sample) -> list[Block]:
 
 def _candidates(fitted: Fitted, sample: Sample) -> Candidates:
     """Each maximum of the original data, moved off the boundary; then other shapes of Gamma."""
-    model, points, shapes = fitted.model, [fitted.x, *fitted.rivals], []
+    model, shapes = fitted.model, []
+    points = [with_some_excess(model, x) for x in (fitted.x, *fitted.rivals)]
     if model.indices("scale", "root").size:
         usual = np.concatenate([np.zeros(model.c_index + 1), model.covariance.coordinates()])
         lifted = (
@@ -156,8 +160,8 @@ def bootstrap(
 
         results = in_parallel(work, range(0, replicates, size))
     points, converged = (np.concatenate(parts)[:replicates] for parts in zip(*results, strict=True))
-    transform = fitted.transform
-    rows = [user_values(model, x, transform) for x in points[converged]]
+    layout = fitted.layout
+    rows = [user_values(model, x, layout) for x in points[converged]]
     if failed := int(np.sum(~converged)):
         message = (
             f"{failed} of {replicates} bootstrap refits did not converge and are left out, which "

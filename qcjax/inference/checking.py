@@ -5,6 +5,7 @@ have a known reference. Fitting the parameters makes the tests conservative. Wit
 the residuals are given one posterior draw of those, which keeps that reference.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -19,11 +20,12 @@ from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.families.counts import Poisson
 from qcjax.families.mixed import members_of
+from qcjax.families.zeros import base_of
 from qcjax.inference import advice
 from qcjax.inference import implied_moments as implications
 from qcjax.inference.check_result import Check
 from qcjax.inference.group_effects import given_drawn_effects
-from qcjax.inference.prediction import as_table, chunk_key, seed_words
+from qcjax.inference.prediction import as_table, chunk_key, masses, seed_words
 from qcjax.likelihood.model import Chunk, Model
 
 
@@ -108,6 +110,26 @@ def _margins(cells: pd.DataFrame, given: pd.DataFrame, suffix: str) -> Iterator[
     yield Finding(f"distribution{suffix}", np.nan, np.nan, np.nan, _normality(z))
 
 
+def _zeros(cells: pd.DataFrame, fitted: Fitted, sample: Sample) -> Iterator[Finding]:
+    """Their share, for each response that can have too many."""
+    members = dict(zip(sample.recipe.responses, members_of(fitted.model.family), strict=True))
+    names = [
+        name
+        for name, member in members.items()
+        if member.has_atom or (member.discrete and member.name not in ("bernoulli", "ordinal"))
+    ]
+    if names:
+        cells = cells.assign(zero=masses(fitted, sample, None, np.zeros((1, len(members))))[0])
+    for name in names:
+        own = cells[(cells["response"] == name) & cells["y"].notna()]
+        seen, implied = (own["y"] == 0).to_numpy(), own["zero"].to_numpy()
+        gaps = np.bincount(own["group"], seen - implied)
+        # With a variance of at least 1, a single unlikely zero is no verdict.
+        p = _normal_test(gaps.sum(), max(gaps @ gaps, implied @ (1 - implied), 1))
+        suffix = "" if len(members) == 1 else f" of {name}"
+        yield Finding(f"zeros{suffix}", seen.mean(), implied.mean(), np.nan, p)
+
+
 def _neighbours(cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample) -> Finding:
     expected = implications.neighbour_correlation(model, sample).mean()
     observed, p = _paired(cells, sample.grouping.neighbours(), expected)
@@ -169,7 +191,31 @@ def _cells(model: implications.Implied, sample: Sample, score: np.ndarray) -> pd
     )
 
 
+def _self_weighted(fitted: Fitted, sample: Sample, seed: Any) -> Sample:
+    """Rows, or whole groups, each kept with a chance in proportion to its weight."""
+    assert sample.weights is not None
+    units = np.arange(sample.weights.size)
+    if isinstance(sample, LongSample) and not sample.by_row:
+        units = sample.group_numbers()
+    draws = np.random.default_rng([*seed_words(seed), 1]).random(units.max() + 1)[units]
+    kept = np.zeros(len(sample.table))
+    kept[sample.rows] = draws * sample.weights.max() < sample.weights
+    name = str(fitted.recipe.roles.weights)
+    return fitted.read(sample.table.assign(**{name: kept}), "responses")
+
+
 def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
+    if sample.weights is None:
+        return _check(fitted, sample, seed, alpha)
+    found = _check(fitted, some := _self_weighted(fitted, sample, seed), seed, alpha)
+    note = (
+        f"For the weights, the check takes {len(some.rows)} of {len(sample.rows)} rows, drawn in "
+        "proportion to them."
+    )
+    return dataclasses.replace(found, messages=(note, *found.messages))
+
+
+def _check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
     fitted.check_admits(sample)
     plain, rows, effects, words = fitted, sample, None, seed_words(seed)
     if fitted.model.random is not None and isinstance(sample, LongSample):
@@ -189,7 +235,7 @@ def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
         findings += _margins(cells[own], given[own], "" if long else f" of {name}")
         part = given[own]
         if (
-            isinstance(member, Poisson)
+            isinstance(base_of(member), Poisson)
             and ((part["y"] - part["mean"]) ** 2 - part["variance"]).sum() > 0
         ):
             poisson.append(findings[-2].quantity)
@@ -205,6 +251,7 @@ def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
         findings.append(
             Finding(advice.EFFECTS, np.nan, np.nan, np.nan, _normality(effects.ravel()))
         )
+    findings += _zeros(cells, fitted, sample)
     table = pd.DataFrame(findings).set_index("quantity")
     # A test that could not be computed is no pass.
     table["flagged"] = ~(table["p_value"] >= alpha / len(table))

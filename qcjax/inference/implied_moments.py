@@ -47,8 +47,8 @@ def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
         neighbour = covariance * jax.lax.rsqrt(variance * jnp.roll(variance, 1, axis=0))
         return jnp.stack([mean, variance, zeros, zeros + 1, neighbour])
     mu, (tilt, neighbour, _) = groups.family.mean(groups.eta), groups.products(zeros)
-    moments = residual_moments(groups.family, mu, tilt)
-    return jnp.stack([mu, groups.family.variance(mu), *moments, neighbour])
+    moments = residual_moments(groups.family, groups.eta, tilt)
+    return jnp.stack([mu, groups.family.variance_at(groups.eta), *moments, neighbour])
 
 
 def implied(fitted: Fitted, sample: Sample, every: int = 1) -> Implied:
@@ -115,9 +115,12 @@ def reach(
     traits, its split are searched.
     """
     family = fitted.model.at(fitted.x)[1].plain()
-    family = family if sample.trials is None else family.with_trials(sample.trials)
     mu, best = cells.base_mean.reshape(sample.y.shape), 0.0
-    shapes = [np.asarray(moment(mu)).ravel() for moment in (family.skewness, family.kurtosis)]
+    members = [(sample.member(family, j), own) for j, own in enumerate(mu)]
+    shapes = [
+        np.concatenate([np.asarray(getattr(member, moment)(own)) for member, own in members])
+        for moment in ("skewness", "kurtosis")
+    ]
     for strength in (0.25, 0.5, 0.75, 1.0):
         for split in np.linspace(0.2, 1.8, 9) if len(sample.y) > 1 else [1.0]:
             squares = strength / sizes * split, strength / sizes * (2 - split)

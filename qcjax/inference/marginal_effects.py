@@ -14,6 +14,7 @@ from qcjax.covariance.markov import Markov
 from qcjax.design import formulas
 from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
+from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.inference.prediction import error_directions, with_slopes
@@ -26,7 +27,8 @@ _MOST_STEPS = 12
 
 def _sums(model: Model, x: Array, chunk: Chunk, _: Array, root: Array) -> Array:
     both = with_slopes(model, x, chunk, "mean", None, root)
-    return jnp.sum(jnp.where(chunk.observed[None], both, 0), axis=-1)
+    # Here the responses are the cells' weights in the average.
+    return jnp.sum(jnp.where(chunk.observed[None], both * chunk.y[None], 0), axis=-1)
 
 
 def _contrasts(
@@ -68,6 +70,15 @@ def _jumps(design: Callable[[np.ndarray], np.ndarray], values: pd.Series) -> boo
     return True
 
 
+def _weights(sample: Sample) -> Any:
+    """The fit's sampling weights, if these rows have the column."""
+    if sample.weights is not None:
+        return sample.weights
+    if (name := sample.recipe.roles.weights) is None or name not in sample.table.columns:
+        return 1.0
+    return read_weights(typed_columns(sample.table, [name])[name].iloc[sample.rows], None)
+
+
 def marginal_effects(
     fitted: Fitted, sample: Sample, variables: Sequence[str] | None
 ) -> pd.DataFrame:
@@ -76,7 +87,8 @@ def marginal_effects(
     # The grids of the Markov form's moments move in jumps, which a longer step averages out.
     share = 1e-5 if isinstance(fitted.source, Markov) else 1e-7
     recipe, root = fitted.recipe, error_directions(fitted)
-    terms = getattr(recipe.spec, "formula", recipe.spec)
+    specs = [recipe.spec, *(second.spec for second in recipe.seconds.values())]
+    terms = [term for spec in specs for term in getattr(spec, "formula", spec)]
     known = formulas.needed_columns(terms, sample.table.columns, recipe.roles.context)
     computed = [f for term in terms for f in term.factors if not formulas.is_lookup(f)]
     factors, inside, pooled = set(map(formulas.factor_column, computed)), set(), set()
@@ -90,7 +102,7 @@ def marginal_effects(
     roles = {"time": "(time)"} if recipe.roles.time in known else {}
     table = table.assign(**{"(time)": table[recipe.roles.time]}) if roles else table
     counted = np.ones(sample.y.shape, bool) if sample.estimable is None else sample.estimable
-    used = table.index.isin(sample.rows)
+    used, weights = table.index.isin(sample.rows), counted * _weights(sample)
 
     def read(name: str, values: pd.Series) -> Sample:
         # The rows that were left out stay out, but keep their place in users' matrices.
@@ -104,17 +116,17 @@ def marginal_effects(
     def stepped(name: str, column: pd.Series) -> bool:
         if name not in inside - factors or not is_numeric(column) or column.isin([0, 1]).all():
             return False
-        return _jumps(lambda values: read(name, pd.Series(values, column.index)).basis, column)
+        return _jumps(lambda values: read(name, pd.Series(values, column.index)).terms(), column)
 
     def average(name: str, values: pd.Series) -> np.ndarray:
         rows = read(name, values)
         # A cell counts as observed if it enters the average.
-        rows = dataclasses.replace(rows, y=np.where(counted, 1.0, np.nan))
+        rows = dataclasses.replace(rows, y=np.where(counted, weights, np.nan))
         sums = [part for _, part in fitted.each_chunk(_sums, rows, root)]
         if recipe.roles.groups is not None:
             sums = [part.sum(axis=1, keepdims=True) for part in sums]
         lost = False if rows.estimable is None else np.any(counted & ~rows.estimable, axis=1)
-        return np.where(lost, np.nan, np.sum(sums, axis=0) / counted.sum(axis=1))
+        return np.where(lost, np.nan, np.sum(sums, axis=0) / weights.sum(axis=1))
 
     found = []
     for name in [variables] if isinstance(variables, str) else variables or known:

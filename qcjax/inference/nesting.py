@@ -8,6 +8,7 @@ from qcjax.covariance.components import VarianceComponents
 from qcjax.errors import InputError, listing
 from qcjax.estimation.fitting import Analysis
 from qcjax.families.mixed import members_of
+from qcjax.families.zeros import base_of
 from qcjax.inference.wald import Test
 
 #: Special cases among the families, and whether each lies on the larger one's boundary.
@@ -53,7 +54,7 @@ def _covariance_edges(small: Analysis, large: Analysis) -> int | None:
     if outer.name == "unstructured" and extra > 0:
         rank, size = (
             getattr(inner, "rank", 1 if few == {"intercept"} else None),
-            len(large.fitted.recipe.responses),
+            len(getattr(outer, "traits", ())),
         )
         if getattr(outer, "rank", size) == size or rank is not None:
             return 0 if rank is None else 2
@@ -98,7 +99,12 @@ def _boundaries(small: Analysis, large: Analysis) -> int:
     added = _effects_edges(small, large)
     faults["random effects"], edges = added is None, (edges or 0) + (added or 0)
     families = (members_of(fit.fitted.model.family) for fit in (small, large))
-    for inner, outer in zip(*families, strict=True):
+    for name, inner, outer in zip(large.fitted.recipe.responses, *families, strict=True):
+        few, many = (fit.fitted.recipe.seconds.get(name) for fit in (small, large))
+        if few and not (many and set(few.names) <= set(many.names)):
+            faults["terms for zeros"] = True
+        edges = (edges or 0) + (min(len(many.names), 2) if many and not few else 0)
+        inner, outer = base_of(inner), base_of(outer)
         nested = (
             False if type(inner) is type(outer) else _NESTED_FAMILIES.get((inner.name, outer.name))
         )

@@ -15,34 +15,70 @@ from qcjax.covariance.markov import Markov
 from qcjax.design.covariance_inputs import feature_columns, has_matrices
 from qcjax.design.sample import Sample
 from qcjax.distribution.groups import Dependent, Groups
-from qcjax.distribution.mixtures import mean_of
+from qcjax.distribution.mixtures import mass_of, mean_of
 from qcjax.distribution.predictive import predictive
 from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.families.mixed import members_of
+from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.tables.frames import as_frame, row_name
 
-KINDS = ("mean", "base_mean", "linear")
+KINDS = ("mean", "base_mean", "linear", "probabilities", "zero")
 
 
 def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) -> Array:
     mixture = mixture_of(model, x, chunk)
+    family, eta = mixture.given.family, mixture.given.eta
+    if kind == "zero":
+        shares = [getattr(member, "probability", 0) for member in members_of(family)]
+        parts = jnp.split(jnp.zeros_like(eta), len(shares))
+        return jnp.concatenate([a + b for a, b in zip(shares, parts, strict=True)])
     if kind != "mean":
-        return (
-            mixture.given.eta if kind == "linear" else mixture.given.family.mean(mixture.given.eta)
-        )
+        return eta if kind == "linear" else family.mean(eta)
+    return mixture.average(lambda groups: mean_of(groups, _tilt(groups, size)))
 
-    def mean(groups: Dependent) -> Array:
-        if size is None or not isinstance(groups, Groups):
-            return mean_of(groups, groups.marginal())
-        rows = jnp.maximum(chunk.slots.mask.sum(axis=0, keepdims=True), 1)
-        total = groups.c + (groups.total() - groups.c) * size / rows
-        return mean_of(groups, Tilt.of(jnp.zeros_like(groups.eta), groups.diagonal(), total))
 
-    return mixture.average(mean)
+def _tilt(groups: Dependent, size: Array | None) -> Tilt:
+    """That of each response's margin, in a group of this size."""
+    if size is None or not isinstance(groups, Groups):
+        return groups.marginal()
+    rows = jnp.maximum(groups.slots.mask.sum(axis=0, keepdims=True), 1)
+    total = groups.c + (groups.total() - groups.c) * size / rows
+    return Tilt.of(jnp.zeros_like(groups.eta), groups.diagonal(), total)
+
+
+def _masses(model: Model, x: Array, chunk: Chunk, _: Array, size: Any, values: Array) -> Array:
+    """The marginal probabilities of some `values`, (count, responses)."""
+
+    def masses(groups: Dependent) -> Array:
+        tilt, zeros = _tilt(groups, size), jnp.zeros_like(groups.eta)
+        return jax.vmap(lambda y: mass_of(groups, tilt, y[:, None] + zeros))(values)
+
+    return mixture_of(model, x, chunk).average(masses)
+
+
+def masses(fitted: Fitted, sample: Sample, size: Any, values: np.ndarray) -> np.ndarray:
+    return fitted.for_averages().cells(_masses, sample, size, values)
+
+
+def probabilities(fitted: Fitted, sample: Sample, size: Any, every_row: bool) -> pd.DataFrame:
+    """A column for each category; for traits, under a first level with their names."""
+    known, names = fitted.recipe.categories, fitted.recipe.responses
+    if not known:
+        raise InputError("kind='probabilities' needs an ordinal response. Use kind='mean'.")
+    values = np.full((max(map(len, known.values())), len(names)), np.nan)
+    for name, own in known.items():
+        values[: len(own), names.index(name)] = np.array([score for _, score in own], float)
+    columns = dict(enumerate(masses(fitted, sample, size, values)))
+    table = as_table(sample, columns, every_row)  # pyright: ignore
+    parts = {}
+    for name, own in known.items():
+        part = table if fitted.recipe.roles.groups else table[name]
+        parts[name] = part.iloc[:, : len(own)].set_axis([label for label, _ in own], axis=1)  # pyright: ignore
+    return parts[names[0]] if fitted.recipe.roles.groups else pd.concat(parts, axis=1)
 
 
 def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any) -> Array:
@@ -77,7 +113,8 @@ def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sa
     table, roles = as_frame(data), fitted.recipe.roles
     if group_size is not None and not (roles.groups and group_size >= 1):
         raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
-    if feature_columns(fitted.source) or has_matrices(fitted.source) or not roles.groups:
+    by_rows = feature_columns(fitted.source) or has_matrices(fitted.source)
+    if by_rows or fitted.source.name == "unstructured" or not roles.groups:
         if group_size is not None:
             raise InputError("This covariance depends on a group's rows. Leave out group_size.")
         return fitted.read(table, "covariates"), None
@@ -98,9 +135,9 @@ def _interval(value: np.ndarray, reach: np.ndarray, lowest: Any, highest: Any) -
     if lowest == -np.inf:
         return value + steps
     with np.errstate(all="ignore"):
-        share = value / highest
-        odds = np.exp(steps / (value * (1 - share)))
-        return np.where(reach > 0, value / (share + (1 - share) / odds), value)
+        share = (value - lowest) / (highest - lowest)
+        odds = np.exp(steps / ((value - lowest) * (1 - share)))
+        return np.where(reach > 0, lowest + (value - lowest) / (share + (1 - share) / odds), value)
 
 
 def predict(
@@ -109,6 +146,10 @@ def predict(
     """Columns with a value for each cell. With a `critical` value, they include an interval."""
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
+    if kind == "zero" and not any(
+        isinstance(m, ZeroInflated) for m in members_of(fitted.model.family)
+    ):
+        raise InputError("kind='zero' needs a fit with excess zeros. Fit it with zero='~ 1'.")
     fitted = fitted.for_averages()
     if critical is None:
         columns = {kind: fitted.cells(_values, sample, kind, size)}
@@ -118,9 +159,11 @@ def predict(
     if kind == "linear" and critical is None:
         return columns
     values, ends = columns[kind].reshape(sample.y.shape), []
-    for j, member in enumerate(members_of(fitted.model.family)):
-        member = member if sample.trials is None else member.with_trials(sample.trials[j])
-        lowest, highest = (-np.inf, np.inf) if kind == "linear" else member.support_range()
+    for j in range(len(values)):
+        member = sample.member(fitted.model.family, j)
+        lowest, highest = {"linear": (-np.inf, np.inf), "zero": (0, 1)}.get(
+            kind
+        ) or member.support_range()
         stray = ~((values[j] >= lowest) & (values[j] <= highest))
         if (stray := stray if sample.estimable is None else stray & sample.estimable[j]).any():
             raise InputError(

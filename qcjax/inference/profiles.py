@@ -14,9 +14,9 @@ from scipy import optimize, special
 
 from qcjax.errors import ConvergenceWarning, InputError, unknown
 from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.standard_errors import coordinate_labels, parameter_values
+from qcjax.estimation.standard_errors import coordinate_labels, parameter_values, user_values
 from qcjax.likelihood.derivatives import Evaluation
-from qcjax.likelihood.model import Bounds, Model
+from qcjax.likelihood.model import NO_EXCESS, Bounds, Model
 from qcjax.runtime.compiled import fetch
 from qcjax.solvers.newton import newton
 from qcjax.solvers.objective import Objective
@@ -47,19 +47,19 @@ def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
     return bounds.holding(np.arange(bounds.lower.size) == index, np.full(bounds.lower.size, t))
 
 
-def _coefficient_path(fitted: Fitted, index: int) -> Path:
-    # Turn the basis so that the coefficient is a multiple of the first free coordinate.
-    row, matrix = fitted.transform[index], np.eye(fitted.x.size)
-    free = np.flatnonzero(~fitted.recipe.dropped())
-    turn, scale = np.linalg.qr(row[free, None], mode="complete")
-    matrix[np.ix_(free, free)] = turn
-    direction = matrix[:, free[0]]
-    held = row @ fitted.x[: row.size] - scale[0, 0] * direction @ fitted.x
-    step = np.sqrt(direction @ fitted.uncertainty @ direction)
+def _linear_path(fitted: Fitted, row: np.ndarray) -> Path:
+    """The parameter takes the place of a free coordinate that it depends on."""
+    (lower, upper), matrix = fitted.bounds, np.eye(row.size)
+    endless = np.isinf(upper) & (lower <= NO_EXCESS)
+    pivot = int(np.argmax(np.abs(row) * endless))
+    matrix[pivot] = -row / row[pivot]
+    matrix[pivot, pivot] = 1
+    unit = row[pivot]
+    step = np.sqrt(row @ fitted.uncertainty @ row) / abs(unit)
     return Path(
-        lambda t: Slice(matrix, _fixing(fitted.bounds, free[0], t)),
-        lambda t: t * scale[0, 0] + held,
-        float(direction @ fitted.x),
+        lambda t: Slice(matrix, _fixing(fitted.bounds, pivot, t)),
+        lambda t: t * unit,
+        float(row @ fitted.x / unit),
         float(step) or 0.1,
         (-np.inf, np.inf),
     )
@@ -88,7 +88,7 @@ def _plain_path(fitted: Fitted, index: int, place: int) -> Path:
 
     def value(t: float) -> float:
         point = np.where(np.arange(x.size) == index, t, x)
-        return parameter_values(model, point, blank_shape=False)[place]
+        return parameter_values(model, point, fitted.layout, blank_shape=False)[place]
 
     return Path(
         lambda t: Slice(np.eye(x.size), _fixing(fitted.bounds, index, t)),
@@ -198,11 +198,12 @@ def profile_intervals(
     wanted: Sequence[str] | None,
     alpha: float,
 ) -> pd.DataFrame:
-    model, p = fitted.model, fitted.model.n_coefficients
-    labels = coordinate_labels(model, names[:p])
+    model, layout = fitted.model, fitted.layout
+    labels, p = coordinate_labels(model), len(layout.names)
+    estimates = dict(zip(names, user_values(model, fitted.x, layout), strict=True))
     pairs = {} if model.random is None else model.random.pairs()
     pairs = {f"random.{name}": pair for name, pair in pairs.items()}
-    labels += pairs
+    labels += [*pairs, *layout.names]
     floor = objective(fitted.x).value - special.chdtri(1, alpha) / 2
     rows = {}
     for name in (
@@ -215,16 +216,16 @@ def profile_intervals(
                 f"{name!r} has no profile, since it mixes several coordinates. Use fit.bootstrap()."
             )
         index = labels.index(name)
-        if index < p and not fitted.transform[index].any():
+        if name in layout.names and np.isnan(estimates[name]):
             rows[name] = [np.nan, np.nan]
             continue
         if name in pairs:
-            if np.isnan(parameter_values(model, fitted.x)[names.index(name) - p]):
+            if np.isnan(estimates[name]):
                 rows[name] = [-1.0, 1.0]
                 continue
             path = _effects_path(objective, fitted, pairs[name])
-        elif index < p:
-            path = _coefficient_path(fitted, index)
+        elif name in layout.names:
+            path = _linear_path(fitted, layout.matrix[names.index(name)])
         elif index in model.indices("scale"):
             path = _scale_path(fitted, index)
         else:

@@ -85,8 +85,11 @@ class Stages:
 
     def rows(self, eta: Array, nuisance: Array) -> Rows:
         family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
+        log_f = jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)
         return Rows(
-            self.weighted(jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)),
+            self.weighted(log_f)
+            if chunk.row_weights is None
+            else self.weighted(log_f * chunk.row_weights),
             scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift)
             if self.dependent
             else jnp.zeros_like(eta),
@@ -180,8 +183,7 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
         loglik=jnp.sum(base + term.log_ratio),
         gradient=jnp.sum(scores, axis=1),
         hessian=jnp.block([[mean_mean, dep_mean.T], [dep_mean, dep_dep]]),
-        meat=(scores if chunk.weights is None else scores / jnp.maximum(chunk.weights, 1)[None])
-        @ scores.T,
+        meat=scores @ scores.T,
     )
     scales = model.indices("scale") - model.c_index
     components = jnp.stack([term_by_dep.half_quadratic[scales], term_by_dep.half_trace[scales]])

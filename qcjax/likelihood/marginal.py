@@ -116,13 +116,12 @@ def marginal_derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
     prior = jnp.einsum("bjg,bkg->jk", drift * counts, drift)
     hessian = hessian.at[:means, :means].add(cross + cross.T - prior)
     penalty = jnp.where(chunk.slots.mask.any(axis=0), model.penalty(model.split(x)[2]), 0)
-    meat = outer(scores, counts)
     totals = Evaluation(
         jnp.sum(values * counts),
         jnp.sum((values - penalty) * counts),
         jnp.sum(scores, axis=1),
-        hessian - meat,
-        meat,
+        hessian - outer(scores, counts),
+        scores @ scores.T,
     )
     return Derivatives(totals, components, scores)
 

@@ -26,6 +26,9 @@ from qcjax.likelihood.designs import Design
 from qcjax.likelihood.quadrature import Rule
 from qcjax.likelihood.ranks import check_shared
 
+#: A logit that stands for minus infinity.
+NO_EXCESS = -60.0
+
 
 class Chunk(NamedTuple):
     """Some padded groups. The last axis of every array runs over them."""
@@ -36,10 +39,14 @@ class Chunk(NamedTuple):
     offset: AnyArray | None = None
     trials: AnyArray | None = None
     missing: AnyArray | None = None
-    #: How many times each group counts.
+    #: Each group's weight.
     weights: AnyArray | None = None
     #: The covariates of the random effects, (effects, slots, groups).
     effects: AnyArray = None
+    #: For each response, those of any second predictor, with the terms first.
+    seconds: tuple[AnyArray, ...] | None = None
+    #: Under independence, each row's own weight.
+    row_weights: AnyArray | None = None
 
     @property
     def observed(self) -> AnyArray:
@@ -50,7 +57,8 @@ class Chunk(NamedTuple):
         return eta if self.offset is None else eta + self.offset
 
     def bind(self, family: Family) -> Family:
-        return family if self.trials is None else family.with_trials(self.trials)
+        family = family if self.trials is None else family.with_trials(self.trials)
+        return family if self.seconds is None else family.with_covariates(self.seconds)
 
 
 class Bounds(NamedTuple):
@@ -76,6 +84,10 @@ class Model:
     ridge: AnyArray | None = None
     random: RandomEffects | None = None
     rule: Rule | None = None
+    #: The runs of the family's coordinates that give a logit of excess zeros, intercept first.
+    zeros: tuple[tuple[int, int], ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     @staticmethod
     def of(
@@ -111,6 +123,14 @@ class Model:
     def c_index(self) -> int:
         return self.family_index + len(self.family.domains())
 
+    def zero_places(self) -> list[np.ndarray]:
+        return [self.family_index + np.arange(*run) for run in self.zeros or ()]
+
+    def without_excess(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        x[places], x[places[0]] = 0, NO_EXCESS
+        return x
+
     @property
     def size(self) -> int:
         return self.c_index + 1 + len(self.kinds)
@@ -142,6 +162,8 @@ class Model:
             (0.0, np.inf) if self.indices("scale", "root").size else (1.0, 1.0),
             *[limits.get(label, domain.coordinate_bounds()) for label, domain in labelled],
         ]
+        for places in self.zero_places():
+            pairs[places[0]] = NO_EXCESS, np.inf
         return Bounds(*namespace(*jax.tree.leaves(pairs)).asarray(pairs, dtype=float).T)
 
     def gamma_size(self, dependence: AnyArray) -> AnyArray:
@@ -180,6 +202,8 @@ class Model:
     def held(self, x: AnyArray, bounds: Bounds) -> AnyArray:
         """The coordinates on a bound. Gamma = 0 has no shape, so it holds all of its own."""
         held = (x <= bounds.lower) | (x >= bounds.upper)
+        for places in self.zero_places():
+            held = held | (held[places[0]] & np.isin(np.arange(self.size), places))
         if not self.indices("scale", "root").size:
             return held
         return held | ((np.arange(self.size) >= self.c_index) & (self.strength(x) == 0))

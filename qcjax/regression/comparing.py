@@ -15,6 +15,8 @@ from qcjax.regression.fit_reports import Results
 def _check_comparable(fits: list[Results]) -> None:
     if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
         raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
+    for fit in fits:
+        fit._refuse_if_weighted("likelihood ratio or AIC")
     first = fits[0]
     for other in fits[1:]:
         if other._fingerprint != first._fingerprint:

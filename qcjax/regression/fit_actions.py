@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from qcjax.design.categories import labelled
 from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha
 from qcjax.estimation.fitting import Options, objective_of
@@ -58,7 +59,8 @@ class Methods(Results):
         Args:
             new: a table; by default, the rows fitted. Incomplete rows get NaN.
             kind: `"mean"`, E[Y], over any random effects; `"base_mean"`; or `"linear"`, the linear
-                predictor. The last two are at effects of 0.
+                predictor. The last two are at effects of 0. `"probabilities"` gives a table with
+                those of an ordinal response's categories, and `"zero"` that of an excess zero.
             interval: add the columns std_error, lower and upper, for the mean itself.
             group_size: E[Y] depends on the size of a row's group. By default that is its size
                 in `new`; without the groups column, the commonest size in the fit. Under the
@@ -70,6 +72,10 @@ class Methods(Results):
             else:
                 table = self._rows(None, None).table if new is None else new
                 sample, size = prediction.marginal_rows(self._fitted, table, group_size)
+            if kind == "probabilities":
+                if interval:
+                    raise InputError("Probabilities come with no interval. Leave out `interval`.")
+                return prediction.probabilities(self._fitted, sample, size, new is not None)
             critical = self._critical(alpha, self._typical_freedom) if interval else None
             columns = prediction.predict(self._fitted, sample, kind, size, critical)
         table = prediction.as_table(sample, columns, every_row=new is not None)
@@ -93,7 +99,12 @@ class Methods(Results):
         with working():
             sample = self._rows(data, "covariates")
             draws = {sample.recipe.responses[0]: prediction.simulate(self._fitted, sample, seed)}
-        return self._alone(prediction.as_table(sample, draws, every_row=data is not None))
+        drawn = self._alone(prediction.as_table(sample, draws, every_row=data is not None))
+        for name, categories in self._fitted.recipe.categories.items():
+            if isinstance(drawn, pd.Series):
+                return labelled(drawn, categories)
+            drawn[name] = labelled(drawn[name], categories)
+        return drawn
 
     def marginal_effects(
         self, variables: Sequence[str] | None = None, data: Any = None, *, alpha: float = 0.05
@@ -128,6 +139,7 @@ class Methods(Results):
         from qcjax.inference.profiles import profile_intervals
 
         check_alpha(alpha)
+        self._refuse_if_weighted("profile")
         with working():
             objective = objective_of(self._fitted.model, self._own_rows(data), Options().site())
             return profile_intervals(objective, self._fitted, list(self.params.index), names, alpha)

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from qcjax.design.responses import family_name
-from qcjax.errors import check_alpha, unknown
+from qcjax.errors import InputError, check_alpha, unknown
 from qcjax.estimation.fitting import Analysis
 from qcjax.estimation.standard_errors import COV_TYPES, CovType
 from qcjax.families.mixed import members_of
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
 from qcjax.inference.implied_moments import Implied, implied, thinning
-from qcjax.regression.summary import Summary, general_notes
+from qcjax.regression.summary import Summary, general_notes, response_notes
 from qcjax.runtime.settings import working
 
 
@@ -61,7 +61,7 @@ class Results(abc.ABC):
     @property
     def _typical_freedom(self) -> float:
         """For what depends on all the coefficients."""
-        return float(np.median(self._freedom[: self._record.n_coefficients]))
+        return float(np.median(self._freedom[: self._fitted.model.n_coefficients]))
 
     @abc.abstractmethod
     def _correlate(self, cells: Implied | None) -> np.ndarray:
@@ -93,7 +93,7 @@ class Results(abc.ABC):
 
     @property
     def params(self) -> pd.Series:
-        """Coefficients, then Gamma's parameters (`cov.`), then the family's (`family.`)."""
+        """Coefficients; any for zeros, or cuts; then `random.`, `cov.` and `family.` parameters."""
         return self._series(self._record.estimates.values, "estimate")
 
     @property
@@ -128,12 +128,25 @@ class Results(abc.ABC):
         return self._record.objective
 
     @property
+    def _weighted(self) -> bool:
+        return self._fitted.recipe.roles.weights is not None
+
+    def _refuse_if_weighted(self, what: str) -> None:
+        if self._weighted:
+            raise InputError(
+                f"With sampling weights there is no true likelihood, and so no {what}. Use "
+                "wald_test(), conf_int() or bootstrap()."
+            )
+
+    @property
     def aic(self) -> float:
+        self._refuse_if_weighted("AIC")
         return 2 * self._record.n_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """With the log of `nobs`, as in lme4 and statsmodels."""
+        self._refuse_if_weighted("BIC")
         return math.log(self.nobs) * self._record.n_parameters - 2 * self.loglik
 
     @property
@@ -178,6 +191,8 @@ class Results(abc.ABC):
         """The covariance of `params`: `"robust"`, `"model"`, or by default the fit's own."""
         if cov_type not in (None, *COV_TYPES):
             raise unknown("cov_type", cov_type, COV_TYPES)
+        if cov_type == "model":
+            self._refuse_if_weighted("covariance from the information alone")
         estimates = self._record.estimates
         matrix = estimates.covariances[cov_type or self.cov_type]
         return pd.DataFrame(matrix, estimates.names, estimates.names, copy=True)
@@ -216,8 +231,11 @@ class Results(abc.ABC):
         title, facts, notes = self._describe()
         figures = [
             ("Log-likelihood", f"{self.loglik:.3f}"),
-            ("AIC", f"{self.aic:.2f}"),
-            ("BIC", f"{self.bic:.2f}"),
+            *(
+                [("Weights", str(self._fitted.recipe.roles.weights))]
+                if self._weighted
+                else [("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
+            ),
             ("Converged", "yes" if self.converged else "NO"),
             ("Solver", record.solver),
             ("Std. errors", "sandwich" if self.cov_type == "robust" else "observed information"),
@@ -225,14 +243,17 @@ class Results(abc.ABC):
         if record.ridge:
             figures += [("Ridge", f"{record.ridge:g}"), ("Penalized", f"{record.objective:.3f}")]
         notes = [*(f"WARNING: {message}" for message in self.warnings), *notes]
-        notes += self._fitted.recipe.notes
+        notes += [
+            *self._fitted.recipe.notes,
+            *response_notes(self._fitted.recipe, self._family_name),
+        ]
         notes += general_notes(record, self._fitted.recipe.labels, self._freedom)
         return Summary(
             title=f"{title}: {self.formula}",
             facts=facts,
             figures=figures,
             table=self.tidy(alpha),
-            n_coefficients=record.n_coefficients,
+            n_coefficients=len(self._fitted.layout.names),
             statistic="t" if self.cov_type == "robust" else "z",
             alpha=alpha,
             at_boundary=self.at_boundary,

@@ -1,6 +1,6 @@
 """Fitting repeated measures from a long table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.covariance.unstructured import Unstructured
+from qcjax.design.formulas import has_trials
 from qcjax.design.random_terms import random_terms
 from qcjax.design.sample import LongSample, Roles
 from qcjax.errors import InputError
@@ -117,17 +118,22 @@ def fit(
     distributed: bool = False,
     context: Mapping[str, Any] | None = None,
     nodes: int | None = None,
+    weights: str | None = None,
+    zero: str | None = None,
+    levels: Sequence[Any] | None = None,
 ) -> Fit:
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
     Args:
         formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language. It may hold
-            random effects in lme4's: `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`.
+            random effects in lme4's: `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`; and its
+            `offset(log(days))` and `cbind(k, n - k)`.
         data: a pandas or Polars DataFrame with a row for each measurement. Rows that lack a
             value in any column used are dropped and counted.
         groups: the column that identifies independent subjects. A random term gives it too.
         family: a name, such as `"poisson"`, or a `Family`. Its parameters are estimated.
-        covariance: `"random_intercept"`, `"ar1"`, `"cs"`, `"markov"`, `"independent"`, or a
+        covariance: `"random_intercept"`, `"ar1"`, `"cs"`, `"markov"`, `"independent"`,
+            `"unstructured"` over a few times, or a
             `Covariance` such as `VarianceComponents(["intercept", "slope(x)"])`. The default is
             the first; with random effects, it is `"independent"`, which gives lme4's model.
         link: the link for a family given by name, if not its default.
@@ -147,6 +153,10 @@ def fit(
         context: further functions and constants that the formula may name.
         nodes: quadrature nodes for each random effect. By default, as many as bring the
             loglikelihood within 0.01 of the exact one.
+        weights: a column of sampling weights, one for each group. Under independence with no
+            random effects, they may vary by row.
+        zero: a formula for the logit of an excess zero, such as `"~ 1"` or `"~ age"`.
+        levels: the categories of an ordinal response, from the lowest up.
     """
     if (own := random_terms(formula).groups if isinstance(formula, str) else None) is not None:
         if groups is not None and str(groups).casefold() != own.casefold():
@@ -159,13 +169,19 @@ def fit(
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
     if covariance is None:
         covariance = "random_intercept" if own is None else "independent"
-    family, covariance = make_family(family, link, trials), make_covariance(covariance)
-    if groups is None or isinstance(covariance, Unstructured):
+    counted = "cbind()" if has_trials(formula) else trials
+    family = make_family(family, link, counted, zero, levels)
+    if groups is None:
         raise InputError(
-            "Give `groups`, the column that identifies subjects, or a term such as (1 | id); and "
-            "a structured covariance. For a row of traits for each subject, use fit_multivariate."
+            "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
+            "a row of traits for each subject, use fit_multivariate."
         )
-    roles = Roles(formula, groups, time, (offset,), (trials,), (event,), context or {})
+    if isinstance(covariance := make_covariance(covariance), Unstructured) and time is None:
+        raise InputError(
+            "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
+            "a row of traits for each subject, use fit_multivariate."
+        )
+    roles = Roles(formula, groups, time, (offset,), (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
     analysis = analyse(data, roles, family, covariance, options)
     warn(analysis.record.concerns)

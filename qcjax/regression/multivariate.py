@@ -16,6 +16,7 @@ from qcjax.design.sample import Roles
 from qcjax.errors import InputError, listing, unknown
 from qcjax.estimation.concerns import warn
 from qcjax.estimation.fitting import Options, analyse
+from qcjax.estimation.linear_terms import coefficient_names
 from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
@@ -37,10 +38,10 @@ class MultivariateFit(Methods):
     @property
     def coef(self) -> pd.DataFrame:
         """The coefficients of the base means, terms by traits."""
-        values = self.params.to_numpy()[: self._record.n_coefficients]
-        return pd.DataFrame(
-            values.reshape(len(self.traits), -1).T, self._fitted.recipe.terms, self.traits
-        )
+        terms = self._fitted.recipe.terms
+        # An ordinal trait has cuts in place of an intercept.
+        values = self.params.reindex(coefficient_names(self._fitted.recipe)).to_numpy()
+        return pd.DataFrame(values.reshape(len(self.traits), -1).T, terms, self.traits)
 
     @property
     def implied_correlation(self) -> pd.DataFrame:
@@ -128,6 +129,9 @@ def fit_multivariate(
     device: Any = None,
     distributed: bool = False,
     context: Mapping[str, Any] | None = None,
+    weights: str | None = None,
+    zero: Any = None,
+    levels: Mapping[str, Sequence[Any]] | None = None,
 ) -> MultivariateFit:
     """Fit several traits jointly, each with its own family and coefficients.
 
@@ -136,9 +140,10 @@ def fit_multivariate(
         data: a row for each subject. A missing trait is integrated out; a row is dropped only if
             it lacks a covariate or every trait.
         families: one for all traits, a list, or a dict by trait. So too `links`, `offset`,
-            `trials` and `event`, where None means the default.
+            `trials`, `event` and `zero`, where None means the default.
         covariance: `"unstructured"`, or any of those that `fit` takes.
         rank: limits the rank of an unstructured Gamma.
+        levels: by ordinal trait, its categories from the lowest up.
 
     The other arguments are as in `fit`.
     """
@@ -155,12 +160,17 @@ def fit_multivariate(
         "trials": trials,
         "offset": offset,
         "event": event,
+        "zero": zero,
+        "levels": levels,
     }
-    kinds, links, trials, offsets, events = (_per_trait(v, traits, k) for k, v in arguments.items())
-    members = tuple(make_family(*spec) for spec in zip(kinds, links, trials, strict=True))
+    kinds, links, trials, offsets, events, *more = (
+        _per_trait(v, traits, k) for k, v in arguments.items()
+    )
+    counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
+    members = tuple(make_family(*spec) for spec in zip(kinds, links, counted, *more, strict=True))
     analysis = analyse(
         table,
-        Roles(formula, None, None, offsets, trials, events, context),
+        Roles(formula, None, None, offsets, trials, events, context, weights),
         Mixed(members, tuple(traits)),
         _trait_covariance(covariance, rank, traits),
         Options(ridge, solver, cov_type, device, distributed),

@@ -8,16 +8,19 @@ import math
 import numpy as np
 import pandas as pd
 
+from qcjax.design.sample import Recipe
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import Record
 from qcjax.tables.printing import figure, html_table, wrapped
+
+_VANISHED = {"cov": "Gamma", "random": "an SD"}
 
 
 def _boundary_notes(values: pd.Series) -> list[str]:
     if values.empty:
         return []
     parts = [
-        f"{name} (undefined while {'Gamma' if str(name).startswith('cov.') else 'an SD'} is 0)"
+        f"{name} (undefined while {_VANISHED.get(str(name).split('.')[0], 'the excess')} is 0)"
         if math.isnan(value)
         else f"{name} = {value:.4g}"
         for name, value in values.items()
@@ -36,6 +39,21 @@ def _boundary_notes(values: pd.Series) -> list[str]:
             "Infinite Gamma is a proper density, but the most dependence and overdispersion "
             "that the model can express. The data may hold more."
         )
+    return notes
+
+
+def response_notes(recipe: Recipe, family: str) -> list[str]:
+    notes = []
+    for name, categories in recipe.categories.items():
+        order = " < ".join(str(label) for label, score in categories if score is not None)
+        notes.append(f"{name} is ordered {order}. A positive coefficient favours higher ones.")
+    if "zero-inflated" in family:
+        notes.append(
+            "The zero: coefficients give the logit of an excess zero. The others act on the mean "
+            "of what remains."
+        )
+    if recipe.roles.weights is not None:
+        notes.append("The loglikelihood is weighted, so it gives no AIC or likelihood ratio.")
     return notes
 
 
@@ -77,7 +95,7 @@ def general_notes(
                 "A few groups decide the random effects' errors, so their intervals are very wide. "
                 "profile_intervals() gives the model's own."
             )
-        freedom = freedom[: record.n_coefficients]
+        freedom = freedom[: record.n_coefficients or 1]
         span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
         notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")
         if freedom.min() < 4:
@@ -106,7 +124,7 @@ class Summary:
             self.table.to_numpy()
         ):
             # A Wald test against 0 is not valid for a variance, and idle for a nuisance.
-            tested = index < self.n_coefficients and not math.isnan(p)
+            tested = index < self.n_coefficients and not math.isnan(p) and "cut[" not in term
             test = [f"{statistic:.2f}", f"{p:.3f}"] if tested else ["", ""]
             spread = "boundary" if term in self.at_boundary else figure(error)
             rows.append([printable(term), figure(value), spread, *test, *map(figure, interval)])

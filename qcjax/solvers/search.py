@@ -135,7 +135,21 @@ class _Search:
                 points.append(x)
         return np.reshape(points, (len(points), self.best.x.size))
 
+    def try_no_excess(self, model: Model) -> None:
+        """A search only tends to that bound, so step onto it where it is within reach."""
+        for places in model.zero_places():
+            best, bounds = self.best, self.bounds
+            if -best.evaluation.hessian[places[0], places[0]] < 0.05:
+                x, others, self.found = model.without_excess(best.x, places), self.found, []
+                self.bounds = bounds.holding(np.isin(np.arange(x.size), places), x)
+                self.climb(x)
+                if not self.best.evaluation.value > best.evaluation.value - SAME - self.slack / 200:
+                    self.found, self.bounds = others, bounds
+
     def optimum(self, objective: Objective) -> Optimum:
+        bounds = self.bounds
+        self.try_no_excess(objective.model)
+        self.bounds = bounds
         (_, evaluation, converged), model = self.best, objective.model
         x = snapped(model, self.best)
         # A factor of Gamma only tends to 0, since 0 is no bound for it.
@@ -229,7 +243,9 @@ def _with_effects(
     nodes: int | None,
 ) -> Optimum:
     """From the GLM to the mixed model, and from there to any dependence on top."""
-    x = start = mixed = rough_mixed_fit(objective, glm, bounds, nodes)
+    x = start = mixed = starts.with_some_excess(
+        objective.model, rough_mixed_fit(objective, glm, bounds, nodes)
+    )
     ladder = Ladder(objective, nodes)
     if objective.model.covariance.domains():
         x = mixed = starts.with_sign(objective, x)
@@ -293,10 +309,11 @@ def maximize(
     glm = starts.fit_glm(objective, bounds, x, guide.reach)
     # Dependence can hold a separated coefficient at a finite value, which is then an artefact.
     escapes = search.escapes(glm.evaluation)
+    x = starts.with_some_excess(model, glm.x)
     if model.random is not None:
-        found = _with_effects(objective, glm.x, bounds, extent, guide, solver, nodes)
+        found = _with_effects(objective, x, bounds, extent, guide, solver, nodes)
     else:
-        objective, x = starts.dependent_start(objective, starts.with_sign(objective, glm.x))
+        objective, x = starts.dependent_start(objective, starts.with_sign(objective, x))
         search.fun = objective
         search.climb(_climb_from(objective, x, bounds, solver))
         if model.indices("scale", "root").size and not escapes.size:

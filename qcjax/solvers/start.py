@@ -11,6 +11,8 @@ from qcjax.covariance.base import Extent
 from qcjax.covariance.markov import Markov
 from qcjax.families.base import Average, Family, response_strips
 from qcjax.families.mixed import Mixed
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
@@ -35,6 +37,9 @@ def rough_fit(
     `basis` is (coefficients, rows), and `orthonormal` up to sqrt(rows) or nearly so. Smoothing
     `y` before taking the link is exact for a factor and nearly so for small effects.
     """
+    if isinstance(family, Ordinal | ZeroInflated):
+        # Their means depend on their own parameters.
+        family = family.started(y, np.mean(y, keepdims=True), np.mean)
     lowest, highest = family.mean_range()
     if family.link != "identity" and lowest == -np.inf:
         lowest = 0.0
@@ -191,6 +196,15 @@ def undispersed(model: Model, x: AnyArray) -> list[AnyArray]:
     if not dispersions(model).any():
         return []
     return [model.with_strength(namespace(x).where(dispersions(model), 0, x), 0.5)]
+
+
+def with_some_excess(model: Model, x: np.ndarray) -> np.ndarray:
+    """Where excess zeros have faded away, no gradient would bring them back."""
+    for places in model.zero_places():
+        if x[places[0]] < -6:
+            x = model.without_excess(x, places)
+            x[places[0]] = -4
+    return x
 
 
 def mostly_gamma(model: Model, glm: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.random_terms import Effects
 from qcjax.design.sample import Recipe, Roles
+from qcjax.design.second_terms import Second
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fit_facts import Record
@@ -27,7 +28,8 @@ from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families import FAMILIES
-from qcjax.families.mixed import Mixed
+from qcjax.families.mixed import Mixed, members_of
+from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.quadrature import Rule
 from qcjax.storage.formula_safety import check_known_transforms, python_in
@@ -39,6 +41,7 @@ _CLASSES = (
     *FAMILIES.values(),
     *COVARIANCES.values(),
     Mixed,
+    ZeroInflated,
     Unstructured,
     Model,
     RandomEffects,
@@ -100,11 +103,15 @@ def save(analysis: Analysis, derived: Mapping[str, Any], path: str | os.PathLike
     effects = recipe.effects and fields_of(recipe.effects) | {
         "specs": list(map(_describe_spec, recipe.effects.specs))
     }
+    seconds = {
+        name: fields_of(own) | {"spec": _describe_spec(own.spec)}
+        for name, own in recipe.seconds.items()
+    }
+    described = {"roles": roles, "spec": _describe_spec(recipe.spec), "effects": effects}
     content = encode(
         {
             "record": fields_of(record) | {"concerns": concerns, "estimates": estimates},
-            "recipe": fields_of(recipe)
-            | {"roles": roles, "spec": _describe_spec(recipe.spec), "effects": effects},
+            "recipe": fields_of(recipe) | described | {"seconds": seconds},
             "fitted": fields_of(fitted)
             | {"recipe": None, "source": source, "bounds": list(fitted.bounds)},
             "derived": derived,
@@ -151,16 +158,22 @@ def restore(
         parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
         roles = Roles(**parts["recipe"]["roles"] | {"context": context})
         spec, effects = parts["recipe"]["spec"], parts["recipe"].get("effects")
-        specs = effects["specs"] if effects else []
+        specs, seconds = effects["specs"] if effects else [], parts["recipe"].get("seconds", {})
         if not trust:
-            factors = [
-                factor for each in (spec, *specs) for term in each["terms"] for factor in term
-            ]
+            every = spec, *specs, *(own["spec"] for own in seconds.values())
+            factors = [factor for each in every for term in each["terms"] for factor in term]
             stored = [text for text, how in factors if how not in ("literal", "lookup")]
-            check_known_transforms([*python_in(roles.formula), *stored], context)
+            members = members_of(parts["fitted"]["model"].family)
+            written = [roles.formula, *(getattr(member, "formula", "") for member in members)]
+            stored += [code for text in written for code in python_in(text)]
+            check_known_transforms(stored, context)
+        seconds = {
+            k: Second(**own | {"spec": _restore_spec(own["spec"])}) for k, own in seconds.items()
+        }
         effects = effects and Effects(**effects | {"specs": list(map(_restore_spec, specs))})
         recipe = Recipe(
-            **parts["recipe"] | {"roles": roles, "spec": _restore_spec(spec), "effects": effects}
+            **parts["recipe"]
+            | {"roles": roles, "spec": _restore_spec(spec), "effects": effects, "seconds": seconds}
         )
         fitted = Fitted(
             **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}

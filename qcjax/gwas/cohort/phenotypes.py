@@ -6,19 +6,26 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from qcjax.design.categories import empty_messages, find_categories, scored
 from qcjax.design.responses import read_response
 from qcjax.design.term_checks import check_text
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.two_predictors import TwoPredictors
 from qcjax.genotypes.sample_ids import IDS
 from qcjax.tables.frames import check_finite, is_numeric, row_name
 
 
 def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
     if isinstance(traits, Mapping) and traits:
-        return {name: make_family(family) for name, family in traits.items()}
+        made = {name: make_family(family) for name, family in traits.items()}
+        for name, family in made.items():
+            if isinstance(family, TwoPredictors) and family.formula.strip(" ~") != "1":
+                raise InputError(f"In a scan, {name!r} cannot have {family.formula!r}. Give '~ 1'.")
+        return made
     parsed = {}
     for part in str(traits).split(","):
         name, *rest = (word.strip() for word in part.split(":"))
@@ -28,8 +35,10 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
                 "bmi:gaussian,smoker:bernoulli."
             )
         trials = next((int(word) for word in rest[1:] if word.isdecimal()), None)
-        link = next((word for word in rest[1:] if not word.isdecimal()), None)
-        parsed[name] = make_family(rest[0], link, trials)
+        levels = next((word.split("<") for word in rest[1:] if "<" in word), None)
+        words = [word for word in rest[1:] if not word.isdecimal() and "<" not in word]
+        link, zero = next((word for word in words if word != "zero"), None), "zero" in words
+        parsed[name] = make_family(rest[0], link, trials, "~ 1" if zero else None, levels)
     return parsed
 
 
@@ -102,7 +111,20 @@ class Codes:
             )
         return column.mask(column == 0) - 1
 
+    def _ordered(self, column: pd.Series, family: Ordinal) -> np.ndarray:
+        column = self._without_minus_nine(column, possible=is_numeric(column) and not family.levels)
+        categories = find_categories(column, family.levels)
+        order = " < ".join(str(label) for label, score in categories if score is not None)
+        for line in (
+            f"{column.name}: read as {order}.",
+            *empty_messages({str(column.name): categories}),
+        ):
+            self.log(line)
+        return scored(column, categories)
+
     def trait(self, column: pd.Series, family: Family) -> np.ndarray:
+        if isinstance(family, Ordinal):
+            return self._ordered(column, family)
         possible = bool(family.contains(np.float64(-9)))
         column = self._without_minus_nine(_as_numbers(column), possible)
         coded = self._case_status(column) if isinstance(family, Bernoulli) else column

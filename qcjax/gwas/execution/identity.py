@@ -8,6 +8,7 @@ import pandas as pd
 
 from qcjax.design.sample import LongSample
 from qcjax.families.mixed import members_of
+from qcjax.families.zeros import base_of
 from qcjax.genotypes.in_memory import ArrayReader
 from qcjax.genotypes.reader import FileReader, Reader
 from qcjax.gwas.association.block import Job, Scanner
@@ -31,7 +32,7 @@ def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
     )
     matrices = [matrix for each in own for matrix in each]
     families = [
-        [m.name or type(m).__name__, m.link, float(getattr(m, "trials", 1))]
+        [m.name or type(m).__name__, m.link, float(getattr(base_of(m), "trials", 1))]
         for m in members_of(fitted.model.family)
     ]
     return {

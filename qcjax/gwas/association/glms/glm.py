@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
+from qcjax.families.ordinal import Ordinal
+from qcjax.families.zeros import ZeroInflated
+from qcjax.gwas.association.glms.rows import CANONICAL, unit_of, working_rows
 from qcjax.gwas.association.glms.scoring import Working, climb
-
-_CANONICAL = {("bernoulli", "logit"), ("binomial", "logit"), ("poisson", "log")}
 
 
 class Shape(NamedTuple):
@@ -51,9 +51,6 @@ class Glm:
         values = values if self.trend is None else values * self.trend**power
         return np.bincount(self.subjects, values, size)
 
-    def _unit(self, eta: np.ndarray) -> Any:
-        return 1.0 if self.has_log_scale else np.abs(eta) + 1e-100
-
     @property
     def has_log_scale(self) -> bool:
         return self.family.link not in ("identity", "inverse")
@@ -62,26 +59,7 @@ class Glm:
         return self.family if self.trials is None else self.family.with_trials(self.trials[rows])
 
     def working(self, eta: np.ndarray, rows: Any = slice(None)) -> Working:
-        family, y = self.family_of(rows), self.y[rows]
-        with np.errstate(all="ignore"):
-            mu = np.asarray(family.mean(eta))
-            variance, (lower, upper) = np.asarray(family.variance(mu)), family.mean_range()
-            if (family.name, family.link) in _CANONICAL:
-                return Working(y - mu, variance, 1 - 2 * mu / upper)
-            if family.link == "identity":
-                slope, curve = np.asarray(family.mean(np.ones_like(eta))), np.zeros_like(eta)
-            else:
-                step = 1e-4 * self._unit(eta)
-                above, below = (np.asarray(family.mean(eta + gap)) for gap in (step, -step))
-                slope = (above - below) / (2 * step)
-                curve = (above - 2 * mu + below) / (step**2 * np.where(slope == 0, np.inf, slope))
-            if family.name == "beta":
-                residual, precision = _beta_terms(y, mu, _nuisance(family))
-            else:
-                precision = 1 / np.maximum(variance, 1e-200)
-                residual = (y - mu) * precision
-            slope = np.where((mu >= lower) & (mu <= upper), slope, np.nan)
-            return Working(slope * residual, slope**2 * precision, curve)
+        return working_rows(self.family_of(rows), self.y[rows], eta)
 
     @functools.cached_property
     def null(self) -> Working:
@@ -101,13 +79,13 @@ class Glm:
     @property
     def is_canonical(self) -> bool:
         linear = (self.family.name, self.family.link) == ("gaussian", "identity")
-        return linear or (self.family.name, self.family.link) in _CANONICAL
+        return linear or (self.family.name, self.family.link) in CANONICAL
 
     @functools.cached_property
     def _growth(self) -> np.ndarray:
         if self.is_canonical:
             return self.null.curve
-        step = 1e-3 * self._unit(self.eta)
+        step = 1e-3 * unit_of(self.family, self.eta)
         with np.errstate(all="ignore"):
             growth = np.log(self.working(self.eta + step).weight / self.null.weight) / step
         return np.where(np.isfinite(growth), growth, 0)
@@ -115,6 +93,9 @@ class Glm:
     @property
     def shortfall(self) -> np.ndarray:
         """The expected information less the observed."""
+        if isinstance(self.family, Ordinal | ZeroInflated):
+            step = 1e-4 * unit_of(self.family, self.eta)
+            return self.null.weight + (self.working(self.eta + step).score - self.null.score) / step
         return self.null.score * (self._growth - self.null.curve)
 
     @functools.cached_property
@@ -169,17 +150,6 @@ class Glm:
         shift = np.linalg.lstsq(basis @ basis.T, basis @ (own.eta - self.eta[rows]))[0]
         wide = dataclasses.replace(self, eta=self.eta + shift @ self.basis, borrowed=own.shape)
         return wide._whitened(1e-12) if np.isfinite(wide.null.weight).all() else None
-
-
-def _nuisance(family: Family) -> float:
-    return float(family.declared()[0].value)
-
-
-def _beta_terms(y: np.ndarray, mu: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
-    """The score and the information in the mean. The beta is no exponential dispersion family."""
-    a, b = precision * mu, precision * (1 - mu)
-    score = precision * (special.logit(y) - special.digamma(a) + special.digamma(b))
-    return score, precision**2 * (special.zeta(2, a) + special.zeta(2, b))
 
 
 def _with_own_nuisance(glm: Glm) -> Glm:

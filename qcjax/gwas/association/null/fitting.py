@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from qcjax.errors import InputError
+from qcjax.families.ordinal import Ordinal
 from qcjax.gwas.cohort.assembly import Cohort, Variables
 from qcjax.gwas.cohort.matching import SUBJECT
 from qcjax.regression.fit_reports import analysis_of
@@ -29,6 +30,8 @@ class NullModel:
     def _fit(self, cohort: Cohort) -> Fit | MultivariateFit:
         traits, table, device = self.variables.traits, cohort.table, self.device
         formula, families = f"{_side(traits)} ~ {_side(cohort.covariates)}", list(traits.values())
+        # The table holds the scores of any labels by now.
+        families = [Ordinal(link=f.link) if isinstance(f, Ordinal) else f for f in families]
         if len(families) > 1:
             covariance = self.covariance or "unstructured"
             return fit_multivariate(

@@ -34,8 +34,10 @@ def _shift_scores(model: Model, x: Array, chunk: Chunk, _: Array, traits: int) -
     hessian = jax.vmap(lambda unit: slope(zeros + unit[:, None]).sum(axis=1))(jnp.eye(traits))
     beta, family = model.at(x)[:2]
     family, eta = chunk.bind(family), chunk.predictor(beta)
-    mu, by_eta = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))
-    base = jnp.where(chunk.observed, jnp.nan_to_num(by_eta**2 / family.variance(mu)) + 1e-300, 0)
+    by_eta = jax.jvp(family.mean, (eta,), (jnp.ones_like(eta),))[1]
+    base = jnp.where(
+        chunk.observed, jnp.nan_to_num(by_eta**2 / family.variance_at(eta)) + 1e-300, 0
+    )
     return scores, base.reshape(traits, -1, zeros.shape[1]).sum(axis=1), -hessian
 
 

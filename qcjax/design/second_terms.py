@@ -1,0 +1,46 @@
+"""The terms of a family's second linear predictor, such as those for excess zeros."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from qcjax.design import formulas
+from qcjax.design.basis import orthonormalize
+from qcjax.errors import InputError, listing
+from qcjax.families.base import Family
+from qcjax.families.two_predictors import TwoPredictors
+from qcjax.runtime.devices import Team
+
+
+@dataclasses.dataclass(frozen=True)
+class Second:
+    """What a fit learned of them."""
+
+    spec: Any
+    names: list[str]
+    #: The user's coefficients are this times those on the orthonormal basis.
+    transform: np.ndarray
+
+
+def second_sides(family: Family, columns: Any, context: Any) -> formulas.Sides | None:
+    if not isinstance(family, TwoPredictors):
+        return None
+    left, _, right = family.formula.rpartition("~")
+    sides = None if left.strip() else formulas.parse(f"y ~ {right}", columns, columns, context)
+    if sides is None or sides.effects or sides.offsets:
+        raise InputError(
+            f"Cannot use {family.prefix}={family.formula!r}. Give terms alone, as in '~ 1' or "
+            "'~ age + C(arm)', with no response, offset or random effect."
+        )
+    return sides
+
+
+def on_basis(second: Second, x: np.ndarray, team: Team) -> Second:
+    _, transform, aliases = orthonormalize(x.copy(), second.names, team)
+    if aliases:
+        raise InputError(
+            f"In the second formula, such as that for zeros, {listing(aliases)} is constant or "
+            "follows from the other terms in the rows used. Remove it."
+        )
+    return dataclasses.replace(second, transform=transform)
