@@ -22,7 +22,7 @@ notebooks: $(VENV)/.full
 
 BENCHMARKS := fit_speed jax_speed analyst_speed scan_speed scan_full run_times \
 	calibration accuracy intervals power mixed_speed mixed_intervals public_data_study \
-	relatives related_speed noncentrality responses
+	relatives related_speed noncentrality responses afternoon
 benchmarks-quick: $(VENV)/.full
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --quick; done
 

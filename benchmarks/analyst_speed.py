@@ -6,6 +6,7 @@ from pathlib import Path
 
 import common as c
 import numpy as np
+from pyarrow import csv
 
 import qcjax as qc
 
@@ -62,6 +63,24 @@ def long_files(rows, repeats, device):
     ]
 
 
+def reading(rows, repeats):
+    """Numbers alone, and with an ID and a factor in text."""
+    table = c.simulation_ii(np.full(rows // 25, 25))
+    words = table.assign(
+        id="s" + table.id.astype(str), arm=np.where(table.id % 2, "drug", "placebo")
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for name, each in {"numbers": table, "with text": words}.items():
+            each.to_csv(path := Path(folder, "t.csv"), index=False)
+            works = {
+                read: lambda read=read, path=path: read(path)
+                for read in (qc.read_table, csv.read_csv)
+            }
+            ours, theirs = c.race(works, 3 * repeats, 0)[1].values()
+            print(f"{rows} rows, {name}: read_table {ours:.3g} s, pyarrow {theirs:.3g} s")
+            yield c.at_most(f"read_table / pyarrow, {name}", ours / theirs, 3)
+
+
 if __name__ == "__main__":
     args = c.parser(__doc__).parse_args()
     c.print_machine()
@@ -70,4 +89,5 @@ if __name__ == "__main__":
     targets = [
         bootstrap(*fit, replicates, repeats, args.device) for fit in fits[: 1 if args.quick else 3]
     ]
+    targets += reading(rows // 4, repeats)
     c.print_targets([*targets, *long_files(rows, min(repeats, 3), args.device)])

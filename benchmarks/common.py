@@ -17,6 +17,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+# A first fit is timed with nothing in the cache.
+os.environ.setdefault("QCJAX_CACHE_DIR", "")
 QCJAX = Path(sys.executable).with_name("qcjax")
 
 

@@ -30,12 +30,15 @@ def warm_fits(groups, repeats, device, with_r):
     sizes = np.r_[np.random.default_rng(0).integers(2, 6, 5 * groups), groups // 5]
     small, f = c.simulation_ii(np.full(100, 5)), c.formula(3)
     overdispersed = c.simulation_ii(np.full(groups, 25), family="negative_binomial")
+    strong = c.simulation_ii(np.full(groups, 25), theta=0.49)
     main = {
         "Poisson": fitting(table, device),
         "AR(1)": fitting(table, device, covariance="ar1"),
         "CS": fitting(table, device, covariance="cs"),
         "negative binomial": fitting(overdispersed, device, "negative_binomial"),
         "GLM": lambda: peers.glm(f, table),
+        "SD 0.7": fitting(strong, device),
+        "GLM, SD 0.7": lambda: peers.glm(f, strong),
         "ragged": fitting(c.simulation_ii(sizes), device),
         "balanced": fitting(c.simulation_ii(np.full(sizes.sum() // 4, 4)), device),
     }
@@ -68,6 +71,7 @@ def warm_fits(groups, repeats, device, with_r):
     )
     return [
         c.at_most("Poisson fit / GLM", t["Poisson"] / t["GLM"], 0.5),
+        c.at_most("the same at an SD of 0.7", t["SD 0.7"] / t["GLM, SD 0.7"], 1),
         *(
             c.at_least(f"{peer} / Poisson fit", t[peer] / t["Poisson"], least)
             for peer, least in (("GEE", 20), ("glmmTMB", 150), ("lme4", 150))

@@ -1,6 +1,6 @@
 """Fits with random effects beside GPBoost and glmmTMB, each from a table to standard errors.
 
-The peers come with: pip install gpboost; apt-get install r-cran-glmmtmb
+The peers come with: pip install gpboost glmm; apt-get install r-cran-glmmtmb
 """
 
 import importlib.util
@@ -46,6 +46,9 @@ def warm_fits(groups, repeats, device, with_r):
         works["GPBoost, Bernoulli"] = lambda: peers.gpboost(binary, "bernoulli")
     else:
         print("Skipped GPBoost: it is not installed. Run: pip install gpboost")
+    if importlib.util.find_spec("glmm"):
+        works["glmm, Poisson"] = lambda: peers.rust_glmm(counts, "poisson", "x1 + x2")
+        works["glmm, Bernoulli"] = lambda: peers.rust_glmm(binary, "bernoulli", "x1 + x2")
     cold, t = c.race(works, repeats)
     if with_r and peers.has_r("glmmTMB"):
         t["glmmTMB, Poisson"] = peers.glmm("glmmTMB", c.formula(3), [counts])[0, 0]

@@ -3,10 +3,12 @@
 On Debian, the R peers come with: apt-get install r-cran-lme4 r-cran-glmmtmb
 """
 
+import contextlib
 import functools
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +88,14 @@ def gpboost(table, family):
     model = gpboost.GPModel(group_data=table.id.to_numpy(), likelihood=likelihood)
     model.fit(y=table.y.to_numpy(float), X=x)
     return model.get_coef(std_err=True)
+
+
+def rust_glmm(table, family, terms):
+    """The package glmm: a random intercept by Laplace's approximation, with its summary."""
+    import glmm
+
+    response = "cbind(y, failures)" if family == "binomial" else "y"
+    table = table.assign(failures=table["size"] - table.y) if family == "binomial" else table
+    name = {"bernoulli": "binomial", "negative_binomial": "negativebinomial"}.get(family, family)
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
+        return glmm.fit(table, f"{response} ~ {terms} + (1 | id)", name).summary()

@@ -15,7 +15,7 @@ SECTIONS = {
     "Arrays": "group_log_prob group_sample QuasiCopula fit_arrays ArrayFit Status Unconstrained "
     "mm_update mm_fixed_point",
     "Families": "Gaussian Poisson Bernoulli Binomial NegativeBinomial Geometric Gamma "
-    "Exponential Beta",
+    "Exponential Beta Ordinal ZeroInflated TwoPredictors",
     "Covariances": "RandomIntercept AR1 CompoundSymmetry Independent VarianceComponents "
     "Unstructured Markov RandomEffects",
     "Your own classes": "Family Covariance Slots parameter",

@@ -1,10 +1,16 @@
+import atexit
 import os
+import tempfile
 
 import jax
 import pytest
 from hypothesis import settings
 
-os.environ["QCJAX_CACHE_DIR"] = ""
+# The workers and subprocesses of one run share their kernels, and nothing outlasts it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _kernels = tempfile.TemporaryDirectory()
+    atexit.register(_kernels.cleanup)
+    os.environ["QCJAX_CACHE_DIR"] = _kernels.name
 # Tests spend most of their time compiling. The variable is for their subprocesses.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)

@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qcjax as qc
@@ -144,3 +144,56 @@ def test_exported_text_stays_text():
         "-,-1.5",
         r"a\x1b[2Jb,-1.5",
     ]
+
+
+CELLS = ["1", "-2", "007", "0", "0x1F", "+3", "1.5", "1.234", "1e3", "inf", "nan", "NAN", "NA", ""]
+CELLS += [
+    "none",
+    "-",
+    "a",
+    " a",
+    "a ",
+    '"a,b"',
+    '"1,5"',
+    '" 1"',
+    ' "a"',
+    "true",
+    "False",
+    "e\u0301",
+]
+CELLS += [
+    "2020-01-02",
+    "1234567890123456",
+    "1 000",
+    "Total",
+    "\u00e9",
+    '"a\nb"',
+    "-0",
+    "5.",
+    "-007",
+]
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_the_short_cut_reads_what_the_careful_reader_does(tmp_path_factory, data):
+    pools = [data.draw(st.lists(st.sampled_from(CELLS), min_size=1, max_size=2)) for _ in "xy"]
+    rows = [",".join(data.draw(st.sampled_from(pool)) for pool in pools) for _ in range(3)]
+    (path := tmp_path_factory.getbasetemp() / "cells.csv").write_text(
+        "\n".join(["x,y", *rows]), "utf-8"
+    )
+    found = []
+    # Naming the encoding turns the short cut off.
+    for encoding in (None, "utf-8"):
+        try:
+            found.append(qc.read_table(path, encoding=encoding))
+        except qc.InputError as error:
+            found.append(pd.DataFrame([str(error)]))
+    pd.testing.assert_frame_equal(*found, check_exact=True)
+
+
+def test_a_clean_file_takes_the_short_cut(tmp_path, monkeypatch):
+    table = pd.DataFrame({"id": ["007", "8"], "n": [1, 20], "x": [0.5, None], "arm": ["a", "b c"]})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    monkeypatch.setattr("qcjax.tables.reader.columns_of", None)
+    pd.testing.assert_frame_equal(qc.read_table(tmp_path / "t.csv"), table)

@@ -115,7 +115,10 @@ def test_zeros_beside_glmmtmb(family):
             fit.predict(kind="zero"), 1 - theirs.predict(which="prob-main"), 1e-4
         )
         moved = x + np.array([0, 0, 1e-4])
-        slope = np.mean(theirs.predict(moved, moved[:, ::2]) - theirs.predict()) / 1e-4
+        slope = (
+            np.mean(theirs.model.predict(theirs.params, moved, moved[:, ::2]) - theirs.predict())
+            / 1e-4
+        )
         assert fit.marginal_effects("ment").estimate[0] == pytest.approx(slope, rel=1e-3)
 
 
@@ -226,7 +229,7 @@ def test_as_traits_in_a_fit_and_a_scan():
     traits = "pain:ordinal:no<some<much,cost:poisson:zero"
     found = qc.scan(g, table, traits, covariates=["x"], refit_threshold=1e-3)
     row, errors = found.table.iloc[0], apart.std_errors[["pain:g", "cost:g"]].to_numpy()
-    assert 0.85 < found.inflation < 1.15
+    assert found.table.CHISQ[1:].mean() == pytest.approx(2, abs=0.3)
     np.testing.assert_allclose(
         row[["BETA_pain", "BETA_cost"]].astype(float), joined.coef.loc["g"], 1e-3
     )

@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NoReturn
 
 import typer
@@ -17,34 +16,14 @@ from qcjax.errors import FitWarning, InputError, InputWarning, printable
 INPUT_ERROR, NOT_CONVERGED = 2, 3
 
 
-def cache_folder() -> Path | None:
-    """Where compiled kernels are kept between runs, or None if that is off or impossible."""
-    import platformdirs
-
-    chosen = os.environ.get("QCJAX_CACHE_DIR")
-    if chosen == "":
-        return None
-    folder = Path(chosen) if chosen else platformdirs.user_cache_path("qcjax")
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
-
-
 def start_jax() -> None:
-    """Import the libraries and turn on the compilation cache, unless the user has set one."""
+    """Import the libraries."""
     # Imports make millions of objects that live forever; collecting among them is wasted time.
     gc.disable()
-    import jax
-
     import qcjax.regression.longitudinal  # noqa: F401
 
     gc.freeze()
     gc.enable()
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def leave(stop: SystemExit) -> NoReturn:
@@ -67,8 +46,6 @@ def plain_errors() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
         warnings.simplefilter("always", InputWarning)
-        # A damaged cache entry is compiled again; there is nothing to act on.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
         try:
             yield

@@ -23,7 +23,7 @@ from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import RowDesign, TraitDesign
 from qcjax.likelihood.model import Chunk
-from qcjax.runtime.padding import Block, blocks, bucket_widths, chunk_cells
+from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -249,7 +249,7 @@ class LongSample(Sample):
 
     def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), platform)
-        for block in blocks(self.sizes, bucket_widths(self.sizes, cells), cells, multiple, every):
+        for block in blocks(self.sizes, shared_widths(self.sizes, cells), cells, multiple, every):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
     def chunk(self, block: Block, family: Family) -> Chunk:

@@ -99,6 +99,16 @@ class Fitted:
                     "with whole gaps in time."
                 )
 
+    def folded(self, sample: Sample) -> tuple["Fitted", Sample]:
+        """With the linear predictor as the one term, so that a kernel serves every formula."""
+        if not isinstance(sample, LongSample):
+            return self, sample
+        p = self.model.n_coefficients
+        eta = self.x[None, :p] @ sample.basis + (0 if sample.offset is None else sample.offset)
+        model = dataclasses.replace(self.model, n_coefficients=1)
+        folded = dataclasses.replace(self, model=model, x=np.r_[1.0, self.x[p:]])
+        return folded, dataclasses.replace(sample, basis=eta, offset=None)
+
     def each_chunk(
         self, kernel: Callable[..., Any], sample: Sample, *extras: Any, every: int = 1
     ) -> list[tuple[Block, Any]]:
@@ -115,13 +125,20 @@ class Fitted:
         return in_parallel(work, [(np.uint32(k), block) for k, block in enumerate(blocks)])
 
     def cells(
-        self, kernel: Callable[..., Any], sample: Sample, *extras: Any, every: int = 1
+        self,
+        kernel: Callable[..., Any],
+        sample: Sample,
+        *extras: Any,
+        every: int = 1,
+        fold: bool = True,
     ) -> np.ndarray:
         """A kernel's results, (..., slots, groups), gathered as (..., cells).
 
-        `every` thins the groups, and leaves NaN for the others.
+        `every` thins the groups, and leaves NaN for the others. A kernel that differentiates in
+        the coefficients must not `fold` them.
         """
-        results = self.each_chunk(kernel, sample, *extras, every=every)
+        fitted, rows = self.folded(sample) if fold else (self, sample)
+        results = fitted.each_chunk(kernel, rows, *extras, every=every)
         values = np.full((*results[0][1].shape[:-2], sample.y.size), np.nan)
         for block, result in results:
             values[..., block.rows[block.mask]] = result[..., block.mask]

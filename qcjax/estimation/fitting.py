@@ -34,14 +34,15 @@ from qcjax.likelihood.model import Model
 from qcjax.likelihood.quadrature import check_nodes
 from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import ALONE, Site, Team, find_devices
+from qcjax.runtime.padding import spare_terms
 from qcjax.runtime.settings import working
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import SOLVERS, Guide, maximize
 from qcjax.solvers.start import residual_shift, rough_fit
 from qcjax.tables.frames import cell_text
 
-# This many groups are enough to find where the maxima lie.
-_SCOUTS = 2_500
+# This many groups are enough to find where the maxima lie; or fewer, if they have as many rows.
+_SCOUTS, _FEWEST_SCOUTS, _SCOUT_ROWS = 2_500, 1_000, 25_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,11 +81,16 @@ class Analysis(NamedTuple):
 
 
 def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
+    spare = spare_terms(sample.y.size, len(sample.basis)) if isinstance(sample, LongSample) else 0
+    spare *= site.team.size == 1
+    if spare:
+        sample = dataclasses.replace(sample, basis=np.pad(sample.basis, [(0, spare), (0, 0)]))
     blocks = sample.blocks(site.platform, len(site.devices), every)
-    stacks = batches(blocks, lambda block: sample.chunk(block, model.family))
+    passes = 1 if model.random is None else 8
+    stacks = batches(blocks, lambda block: sample.chunk(block, model.family), passes)
     cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
     groups, cells = map(int, site.team.total([sample.sizes.size // every, cells // every]))
-    return Objective(model, stacks, groups, cells, site)
+    return Objective(model, stacks, groups, cells, site, spare)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,8 +112,11 @@ class _SampleGuide(Guide):
         return self.site.team.mean(np.kron(np.diag(sizes), self.sample.basis.mean(axis=1)))
 
     def scout(self, model: Model) -> Objective | None:
-        every = -(-self.groups // _SCOUTS)
-        return objective_of(model, self.sample, self.site, every) if every > 3 else None
+        if self.groups <= 3 * _SCOUTS:
+            return None
+        rows = self.site.team.total(self.sample.y.size)
+        scouts = int(np.clip(_SCOUT_ROWS * self.groups / rows, _FEWEST_SCOUTS, _SCOUTS))
+        return objective_of(model, self.sample, self.site, -(-self.groups // scouts))
 
 
 def _begin(

@@ -14,6 +14,7 @@ from qcjax.estimation.linear_terms import Layout
 from qcjax.families.base import Family
 from qcjax.likelihood.model import Model
 from qcjax.runtime.compiled import call
+from qcjax.runtime.options import seldom
 from qcjax.solvers.search import Optimum
 
 CovType = Literal["robust", "model"]
@@ -82,6 +83,7 @@ def _reported(model: Model, x: AnyArray, taken: tuple[bool, ...]) -> AnyArray:
     )
 
 
+@seldom
 def _slopes(model: Model, x: Array, taken: tuple[bool, ...]) -> Array:
     return jax.jacfwd(_reported, argnums=1)(model, x, taken)
 
@@ -158,11 +160,9 @@ def estimate(
     model, x = optimum.model, optimum.x
     _, family, c, covariance = model.at(x)
     # Launched now, so that it runs while the host works.
-    slopes = (
-        call(_slopes, model, x, layout.taken)
-        if x.size > len(layout.names) + 1
-        else np.zeros((0, x.size))
-    )
+    bare, p = dataclasses.replace(model, n_coefficients=0), model.n_coefficients
+    further = x.size > len(layout.names) + 1
+    slopes = call(_slopes, bare, x[p:], layout.taken) if further else np.zeros((0, x.size - p))
     with np.errstate(all="ignore"):
         others = [*_effects_report(model, x), *(f"cov.{name}" for name in covariance.report())]
         others += _family_report(family, layout.taken)
@@ -181,7 +181,7 @@ def estimate(
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
-    jacobian = np.vstack([layout.matrix, np.asarray(slopes)])
+    jacobian = np.vstack([layout.matrix, np.pad(np.asarray(slopes), [(0, 0), (p, 0)])])
     jacobian = np.where(boundary[:, None] | held[None, :], 0, jacobian)
     reach = jacobian * scale
     vague = np.linalg.norm(reach @ flat, axis=1) > 1e-4 * np.linalg.norm(reach, axis=1)

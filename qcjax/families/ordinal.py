@@ -1,5 +1,6 @@
 """Ordered categories, by a cumulative link."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,7 +15,33 @@ from jax import Array
 from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
 from qcjax.errors import InputError
 from qcjax.families.base import Average, Residual, SplitFamily, Tails
+from qcjax.families.links import LINKS
 from qcjax.parameters import parameter
+
+
+def _split(link: str, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """F(-x) and F(x)."""
+    xp = namespace(x)
+    # Far enough that nothing is lost, and near enough that a residual's powers stay finite.
+    limit = math.log(float(np.finfo(xp.result_type(x, 0.0)).max)) / 5
+    if link == "logit":
+        below = 1 / (1 + (odds := xp.exp(xp.clip(x, -limit, limit))))
+        return below, odds * below
+    x = xp.clip(x, -math.sqrt(2 * limit), math.sqrt(2 * limit))
+    return LINKS[link].mean(-x), LINKS[link].mean(x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _traced_split(link: str, x: Array) -> tuple[Array, Array]:
+    """With the density as its derivative, each higher one is a product, and no new quotient."""
+    return jax.lax.optimization_barrier(_split(link, x))
+
+
+@_traced_split.defjvp
+def _(link: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (x,), (below, above) = primals, _traced_split(link, *primals)
+    density = below * above if link == "logit" else jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+    return (below, above), (-density * tangents[0], density * tangents[0])
 
 
 class Ordinal(SplitFamily):
@@ -73,18 +100,9 @@ class Ordinal(SplitFamily):
 
     def _sides(self, eta: AnyArray) -> list[tuple[int, AnyArray, AnyArray]]:
         """For each cut: the step in score, and the probabilities below and above it."""
-        xp, found = namespace(eta, self.first, *self.gaps), []
-        # Far enough that nothing is lost, and near enough that a residual's powers stay finite.
-        limit = math.log(float(np.finfo(xp.result_type(eta, 0.0)).max)) / 5
-        limit = limit if self.link == "logit" else math.sqrt(2 * limit)
-        for cut, step in zip(self.cuts, np.diff(self.scores).tolist(), strict=True):
-            x = xp.clip(eta - cut, -limit, limit)
-            if self.link == "logit":
-                below = 1 / (1 + (odds := xp.exp(x)))
-                found.append((step, below, odds * below))
-            else:
-                found.append((step, self.transform.mean(-x), self.transform.mean(x)))
-        return found
+        split = _split if namespace(eta, self.first, *self.gaps) is np else _traced_split
+        steps = zip(self.cuts, np.diff(self.scores).tolist(), strict=True)
+        return [(step, *split(self.link, eta - cut)) for cut, step in steps]
 
     def masses(self, eta: AnyArray) -> list[AnyArray]:
         """Each category's probability."""
@@ -149,7 +167,9 @@ class Ordinal(SplitFamily):
         return eta + (mu - value) / slope
 
     def residual(self, y: Array, eta: Array) -> Residual:
-        return Residual(self._gap(y, eta) * jax.lax.rsqrt(self.variance_at(eta)))
+        # Kept apart, their second derivatives stay in loops that are short enough to vectorize.
+        gap, variance = jax.lax.optimization_barrier((self._gap(y, eta), self.variance_at(eta)))
+        return Residual(gap * jax.lax.optimization_barrier(jax.lax.rsqrt(variance)))
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
         def own(values: Sequence[Any]) -> Array:
@@ -167,8 +187,12 @@ class Ordinal(SplitFamily):
         lower, upper = own([cuts[0] - 1, *cuts]) - eta, own([*cuts, cuts[-1] + 1]) - eta
         if self.link == "logit":
             inner = own([0, *(jnp.log(-jnp.expm1(-jnp.maximum(g, 1e-30))) for g in self.gaps), 0])
-            below, above = link.log_mean(upper), link.log_complement(lower)
-            return jnp.where(highest, 0, below) + jnp.where(lowest, 0, above) + inner
+            # The sum of two softplus terms, with one logarithm.
+            sides = [(~highest, -upper), (~lowest, lower)]
+            a, b = (1 + used * jnp.exp(jnp.where(x < 0, x, -x)) for used, x in sides)
+            return (
+                inner - sum(jnp.where(used & (x >= 0), x, 0) for used, x in sides) - jnp.log(a * b)
+            )
         # Turned into the lower tail, where the two probabilities keep their digits.
         turn = highest | (~lowest & (lower + upper > 0))
         far, near = (

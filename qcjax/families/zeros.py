@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -131,10 +132,14 @@ class ZeroInflated(TwoPredictors, SplitFamily):
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
         own, zero = self.base.log_kernel(self._inner(y), eta), self.second
-        log_kept = LINKS["logit"].log_complement(zero)
-        if self.discrete:
-            zero = jnp.logaddexp(zero, own + self.base.log_constant(jnp.zeros((), y.dtype)))
-        return jnp.where(y == 0, zero, own) + log_kept
+        if not self.discrete:
+            return jnp.where(y == 0, zero, own) + LINKS["logit"].log_complement(zero)
+        # One logarithm for the whole, since it costs more than all the rest.
+        own += jnp.where(y == 0, self.base.log_constant(jnp.zeros((), y.dtype)), 0)
+        zero = jnp.minimum(zero, 80)
+        peak = jax.lax.stop_gradient(jnp.where(y == 0, jnp.maximum(zero, own), own))
+        excess = (y == 0) * jnp.exp(jnp.where(y == 0, zero - peak, 0))
+        return peak + jnp.log((excess + jnp.exp(own - peak)) / (1 + jnp.exp(zero)))
 
     def log_constant(self, y: AnyArray) -> AnyArray:
         constant = self.base.log_constant(self._inner(y))

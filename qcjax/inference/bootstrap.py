@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from qcjax.design.sample import Sample
+from qcjax.design.sample import LongSample, Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
 from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.estimation.standard_errors import user_values
@@ -102,7 +102,11 @@ def _whole_buckets(sample: Sample) -> list[Block]:
     buckets = []
     for _, run in itertools.groupby(sample.blocks(), key=lambda block: len(block.rows)):
         rows, mask, groups = (np.concatenate(parts, axis=-1) for parts in zip(*run, strict=True))
-        buckets.append(Block(rows[:, : groups.size], mask[:, : groups.size], groups))
+        used = (
+            slice(mask.sum(axis=0).max() if isinstance(sample, LongSample) else None),
+            slice(groups.size),
+        )
+        buckets.append(Block(rows[used], mask[used], groups))
     return buckets
 
 

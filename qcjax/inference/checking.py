@@ -27,6 +27,7 @@ from qcjax.inference.check_result import Check
 from qcjax.inference.group_effects import given_drawn_effects
 from qcjax.inference.prediction import as_table, chunk_key, masses, seed_words
 from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.options import seldom
 
 
 class Finding(NamedTuple):
@@ -87,6 +88,7 @@ def _between_traits(
             yield Finding(f"correlation of {first} and {second}", observed, value, reach, p)
 
 
+@seldom
 def _levels(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
     # A key of its own, or data drawn with the same seed would echo in their residuals.
     key = chunk_key(seed, number + jnp.uint32(2**31))

@@ -13,10 +13,12 @@ from qcjax.estimation.fitted_model import Fitted
 from qcjax.inference.prediction import chunk_key
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.runtime.options import seldom
 
 
 def _by_group(fitted: Fitted, kernel: object, sample: LongSample, *extras: object) -> np.ndarray:
-    results = fitted.each_chunk(kernel, sample, *extras)  # pyright: ignore
+    folded, rows = fitted.folded(sample)
+    results = folded.each_chunk(kernel, rows, *extras)  # pyright: ignore
     values = np.empty((*results[0][1].shape[:-1], sample.sizes.size))
     for block, result in results:
         values[..., block.groups] = result[..., : block.groups.size]
@@ -39,6 +41,7 @@ def posterior_effects(fitted: Fitted, sample: LongSample) -> pd.DataFrame:
     return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
 
 
+@seldom
 def _draw(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
     nodes = Nodes(model, x, chunk)
     return effects_draw(

@@ -17,6 +17,7 @@ from qcjax.distribution.tilted import Moments, Tilt, residual_moments
 from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
+from qcjax.runtime.options import seldom
 
 
 class Implied(NamedTuple):
@@ -39,6 +40,7 @@ class Implied(NamedTuple):
         return (product - mean[one] * mean[other]) / np.sqrt(variance[one] * variance[other])
 
 
+@seldom
 def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     mixture = mixture_of(model, x, chunk)
     groups, zeros = mixture.given, jnp.zeros_like(chunk.y)
@@ -62,7 +64,7 @@ def thinning(fitted: Fitted, sample: Sample) -> int:
     if model.random is not None and model.rule is not None:
         work *= int(model.rule.count) ** len(model.random.names)
     return (
-        1 if fitted.is_closed_form else int(np.clip(work // 2e7, 1, 1 + sample.sizes.size // 200))
+        1 if fitted.is_closed_form else int(np.clip(work // 1e5, 1, 1 + sample.sizes.size // 1_000))
     )
 
 
@@ -89,6 +91,7 @@ def trait_correlation(cells: Implied, fitted: Fitted, sample: Sample) -> pd.Data
     return pd.DataFrame(matrix, names, names)
 
 
+@seldom
 def _all_pairs(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     mixture = mixture_of(model, x, chunk)
     return mixture.pair_correlations(*mixture.moments()[0])

@@ -24,6 +24,7 @@ from qcjax.estimation.fitted_model import Fitted, mixture_of
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.options import seldom
 from qcjax.tables.frames import as_frame, row_name
 
 KINDS = ("mean", "base_mean", "linear", "probabilities", "zero")
@@ -50,6 +51,7 @@ def _tilt(groups: Dependent, size: Array | None) -> Tilt:
     return Tilt.of(jnp.zeros_like(groups.eta), groups.diagonal(), total)
 
 
+@seldom
 def _masses(model: Model, x: Array, chunk: Chunk, _: Array, size: Any, values: Array) -> Array:
     """The marginal probabilities of some `values`, (count, responses)."""
 
@@ -154,7 +156,8 @@ def predict(
     if critical is None:
         columns = {kind: fitted.cells(_values, sample, kind, size)}
     else:
-        value, error = fitted.cells(_with_errors, sample, kind, size, error_directions(fitted))
+        root = error_directions(fitted)
+        value, error = fitted.cells(_with_errors, sample, kind, size, root, fold=False)
         columns = {kind: value, "std_error": error}
     if kind == "linear" and critical is None:
         return columns

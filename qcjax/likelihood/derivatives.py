@@ -159,10 +159,11 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
     beta_scores = design.scores(slopes := through(by_eta))
     if nuisance.size:
         by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), nuisance)[1]
+        by_phi = _keep(by_phi)
         by_phi2 = _partials(
             lambda phi: _partials(lambda phi: stages.rows(eta, phi), phi)[1], nuisance
         )[1]
-        pull_by_phi = pull_along(by_phi.r)
+        pull_by_phi = _keep(pull_along(by_phi.r))
         phi_beta = design.pull_back(_keep(through(by_eta_phi) + slope * pull_by_phi))
         phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
         dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))

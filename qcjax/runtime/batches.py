@@ -12,11 +12,11 @@ from jax import Array
 
 from qcjax.arrays import AnyArray
 from qcjax.runtime.padding import Block
-from qcjax.runtime.threads import in_parallel
+from qcjax.runtime.threads import cores, in_parallel
 
 #: Any pytree of arrays.
 Chunk = Any
-_MOST_CHUNKS, _MOST_BYTES = 8, 2**24
+_MOST_CHUNKS, _MOST_BYTES, _FEWEST_CELLS = 8, 2**24, 2**13
 
 
 class Batch(NamedTuple):
@@ -47,10 +47,27 @@ def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
         yield Batch(tree.unflatten(stacks), np.asarray(used, np.int32))
 
 
-def batches(blocks: Iterable[Block], chunk: Callable[[Block], Chunk]) -> list[Batch]:
-    """Stack the chunks of each run of blocks of one shape. The cores share the copying."""
+def batches(
+    blocks: Iterable[Block], chunk: Callable[[Block], Chunk], passes: int = 1
+) -> list[Batch]:
+    """Stack the chunks of each run of blocks of one shape. The cores share the copying.
+
+    `passes` is how often a kernel goes over each cell.
+    """
     alike = [list(run) for _, run in itertools.groupby(blocks, lambda block: block.mask.shape)]
-    runs = [run[k : k + _MOST_CHUNKS] for run in alike for k in range(0, len(run), _MOST_CHUNKS)]
+    # Each core gets a batch, unless they are too small to be worth a thread.
+    steps = [
+        min(
+            _MOST_CHUNKS,
+            max(-(-len(run) // cores()), _FEWEST_CELLS // (passes * run[0].mask.size), 1),
+        )
+        for run in alike
+    ]
+    runs = [
+        run[k : k + step]
+        for run, step in zip(alike, steps, strict=True)
+        for k in range(0, len(run), step)
+    ]
     return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
 
 

@@ -1,5 +1,6 @@
 """Calling jitted functions of modules from the host, with little overhead."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -8,21 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qcjax.runtime import cache
+from qcjax.runtime.cache_keys import key_of, source_is_unchanged
 from qcjax.runtime.forks import refuse_if_forked
 from qcjax.runtime.meshes import no_mesh
+from qcjax.runtime.options import compiler_options
 
 _LOOKUP = threading.Lock()
-_CPU_OPTIONS = {
-    # XLA's older emitters compile these kernels in about half the time, and run them faster.
-    "xla_cpu_use_fusion_emitters": False,
-    # Cores take whole chunks. Splitting each small operation costs more in wake-ups than it saves.
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # The second pass unfuses sums, and the third drops the barriers that steer fusion.
-    "xla_disable_hlo_passes": (
-        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
-    ),
-}
 
 
 class Packed(NamedTuple):
@@ -59,47 +52,57 @@ def _default_platform() -> str:
     return getattr(device, "platform", device)
 
 
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """The options above, unless this release of XLA no longer takes them."""
-    if platform != "cpu":
-        return {}
-    probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
-    try:
-        probe.lower(np.zeros(0, np.float32)).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
-
-
 class _Kernel:
-    """A jitted function. Threads that need the same shapes wait for one compilation."""
+    """A function of some pytrees. Threads that need the same shapes wait for one compilation."""
 
-    def __init__(self, jitted: Callable[..., Any]) -> None:
-        self._jitted = jitted
+    def __init__(
+        self, function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
+    ) -> None:
+        self._function, self._structures, self._platform = function, structures, platform
         self._compiling: dict[Hashable, threading.Lock] = {}
-        self._ready: set[Hashable] = set()
+        self._ready: dict[Hashable, Callable[..., Any]] = {}
+
+    def _jitted(self, arguments: tuple[list[Any], ...]) -> Any:
+        @functools.wraps(self._function)
+        def flat(*arrays: list[Any]) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return self._function(*map(unpack, self._structures, arrays))
+
+        shapes = (array.shape for arrays in arguments for array in arrays)
+        return jax.jit(
+            flat, compiler_options=compiler_options(self._platform, self._function, shapes)
+        )
+
+    def _made(self, arguments: tuple[list[Any], ...]) -> Callable[..., Any]:
+        # A stored kernel is tied to its devices, so it is kept only where there is no choice.
+        alone = self._platform == jax.default_backend() == "cpu" and jax.device_count() == 1
+        folder = cache.cache_folder() if alone else None
+        key = folder and key_of(self._function, list(map(unpack, self._structures, arguments)))
+        if not (folder and key):
+            return self._jitted(arguments)
+        if (compiled := cache.load(folder, key)) is not None:
+            # Its code is linked only when it first runs.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.block_until_ready(compiled(*arguments))
+                return compiled
+        compiled = self._jitted(arguments).lower(*arguments).compile()
+        # What comes out of JAX's own cache cannot be stored again.
+        if source_is_unchanged() and not jax.config.values["jax_compilation_cache_dir"]:
+            cache.store(folder, key, compiled)
+        return compiled
 
     def __call__(self, *arguments: list[Any]) -> Any:
-        shapes = tuple(array.shape for arrays in arguments for array in arrays)
-        if shapes in self._ready:
-            return self._jitted(*arguments)
-        with self._compiling.setdefault(shapes, threading.Lock()):
-            result = self._jitted(*arguments)
-        self._ready.add(shapes)
+        kinds = tuple((array.shape, array.dtype) for arrays in arguments for array in arrays)
+        if (ready := self._ready.get(kinds)) is not None:
+            return ready(*arguments)
+        with self._compiling.setdefault(kinds, threading.Lock()):
+            ready = self._ready.get(kinds) or self._made(arguments)
+            result = ready(*arguments)
+            self._ready[kinds] = ready
         return result
 
 
-@functools.lru_cache(maxsize=128)
-def _kernel(
-    function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
-) -> _Kernel:
-    @functools.wraps(function)
-    def flat(*arrays: list[Any]) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*map(unpack, structures, arrays))
-
-    return _Kernel(jax.jit(flat, compiler_options=compiler_options(platform)))
+_kernel = functools.lru_cache(maxsize=256)(_Kernel)
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:

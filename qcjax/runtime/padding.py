@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SMALL_DATA, _SMALL_CHUNK = 6_500, 1_024
+from qcjax.runtime.options import SMALL_CHUNK
+
+#: Up to this many rows, compiling takes longer than fitting.
+SMALL_DATA = 12_000
 # On a CPU the working arrays of a chunk should stay in cache. A GPU wants few, large launches.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 8_192, 262_144
 
@@ -25,8 +28,8 @@ class Block(NamedTuple):
 
 def chunk_cells(rows: int, depth: int, platform: str) -> int:
     """How many cells a chunk gets, when each carries `depth` numbers."""
-    if rows <= _SMALL_DATA:
-        return _SMALL_CHUNK
+    if rows <= SMALL_DATA:
+        return SMALL_CHUNK
     cells = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
     return cells if depth <= 16 else cells // 4
 
@@ -43,7 +46,7 @@ def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
     tally = np.bincount(sizes)
     counts: dict[int, int] = {}
     for size in np.flatnonzero(tally):
-        width = _rung(int(size), cells > _SMALL_CHUNK)
+        width = _rung(int(size), cells > SMALL_CHUNK)
         counts[width] = counts.get(width, 0) + int(tally[size])
     widths, toll = list(counts), 50_000 + int(sizes.sum()) // 5
     best: list[tuple[int, list[int]]] = [(0, [])]
@@ -54,6 +57,18 @@ def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
             options.append((best[first][0] + groups * width + toll, [*best[first][1], width]))
         best.append(min(options))
     return best[-1][1]
+
+
+def shared_widths(sizes: np.ndarray, cells: int) -> list[int]:
+    """For a small table, one of two widths if that is cheap, so that its kernel serves others."""
+    width = 8 if sizes.max() <= 8 else 32
+    cheap = cells == SMALL_CHUNK and sizes.max() <= width and sizes.size * width <= 13_000
+    return [width] if cheap else bucket_widths(sizes, cells)
+
+
+def spare_terms(rows: int, terms: int) -> int:
+    """How many terms of zeros a small table gets, to the same end."""
+    return -terms % 8 if rows <= SMALL_DATA and terms <= 16 else 0
 
 
 def blocks(

@@ -65,5 +65,9 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
 def lbfgs(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
     """Climb with gradients alone. The caller's Newton finish checks the result."""
     start = objective(x)
-    found = fetch(_search, objective.model, x, curvature_scale(start), bounds, *objective.batches)
+    point, *ends = map(objective.widened, (x, *bounds))
+    scale = np.ones(point.size)
+    scale[objective.places] = curvature_scale(start)
+    found = fetch(_search, objective.wide_model, point, scale, Bounds(*ends), *objective.batches)
+    found = found[objective.places]
     return found if objective(found).value >= start.value else x

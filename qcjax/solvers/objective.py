@@ -1,8 +1,10 @@
 """The objective of a whole data set: chunks stay on the device, and the host adds them up."""
 
 import copy
+import dataclasses
 from collections.abc import Iterable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,12 +14,17 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, fold
 from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
+from qcjax.runtime.options import is_small
 from qcjax.runtime.threads import in_parallel
+
+_MOST_SCORES = 32
 
 
 def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
     result = marginal_derivatives(model, x, chunk)
-    return result.totals.flat(), result.components
+    # Small tables keep their scores, which spares their summaries a kernel.
+    scores = result.scores[: x.size * (is_small(chunk.y.shape) and x.size <= _MOST_SCORES)]
+    return result.totals.flat(), jnp.concatenate([*result.components, scores])
 
 
 def batch_sums(model: Model, x: Array, batch: Batch) -> tuple[Array, Array]:
@@ -29,18 +36,37 @@ class Objective:
     """A model on placed chunks. Calling it evaluates a point."""
 
     def __init__(
-        self, model: Model, batches: Iterable[Batch], groups: int, rows: int, site: Site
+        self,
+        model: Model,
+        batches: Iterable[Batch],
+        groups: int,
+        rows: int,
+        site: Site,
+        spare: int = 0,
     ) -> None:
-        self.groups, self.rows, self.site = groups, rows, site
+        """The batches may have `spare` terms of zeros after the model's own."""
+        self.groups, self.rows, self.site, self._spare = groups, rows, site, spare
         self.batches = [site.place(batch, aligned=True) for batch in batches]
         self.evaluations = 0
         self._threaded = site.platform == "cpu" and len(site.devices) == 1
         self._adopt(model)
 
     def _adopt(self, model: Model) -> None:
-        self.model, self._packed = model, pack(model)
+        p = model.n_coefficients
+        self.model, self.wide_model = (
+            model,
+            dataclasses.replace(model, n_coefficients=p + self._spare),
+        )
+        self._packed = pack(self.wide_model)
+        #: Where the model's own coordinates stand among those of the wide one.
+        self.places = np.r_[:p, p + self._spare : self._spare + model.size]
         self._latest: tuple[bytes, Evaluation] | None = None
         self._components: list[Array] = []
+
+    def widened(self, x: np.ndarray) -> np.ndarray:
+        wide = np.zeros(x.size + self._spare)
+        wide[self.places] = x
+        return wide
 
     def with_model(self, model: Model) -> "Objective":
         other = copy.copy(self)
@@ -56,16 +82,26 @@ class Objective:
 
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         """The MM update's b and c, (groups, scales), at the latest point."""
-        stacks = [np.concatenate(np.asarray(part), axis=-1) for part in self._components]
-        terms = np.concatenate(stacks, axis=-1)
+        scales = self.model.indices("scale").size
+        stacks = (
+            np.concatenate(np.asarray(part)[:, : 2 * scales], axis=-1) for part in self._components
+        )
+        terms = np.concatenate(list(stacks), axis=-1).reshape(2, scales, -1)
         terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
         b, c = self.site.team.join(terms.T).T
         return b.T, c.T
 
+    def scores(self, x: np.ndarray) -> np.ndarray | None:
+        """Each group's, (coordinates, groups and padding); None unless the table is small."""
+        self(x)
+        first = 2 * self.model.indices("scale").size
+        parts = [part[first:] for stack in self._components for part in np.asarray(stack)]
+        return np.hstack(parts)[self.places] if all(map(len, parts)) else None
+
     def __call__(self, x: np.ndarray) -> Evaluation:
         if self._latest is not None and self._latest[0] == x.tobytes():
             return self._latest[1]
-        point = pack(x)
+        point = pack(self.widened(x))
 
         def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
             launched = [call(batch_sums, self._packed, point, batch) for batch in share]
@@ -75,6 +111,12 @@ class Objective:
         self.evaluations += 1
         with np.errstate(invalid="ignore", over="ignore"):
             total = self.site.team.total(np.sum([sums for sums, _ in results], axis=0))
-            self._latest = x.tobytes(), Evaluation.of(total, self.model.size)
+            found = Evaluation.of(total, x.size + self._spare)
+        if self._spare:
+            own, square = self.places, np.ix_(self.places, self.places)
+            found = Evaluation(
+                *found[:2], found.gradient[own], found.hessian[square], found.meat[square]
+            )
+        self._latest = x.tobytes(), found
         self._components = [components for _, components in results]
         return self._latest[1]

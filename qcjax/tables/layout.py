@@ -16,6 +16,7 @@ from qcjax.errors import InputError
 #: A line's number and its cells.
 Row = tuple[int, list[str]]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _LOOK_AHEAD, _BATCH = 300, 20_000
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
 
@@ -96,10 +97,29 @@ def _separator(text: str, path: Path) -> str:
 def text_rows(text: str, path: Path, separator: str | None) -> Iterator[Row]:
     if hint := re.match(r'"?sep=(.)"?\r?\n', text):
         text, separator = "\n" + text[hint.end() :], separator or hint[1]
-    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    separator = _NAMED.get(separator or "", separator)
     if separator is not None and len(separator) != 1:
         raise InputError(f"The separator is {separator!r}. Give one character, 'tab' or 'space'.")
     return _split(text, separator or (_separator(text, path) if text.strip() else ","), path)
+
+
+def plain_header(content: bytes, path: Path, separator: str | None) -> tuple[list[str], str] | None:
+    """The names and the separator, if the first line of a UTF-8 file is its header."""
+    try:
+        text = content[: content.find(b"\n", 200_000) + 1 or None].decode("utf-8-sig")
+        if not text.strip() or "\0" in text or re.match(r'"?sep=', text):
+            return None
+        separator = _NAMED.get(separator or "", separator) or _separator(text, path)
+        if separator not in _SEPARATORS[:-1]:
+            return None
+        top = [
+            cells
+            for _, cells in itertools.islice(_filled(_split(text, separator, path)), _LOOK_AHEAD)
+        ]
+    except (UnicodeDecodeError, InputError):
+        return None
+    header = _find_header(top) if top else None
+    return (header.names, separator) if header and not header.place else None
 
 
 def _flat_cells(rows: Iterable[Row], width: int, path: Path) -> list[str]:

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing, unknown
+from qcjax.tables.clean_text import read_clean
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.frames import EXACT_BELOW, cell_text, from_arrow, label_codes
-from qcjax.tables.layout import Cells, columns_of, text_rows
+from qcjax.tables.layout import Cells, columns_of, plain_header, text_rows
 from qcjax.tables.sas import read_sas
 from qcjax.tables.stata import read_stata
 from qcjax.tables.values import MISSING, typed
@@ -117,6 +118,19 @@ def _from_cells(table: Cells, path: Path, text: Collection[str], *how: Any) -> p
     return frame
 
 
+def _if_clean(
+    content: bytes,
+    path: Path,
+    separator: str | None,
+    text: Collection[str],
+    missing: Collection[str],
+) -> pd.DataFrame | None:
+    if (found := plain_header(content, path, separator)) is None or _names(found[0]) != found[0]:
+        return None
+    frame = read_clean(content, *found, _meant(text, found[0]), missing)
+    return None if frame is None or _TOTAL.fullmatch(str(frame.iloc[-1, 0])) else frame
+
+
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -160,5 +174,8 @@ def read_table(
         raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
     if isinstance(table, pd.DataFrame):
         return _tidied(table, text, missing)
+    plain = table is None and encoding is None and decimal != ","
+    if plain and (frame := _if_clean(content, path, separator, text, missing)) is not None:
+        return frame
     table = table or columns_of(text_rows(decode(content, path, encoding), path, separator), path)
     return _from_cells(table, path, text, decimal, missing)

@@ -30,7 +30,13 @@ class Reading(NamedTuple):
     marks: list[str]
 
 
-def _as_numbers(text: pd.Series) -> Reading | None:
+def as_numbers(text: pd.Series) -> Reading | None:
+    if (
+        len(text) > 1_000
+        and text[:1_000].str.contains(r"\d").any()
+        and not as_numbers(text[:1_000])
+    ):
+        return None
     cells = text.mask(text.str.lower().isin(_MISSING_NUMBER)).str.replace("\u2212", "-")
     given = cells.dropna()
     marks = [
@@ -62,12 +68,15 @@ def _convert(name: str, reading: Reading, known: set[str]) -> pd.Series:
     return pd.Series(values.astype(np.int64) if whole else values)
 
 
-def _other_type(text: pd.Series) -> pd.Series:
+def other_type(text: pd.Series) -> pd.Series:
     given = text.dropna()
-    if given.str.lower().isin(["true", "false"]).all():
+    # The first few cells mostly settle it.
+    parts = given[:20], given
+    if all(part.str.lower().isin(["true", "false"]).all() for part in parts):
         truth = text.str.lower() == "true"
         return truth if len(given) == len(text) else truth.astype("boolean").mask(text.isna())
-    if given.str.fullmatch(ISO).all() and (dates := iso_dates(text)).count() == len(given):
+    dated = all(part.str.fullmatch(ISO).all() for part in parts)
+    if dated and (dates := iso_dates(text)).count() == len(given):
         return dates
     return text
 
@@ -98,9 +107,7 @@ def typed(
     numeric = {
         name: reading
         for name, cells in spelled.items()
-        if name not in text
-        and (reading := _as_numbers(cells))
-        and decimal in (None, *reading.marks)
+        if name not in text and (reading := as_numbers(cells)) and decimal in (None, *reading.marks)
     }
     shown = {reading.marks[0] for reading in numeric.values() if len(reading.marks) == 1}
     known = {decimal} if decimal else shown
@@ -109,6 +116,6 @@ def typed(
         if name in numeric
         else cells
         if name in text
-        else _other_type(cells)
+        else other_type(cells)
         for name, cells in columns.items()
     }
