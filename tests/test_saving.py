@@ -138,3 +138,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"fit\.json"):
         poisson_fit().save(path)
     assert os.listdir(tmp_path) == ["fit.json"] and path.read_text() == "old"
+
+
+def test_format_2():
+    fit, rows = qc.load(STORED / "mixed-2.json"), pd.read_csv(STORED / "mixed-2.csv")
+    np.testing.assert_allclose(fit.predict(rows), rows.predicted, rtol=1e-7)
+    assert {"zero:z", "random.sd[Intercept]", "cov.theta"} <= set(fit.params.index)

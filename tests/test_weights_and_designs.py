@@ -1,5 +1,6 @@
 """Sampling weights, an unstructured Gamma over visits, and lme4's cbind() and offset()."""
 
+import functools
 import json
 
 import numpy as np
@@ -35,7 +36,13 @@ def test_weights_are_repeated_groups_on_any_scale(terms):
     assert "in proportion" in found.check().messages[0] and len(
         found.predict(TABLE.drop(columns="w"))
     ) == len(TABLE)
-    for work in (lambda: found.aic, lambda: qc.lr_test(found, scaled), found.profile_intervals):
+    drawn = functools.partial(found.bootstrap, kind="parametric")
+    for work in (
+        drawn,
+        lambda: found.aic,
+        lambda: qc.lr_test(found, scaled),
+        found.profile_intervals,
+    ):
         with pytest.raises(qc.InputError, match="no true likelihood"):
             work()
 

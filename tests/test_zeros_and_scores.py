@@ -254,3 +254,30 @@ def test_a_users_family_with_a_second_predictor():
     np.testing.assert_allclose(
         np.exp(fit.params.filter(like="log_sd:")), table.groupby("arm").y.std(ddof=0)
     )
+
+
+@pytest.mark.parametrize("trait", ["ordinal", "poisson:zero"])
+def test_a_large_effect_with_calls_missing_by_the_trait(trait):
+    rng, n = np.random.default_rng(0), 3_000
+    g = rng.binomial(2, 0.3, (n, 200)).astype(float)
+    y = np.digitize(rng.logistic(1.2 * g[:, 0]), [-0.5, 0.5, 1.5])
+    if trait != "ordinal":
+        y = (rng.random(n) < 0.6) * rng.poisson(np.exp(0.5 + 0.4 * g[:, 0]))
+    g[np.isin(y, [1, 2] if trait == "ordinal" else range(1, 99)) & (rng.random(n) < 0.7)] = np.nan
+    table, more = (
+        pd.DataFrame({"IID": range(n), "y": y, "g": g[:, 0]}),
+        {"covariance": "independent"},
+    )
+    found = qc.scan(g, table, f"y:{trait}", refit="none").table
+    fit = qc.fit("y ~ g", table, "IID", trait[:7], zero="~ 1" if "zero" in trait else None, **more)
+    assert found.GLM_BETA_y[0] == pytest.approx(fit.coef.g, abs=0.03 * fit.std_errors.g)
+    assert found.GLM_SE_y[0] == pytest.approx(fit.std_errors.g, rel=0.15)
+    assert (found.GLM_BETA_y / found.GLM_SE_y)[1:].std() == pytest.approx(1, abs=0.15)
+
+
+def test_numbers_listed_as_levels_are_their_own_scores():
+    plain, listed = (
+        qc.fit("I(rating - 1) ~ temp", WINE, "judge", "ordinal", levels=levels)
+        for levels in (None, list("01234"))
+    )
+    pd.testing.assert_series_equal(plain.predict(), listed.predict())

@@ -57,11 +57,10 @@ def find_categories(column: pd.Series, levels: Sequence[Any] | None) -> Categori
     if levels is not None:
         if len(set(map(_text, levels))) < len(levels):
             raise InputError(f"The levels {listing(levels)} repeat. Give each once.")
-        if not (
-            all(isinstance(k, int | np.integer) for k in levels) and sorted(levels) == [*levels]
-        ):
+        given = pd.to_numeric(pd.Series(list(map(_text, levels))), errors="coerce").to_numpy(float)
+        if not ((given % 1 == 0).all() and (np.diff(given) > 0).all()):
             return _by_rank(levels, seen)
-        return [(int(k), int(k) if _text(k) in seen else None) for k in levels]
+        return [(k, k if str(k) in seen else None) for k in map(int, given)]
     if numbers.isna().any():
         raise InputError(
             f"The ordinal response {column.name!r} has the labels {listing(sorted(seen))}, with no "

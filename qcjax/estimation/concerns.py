@@ -10,6 +10,11 @@ from qcjax.estimation.standard_errors import Estimates
 from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.search import Optimum
 
+_ZEROS = (
+    "The chance of an excess zero is near 0 or 1 in some rows, so the data hardly limit the zero: "
+    "coefficients, and their standard errors mean little. Give `zero` fewer terms."
+)
+
 
 class Concern(NamedTuple):
     category: type[FitWarning]
@@ -39,6 +44,8 @@ def find_concerns(
             "or a ridge."
         )
         found.append(Concern(ConvergenceWarning, message))
+    elif any("zero:" in name for name in estimates.unidentified):
+        found.append(Concern(FitWarning, _ZEROS))
     elif estimates.unidentified:
         message = (
             f"The data do not determine {listing(estimates.unidentified)}: other values fit as "
@@ -57,13 +64,8 @@ def find_concerns(
 def zero_concerns(optimum: Optimum, covariance: np.ndarray) -> list[Concern]:
     """`covariance` is the model's own, of the solver's coordinates."""
     spreads = (covariance[np.ix_(places, places)] for places in optimum.model.zero_places())
-    if not any(np.trace(spread) > 25 and len(spread) > 1 for spread in spreads):
-        return []
-    message = (
-        "The chance of an excess zero is near 0 or 1 in some rows, so the data hardly limit the "
-        "zero: coefficients, and their standard errors mean little. Give `zero` fewer terms."
-    )
-    return [Concern(FitWarning, message)]
+    vague = any(np.trace(spread) > 25 and len(spread) > 1 for spread in spreads)
+    return [Concern(FitWarning, _ZEROS)] if vague else []
 
 
 def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:

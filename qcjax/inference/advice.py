@@ -143,6 +143,13 @@ def verdict(table: pd.DataFrame, alpha: float, poisson: list[str], fitted: Fitte
             del kinds["correlation"]
             messages.append("covariance='independent' gives sandwich standard errors, as in GEE.")
     else:
+        model, weights = fitted.model, fitted.recipe.roles.weights
+        if "correlation" in kinds and weights and not (model.kinds or model.random):
+            del kinds["correlation"]
+            messages.append(
+                "The sandwich allows for that correlation. A model of it would need one weight for "
+                "each group."
+            )
         if "correlation" in kinds:
             del kinds["correlation"]
             seen = table["observed"]

@@ -157,6 +157,8 @@ class Methods(Results):
         """Refit to resampled groups (`"cluster"`) or to draws from the fit (`"parametric"`)."""
         from qcjax.inference.bootstrap import bootstrap
 
+        if kind == "parametric":
+            self._refuse_if_weighted("parametric bootstrap")
         site = Options(device=device).site()
         with working(site):
             return bootstrap(

@@ -135,7 +135,7 @@ class Results(abc.ABC):
         if self._weighted:
             raise InputError(
                 f"With sampling weights there is no true likelihood, and so no {what}. Use "
-                "wald_test(), conf_int() or bootstrap()."
+                "wald_test(), conf_int() or the cluster bootstrap."
             )
 
     @property

@@ -47,6 +47,8 @@ def response_notes(recipe: Recipe, family: str) -> list[str]:
     for name, categories in recipe.categories.items():
         order = " < ".join(str(label) for label, score in categories if score is not None)
         notes.append(f"{name} is ordered {order}. A positive coefficient favours higher ones.")
+        if any(score not in (None, label) for label, score in categories):
+            notes.append(f"Means and quantiles of {name} count its categories as 1, 2 and so on.")
     if "zero-inflated" in family:
         notes.append(
             "The zero: coefficients give the logit of an excess zero. The others act on the mean "

@@ -48,7 +48,11 @@ def _takes(options: dict[str, Any]) -> bool:
 def _accepted() -> dict[str, Any]:
     """Those that this release of XLA still takes."""
     wanted = _CPU_OPTIONS | {_LEVEL: 1}
-    return wanted if _takes(wanted) else {k: v for k, v in wanted.items() if _takes({k: v})}
+    if _takes(wanted):
+        return wanted
+    # Releases without the older emitters multiply matrices at half the speed, unless YNN does it.
+    wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return {name: value for name, value in wanted.items() if _takes({name: value})}
 
 
 def compiler_options(

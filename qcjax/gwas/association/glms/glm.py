@@ -14,8 +14,10 @@ from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.families.ordinal import Ordinal
 from qcjax.families.zeros import ZeroInflated
-from qcjax.gwas.association.glms.rows import CANONICAL, unit_of, working_rows
+from qcjax.gwas.association.glms.rows import CANONICAL, unit_of, with_better_nuisance, working_rows
 from qcjax.gwas.association.glms.scoring import Working, climb
+
+_MOST_ROUNDS = 40
 
 
 class Shape(NamedTuple):
@@ -93,7 +95,7 @@ class Glm:
     @property
     def shortfall(self) -> np.ndarray:
         """The expected information less the observed."""
-        if isinstance(self.family, Ordinal | ZeroInflated):
+        if self.has_moving_nuisance:
             step = 1e-4 * unit_of(self.family, self.eta)
             return self.null.weight + (self.working(self.eta + step).score - self.null.score) / step
         return self.null.score * (self._growth - self.null.curve)
@@ -117,7 +119,30 @@ class Glm:
         whitened = (vectors[:, kept] / np.sqrt(values[kept])).T @ self.basis
         return dataclasses.replace(self, basis=whitened)
 
+    @property
+    def has_moving_nuisance(self) -> bool:
+        return isinstance(self.family, Ordinal | ZeroInflated)
+
     def fitted(self) -> "Glm":
+        found = self._with_best_slopes()
+        for _ in range(_MOST_ROUNDS * self.has_moving_nuisance):
+            family = with_better_nuisance(found.family_of(slice(None)), self.y, found.eta)
+            before, found = found, dataclasses.replace(found, family=family)._with_best_slopes()
+            if np.std(found.eta - before.eta) + abs(np.mean(found.eta - before.eta)) < 1e-5:
+                break
+        return found
+
+    def with_variant(self, genotype: np.ndarray) -> tuple[float, float] | None:
+        """A variant's effect and its variance, by a whole fit to the subjects who have a call."""
+        if (own := self.among(called := genotype >= 0)) is None:
+            return None
+        g = genotype[called][own.subjects] * (1.0 if own.trend is None else own.trend)
+        terms = np.vstack([own.basis, g])
+        full = dataclasses.replace(own, basis=terms).fitted()
+        inverse = np.linalg.pinv((weighted := terms * full.null.weight) @ terms.T, 1e-13)
+        return inverse[-1] @ weighted @ (full.eta - own.eta), inverse[-1, -1]
+
+    def _with_best_slopes(self) -> "Glm":
         start = self._whitened(1e-12)
         point = climb(
             lambda _, shift: self.working(self.eta + shift),
@@ -148,7 +173,8 @@ class Glm:
         rows = np.flatnonzero(called[self.subjects])
         basis = self.basis.take(rows, axis=1)
         shift = np.linalg.lstsq(basis @ basis.T, basis @ (own.eta - self.eta[rows]))[0]
-        wide = dataclasses.replace(self, eta=self.eta + shift @ self.basis, borrowed=own.shape)
+        eta = self.eta + shift @ self.basis
+        wide = dataclasses.replace(self, family=own.family, eta=eta, borrowed=own.shape)
         return wide._whitened(1e-12) if np.isfinite(wide.null.weight).all() else None
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from qcjax.families.base import Family
 from qcjax.families.binary import Binomial
@@ -92,3 +92,38 @@ def working_rows(family: Family, y: np.ndarray, eta: np.ndarray) -> Working:
         if isinstance(family, ZeroInflated):
             return _inflated(family, y, eta)
         return _exponential(family, y, eta)
+
+
+def _better_cuts(family: Ordinal, y: np.ndarray, eta: np.ndarray) -> Ordinal:
+    """A step by the outer products of the scores, halved until the cuts still rise."""
+    cuts, own = np.array(family.cuts, float), np.searchsorted(family.scores, y)[None]
+
+    def with_cuts(cuts: np.ndarray) -> Ordinal:
+        return family.replace(first=np.asarray(cuts[0]), gaps=tuple(np.diff(cuts)))
+
+    def masses(cuts: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.array(with_cuts(cuts).masses(eta)), own, 0)[0]
+
+    scores = np.array([masses(cuts + d) - masses(cuts - d) for d in 1e-6 * np.eye(cuts.size)])
+    scores /= 2e-6 * masses(cuts)
+    step = np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), 1e-10)[0]
+    step /= max(np.abs(step).max(), 1, *(-2 * np.diff(step) / np.diff(cuts)))
+    return with_cuts(cuts + step)
+
+
+def _better_share(family: ZeroInflated, y: np.ndarray, eta: np.ndarray) -> ZeroInflated:
+    mass = _mass_at_zero(family.base, eta)[y == 0]
+
+    def loss(logit: float) -> float:
+        return y.size * np.logaddexp(0, logit) - np.log(np.exp(logit) + mass).sum()
+
+    best: Any = optimize.minimize_scalar(loss, bounds=(-20, 10), options={"xatol": 1e-5})
+    return family.replace(coefficients=(np.asarray(best.x),))
+
+
+def with_better_nuisance(family: Family, y: np.ndarray, eta: np.ndarray) -> Family:
+    """Cuts and the share of excess zeros move the slopes, so a new fit must move them too."""
+    with np.errstate(all="ignore"):
+        if isinstance(family, Ordinal):
+            return _better_cuts(family, y, eta)
+        return _better_share(family, y, eta) if isinstance(family, ZeroInflated) else family

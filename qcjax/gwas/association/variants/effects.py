@@ -12,6 +12,8 @@ from qcjax.gwas.association.variants.products import VARIANTS
 
 # With this many carriers of a normal trait, their own squares count as much as the smooth model.
 _CARRIERS = 100
+# From this spread in eta, a variant moves an ordinal's cuts or the share of excess zeros.
+_LARGE = 0.1
 
 
 class Moments(NamedTuple):
@@ -97,8 +99,20 @@ def _glm_effects(
                 own = calls if rows.size == some.size else calls[needed[some, j]]
                 found = iterate(glm, own, 2 * (m.mean[rows] > 1), strict[rows, j])
                 beta[rows, j], variance[rows, j], seen[rows, j] = found.T
-    variance = np.where(np.isinf(variance), 1 / information, variance)
-    return _Estimates(beta, np.sqrt(dispersion() * variance), np.sqrt(variance * information))
+    variance, bread = np.where(np.isinf(variance), 1 / information, variance), np.ones(len(curve))
+    for j, glm in enumerate(null.glms):
+        if glm.has_moving_nuisance:
+            # Off their model, the expected information of these families is no guide.
+            bread[j] = 1 / max(1 - glm.shortfall.sum() / glm.null.weight.sum(), 0.1)
+            large = (beta[:, j] * glm.shape.bend) ** 2 * second[:, 0] > _LARGE**2
+            for row in np.flatnonzero(
+                large & (carriers[:, j] > 50) & (m.own[:, j] ** 2 > 9 * m.smooth[:, j])
+            ):
+                if found := glm.with_variant(genotypes(np.array([row]))[0]):
+                    beta[row, j], variance[row, j] = found
+    return _Estimates(
+        beta, bread * np.sqrt(dispersion() * variance), np.sqrt(variance * information)
+    )
 
 
 def _among_relatives(null: Null, m: Moments, glm: _Estimates) -> tuple[Moments, _Estimates]:

@@ -70,13 +70,10 @@ def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -
     """
     (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
     genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
-    known, zero = genotypes >= 0, jnp.zeros((), dtype)
-    # Both sums in one pass over memory, and within tiles first, so that float32 keeps its digits.
-    by_tile = jax.lax.reduce(
-        (known.astype(dtype), jnp.where(known, genotypes, 0).astype(dtype)),
-        (zero, zero),
-        lambda a, b: (a[0] + b[0], a[1] + b[1]),
-        (2,),
+    known = genotypes >= 0
+    # Within tiles first, so that float32 keeps its digits.
+    by_tile = (
+        jnp.sum(part.astype(dtype), axis=2) for part in (known, jnp.where(known, genotypes, 0))
     )
     called, total = (jnp.sum(part.astype(float), axis=1) for part in by_tile)
     mean = total / jnp.maximum(called, 1)
