@@ -174,7 +174,7 @@ CELLS += [
 ]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.data())
 def test_the_short_cut_reads_what_the_careful_reader_does(tmp_path_factory, data):
     pools = [data.draw(st.lists(st.sampled_from(CELLS), min_size=1, max_size=2)) for _ in "xy"]

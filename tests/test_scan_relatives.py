@@ -74,7 +74,7 @@ def test_against_generalized_least_squares(colony, found):
         np.testing.assert_allclose(table.SE_a, se, rtol=0.08)
         np.testing.assert_allclose(table.CHISQ**0.5, np.abs(beta / se), rtol=0.08, atol=0.25)
     ssf = pd.read_csv(colony.folder / "first.a.ssf.tsv", sep="\t")
-    np.testing.assert_allclose(ssf.standard_error, found.table.SE_a, rtol=1e-6)
+    np.testing.assert_allclose(ssf.standard_error, found.table.GLM_SE_a, rtol=1e-6)
     assert found.table.LRT_CHISQ.isna().all() and "No variant is refitted" in repr(found)
 
 

@@ -177,7 +177,9 @@ def test_format_1_keeps_only_the_refits_that_still_hold(cohort, tmp_path, monkey
         fresh = run(out=tmp_path / "scan").table
     (tmp_path / "scan.tsv").unlink()
     block = dict(np.load(path := tmp_path / "scan.parts" / "block-0-0.npz"))
-    old = {key: values for key, values in block.items() if not key.startswith("glm")}
+    old = {
+        key: values for key, values in block.items() if not key.startswith(("glm", "info", "trait"))
+    }
     np.savez(path, **old | {"chisq": np.zeros(2), "lrt": np.full(2, 123.0)})
     fresh.loc[0, ["LRT_CHISQ", "LRT_LOG10P"]] = 123, -np.log10(stats.chi2.sf(123, 3))
     assert_same_results(run(out=tmp_path / "scan").table, fresh)

@@ -28,7 +28,7 @@ def read(
 
 def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
     """What the formula and the trials name, before any table is at hand."""
-    from qcjax.design.formulas import parse
+    from qcjax.design.terms.formulas import parse
 
     counts = [name for name in trials if name and not name.isdecimal()]
     # A dot stands for whichever columns there are.
@@ -109,7 +109,7 @@ def fit(
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.design.random_terms import random_terms
+        from qcjax.design.terms.random_terms import random_terms
 
         subjects = random_terms(formula).groups or groups
         needs = [*_named_columns(formula, [trials]), subjects, time, offset, weights]

@@ -14,7 +14,7 @@ from qcjax.errors import InputError
 
 def _needs(recipe: Any, conditional: bool) -> list[str]:
     """The columns without which a sheet cannot be the one to predict for."""
-    from qcjax.design.formulas import needed_columns
+    from qcjax.design.terms.formulas import needed_columns
 
     roles, terms = recipe.roles, getattr(recipe.spec, "formula", recipe.spec)
     others = [
@@ -56,7 +56,7 @@ def predict(
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.design.term_checks import text_columns
+        from qcjax.design.terms.term_checks import text_columns
         from qcjax.regression.fit_reports import analysis_of
         from qcjax.tables.writing import atomically, table_text
 

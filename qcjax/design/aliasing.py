@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from qcjax.design.basis import obeys, orthonormalize
-from qcjax.design.random_terms import check_identified, standardized
 from qcjax.design.sample import LongSample, Recipe, Sample
-from qcjax.design.second_terms import on_basis
+from qcjax.design.terms.random_terms import check_identified, standardized
+from qcjax.design.terms.second_terms import on_basis
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 

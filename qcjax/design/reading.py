@@ -11,7 +11,6 @@ from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import VarianceComponents
 from qcjax.covariance.exchangeable import Exchangeable, Independent
 from qcjax.covariance.unstructured import Unstructured
-from qcjax.design import formulas, matrices
 from qcjax.design.across_processes import all_or_none, check_same_design, check_separate_groups
 from qcjax.design.aliasing import on_known_basis, on_new_basis
 from qcjax.design.covariance_inputs import (
@@ -21,12 +20,13 @@ from qcjax.design.covariance_inputs import (
     gather_features,
 )
 from qcjax.design.grouping import Grouping, check_groups, group_rows
-from qcjax.design.learning import Learner, not_learned
-from qcjax.design.random_terms import new_effects, random_terms
 from qcjax.design.responses import check_varies, read_responses, stacked
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
-from qcjax.design.second_terms import Second, second_sides
-from qcjax.design.term_checks import check_types
+from qcjax.design.terms import formulas, matrices
+from qcjax.design.terms.learning import Learner, not_learned
+from qcjax.design.terms.random_terms import new_effects, random_terms
+from qcjax.design.terms.second_terms import Second, second_sides
+from qcjax.design.terms.term_checks import check_types
 from qcjax.design.time_steps import in_steps
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from qcjax.design.categories import Categories, find_categories, scored
-from qcjax.design.formulas import Sides, response_name
-from qcjax.design.learning import Learner
-from qcjax.design.matrices import response_column
 from qcjax.design.sample import Recipe, Roles
+from qcjax.design.terms.formulas import Sides, response_name
+from qcjax.design.terms.learning import Learner
+from qcjax.design.terms.matrices import response_column
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family, is_count, response_strips
 from qcjax.families.binary import Bernoulli, Binomial

@@ -17,8 +17,8 @@ from qcjax.design.basis import Aliases
 from qcjax.design.categories import Categories
 from qcjax.design.covariance_inputs import Features
 from qcjax.design.grouping import Grouping
-from qcjax.design.random_terms import Effects
-from qcjax.design.second_terms import Second
+from qcjax.design.terms.random_terms import Effects
+from qcjax.design.terms.second_terms import Second
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import RowDesign, TraitDesign

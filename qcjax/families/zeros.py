@@ -29,7 +29,7 @@ class ZeroInflated(TwoPredictors, SplitFamily):
     The other arguments are those of `TwoPredictors`.
     """
 
-    base: Family = eqx.field()
+    base: Family = eqx.field(kw_only=True)
 
     prefix: ClassVar[str] = "zero"
 

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from qcjax.covariance.components import VarianceComponents
-from qcjax.design.formulas import has_trials
-from qcjax.design.random_terms import random_terms
+from qcjax.design.terms.formulas import has_trials
+from qcjax.design.terms.random_terms import random_terms
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.families import FAMILIES, make_family
 from qcjax.families.zeros import base_of
@@ -117,7 +117,7 @@ def beyond_reach(name: str, observed: float, reach: float) -> str:
 def next_step(fitted: Fitted, changes: dict[str, Any]) -> list[str]:
     if "formula" in changes and fitted.model.random is None:
         return [
-            "Random effects, as in a mixed model (GLMM), have no such limit. Try:",
+            "Random effects, as in a mixed model (GLMM), can give that correlation. Try:",
             call(fitted, **changes),
         ]
     return ["Try:", call(fitted, **changes)] if changes else []

@@ -11,9 +11,9 @@ import pandas as pd
 from jax import Array
 
 from qcjax.covariance.markov import Markov
-from qcjax.design import formulas
 from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
+from qcjax.design.terms import formulas
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import Fitted

@@ -8,9 +8,9 @@ import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.covariance.unstructured import Unstructured
-from qcjax.design.formulas import has_trials
-from qcjax.design.random_terms import random_terms
 from qcjax.design.sample import LongSample, Roles
+from qcjax.design.terms.formulas import has_trials
+from qcjax.design.terms.random_terms import random_terms
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import warn
 from qcjax.estimation.fitting import Options, analyse

@@ -9,10 +9,10 @@ import pandas as pd
 from qcjax.covariance import COVARIANCES, CovarianceSpec, make_covariance
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.unstructured import Unstructured
-from qcjax.design import formulas
 from qcjax.design.covariance_inputs import check_for_traits
 from qcjax.design.responses import family_name
 from qcjax.design.sample import Roles
+from qcjax.design.terms import formulas
 from qcjax.errors import InputError, listing, unknown
 from qcjax.estimation.concerns import warn
 from qcjax.estimation.fitting import Options, analyse

@@ -18,9 +18,9 @@ from qcjax.covariance import COVARIANCES, components
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.covariance_inputs import with_sources
-from qcjax.design.random_terms import Effects
 from qcjax.design.sample import Recipe, Roles
-from qcjax.design.second_terms import Second
+from qcjax.design.terms.random_terms import Effects
+from qcjax.design.terms.second_terms import Second
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fit_facts import Record

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
-from qcjax.design.expressions import expression_tree, is_known
+from qcjax.design.terms.expressions import expression_tree, is_known
 from qcjax.errors import InputError
 
 

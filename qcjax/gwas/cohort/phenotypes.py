@@ -8,7 +8,7 @@ import pandas as pd
 
 from qcjax.design.categories import empty_messages, find_categories, scored
 from qcjax.design.responses import read_response
-from qcjax.design.term_checks import check_text
+from qcjax.design.terms.term_checks import check_text
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families import make_family
 from qcjax.families.base import Family

@@ -9,9 +9,9 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from qcjax.design.formulas import is_lookup, needed_columns, response_name
-from qcjax.design.learning import Learner, as_columns, is_factor
-from qcjax.design.term_checks import MOST_COLUMNS, check_text, check_width, declared_width
+from qcjax.design.terms.formulas import is_lookup, needed_columns, response_name
+from qcjax.design.terms.learning import Learner, as_columns, is_factor
+from qcjax.design.terms.term_checks import MOST_COLUMNS, check_text, check_width, declared_width
 from qcjax.errors import InputError
 from qcjax.tables.column_types import drop_incomplete
 from qcjax.tables.frames import check_finite, is_numeric

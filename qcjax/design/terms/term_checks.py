@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qcjax.design.expressions import expression_tree
-from qcjax.design.formulas import factor_column, is_lookup
-from qcjax.design.learning import run, scope
+from qcjax.design.terms.expressions import expression_tree
+from qcjax.design.terms.formulas import factor_column, is_lookup
+from qcjax.design.terms.learning import run, scope
 from qcjax.errors import InputError, listing
 from qcjax.tables.frames import is_numeric, row_name
 

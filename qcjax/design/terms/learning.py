@@ -16,8 +16,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 
-from qcjax.design.expressions import expression_tree, is_known
-from qcjax.design.formulas import factor_columns
+from qcjax.design.terms.expressions import expression_tree, is_known
+from qcjax.design.terms.formulas import factor_columns
 from qcjax.errors import InputError
 from qcjax.tables.frames import label_codes
 

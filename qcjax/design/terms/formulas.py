@@ -12,8 +12,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from qcjax.design.expressions import expression_tree
-from qcjax.design.random_terms import random_terms
+from qcjax.design.terms.expressions import expression_tree
+from qcjax.design.terms.random_terms import random_terms
 from qcjax.errors import InputError, unknown
 
 _EXAMPLE = "Write it like 'y ~ x + C(group) + log(z)'."

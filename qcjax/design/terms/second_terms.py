@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qcjax.design import formulas
 from qcjax.design.basis import orthonormalize
+from qcjax.design.terms import formulas
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.families.two_predictors import TwoPredictors
