@@ -13,6 +13,10 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["QCJAX_CACHE_DIR"] = _kernels.name
 # Tests spend most of their time compiling. The variable is for their subprocesses.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if jax.__version__.startswith("0.10."):
+    # A third less compiling again. Later releases stop at a flag that they no longer know.
+    quicker = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + quicker
 jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
