@@ -17,6 +17,7 @@ from qcjax.gwas.execution.checkpoints import digest
 from qcjax.gwas.execution.identity import null_identity, stamp
 from qcjax.gwas.execution.model_file import load_model, save_model
 from qcjax.gwas.relatives.choosing import choose_variants
+from qcjax.gwas.relatives.close import IDENTICAL
 from qcjax.gwas.relatives.information import TOLERANCE
 from qcjax.gwas.relatives.polygenic import Polygenic, fit_polygenic
 from qcjax.gwas.reports.log import Log
@@ -92,9 +93,9 @@ class Relatives:
         sharing, information = model.close.sharing, model.information
         error, rank = information.error.max(), information.directions.shape[1]
         self.log(
-            f"Found {sharing.size} pairs of close relatives, {np.sum(sharing > 0.9)} of them "
-            f"identical. A variant's variance is right to {error:.1%}, with {rank} leading "
-            "directions of kinship."
+            f"Found {sharing.size} pairs of close relatives in small families, "
+            f"{np.sum(sharing > IDENTICAL)} of them identical. A variant's variance is right to "
+            f"{error:.1%}, with {rank} leading directions of kinship."
         )
         if error > 2 * TOLERANCE:
             self.log.warn(

@@ -12,6 +12,7 @@ from qcjax.runtime.threads import in_parallel
 # Pairs are screened on a sketch of this many variants, with this many sums, in square tiles.
 _VARIANTS, _SUMS, _TILE = 4_096, 512, 1_024
 _SCREEN, _CLOSE, _MOST_EACH = 0.19, 0.1, 30
+_CROWD, IDENTICAL = 20, 0.9
 
 
 class Close(NamedTuple):
@@ -81,4 +82,7 @@ def close_relatives(
             products[some] += np.vecdot(g[pairs[0, some]], g[pairs[1, some]])
     sharing = products / np.sqrt(squares[pairs].prod(axis=0))
     kept = sharing > max(_CLOSE, 5 / np.sqrt(variants.size))
+    # In a crowd of relatives K is reliable, and a list cut off at some closeness would add noise.
+    crowded = np.bincount(pairs[:, kept].ravel(), minlength=kinship.size) > _CROWD
+    kept &= ~crowded[pairs].any(axis=0) | (sharing > IDENTICAL)
     return Close(pairs[:, kept], sharing[kept])
