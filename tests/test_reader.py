@@ -197,3 +197,19 @@ def test_a_clean_file_takes_the_short_cut(tmp_path, monkeypatch):
     table.to_csv(tmp_path / "t.csv", index=False)
     monkeypatch.setattr("qcjax.tables.reader.columns_of", None)
     pd.testing.assert_frame_equal(qc.read_table(tmp_path / "t.csv"), table)
+
+
+@pytest.mark.parametrize("code", ["-99", "-99.0", -99])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,x\n1,1.5\n2,-99.0\n3,-99\n",
+        "id;x\n1;1,5\n2;-99,00\n3;-99\n",
+        "id x\n1  1.5\n2 -9.9e1\n3 -99\n",
+    ],
+)
+def test_a_missing_code_goes_by_its_value(tmp_path, content, code):
+    (path := tmp_path / "t.txt").write_text(content)
+    table = qc.read_table(path, missing=[code])
+    np.testing.assert_array_equal(table.x, [1.5, np.nan, np.nan])
+    assert table.id.dtype == np.int64

@@ -71,17 +71,18 @@ def _tidied(frame: pd.DataFrame, text: Collection[str], missing: Collection[str]
         if isinstance(column.dtype, pd.StringDtype):
             column = column.str.strip()
             frame[name] = column.mask(column.isin([*MISSING, *missing]))
-        elif missing and column.dtype.kind in "iuf":
-            absent = column.isin(pd.to_numeric(list(missing), errors="coerce"))
-            if (
-                absent.any()
-                and column.dtype.kind != "f"
-                and column.astype(float).abs().max() >= EXACT_BELOW
-            ):
-                column = column.convert_dtypes()
-            frame[name] = column.mask(absent)
         elif missing and isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.mask(column.isin(missing))
+    return _without_codes(frame, missing)
+
+
+def _without_codes(frame: pd.DataFrame, missing: Collection[str]) -> pd.DataFrame:
+    """Among numbers a code goes by its value, since a file may spell -99 as -99.0."""
+    codes = pd.Series(pd.to_numeric(list(missing), errors="coerce")).dropna() if missing else []
+    for name, column in frame.items() if len(codes) else ():
+        if column.dtype.kind in "iuf" and (absent := column.isin(codes)).any():
+            long = column.dtype.kind != "f" and column.astype(float).abs().max() >= EXACT_BELOW
+            frame[name] = (column.convert_dtypes() if long else column).mask(absent)
     return frame
 
 
@@ -176,6 +177,6 @@ def read_table(
         return _tidied(table, text, missing)
     plain = table is None and encoding is None and decimal != ","
     if plain and (frame := _if_clean(content, path, separator, text, missing)) is not None:
-        return frame
+        return _without_codes(frame, missing)
     table = table or columns_of(text_rows(decode(content, path, encoding), path, separator), path)
-    return _from_cells(table, path, text, decimal, missing)
+    return _without_codes(_from_cells(table, path, text, decimal, missing), missing)
