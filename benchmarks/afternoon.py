@@ -17,17 +17,18 @@ import peers
 from public_sets import CASES
 
 import qcjax as qc
+from qcjax import fit  # noqa: F401  Loaded now, so that no cold time holds an import.
 
 
 def session(names, random, check, device):
     """Seconds for the whole list, and for the same again."""
     tables = {name: CASES[name].table() for name in names}
-    warnings.simplefilter("ignore", qc.fit and qc.FitWarning)
+    warnings.simplefilter("ignore", qc.FitWarning)
 
     def work():
         for name, table in tables.items():
-            fit = CASES[name].fit(table, random, device=device)
-            str(fit.summary()), check and str(fit.check())
+            found = CASES[name].fit(table, random, device=device)
+            str(found.summary()), check and str(found.check())
 
     return c.seconds(work), c.seconds(work)
 
