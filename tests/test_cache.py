@@ -85,3 +85,21 @@ def test_two_processes_at_once_and_then_a_third(tmp_path):
     assert entries and entries == {
         path: path.stat().st_ino for path in (tmp_path / "kernels").iterdir()
     }
+
+
+def test_kernels_that_followed_one_another_are_read_ahead(afresh, tmp_path, monkeypatch):
+    expected = [afresh(family)[0] for family in ("poisson", "geometric", "gaussian")]
+    first, second, third = sorted((tmp_path / "kernels").iterdir(), key=os.path.getmtime)[:3]
+    written = third.stat().st_mtime
+    third.write_bytes(b"damaged")
+    os.utime(third, (written, written))
+    foreign = second.with_name("other-" + second.name.split("-")[1])
+    foreign.write_bytes(second.read_bytes())
+    os.utime(foreign, (first.stat().st_mtime,) * 2)
+    read, plain = [], cache._read
+    monkeypatch.setattr(cache, "_READ_AHEAD", cache._ReadAhead())
+    monkeypatch.setattr(cache, "cores", lambda: 2)
+    monkeypatch.setattr(cache, "_read", lambda path: read.append(path) or plain(path))
+    assert afresh() == (expected[0], 0) and list(cache._READ_AHEAD._coming) == [second, third]
+    assert [afresh("geometric"), afresh("gaussian")] == [(expected[1], 0), (expected[2], 1)]
+    assert read.count(second) == 1 and foreign not in read

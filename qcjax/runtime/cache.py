@@ -8,13 +8,21 @@ import hashlib
 import os
 import pickle
 import secrets
+import threading
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
+from qcjax.runtime.meshes import no_mesh
+from qcjax.runtime.threads import cores, in_background
+
 MOST_BYTES = 2**28
+# How many entries are read ahead, and within how many seconds they must have followed.
+_AHEAD, _SOON = 2, 60
 _DIGEST = hashlib.sha256().digest_size
 
 
@@ -41,20 +49,51 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
+def _read(path: Path) -> Any:
+    with contextlib.suppress(Exception):
+        with open(path, "rb") as file:
+            private = _is_private(os.fstat(file.fileno()))
+            checksum, content = file.read(_DIGEST), file.read()
+        if private and checksum == _checksum(path.name, content):
+            with jax.enable_x64(True), no_mesh():
+                return serialize_executable.deserialize_and_load(*pickle.loads(content))
+    return None
+
+
+class _ReadAhead:
+    """Loading a kernel takes as long as a small fit, and work tends to repeat its order. So a
+    spare thread loads the entries that were used soon after the one that is wanted now."""
+
+    def __init__(self) -> None:
+        self._lock, self._used = threading.Lock(), set()
+        self._coming: dict[Path, Future[Any]] = {}
+
+    def _following(self, path: Path) -> list[Path]:
+        # Only entries of this code, on this machine, are safe to load.
+        start, alike = path.stat().st_mtime, path.parent.glob(path.name.split("-")[0] + "-*")
+        times = [(other.stat().st_mtime, other) for other in alike if other not in self._used]
+        return [other for time, other in sorted(times) if 0 <= time - start < _SOON][:_AHEAD]
+
+    def take(self, path: Path) -> Any:
+        with self._lock:
+            self._used.add(path)
+            own, earlier, self._coming = self._coming.pop(path, None), self._coming, {}
+            # A pool takes no work once the interpreter is closing.
+            with contextlib.suppress(OSError, RuntimeError):
+                for other in self._following(path) if cores() > 1 else ():
+                    self._coming[other] = earlier.get(other) or in_background(_read, other)
+        return (own and own.result()) or _read(path)
+
+
+_READ_AHEAD = _ReadAhead()
+
+
 def load(folder: Path, key: str) -> Any:
     """None if the entry is absent or damaged."""
-    with contextlib.suppress(Exception):
-        with open(folder / key, "rb") as file:
-            private, checksum, content = (
-                _is_private(os.fstat(file.fileno())),
-                file.read(_DIGEST),
-                file.read(),
-            )
-        if private and checksum == _checksum(key, content):
-            with contextlib.suppress(OSError):
-                os.utime(folder / key)
-            return serialize_executable.deserialize_and_load(*pickle.loads(content))
-    return None
+    if (compiled := _READ_AHEAD.take(folder / key)) is not None:
+        with contextlib.suppress(OSError):
+            os.utime(folder / key)
+    return compiled
 
 
 def _prune(folder: Path) -> None:

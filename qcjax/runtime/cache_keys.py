@@ -71,7 +71,7 @@ def _described(value: Any) -> Any:
 
 
 def key_of(function: Callable[..., Any], arguments: list[Any]) -> str | None:
-    """None if the kernel cannot be told from all others."""
+    """A digest of the setting, a dash, and one of the kernel; None if it cannot be told apart."""
     try:
         described = _described(arguments)
     except TypeError:
@@ -81,6 +81,6 @@ def key_of(function: Callable[..., Any], arguments: list[Any]) -> str | None:
     settings = {
         name: value for name, value in jax.config.values.items() if name != "jax_default_device"
     }
-    code = _AS_IMPORTED, function.__module__, function.__qualname__
-    whole = code, _machine(), os.environ.get("XLA_FLAGS"), sorted(settings.items()), described
-    return hashlib.sha256(repr(whole).encode()).hexdigest()
+    setting = _AS_IMPORTED, _machine(), os.environ.get("XLA_FLAGS"), sorted(settings.items())
+    own = function.__module__, function.__qualname__, described
+    return "-".join(hashlib.sha256(repr(part).encode()).hexdigest()[:40] for part in (setting, own))

@@ -5,7 +5,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import threadpoolctl
@@ -26,6 +26,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="qcjax")
 
 
+def in_background(work: Callable[[Item], Result], item: Item) -> Future[Result]:
+    return _pool(os.getpid()).submit(work, item)
+
+
 def in_parallel(
     work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
 ) -> list[Result]:
@@ -35,7 +39,7 @@ def in_parallel(
     shares = min(cores(), len(items))
     edges = [len(items) * share // shares for share in range(shares + 1)]
     runs = [items[start:stop] for start, stop in itertools.pairwise(edges)]
-    others = [_pool(os.getpid()).submit(work, run) for run in runs[1:]]
+    others = [in_background(work, run) for run in runs[1:]]
     return work(runs[0]) + [result for other in others for result in other.result()]
 
 
