@@ -221,7 +221,7 @@ def test_row_order_units_and_frame_library_change_nothing():
 
 def test_padding_and_bucketing_change_nothing(monkeypatch):
     fit = poisson_fit()
-    monkeypatch.setattr(sample, "shared_widths", lambda sizes, cells: [3, 11])
+    monkeypatch.setattr(sample, "shared_widths", lambda *_, **__: [3, 11])
     monkeypatch.setattr(padding, "SMALL_CHUNK", 64)
     assert_same(fit, qc.fit("y ~ x + z", long_table(), "id", "poisson"), rtol=1e-9)
 

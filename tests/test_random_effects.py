@@ -15,6 +15,7 @@ from simulated import FAMILIES, long_table
 
 import qcjax as qc
 from qcjax.estimation.fitting import Options, objective_of
+from qcjax.inference import plain_moments
 
 # `python benchmarks/public_data_study.py --store` writes these.
 LME4 = json.loads((Path(__file__).parent / "lme4_fits.json").read_text())
@@ -244,3 +245,18 @@ def test_a_factor_between_groups_has_variances_but_no_correlation():
             qc.fit(f"y ~ t + {term}", table)
     apart = qc.fit("y ~ t * arm + (0 + arm || id)", table)
     assert apart.converged and apart.loglik >= qc.fit("y ~ t * arm + (1 | id)", table).loglik
+
+
+@pytest.mark.parametrize(
+    ("formula", "how"),
+    [
+        ("y ~ x + (1 + x | id)", {"family": "poisson"}),
+        ("more ~ x + (1 | id)", {"family": "poisson", "link": "identity"}),
+    ],
+)
+def test_moments_on_the_host_are_the_kernels(formula, how, monkeypatch):
+    table = long_table().sample(frac=0.9, random_state=0).assign(more=lambda t: t.y + 3)
+    fit = qc.fit(formula, table, **how)
+    found = fit.check().table["implied"]
+    monkeypatch.setattr(plain_moments, "MOST_CELLS", 0)
+    np.testing.assert_allclose(found, fit.check().table["implied"], rtol=1e-9, atol=1e-12)

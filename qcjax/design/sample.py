@@ -249,7 +249,8 @@ class LongSample(Sample):
 
     def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), platform)
-        for block in blocks(self.sizes, shared_widths(self.sizes, cells), cells, multiple, every):
+        widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
+        for block in blocks(self.sizes, widths, cells, multiple, every):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
     def chunk(self, block: Block, family: Family) -> Chunk:

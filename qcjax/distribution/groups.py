@@ -72,11 +72,15 @@ class Dependent(eqx.Module):
 
         def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
             y, known, share = given
-            level = jnp.stack(tails(family, eta, tilt, y))
-            if family.discrete or family.has_atom:
-                before = y - 1 if family.discrete else jnp.where(y == 0, -1, y)
-                level = share * level + (1 - share) * jnp.stack(tails(family, eta, tilt, before))
-            return y, known, Level(*level)
+            if not (family.discrete or family.has_atom):
+                return y, known, Level(*tails(family, eta, tilt, y))
+            ends = jnp.stack([y, y - 1 if family.discrete else jnp.where(y == 0, -1, y)])
+            both = jax.vmap(lambda end: tails(family, eta, tilt, end))(ends)
+            return (
+                y,
+                known,
+                Level(*(share[0] * at + (1 - share[0]) * before for at, before in both)),
+            )
 
         shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
         return self._sweep(visit, (y, observed, shares))

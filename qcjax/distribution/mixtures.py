@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from qcjax.arrays import AnyArray
 from qcjax.covariance.base import Covariance, Slots
 from qcjax.covariance.markov import Markov
 from qcjax.distribution.chains import Chains
@@ -16,6 +18,8 @@ from qcjax.families.base import Family
 from qcjax.likelihood.quadrature import Integral, Rule, in_range, moved
 
 _TRIES, _PROPOSALS = 20, 100
+#: Nodes past this squared length have no weight, and moments could overflow there.
+FARTHEST = 200
 
 
 def _earlier(values: Array) -> Array:
@@ -52,8 +56,7 @@ class Mixture(NamedTuple):
         def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             v, log_weight = rule.node(number, len(loadings))
             eta = moved(given.eta, loadings, v[:, None])
-            # Far nodes have no weight, and moments could overflow there.
-            fine = self._inside(eta) & (v @ v < 200)
+            fine = self._inside(eta) & (v @ v < FARTHEST)
             weight = jnp.where(fine, jnp.exp(log_weight - v @ v / 2), 0)
             found = work(given.at(jnp.where(fine, eta, given.eta)))
             return state[0] + weight * found, state[1] + weight
@@ -134,17 +137,29 @@ def mass_of(groups: Dependent, tilt: Any, y: Array) -> Array:
     return jnp.where(mass > 0, mass * tilt.weight(standardized(family, y, eta)), 0)
 
 
-def effects_draw(over: Integral, log_density: Callable[[Array], Array], key: Array) -> Array:
-    """A draw of v from its posterior, by resampling proposals from Student's t on 4 df."""
+class Proposals(NamedTuple):
+    """Standardized effects, (proposals, effects, groups), and their keys in a race among them."""
+
+    z: AnyArray
+    #: Gumbel noise, less the log density of the proposal.
+    keys: AnyArray
+
+    @staticmethod
+    def of(rng: np.random.Generator, effects: int, groups: int) -> "Proposals":
+        """From Student's t on 4 df. A kernel that drew them would compile twice as long."""
+        waits = rng.standard_exponential((3, _PROPOSALS, 1, groups))
+        z = rng.standard_normal((_PROPOSALS, effects, groups)) * np.sqrt(2 / (waits[0] + waits[1]))
+        log_density = -(4 + effects) / 2 * np.log1p(np.sum(z * z, axis=1) / 4)
+        return Proposals(z, -np.log(waits[2, :, 0]) - log_density)
+
+
+def effects_draw(over: Integral, log_density: Callable[[Array], Array], offers: Proposals) -> Array:
+    """A draw of v from its posterior, by resampling the proposals."""
+
+    def race(best: tuple[Array, Array], offer: Proposals) -> tuple[tuple[Array, Array], None]:
+        v, log_prior = over.usable(offer.z)
+        score = log_density(v) + log_prior + offer.keys
+        return (jnp.where(score > best[1], v, best[0]), jnp.fmax(score, best[1])), None
+
     mode = over.placement.mode
-
-    def offer(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        one, other = jax.random.split(jax.random.fold_in(key, number))
-        waits = jax.random.exponential(other, (3, mode.shape[1]))
-        z = jax.random.normal(one, mode.shape) * jnp.sqrt(2 / (waits[0] + waits[1]))
-        v, log_prior = over.usable(z)
-        log_proposal = -(4 + len(z)) / 2 * jnp.log1p(jnp.sum(z * z, axis=0) / 4)
-        score = log_density(v) + log_prior - log_proposal - jnp.log(waits[2])
-        return jnp.where(score > best[1], v, best[0]), jnp.fmax(score, best[1])
-
-    return jax.lax.fori_loop(0, _PROPOSALS, offer, (mode, mode[0] - jnp.inf))[0]
+    return jax.lax.scan(race, (mode, mode[0] - jnp.inf), offers)[0][0]

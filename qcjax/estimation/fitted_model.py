@@ -110,19 +110,22 @@ class Fitted:
         return folded, dataclasses.replace(sample, basis=eta, offset=None)
 
     def each_chunk(
-        self, kernel: Callable[..., Any], sample: Sample, *extras: Any, every: int = 1
+        self,
+        kernel: Callable[..., Any],
+        sample: Sample,
+        *extras: Any,
+        every: int = 1,
+        own: Callable[[int, Block], Any] = lambda number, _: np.uint32(number),
     ) -> list[tuple[Block, Any]]:
-        """`kernel(model, x, chunk, number of the chunk, *extras)` for every chunk."""
+        """`kernel(model, x, chunk, own, *extras)` for every chunk. `own` is usually its number."""
         model, family = pack(self.model), self.model.family
 
-        def work(share: Any) -> list[tuple[Block, Any]]:
-            return [
-                (block, fetch(kernel, model, self.x, sample.chunk(block, family), number, *extras))
-                for number, block in share
-            ]
+        def run(number: int, block: Block) -> tuple[Block, Any]:
+            chunk = sample.chunk(block, family)
+            return block, fetch(kernel, model, self.x, chunk, own(number, block), *extras)
 
-        blocks = sample.blocks(jax.default_backend(), every=every)
-        return in_parallel(work, [(np.uint32(k), block) for k, block in enumerate(blocks)])
+        blocks = list(enumerate(sample.blocks(jax.default_backend(), every=every)))
+        return in_parallel(lambda share: [run(*each) for each in share], blocks)
 
     def cells(
         self,

@@ -76,6 +76,11 @@ class Bernoulli(TrialsFamily):
         log_p, log_q = self._logs(y, eta)
         return Residual(2 * y - 1, (y - 0.5) * (log_q - log_p))
 
+    def tails(self, y: Array, eta: Array) -> Tails:
+        logs = self.transform.log_mean(eta), self.transform.log_complement(eta)
+        p, q = (jnp.exp(log + 0 * y) for log in logs)
+        return Tails(q, p, -jnp.sqrt(p * q), p - q)
+
 
 class Binomial(TrialsFamily):
     """Successes out of `trials`, a number or one for each response. Links as for the Bernoulli."""

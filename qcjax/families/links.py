@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace, special
+from qcjax.families.series import log1p_of_share
 
 
 class Link(abc.ABC):
@@ -72,7 +73,7 @@ class Logit(Link):
     @staticmethod
     def _excess(eta: Array) -> Array:
         # `where`, not `abs`: both logs then take the same branch at 0, with exact derivatives.
-        return jnp.log1p(jnp.exp(jnp.where(eta < 0, eta, -eta)))
+        return log1p_of_share(jnp.exp(jnp.where(eta < 0, eta, -eta)))
 
 
 class Probit(Link):

@@ -1,5 +1,9 @@
-"""Functions of the negative binomial that stay smooth down to zero dispersion."""
+"""Special functions in forms that stay smooth at their limits, or that a CPU vectorizes."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +15,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _DIRECT_TERMS = 8
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
@@ -18,9 +23,27 @@ def horner(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+@horner.defjvp
+def _horner_jvp(coefficients: tuple[float, ...], x: tuple[Array], change: tuple[Array]) -> Any:
+    """Another polynomial. Step by step, each order of derivative would triple the operations."""
+    lower = tuple(k * value for k, value in enumerate(coefficients))[1:]
+    slope = horner(lower, *x) if len(lower) > 1 else coefficients[1]
+    return horner(coefficients, *x), slope * change[0]
+
+
 def stirling_remainder(inverse: Array) -> Array:
     """lgamma(a) less Stirling's formula, for a = 1 / inverse of 8 or more."""
     return inverse * horner(_STIRLING, inverse * inverse)
+
+
+@jax.custom_jvp
+def log1p_of_share(u: Array) -> Array:
+    """log(1 + u) for u from 0 to 1. XLA's own takes a CPU five times as long, one at a time."""
+    t = u / (2 + u)
+    return 2 * t * horner(tuple(1 / k for k in range(1, 35, 2)), t * t)
+
+
+log1p_of_share.defjvps(lambda change, _, u: change / (1 + u))
 
 
 def log1p_ratio(z: Array) -> Array:
@@ -36,7 +59,10 @@ def log_rising(y: Array, alpha: Array) -> Array:
     It equals lgamma(y + r) - lgamma(r) - y log(r) with r = 1 / alpha, a form that is slow and
     loses its digits as r grows. Here the first terms are summed and Stirling gives the rest.
     """
-    head = sum(jnp.where(y > k, jnp.log1p(k * alpha), 0) for k in range(1, _DIRECT_TERMS))
+    k = jnp.arange(1, _DIRECT_TERMS, dtype=jnp.result_type(y, alpha))
+    k = k.reshape(-1, *[1] * max(jnp.ndim(y), jnp.ndim(alpha)))
+    y_row, alpha_row = (jnp.expand_dims(v, range(k.ndim - jnp.ndim(v))) for v in (y, alpha))
+    head = jnp.sum(jnp.where(y_row > k, jnp.log1p(k * alpha_row), 0), axis=0)
     rest = jnp.maximum(y - _DIRECT_TERMS, 0)
     step = alpha / (1 + _DIRECT_TERMS * alpha)
     z = rest * step

@@ -1,6 +1,8 @@
 """Each group's random effects, given its responses."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,17 +10,18 @@ import pandas as pd
 from jax import Array
 
 from qcjax.design.sample import LongSample
-from qcjax.distribution.mixtures import effects_draw
+from qcjax.distribution.mixtures import Proposals, effects_draw
 from qcjax.estimation.fitted_model import Fitted
-from qcjax.inference.prediction import chunk_key
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.runtime.options import seldom
+from qcjax.runtime.padding import Block
 
 
-def _by_group(fitted: Fitted, kernel: object, sample: LongSample, *extras: object) -> np.ndarray:
+def _by_group(
+    fitted: Fitted, kernel: Callable[..., Array], sample: LongSample, **how: Any
+) -> np.ndarray:
     folded, rows = fitted.folded(sample)
-    results = folded.each_chunk(kernel, rows, *extras)  # pyright: ignore
+    results = folded.each_chunk(kernel, rows, **how)
     values = np.empty((*results[0][1].shape[:-1], sample.sizes.size))
     for block, result in results:
         values[..., block.groups] = result[..., : block.groups.size]
@@ -41,12 +44,9 @@ def posterior_effects(fitted: Fitted, sample: LongSample) -> pd.DataFrame:
     return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
 
 
-@seldom
-def _draw(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
+def _draw(model: Model, x: Array, chunk: Chunk, offers: Proposals) -> Array:
     nodes = Nodes(model, x, chunk)
-    return effects_draw(
-        nodes.integral, nodes.log_density, chunk_key(seed, number + jnp.uint32(2**30))
-    )
+    return effects_draw(nodes.integral, nodes.log_density, offers)
 
 
 def given_drawn_effects(
@@ -57,8 +57,14 @@ def given_drawn_effects(
     If the model holds, data and draw are as if simulated together, so the one can be checked
     given the other. The draws, standardized, come third.
     """
-    model, v = fitted.model, _by_group(fitted, _draw, sample, seed)
-    effects = (model.effects_at(fitted.x).factor @ v)[:, sample.group_numbers()]
+    factor = (model := fitted.model).effects_at(fitted.x).factor
+
+    def offers(number: int, block: Block) -> Proposals:
+        rng = np.random.default_rng([*seed, 2, number])
+        return Proposals.of(rng, len(factor), block.mask.shape[1])
+
+    v = _by_group(fitted, _draw, sample, own=offers)
+    effects = (factor @ v)[:, sample.group_numbers()]
     offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
     offset = offset if sample.offset is None else offset + sample.offset
     entries = np.arange(model.n_coefficients, model.family_index)

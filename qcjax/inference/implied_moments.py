@@ -15,6 +15,7 @@ from qcjax.covariance.markov import Markov
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.tilted import Moments, Tilt, residual_moments
 from qcjax.estimation.fitted_model import Fitted, mixture_of
+from qcjax.inference.plain_moments import plain_moments
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
 from qcjax.runtime.options import seldom
@@ -54,6 +55,9 @@ def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
 
 
 def implied(fitted: Fitted, sample: Sample, every: int = 1) -> Implied:
+    if plain := plain_moments(fitted, sample):
+        zeros = np.zeros_like(plain.mean)
+        return Implied(plain.mean, plain.variance, zeros, zeros + 1, plain.neighbours())
     return Implied(*fitted.for_averages().cells(_implied, sample, every=every))
 
 
@@ -99,6 +103,8 @@ def _all_pairs(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
 
 def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
     """The mean correlation over all pairs of rows that share a group."""
+    if plain := plain_moments(fitted, sample):
+        return plain.all_pairs()
     terms = fitted.for_averages().cells(_all_pairs, sample, every=thinning(fitted, sample))
     others = (sample.sizes - 1)[sample.group_numbers()]
     return np.nansum(terms) / np.sum(others[~np.isnan(terms)])

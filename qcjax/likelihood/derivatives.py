@@ -13,11 +13,12 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.exchangeable import Independent
+from qcjax.likelihood.designs import products
 from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
 from qcjax.likelihood.model import Chunk, Model
 
 # Compute an array once. XLA would fuse its formula into each sum that reads it, unvectorized.
-_keep = jax.lax.optimization_barrier
+keep = jax.lax.optimization_barrier
 
 
 class Evaluation(NamedTuple):
@@ -51,6 +52,17 @@ class Rows(NamedTuple):
 
     log_f: Array
     r: Array
+
+
+class RowDerivatives(NamedTuple):
+    """In eta and in phi, the family's coordinates. Those in phi are None if it has none."""
+
+    rows: Rows
+    by_eta: Rows
+    by_eta2: Rows
+    by_phi: Any = None
+    by_eta_phi: Any = None
+    by_phi2: Any = None
 
 
 def _slope(function: Callable[[Array], Any], eta: Array) -> tuple[Any, Any]:
@@ -95,6 +107,20 @@ class Stages:
             else jnp.zeros_like(eta),
         )
 
+    def row_derivatives(self) -> RowDerivatives:
+        # Traced once. Differentiating a flat list of operations is also quicker than `jnp` calls.
+        rows, eta, phi = jax.jit(self.rows), self.eta, self.nuisance
+
+        def with_slope(eta: Array, phi: Array) -> tuple[Rows, Rows]:
+            return _slope(lambda eta: rows(eta, phi), eta)
+
+        (values, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, phi), eta)
+        if not phi.size:
+            return RowDerivatives(values, by_eta, by_eta2)
+        by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), phi)[1]
+        by_phi2 = _partials(lambda phi: _partials(lambda phi: rows(eta, phi), phi)[1], phi)[1]
+        return RowDerivatives(values, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2)
+
     def groups(self, r: Array, dependence: Array) -> tuple[Array, tuple[Array, GroupTerm]]:
         """The groups' part of the objective: its total, then its terms."""
         covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
@@ -130,11 +156,7 @@ class Derivatives(NamedTuple):
 def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> Derivatives:
     stages, design = Stages(model, x, chunk, eta), chunk.design
     eta, nuisance, dependence = stages.eta, stages.nuisance, stages.dependence
-
-    def with_slope(eta: Array, nuisance: Array) -> tuple[Rows, Rows]:
-        return _slope(lambda eta: stages.rows(eta, nuisance), eta)
-
-    (rows, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, nuisance), eta)
+    rows, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2 = stages.row_derivatives()
 
     # Coordinates that are not estimated come last, and have no derivative.
     moving = jnp.eye(1 + model.covariance.n_estimated(), dependence.size, dtype=eta.dtype)
@@ -145,26 +167,22 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
 
     def through(part: Rows) -> Array:
         """Fold a derivative of the residuals into that of the log density."""
-        return _keep(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
+        return keep(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
 
     def pull_along(changes: Array) -> Array:
         return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
 
-    slope = _keep(by_eta.r)[None]
+    slope = keep(by_eta.r)[None]
     directions = design.directions(eta.shape[0])
     beta_beta = design.hessian(
-        _keep(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
+        keep(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
     )
-    dep_beta = design.pull_back(_keep(slope * pull_by_dep))
+    dep_beta = design.pull_back(keep(slope * pull_by_dep))
     beta_scores = design.scores(slopes := through(by_eta))
     if nuisance.size:
-        by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), nuisance)[1]
-        by_phi = _keep(by_phi)
-        by_phi2 = _partials(
-            lambda phi: _partials(lambda phi: stages.rows(eta, phi), phi)[1], nuisance
-        )[1]
-        pull_by_phi = _keep(pull_along(by_phi.r))
-        phi_beta = design.pull_back(_keep(through(by_eta_phi) + slope * pull_by_phi))
+        by_phi = keep(by_phi)
+        pull_by_phi = keep(pull_along(by_phi.r))
+        phi_beta = design.pull_back(keep(through(by_eta_phi) + slope * pull_by_phi))
         phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
         dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
@@ -184,7 +202,7 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
         loglik=jnp.sum(base + term.log_ratio),
         gradient=jnp.sum(scores, axis=1),
         hessian=jnp.block([[mean_mean, dep_mean.T], [dep_mean, dep_dep]]),
-        meat=scores @ scores.T,
+        meat=products(scores, scores),
     )
     scales = model.indices("scale") - model.c_index
     components = jnp.stack([term_by_dep.half_quadratic[scales], term_by_dep.half_trace[scales]])

@@ -14,6 +14,13 @@ from qcjax.arrays import AnyArray
 _FEW = 6
 
 
+def products(left: Array, right: Array) -> Array:
+    """`left @ right.T`. For short rows XLA writes out a product that is slow to compile."""
+    if left.shape[1] < 300 and len(left) <= 16:
+        return jnp.sum(left[:, None] * right[None], axis=2)
+    return left @ right.T
+
+
 @dataclasses.dataclass(frozen=True)
 class Design(abc.ABC):
     """A linear map from coefficients to `eta`, which is (slots, groups)."""

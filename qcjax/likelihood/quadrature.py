@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import AnyArray, namespace
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.families.zeros import base_of
@@ -61,8 +61,16 @@ class Rule:
 
     def node(self, number: Array, effects: int) -> tuple[Array, Array]:
         """A point of the product rule, and its log weight."""
-        digits = number // self.count ** jnp.arange(effects) % self.count
+        digits = number[None]
+        if effects > 1:
+            digits = number // self.count ** jnp.arange(effects) % self.count
         return jnp.asarray(self.points)[digits], jnp.asarray(self.log_weights)[digits].sum()
+
+    def grid(self, effects: int) -> tuple[np.ndarray, np.ndarray]:
+        """On the host: all points of the product rule, and their weights under the prior."""
+        digits = np.indices([int(self.count)] * effects).reshape(effects, -1).T
+        v = self.points[digits]
+        return v, np.exp(np.sum(self.log_weights[digits] - v * v / 2, axis=1))
 
 
 def check_nodes(nodes: Any, effects: int) -> None:
@@ -169,7 +177,7 @@ def in_range(family: Family, eta: Array) -> Array:
     lowest, highest = family.mean_range()
     endless = np.ndim(highest) == 0 and not isinstance(highest, jax.Array) and highest == np.inf
     if family.link in ("logit", "probit", "cloglog") or (endless and family.link == "log"):
-        return jnp.ones(eta.shape, bool)
+        return namespace(eta).ones(eta.shape, bool)
     mu = family.mean(eta)
     return (mu > lowest) & (mu < highest)
 

@@ -17,6 +17,8 @@ from qcjax.runtime.threads import cores, in_parallel
 #: Any pytree of arrays.
 Chunk = Any
 _MOST_CHUNKS, _MOST_BYTES, _FEWEST_CELLS = 8, 2**24, 2**13
+# Each check of an index is one more function to compile.
+_ONWARD = {"allow_negative_indices": False}
 
 
 class Batch(NamedTuple):
@@ -75,7 +77,10 @@ def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Ar
     """The sum of the first results of `work` over the chunks, and the stack of the second."""
 
     def chunk(index: Any) -> Chunk:
-        return jax.tree.map(lambda stack: jnp.asarray(stack)[index], batch.chunks)
+        return jax.tree.map(
+            lambda stack: jax.lax.dynamic_index_in_dim(stack, index, 0, False, **_ONWARD),
+            batch.chunks,
+        )
 
     # Traced once, for both the shapes and the loop.
     work = jax.jit(work)
@@ -83,7 +88,9 @@ def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Ar
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         part, item = work(chunk(index))
-        return state[0] + part, state[1].at[index].set(item)
+        return state[0] + part, jax.lax.dynamic_update_index_in_dim(
+            state[1], item, index, 0, **_ONWARD
+        )
 
     stack = jnp.zeros((len(jax.tree.leaves(batch.chunks)[0]), *stacked.shape), stacked.dtype)
     return jax.lax.fori_loop(0, batch.used, step, (jnp.zeros(summed.shape, summed.dtype), stack))

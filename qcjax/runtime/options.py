@@ -17,6 +17,8 @@ _CPU_OPTIONS = {
     # Cores take whole chunks. Splitting each small operation costs more in wake-ups than it saves.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Each part that is compiled by itself has a cost of its own, also when it is loaded.
+    "xla_cpu_parallel_codegen_split_count": 4,
     # The second pass unfuses sums, and the third drops the barriers that steer fusion.
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"

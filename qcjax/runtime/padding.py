@@ -16,6 +16,9 @@ from qcjax.runtime.options import SMALL_CHUNK
 SMALL_DATA = 12_000
 # On a CPU the working arrays of a chunk should stay in cache. A GPU wants few, large launches.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 8_192, 262_144
+# Widths, in order of preference, and the most cells that a table may take up in each.
+_SHARED = (32, 20_000), (4, 48_000), (8, 48_000)
+_SHARED_FOR_NODES = (32, 2_500), (8, 13_000), (32, 13_000)
 
 
 class Block(NamedTuple):
@@ -59,11 +62,15 @@ def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
     return best[-1][1]
 
 
-def shared_widths(sizes: np.ndarray, cells: int) -> list[int]:
-    """For a small table, one of two widths if that is cheap, so that its kernel serves others."""
-    width = 8 if sizes.max() <= 8 else 32
-    cheap = cells == SMALL_CHUNK and sizes.max() <= width and sizes.size * width <= 13_000
-    return [width] if cheap else bucket_widths(sizes, cells)
+def shared_widths(sizes: np.ndarray, cells: int, integrated: bool = False) -> list[int]:
+    """For a small table, one of a few widths if that is cheap, so that its kernel serves others.
+
+    Padding costs more where random effects are `integrated` out, at each of many nodes.
+    """
+    for width, most in _SHARED_FOR_NODES if integrated else _SHARED:
+        if cells == SMALL_CHUNK and sizes.max() <= width and sizes.size * width <= most:
+            return [width]
+    return bucket_widths(sizes, cells)
 
 
 def spare_terms(rows: int, terms: int) -> int:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from qcjax.covariance.exchangeable import Independent
+from qcjax.families.continuous import Gaussian
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.quadrature import MOST_NODES
 from qcjax.solvers.newton import Solution, newton
@@ -40,9 +41,14 @@ def _effects_start(objective: Objective, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _first_nodes(objective: Objective, fixed: int | None) -> int:
-    assert objective.model.random is not None
-    usual = (15, 7, 5)[len(objective.model.random.names) - 1] if objective.rows <= FEW_ROWS else 0
+def _first_nodes(objective: Objective, fixed: int | None, rough: bool = False) -> int:
+    model = objective.model
+    assert model.random is not None
+    plain = not model.covariance.domains()
+    # The effects of a linear model have a normal posterior, for which the fewest nodes are exact.
+    linear = plain and type(model.family) is Gaussian and model.family.link == "identity"
+    counts = (7, 5, 5) if rough and plain else (15, 7, 5)
+    usual = 0 if linear or objective.rows > FEW_ROWS else counts[len(model.random.names) - 1]
     return max(fixed or usual, FEWEST_NODES)
 
 
@@ -56,7 +62,7 @@ def rough_mixed_fit(
     objective: Objective, glm: np.ndarray, bounds: Bounds, nodes: int | None
 ) -> np.ndarray:
     """From the GLM to near the best point with Gamma = 0."""
-    model = objective.model.with_nodes(_first_nodes(objective, nodes))
+    model = objective.model.with_nodes(_first_nodes(objective, nodes, rough=True))
     if objective.rows > FEW_ROWS:
         # A second kernel is worth compiling, as it runs several times as fast.
         model = dataclasses.replace(model, covariance=Independent(), weights=np.ones(0), ridge=None)
