@@ -30,6 +30,7 @@ Climb = Callable[[Objective, np.ndarray, Bounds], np.ndarray]
 SOLVERS: dict[str, Climb | None] = {"newton": None, "lbfgs": lbfgs, "block": block_ascent}
 # Maxima closer than this in loglikelihood count as one.
 SAME = 1e-6
+_SCOUTS_FLOOR = 0.02
 
 
 class Optimum(NamedTuple):
@@ -174,6 +175,10 @@ def local_maximum(objective: Objective, x: np.ndarray, bounds: Bounds, threshold
 def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
     """A search on part of the data. A slight pull settles levels that the part hardly holds."""
     anchor, sizes = search.best.x, search.sizes * share
+    # Near c = 0 each group with small residuals is a pit, and Newton only creeps out. A rival
+    # that lies there shows on this floor, and the search of the whole data follows it down.
+    lower, c = search.bounds.lower.copy(), scout.model.c_index
+    lower[c] = max(lower[c], min(_SCOUTS_FLOOR, anchor[c] / 2))
     pull = np.pad(1e-3 * sizes, (0, anchor.size - sizes.size))
 
     def pulled(x: np.ndarray) -> Evaluation:
@@ -183,7 +188,7 @@ def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
             value - pull @ gap**2 / 2, loglik, gradient - pull * gap, hessian - np.diag(pull), meat
         )
 
-    part = _Search(pulled, search.bounds, sizes, 1e-7, search.slack)
+    part = _Search(pulled, search.bounds._replace(lower=lower), sizes, 1e-7, search.slack)
     part.climb(anchor)
     return part
 
