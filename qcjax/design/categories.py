@@ -96,6 +96,10 @@ def labelled(scores: pd.Series, categories: Categories) -> pd.Series:
     )
 
 
+def order_text(categories: Categories) -> str:
+    return " < ".join(str(label) for label, score in categories if score is not None)
+
+
 def empty_messages(categories: dict[str, Categories]) -> list[str]:
     empty = {name: [a for a, score in own if score is None] for name, own in categories.items()}
     return [

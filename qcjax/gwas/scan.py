@@ -1,6 +1,5 @@
 """A genome scan in five steps: check, match, fit, run and report."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -160,9 +159,7 @@ def scan(
     codes = Codes(minus_nine, binary_coding, tell)
     if (related or rank_normal) and not repeated and covariance is None and rank is None:
         covariance = "independent"
-    if related and refit != "none":
-        tell("No variant is refitted: a likelihood ratio would take relatives as independent.")
-        testing = dataclasses.replace(testing, refit="none")
+    testing = relatives.adapted(testing)
 
     with cluster.sharing_gpus():
         # 2. Choose the variants, and match the samples.
@@ -191,15 +188,12 @@ def scan(
         if scanner.trend is not None:
             centre = (cohort.table[time] - scanner.trend).mean()
             tell(f"The effect on the level is that at {time} = {centre:.6g}, the weighted mean.")
-        folds = heritability = None
-        if related:
-            own = others or sources
-            model = relatives.model(scanner, cohort.table, own, cohort.readers[-len(own) :], genome)
-            heritability = relatives.describe(model, variables.effects)
-            scanner = dataclasses.replace(scanner, polygenic=model)
-            folds = [model.folds_of(table, genome) for table in variants]
+        scanner, heritability = relatives.allow_for(
+            scanner, cohort, others or sources, genome, variables.effects
+        )
 
         # 4. Run the jobs.
+        folds = scanner.folds_of(variants, genome)
         jobs = make_jobs(variants, readers[0].columns.size, block_size, folds)
         identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
@@ -211,9 +205,10 @@ def scan(
             yield per_allele(results_table(*strip, variables.effects, by_time, own), genome)
 
     table: Any = None if stream else pd.concat(strips(), ignore_index=True)
-    overview = overview_of(strips() if stream else [table], threshold, genome_length(variants))
+    rows = strips if stream else lambda: [table]
+    overview = overview_of(rows(), threshold, genome_length(variants))
     log_findings(overview, related, tell)
     study = Study(variables.effects, genome, destination.references(sources, variants))
-    files = destination.write(strips, overview, null, study, tell)
+    files = destination.write(rows(), strips(True), overview, null, study, tell)
     checkpoints.discard()
     return Scan(table, null, threshold, tuple(tell.lines), tuple(files), heritability)

@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from qcjax.design.categories import order_text
 from qcjax.design.sample import Recipe
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import Record
@@ -45,7 +46,7 @@ def _boundary_notes(values: pd.Series) -> list[str]:
 def response_notes(recipe: Recipe, family: str) -> list[str]:
     notes = []
     for name, categories in recipe.categories.items():
-        order = " < ".join(str(label) for label, score in categories if score is not None)
+        order = order_text(categories)
         notes.append(f"{name} is ordered {order}. A positive coefficient favours higher ones.")
         if any(score not in (None, label) for label, score in categories):
             notes.append(f"Means and quantiles of {name} count its categories as 1, 2 and so on.")

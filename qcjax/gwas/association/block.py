@@ -14,6 +14,7 @@ from qcjax.design.sample import Sample
 from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
+from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.missing_calls.called import Called
@@ -31,6 +32,7 @@ from qcjax.runtime.settings import working
 REFITS = ("hits", "all", "none", "algorithm1")
 # A refit gives missing calls the mean up to this share of them, if the called are like the rest.
 _IMPUTED = 0.05
+_MAKING = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +102,9 @@ class Scanner:
     def critical(self) -> float:
         return self.testing.critical(len(self.null.scores))
 
+    def folds_of(self, variants: list[pd.DataFrame], genome: Genome) -> list[np.ndarray] | None:
+        return self.polygenic and [self.polygenic.folds_of(table, genome) for table in variants]
+
     @functools.cached_property
     def _site(self) -> Site:
         return Site(find_devices(self.device)[:1])
@@ -118,7 +123,9 @@ class Scanner:
     def _subsets(self, reader: Reader, fold: int = 0) -> Subsets:
         """Files that agree on who is male share them."""
         male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
-        return self._made(None if male is None else male.tobytes(), fold)
+        # A second thread waits for the first's, which is quicker than making its own.
+        with _MAKING:
+            return self._made(None if male is None else male.tobytes(), fold)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

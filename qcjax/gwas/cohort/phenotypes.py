@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from qcjax.design.categories import empty_messages, find_categories, scored
+from qcjax.design.categories import empty_messages, find_categories, order_text, scored
 from qcjax.design.responses import read_response
 from qcjax.design.terms.term_checks import check_text
 from qcjax.errors import InputError, listing, unknown
@@ -114,9 +114,8 @@ class Codes:
     def _ordered(self, column: pd.Series, family: Ordinal) -> np.ndarray:
         column = self._without_minus_nine(column, possible=is_numeric(column) and not family.levels)
         categories = find_categories(column, family.levels)
-        order = " < ".join(str(label) for label, score in categories if score is not None)
         for line in (
-            f"{column.name}: read as {order}.",
+            f"{column.name}: read as {order_text(categories)}.",
             *empty_messages({str(column.name): categories}),
         ):
             self.log(line)

@@ -12,7 +12,8 @@ from qcjax.errors import InputError
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import Reader, Source
 from qcjax.genotypes.selection import listed_ids
-from qcjax.gwas.association.block import Scanner
+from qcjax.gwas.association.block import Scanner, Testing
+from qcjax.gwas.cohort.assembly import Cohort
 from qcjax.gwas.execution.checkpoints import digest
 from qcjax.gwas.execution.identity import null_identity, stamp
 from qcjax.gwas.execution.model_file import load_model, save_model
@@ -42,6 +43,12 @@ class Relatives:
             if value is not None and not self.wanted:
                 raise InputError(f"--model-{name} is for --related. Give both, or neither.")
 
+    def adapted(self, testing: Testing) -> Testing:
+        if not self.wanted or testing.refit == "none":
+            return testing
+        self.log("No variant is refitted: a likelihood ratio would take relatives as independent.")
+        return dataclasses.replace(testing, refit="none")
+
     def _stored(self, cohort: dict[str, Any], choice: dict[str, Any]) -> Polygenic | None:
         if self.shared is not None and self.shared.exists():
             # A job for one chromosome need not have the files that the model came from.
@@ -56,7 +63,7 @@ class Relatives:
                 return model
         return None
 
-    def model(
+    def _model(
         self,
         scanner: Scanner,
         rows: pd.DataFrame,
@@ -85,7 +92,7 @@ class Relatives:
                 self.log(f"Polygenic model: wrote {path}, which --model-file can reuse.")
         return model
 
-    def describe(self, model: Polygenic, effects: list[str]) -> pd.Series:
+    def _describe(self, model: Polygenic, effects: list[str]) -> pd.Series:
         """Logs the model, and gives each effect's heritability."""
         heritability = pd.Series(model.heritability[: len(effects)], effects, name="heritability")
         each = ", ".join(f"{name} {value:.2f}" for name, value in heritability.items())
@@ -103,3 +110,20 @@ class Relatives:
                 "p-values may be too small. Add the leading principal components as covariates."
             )
         return heritability
+
+    def allow_for(
+        self,
+        scanner: Scanner,
+        cohort: Cohort,
+        sources: list[Source],
+        genome: Genome,
+        effects: list[str],
+    ) -> tuple[Scanner, pd.Series | None]:
+        """The scanner with its model, if one is wanted, and the heritabilities.
+
+        The `sources` of the model are the last of those that the cohort has readers for.
+        """
+        if not self.wanted:
+            return scanner, None
+        model = self._model(scanner, cohort.table, sources, cohort.readers[-len(sources) :], genome)
+        return dataclasses.replace(scanner, polygenic=model), self._describe(model, effects)

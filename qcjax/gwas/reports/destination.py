@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -64,21 +64,22 @@ class Destination:
 
     def write(
         self,
-        strips: Callable[[bool], Iterable[pd.DataFrame]],
+        strips: Iterable[pd.DataFrame],
+        by_trait: Iterable[pd.DataFrame],
         overview: Overview,
         null: Fit | MultivariateFit,
         study: Study,
         log: Log,
     ) -> list[Path]:
-        """Each file takes its own pass over the results' `strips`."""
+        """`by_trait` has the results' `strips` with each trait's own counts, for `ssf` alone."""
         if (prefix := self.prefix) is None:
             return []
         files = [named(prefix, "tsv"), named(prefix, "log")]
         files += write_summaries(overview, prefix, self.parts)
-        files += write_ssf(strips(True), prefix, study, self.parts, log) if self.ssf else []
+        files += write_ssf(by_trait, prefix, study, self.parts, log) if self.ssf else []
         with atomically(files[1], self.parts) as file:
             file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
         # The results come last: once they exist, everything does.
-        write_tsv(strips(False), files[0], self.parts)
+        write_tsv(strips, files[0], self.parts)
         log(f"Wrote {', '.join(map(str, files))}")
         return files
