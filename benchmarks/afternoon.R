@@ -3,7 +3,7 @@
 suppressMessages(library(glmmTMB))
 folder <- commandArgs(TRUE)[1]
 cases <- read.csv(file.path(folder, "cases.csv"))
-tables <- lapply(seq_len(nrow(cases)), function(k) read.csv(file.path(folder, paste0(k, ".csv"))))
+tables <- lapply(seq_len(nrow(cases)), function(k) read.csv(file.path(folder, paste0(k - 1, ".csv"))))
 cat(system.time(for (k in seq_len(nrow(cases))) {
   name <- cases$family[k]
   family <- switch(name, gaussian = gaussian(), poisson = poisson(), negative_binomial = nbinom2(),

@@ -1,7 +1,8 @@
 """An afternoon's work: 20 fits to public tables, with their summaries, in one process.
 
-It is timed with an empty cache, and again in a later process. No time holds the imports or the
-reading. The peers come with: apt-get install r-cran-glmmtmb; pip install glmm
+It is timed with an empty cache, and again in later processes. Only the last column holds imports,
+and only the command's columns hold the reading. The peers come with:
+apt-get install r-cran-glmmtmb; pip install glmm
 """
 
 import importlib.util
@@ -12,16 +13,17 @@ import warnings
 from pathlib import Path
 
 import common as c
+import numpy as np
 import pandas as pd
 import peers
 from public_sets import CASES
 
 import qcjax as qc
-from qcjax import fit  # noqa: F401  Loaded now, so that no cold time holds an import.
+from qcjax import fit, read_table  # noqa: F401  Loaded now, so that no time holds an import.
+from qcjax.cli.app import app
 
 
-def session(names, random, check, device):
-    """Seconds for the whole list, and for the same again."""
+def from_python(names, random, check, device, folder):
     tables = {name: CASES[name].table() for name in names}
     warnings.simplefilter("ignore", qc.FitWarning)
 
@@ -30,23 +32,47 @@ def session(names, random, check, device):
             found = CASES[name].fit(table, random, device=device)
             str(found.summary()), check and str(found.check())
 
-    return c.seconds(work), c.seconds(work)
+    return c.seconds(work)
 
 
-def in_a_process(cache, *arguments):
+def commands(names, random, check, device, folder):
+    more = ["--check"] * check + ["--device", device] * bool(device)
+    return [CASES[name].command(f"{folder}/{k}.csv", random) + more for k, name in enumerate(names)]
+
+
+def from_the_command(*arguments):
+    """All the commands in one process, since importing JAX takes longer than any of them."""
+
+    def work():
+        for words in commands(*arguments):
+            assert not app(words, standalone_mode=False)
+
+    return c.seconds(work)
+
+
+def in_a_process(session, cache, *arguments):
     code = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import afternoon\n"
-    code += f"print(*afternoon.session(*{arguments!r}))"
-    return list(
-        map(float, c.process(sys.executable, "-c", code, QCJAX_CACHE_DIR=cache)[2].split()[-2:])
-    )
+    code += f"print(afternoon.{session.__name__}(*{arguments!r}), file=sys.stderr)"
+    return float(c.process(sys.executable, "-uc", code, QCJAX_CACHE_DIR=cache)[2].split()[-1])
 
 
-def glmmtmb(names):
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame([CASES[name] for name in names]).to_csv(f"{folder}/cases.csv")
-        for k, name in enumerate(names, 1):
-            CASES[name].table().to_csv(f"{folder}/{k}.csv")
-        return float(subprocess.check_output(["Rscript", Path(__file__).with_suffix(".R"), folder]))
+def qcjax_times(arguments, repeats, apart):
+    with tempfile.TemporaryDirectory() as cache:
+        first = in_a_process(from_python, cache, *arguments)
+        later = [
+            [in_a_process(each, cache, *arguments) for each in (from_python, from_the_command)]
+            for _ in range(repeats)
+        ]
+        words = commands(*arguments) if apart else []
+        whole = sum(c.process(c.QCJAX, *each, QCJAX_CACHE_DIR=cache)[0] for each in words)
+    return first, *np.median(later, axis=0), whole
+
+
+def glmmtmb(names, folder):
+    if not peers.has_r("glmmTMB"):
+        return np.nan
+    pd.DataFrame([CASES[name] for name in names]).to_csv(f"{folder}/cases.csv")
+    return float(subprocess.check_output(["Rscript", Path(__file__).with_suffix(".R"), folder]))
 
 
 def with_glmm(names):
@@ -56,25 +82,38 @@ def with_glmm(names):
     )
 
 
-if __name__ == "__main__":
-    args = c.parser(__doc__).parse_args()
-    c.print_machine()
-    names, rows, targets = list(CASES)[: 1 if args.quick else None], [], []
-    peer = glmmtmb(names) if peers.has_r("glmmTMB") else float("nan")
-    for model, random, limit in [("the paper's", "", 1), ("(1 \\| id)", "1", 1.5)][
-        : 2 - args.quick
-    ]:
+def report(names, folder, args):
+    rows, targets, peer_times = [], [], [glmmtmb(names, folder)]
+    whens = ["empty cache", "later process", "later, by the command"]
+    models = [("the paper's", "", 1), ("(1 \\| id)", "1", 1.5)][: 2 - args.quick]
+    for model, random, limit in models:
         times = []
         for check in (False, True)[: 2 - args.quick]:
-            with tempfile.TemporaryDirectory() as cache:
-                runs = [in_a_process(cache, names, random, check, args.device) for _ in range(2)]
-            times.append((runs[0][0], *runs[1]))
-            rows.append([model + ", with check()" * check, *(f"{t:.3g}" for t in times[-1])])
-        for k, (when, most) in enumerate({"empty cache": limit, "later process": 0.15}.items()):
+            arguments = names, random, check, args.device, folder
+            times.append(qcjax_times(arguments, 1 if args.quick else 3, args.apart and not check))
+            rows.append(
+                [model + ", with check()" * check, *(f"{t:.3g}" * bool(t) for t in times[-1])]
+            )
+        # The machine's speed drifts, so the peer runs both before and after.
+        peer_times.append(peer_times[0] if args.quick else glmmtmb(names, folder))
+        peer = np.mean(peer_times[-2:])
+        for k, (when, most) in enumerate(zip(whens, (limit, 0.15, 0.15), strict=True)):
             targets.append(c.at_most(f"{model}, {when} / glmmTMB", times[0][k] / peer, most))
             targets.append(c.at_most("with check() / without", times[-1][k] / times[0][k], 2))
-    rows.append(["glmmTMB", f"{peer:.3g}", "", ""])
+    rows.append(["glmmTMB", f"{np.mean(peer_times):.3g}", "", "", ""])
     if importlib.util.find_spec("glmm"):
-        rows.append(["glmm", f"{with_glmm(names):.3g}", "", ""])
-    c.print_table(["seconds", "empty cache", "later process", "again in it"], rows)
+        rows.append(["glmm", f"{with_glmm(names):.3g}", "", "", ""])
+    c.print_table(["seconds", *whens, "a process for each command"], rows)
     c.print_targets(targets)
+
+
+if __name__ == "__main__":
+    parser = c.parser(__doc__)
+    parser.add_argument("--apart", action="store_true", help="also time each command as a process")
+    args = parser.parse_args()
+    c.print_machine()
+    names = list(CASES)[: 1 if args.quick else None]
+    with tempfile.TemporaryDirectory() as folder:
+        for k, name in enumerate(names):
+            CASES[name].table().to_csv(f"{folder}/{k}.csv", index=False)
+        report(names, folder, args)

@@ -33,10 +33,18 @@ class Case(NamedTuple):
         table = table[used].dropna().sort_values(["id", "t"], ignore_index=True)
         return table.assign(id=pd.factorize(table.id)[0], t=np.round(table.t, 6))
 
+    def formula(self, random):
+        return f"y ~ {self.terms}" + (f" + ({random} | id)" if random else "")
+
     def fit(self, table, random="", **more):
-        trials = "size" if self.family == "binomial" else None
-        formula = f"y ~ {self.terms}" + (f" + ({random} | id)" if random else "")
+        trials, formula = "size" if self.family == "binomial" else None, self.formula(random)
         return qc.fit(formula, table, "id", self.family, time="t", trials=trials, **more)
+
+    def command(self, file, random=""):
+        """The same fit, as the arguments of `qcjax`."""
+        trials = ["--trials", "size"] * (self.family == "binomial")
+        roles = ["--groups", "id", "--family", self.family, "--time", "t", *trials]
+        return ["fit", str(file), self.formula(random), *roles]
 
 
 CASES = {
