@@ -1,6 +1,6 @@
 """An afternoon's work: 20 fits to public tables, with their summaries, in one process.
 
-It is timed with an empty cache, and again in later processes. Only the last column holds imports,
+It is timed with an empty cache, and again in later processes. Only the last column holds start-up,
 and only the command's columns hold the reading. The peers come with:
 apt-get install r-cran-glmmtmb; pip install glmm
 """
@@ -16,6 +16,7 @@ import common as c
 import numpy as np
 import pandas as pd
 import peers
+import typer
 from public_sets import CASES
 
 import qcjax as qc
@@ -41,11 +42,14 @@ def commands(names, random, check, device, folder):
 
 
 def from_the_command(*arguments):
-    """All the commands in one process, since importing JAX takes longer than any of them."""
+    """All the commands in one process, since starting one takes longer than any of its fits."""
+    command = typer.main.get_command(app)
+    # Typer imports more when it first reads an argument.
+    command(["--version"], standalone_mode=False)
 
     def work():
         for words in commands(*arguments):
-            assert not app(words, standalone_mode=False)
+            assert not command(words, standalone_mode=False)
 
     return c.seconds(work)
 

@@ -83,6 +83,8 @@ def _find_header(rows: list[list[str]]) -> Header | None:
 def _separator(text: str, path: Path) -> str:
     sample, options = text[: text.find("\n", 200_000) + 1 or None], []
     for rank, separator in enumerate(_SEPARATORS):
+        if separator not in sample and not (separator == " " and "\t" in sample):
+            continue
         rows = itertools.islice(_filled(_split(sample, separator, path)), _LOOK_AHEAD)
         header = _find_header([cells for _, cells in rows])
         if header is None or len(header.names) < 2:
