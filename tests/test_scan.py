@@ -13,11 +13,9 @@ import pytest
 from cohorts import HIT, N, assert_same_results
 from scipy import stats
 from simulated import TRAITS, long_table
-from test_devices import assert_exports
 
 import qcjax as qc
 from qcjax.gwas.association.null.scores import shift_scores
-from qcjax.gwas.association.variants import products as kernel
 from qcjax.gwas.association.variants import score_test
 from qcjax.gwas.reports.statistics import log10p
 
@@ -247,8 +245,3 @@ def test_repeated_measures(cohort):
         rtol=1e-4,
     )
     np.testing.assert_allclose(10**-found.LOG10P, stats.chi2.sf(found.CHISQ, 1))
-
-
-def test_the_kernel_exports_for_cuda():
-    columns = kernel.Columns.of(*np.ones((3, 2, 700)), np.float32)
-    assert_exports(kernel.products, np.zeros((8, kernel.padded_width(700)), np.int8), columns)

@@ -12,6 +12,10 @@ from qcjax.arrays import AnyArray
 #: A tile of variants by samples that stays in cache as float32.
 VARIANTS, SAMPLES = 128, 512
 _HIGHEST = jax.lax.Precision.HIGHEST
+# Without these barriers, XLA fuses the steps into loops that it does not vectorize.
+_apart = jax.lax.optimization_barrier
+# Up to this many covariates, sums within the residual's own loop beat a matrix product.
+_FUSED_TERMS = 16
 
 
 class Columns(NamedTuple):
@@ -80,8 +84,7 @@ def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -
 
     def centred(tile: Array) -> Array:
         g = genotypes[:, tile].astype(dtype)
-        # Without the barrier, XLA fuses this into a loop that it does not vectorize.
-        return jax.lax.optimization_barrier(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
+        return _apart(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
 
     def over_tiles(values: AnyArray, right: Array) -> Array:
         def step(tile: Array, total: Array) -> Array:
@@ -93,12 +96,15 @@ def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -
     slopes = jnp.pad(linear[:, :terms], [(0, 0), (1, 0)])
     if inverse is not None:
         slopes = jnp.sum(inverse * slopes[:, None], axis=2)
-    level, slopes = (mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)
+    level, slopes = _apart(((mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)))
 
     def squared_residual(tile: Array) -> Array:
-        g = jax.lax.optimization_barrier(genotypes[:, tile].astype(dtype))
-        fitted = jnp.dot(slopes, columns.covariates[tile], precision=_HIGHEST)
-        return jnp.where(g >= 0, g - level[:, None] - fitted, 0) ** 2
+        g, covariates = _apart(genotypes[:, tile]).astype(dtype), _apart(columns.covariates[tile])
+        if terms <= _FUSED_TERMS:
+            fitted = sum(slopes[:, k, None] * covariates[k] for k in range(terms))
+        else:
+            fitted = jnp.dot(slopes, covariates, precision=_HIGHEST)
+        return _apart(jnp.where(g >= 0, g - level[:, None] - fitted, 0) ** 2)
 
     return Sums(called, mean, linear, over_tiles(squared_residual, columns.weights))
 
