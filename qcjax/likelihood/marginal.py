@@ -149,8 +149,8 @@ class _Posterior:
             scores = [fixed.scores(slope) + prior[:p], moving.scores(slope) + prior[p:]]
             curve, in_phi = keep(weights * curve), None
             if by_phi is not None:
+                by_phi, by_eta_phi, by_phi2 = keep((by_phi, weights * by_eta_phi, by_phi2))
                 scores.append(jnp.sum(by_phi, axis=1))
-                by_eta_phi = keep(weights * by_eta_phi)
                 phi_phi = weights * jnp.sum(by_phi2, axis=2)
                 in_phi = by_eta_phi, jnp.sum(by_eta_phi[:, None] * moving.x, axis=2), phi_phi
             # Apart from the arithmetic, joining is a plain copy.
