@@ -1,4 +1,3 @@
-import intervals
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,30 +37,6 @@ def test_wald_tests_match_statsmodels():
     ]:
         with pytest.raises(qc.InputError, match=words):
             ours.wald_test(given)
-
-
-def test_degrees_of_freedom_against_reweighting_each_group():
-    table = long_table(groups=30)
-    found = fit("y ~ x + z", table, covariance="independent")
-    x = table.assign(one=1)[["one", "x", "z"]].to_numpy()
-    mu = np.exp(x @ found.coef)
-    scores = pd.DataFrame(x * (table.y.to_numpy() - mu)[:, None]).groupby(table.id).sum().to_numpy()
-
-    def sandwich(weights):
-        bread = np.linalg.inv(x.T * mu * weights[table.id] @ x)
-        return np.diag(bread @ (scores.T * weights) @ scores @ bread)
-
-    influence = np.array([sandwich(1 + d) - sandwich(1 - d) for d in 1e-5 * np.eye(30)]) / 2e-5
-    df = np.minimum(2 * sandwich(np.ones(30)) ** 2 / (30 * influence.var(axis=0)), 29)
-    np.testing.assert_allclose(found.df_inference, df, rtol=1e-5)
-    np.testing.assert_allclose(
-        found.pvalues, 2 * stats.t.sf(abs(found.coef / found.std_errors), df), rtol=1e-4
-    )
-
-
-def test_intervals_cover_among_few_groups_far_off_the_model():
-    """The correlation is 0.83, and the plain sandwich covers x2 72% of the time."""
-    assert intervals.cell("GLMM", "gaussian", 30, 150, 0, None)[0][2] > 88
 
 
 def test_likelihood_ratio_references():

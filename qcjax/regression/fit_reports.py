@@ -247,7 +247,7 @@ class Results(abc.ABC):
             *self._fitted.recipe.notes,
             *response_notes(self._fitted.recipe, self._family_name),
         ]
-        notes += general_notes(record, self._fitted.recipe.labels, self._freedom)
+        notes += general_notes(record, self._fitted.recipe, self._freedom)
         return Summary(
             title=f"{title}: {self.formula}",
             facts=facts,

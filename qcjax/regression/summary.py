@@ -12,6 +12,7 @@ from qcjax.design.categories import order_text
 from qcjax.design.sample import Recipe
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import Record
+from qcjax.estimation.standard_errors import Estimates
 from qcjax.tables.printing import figure, html_table, wrapped
 
 _VANISHED = {"cov": "Gamma", "random": "an SD"}
@@ -60,10 +61,20 @@ def response_notes(recipe: Recipe, family: str) -> list[str]:
     return notes
 
 
-def general_notes(
-    record: Record, labels: dict[str, tuple[str, str]], freedom: np.ndarray
-) -> list[str]:
-    estimates = record.estimates
+def _vague_effects(estimates: Estimates, freedom: np.ndarray, weighted: bool) -> list[str]:
+    errors = np.sqrt(np.diag(estimates.covariances["robust"]))
+    effects, sds = (np.char.startswith(estimates.names, word) for word in ("random.", "random.sd["))
+    if (sds & (errors > estimates.values)).any():
+        note = "An SD is within one standard error of 0, so its interval is very wide."
+    elif (effects & (freedom < 4)).any():
+        note = "A few groups decide the random effects' errors, so their intervals are very wide."
+    else:
+        return []
+    return [note + " profile_intervals() gives the model's own." * (not weighted)]
+
+
+def general_notes(record: Record, recipe: Recipe, freedom: np.ndarray) -> list[str]:
+    estimates, labels = record.estimates, recipe.labels
     notes = [
         f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
     ]
@@ -90,14 +101,7 @@ def general_notes(
                 "With so large a Gamma and few groups the plain sandwich can be far too small, so "
                 "it was raised to that of the independence fit wherever it fell short."
             )
-        if any(
-            n.startswith("random.") and df < 4
-            for n, df in zip(estimates.names, freedom, strict=True)
-        ):
-            notes.append(
-                "A few groups decide the random effects' errors, so their intervals are very wide. "
-                "profile_intervals() gives the model's own."
-            )
+        notes += _vague_effects(estimates, freedom, recipe.roles.weights is not None)
         freedom = freedom[: record.n_coefficients or 1]
         span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
         notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")
