@@ -67,6 +67,11 @@ def test_text(form, tmp_path):
     assert_clean(read(tmp_path, FORMS[form]))
 
 
+def test_a_quoted_comma_in_a_header_is_no_separator(tmp_path):
+    table = read(tmp_path, 'id "x (mg, dl)" y\na 1.5 1\nb -2.25 2\n')
+    assert table.to_dict("list") == {"id": ["a", "b"], "x (mg, dl)": [1.5, -2.25], "y": [1, 2]}
+
+
 def test_code_pages(tmp_path):
     with pytest.warns(qc.InputWarning, match="cp1252.*'âge'"):
         assert_clean(read(tmp_path, CSV.encode("cp1252")))

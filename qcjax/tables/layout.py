@@ -80,16 +80,22 @@ def _find_header(rows: list[list[str]]) -> Header | None:
     return Header(*best[1:], sum(len(row) == width for row in below) / max(len(below), 1))
 
 
+def _has_bare_mark(text: str, line: int) -> bool:
+    """Whether that line has a comma or a semicolon outside quotes."""
+    words = next(itertools.islice(io.StringIO(text, newline=None), line - 1, None))
+    return bool(re.search("[,;]", re.sub(r'"[^"]*"', "", words)))
+
+
 def _separator(text: str, path: Path) -> str:
     sample, options = text[: text.find("\n", 200_000) + 1 or None], []
     for rank, separator in enumerate(_SEPARATORS):
         if separator not in sample and not (separator == " " and "\t" in sample):
             continue
-        rows = itertools.islice(_filled(_split(sample, separator, path)), _LOOK_AHEAD)
+        rows = list(itertools.islice(_filled(_split(sample, separator, path)), _LOOK_AHEAD))
         header = _find_header([cells for _, cells in rows])
         if header is None or len(header.names) < 2:
             continue
-        if separator != " " or not re.search("[,;]", "".join(header.names)):
+        if separator != " " or not _has_bare_mark(sample, rows[header.place][0]):
             options.append((header.agreement < 0.9, separator == " " and header.place > 0, rank))
     if not options:
         return next((mark for mark in _SEPARATORS if mark in sample.partition("\n")[0]), "\t")
