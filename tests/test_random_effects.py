@@ -197,6 +197,22 @@ def test_with_an_sd_of_0_it_is_the_fit_without_effects():
     np.testing.assert_allclose(mixed.std_errors[:2], plain.std_errors, rtol=1e-5)
     lower, upper = mixed.profile_intervals("random.sd[Intercept]").iloc[0]
     assert lower == 0 < upper < 0.2
+    assert mixed.check(seed=0).table["implied"].filter(like="correlation").eq(0).all()
+
+
+def test_means_near_the_pole_of_the_inverse_link_come_with_a_warning():
+    table, rng = long_table(), np.random.default_rng(0)
+    eta = 6 + table.x.clip(-2, 2) / 2 + rng.normal(0, 0.6, table.id.max() + 1)[table.id]
+    table["y"] = rng.gamma(20, 1 / (20 * eta))
+    fit = qc.fit("y ~ x + (1 | id)", table, family="gamma", link="inverse")
+    (a, b, sd), v = fit.params.iloc[:3], np.linspace(-6, 6, 601)
+    expected = np.average(1 / (a + sd * v), weights=stats.norm.pdf(v))
+    np.testing.assert_allclose(fit.predict(table.assign(x=0)), expected, rtol=1e-5)
+    near = table.assign(x=table.x + (3 * sd - a) / b).query("x > (2 * @sd - @a) / @b")
+    assert (fit.predict(near, kind="base_mean") > 0).all()
+    for work in (fit.predict, lambda rows: fit.marginal_effects(data=rows)):
+        with pytest.warns(qc.FitWarning, match="inverse link's mean is infinite"):
+            work(near)
 
 
 def test_a_correlation_of_1_is_a_boundary():

@@ -14,13 +14,16 @@ from qcjax.covariance.markov import Markov
 from qcjax.design.reading import Needs, read_again
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.distribution.mixtures import Mixture
-from qcjax.errors import InputError, InputWarning
+from qcjax.errors import FitWarning, InputError, InputWarning
 from qcjax.estimation.linear_terms import Layout, layout_of
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.quadrature import MOST_NODES, loadings_of
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
+
+# In SDs of the effects. The outermost of nine nodes lies at 4.5.
+_CLEAR_OF_POLE = 5
 
 
 def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
@@ -73,6 +76,22 @@ class Fitted:
         # On the orthonormal basis, few rows have a covariate beyond 2.
         variance = np.sum(effects.entries**2) * (1 if len(effects.names) == 1 else 2)
         return self.with_nodes(int(10 + 3 * variance))
+
+    def warn_of_pole(self, sample: Sample) -> None:
+        """The mean of 1 / eta does not exist. Its average over nodes is sound only far from 0."""
+        model = self.model
+        if model.random is None or model.family.link != "inverse":
+            return
+        rows = cast(LongSample, self.folded(sample)[1])
+        spread = np.linalg.norm(model.effects_at(self.x).factor.T @ rows.effects, axis=0)
+        if (near := np.abs(rows.basis[0]) < _CLEAR_OF_POLE * spread).any():
+            message = (
+                f"In {near.sum()} of {near.size} rows the random effects can take the linear "
+                "predictor to 0, where the inverse link's mean is infinite. Their predicted means, "
+                "marginal effects and implied moments are unreliable, though the estimates are "
+                "not affected. Fit with link='log' for those."
+            )
+            warnings.warn(message, FitWarning, stacklevel=5)
 
     def read(self, data: Any, needs: Needs, **roles: Any) -> Sample:
         return read_again(data, self.recipe, self.model.family, self.source, needs, **roles)

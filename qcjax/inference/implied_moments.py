@@ -55,6 +55,7 @@ def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
 
 
 def implied(fitted: Fitted, sample: Sample, every: int = 1) -> Implied:
+    fitted.warn_of_pole(sample)
     if plain := plain_moments(fitted, sample):
         zeros = np.zeros_like(plain.mean)
         return Implied(plain.mean, plain.variance, zeros, zeros + 1, plain.neighbours())

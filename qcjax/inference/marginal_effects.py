@@ -83,6 +83,7 @@ def marginal_effects(
     fitted: Fitted, sample: Sample, variables: Sequence[str] | None
 ) -> pd.DataFrame:
     """Columns response, variable, contrast, estimate and std_error."""
+    fitted.warn_of_pole(sample)
     fitted = fitted.for_averages()
     # The grids of the Markov form's moments move in jumps, which a longer step averages out.
     share = 1e-5 if isinstance(fitted.source, Markov) else 1e-7

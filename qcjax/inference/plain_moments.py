@@ -64,8 +64,10 @@ def plain_moments(fitted: Fitted, sample: Sample) -> PlainMoments | None:
                 fine = _by_group(np.logical_and, inside, sample)[:, sample.group_numbers()]
                 eta, weights = np.where(fine, eta, centre), fine * weights
         weights = weights / weights.sum(axis=0)
-        mu, spread = np.asarray(family.mean(eta)), np.asarray(family.variance_at(eta))
-        mean = np.sum(weights * mu, axis=0)
-        gaps = np.sqrt(weights) * (mu - mean)
+        # About the centre, so that an SD of 0 gives correlations of exactly 0.
+        base, spread = np.asarray(family.mean(centre)), np.asarray(family.variance_at(eta))
+        gaps = np.asarray(family.mean(eta)) - base
+        shift = np.sum(weights * gaps, axis=0)
+        gaps = np.sqrt(weights) * (gaps - shift)
         variance = np.sum(gaps**2 + weights * spread, axis=0)
-        return PlainMoments(sample, mean, variance, gaps / np.sqrt(variance))
+        return PlainMoments(sample, base[0] + shift, variance, gaps / np.sqrt(variance))

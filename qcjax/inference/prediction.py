@@ -152,6 +152,8 @@ def predict(
         isinstance(m, ZeroInflated) for m in members_of(fitted.model.family)
     ):
         raise InputError("kind='zero' needs a fit with excess zeros. Fit it with zero='~ 1'.")
+    if kind == "mean":
+        fitted.warn_of_pole(sample)
     fitted = fitted.for_averages()
     if critical is None:
         columns = {kind: fitted.cells(_values, sample, kind, size)}
@@ -202,6 +204,7 @@ def conditional(fitted: Fitted, sample: Sample, quantiles: Sequence[float]) -> d
     if not np.all((levels > 0) & (levels < 1)):
         raise InputError(f"quantiles are {quantiles}. Give numbers strictly between 0 and 1.")
     fitted.check_admits(sample)
+    fitted.warn_of_pole(sample)
     names = ["mean", "std_dev", *(f"q{level:g}" for level in levels)]
     return dict(zip(names, fitted.cells(_conditional, sample, levels), strict=True))
 

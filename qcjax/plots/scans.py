@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from scipy import special
 
+from qcjax.errors import counted
 from qcjax.plots.style import ALARM, DARK, GUIDE, LIGHT, Picture, label, literal
 
 _MOST_LABELS = 75
@@ -108,7 +109,7 @@ def manhattan(
     )
     some = f", the strongest {_MOST_LABELS} labelled" if len(leads) > _MOST_LABELS else ""
     figure.suptitle(
-        f"{count or ys.size:,} variants tested; {len(leads)} lead variants at "
+        f"{count or ys.size:,} variants tested; {counted(len(leads), 'lead variant')} at "
         f"p < {threshold:g}{some}",
         fontsize=11,
     )

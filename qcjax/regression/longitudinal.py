@@ -83,8 +83,9 @@ class Fit(Methods):
         ]
         named = [("Time", roles.time), ("Offset", *roles.offsets), ("Trials", *roles.trials)]
         facts += [(role, str(column)) for role, column in named if column is not None]
-        if model.rule is not None:
-            facts.append(("Quadrature", f"{model.rule.count} adaptive nodes"))
+        if model.rule is not None and model.random is not None:
+            each = " each" * (len(model.random.names) > 1)
+            facts.append(("Quadrature", f"{model.rule.count} adaptive nodes{each}"))
         dependent = model.covariance.domains() or model.random is not None
         mean, lowest, highest = self._correlation if dependent else (0, 0, 0)
         spread = f" on average ({lowest:.3f} to {highest:.3f})" if highest - lowest > 5e-4 else ""

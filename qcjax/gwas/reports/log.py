@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 
-from qcjax.errors import FitWarning, printable
+from qcjax.errors import FitWarning, counted, printable
 from qcjax.gwas.reports.overview import Overview
 
 _INFLATED, _GENOME = 1.2, 1_000
@@ -36,10 +36,8 @@ def log_findings(overview: Overview, related: bool, log: Log) -> None:
         f"Notes: {notes or 'none'}."
     )
     log(f"Genomic inflation factor (lambda): {inflation:.3f}")
-    log(
-        f"{overview.hits} variants have p < {overview.threshold:g}, with {len(overview.leads)} "
-        "lead variants."
-    )
+    hits = "1 variant has" if overview.hits == 1 else f"{overview.hits} variants have"
+    log(f"{hits} p < {overview.threshold:g}, with {counted(len(overview.leads), 'lead variant')}.")
     log(
         "Effects are per effect allele: BETA on the link scale of each trait's base mean, and "
         "GLM_BETA on that of its own GLM. "
