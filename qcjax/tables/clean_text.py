@@ -16,6 +16,13 @@ from qcjax.tables.values import MISSING, as_numbers, other_type
 _compute: Any = pyarrow.compute
 
 
+def arrow_file(content: bytes) -> Any:
+    """A copy that Arrow owns. Its threads can hang at exit if they must free Python's memory."""
+    copy = pa.allocate_buffer(len(content))
+    memoryview(copy).cast("B")[:] = content
+    return pa.BufferReader(copy)
+
+
 def _could_be_codes(chunk: Any) -> bool:
     """Whether a cell begins like 007, 0x1 or +1, which Arrow and the careful reader read apart."""
     offsets = np.frombuffer(chunk.buffers()[1], np.int32)[chunk.offset :][: len(chunk) + 1]
@@ -68,7 +75,7 @@ def read_clean(
     """`names` are those in the first line, and `text` the columns to keep as text."""
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
+            arrow_file(content),
             parse_options=pyarrow.csv.ParseOptions(
                 delimiter=separator, newlines_in_values=b'"' in content
             ),

@@ -1,7 +1,6 @@
 """The one reader of users' tables."""
 
 import collections
-import io
 import os
 import re
 import unicodedata
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing, unknown
-from qcjax.tables.clean_text import read_clean
+from qcjax.tables.clean_text import arrow_file, read_clean
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.frames import EXACT_BELOW, cell_text, from_arrow, label_codes
 from qcjax.tables.layout import Cells, columns_of, plain_header, text_rows
@@ -28,12 +27,12 @@ _TOTAL = re.compile(r"(?i)(grand )?totals?:?")
 def _read_parquet(content: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
-    frame = pd.read_parquet(io.BytesIO(content))
+    frame = pd.read_parquet(arrow_file(content))
     frame = frame.reset_index(drop=not any(frame.index.names))
     for name, column in frame.items():
         # Integers that lack values come as floats, which would merge long IDs.
         if column.dtype == np.float64 and column.abs().max() >= EXACT_BELOW:
-            stored = parquet.read_table(io.BytesIO(content), columns=[str(name)])
+            stored = parquet.read_table(arrow_file(content), columns=[str(name)])
             frame[name] = from_arrow(stored.column(0)) if stored.num_columns else column
     return frame
 
