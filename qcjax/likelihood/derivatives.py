@@ -83,6 +83,9 @@ class Stages:
     """The two stages of the likelihood of a chunk, near one point."""
 
     def __init__(self, model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> None:
+        if chunk.seconds is not None:
+            # In newer releases of XLA, a loop that slices their stack is not vectorized.
+            chunk = chunk._replace(seconds=keep(jax.tree.map(tuple, chunk.seconds)))
         self.model, self.chunk = model, chunk
         beta, self.nuisance, self.dependence = model.split(x)
         self.eta = chunk.predictor(beta) if eta is None else eta
