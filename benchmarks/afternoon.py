@@ -60,16 +60,18 @@ def in_a_process(session, cache, *arguments):
     return float(c.process(sys.executable, "-uc", code, QCJAX_CACHE_DIR=cache)[2].split()[-1])
 
 
-def qcjax_times(arguments, repeats, apart):
-    with tempfile.TemporaryDirectory() as cache:
-        first = in_a_process(from_python, cache, *arguments)
+def qcjax_times(cases, repeats, apart):
+    """A row for each case's arguments. Their later processes take turns, since speed drifts."""
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [(f"{folder}/{k}", *arguments) for k, arguments in enumerate(cases)]
+        first = [in_a_process(from_python, *run) for run in runs]
         later = [
-            [in_a_process(each, cache, *arguments) for each in (from_python, from_the_command)]
+            [[in_a_process(each, *run) for run in runs] for each in (from_python, from_the_command)]
             for _ in range(repeats)
         ]
-        words = commands(*arguments) if apart else []
-        whole = sum(c.process(c.QCJAX, *each, QCJAX_CACHE_DIR=cache)[0] for each in words)
-    return first, *np.median(later, axis=0), whole
+        words = commands(*cases[0]) if apart else []
+        whole = sum(c.process(c.QCJAX, *each, QCJAX_CACHE_DIR=runs[0][0])[0] for each in words)
+    return np.column_stack([first, *np.median(later, axis=0), [whole, 0][: len(runs)]])
 
 
 def glmmtmb(names, folder):
@@ -91,13 +93,11 @@ def report(names, folder, args):
     whens = ["empty cache", "later process", "later, by the command"]
     models = [("the paper's", "", 1), ("(1 \\| id)", "1", 1.5)][: 2 - args.quick]
     for model, random, limit in models:
-        times = []
-        for check in (False, True)[: 2 - args.quick]:
-            arguments = names, random, check, args.device, folder
-            times.append(qcjax_times(arguments, 1 if args.quick else 3, args.apart and not check))
-            rows.append(
-                [model + ", with check()" * check, *(f"{t:.3g}" * bool(t) for t in times[-1])]
-            )
+        checks = (False, True)[: 2 - args.quick]
+        cases = [(names, random, check, args.device, folder) for check in checks]
+        times = qcjax_times(cases, 1 if args.quick else 3, args.apart)
+        for check, own in zip(checks, times, strict=True):
+            rows.append([model + ", with check()" * check, *(f"{t:.3g}" * bool(t) for t in own)])
         # The machine's speed drifts, so the peer runs both before and after.
         peer_times.append(peer_times[0] if args.quick else glmmtmb(names, folder))
         peer = np.mean(peer_times[-2:])

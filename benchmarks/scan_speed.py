@@ -234,5 +234,5 @@ if __name__ == "__main__":
         targets += null_and_refit(table, 2 * repeats + 1, args.device) + formats(
             folder, count, scan, repeats
         )
-        special_cases(folder, table, count // 16, repeats, args.device)
+        special_cases(folder, table, count // 16, 4 * repeats - 3, args.device)
         c.print_targets(targets + memory(folder, count) + workers(count, scan))
