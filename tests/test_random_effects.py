@@ -175,7 +175,8 @@ def test_predictions_of_counts_are_the_integrated_ones():
 
 def test_check_bootstraps_and_saving(tmp_path):
     table, fit = counts()
-    assert not fit.check().flagged and len(fit.plot().axes) == 4
+    assert not fit.check().flagged and len(axes := fit.plot().axes) == 4
+    assert axes[-1].get_legend_handles_labels()[1] == ["implied", "observed"]
     for kind in ("cluster", "parametric"):
         found = fit.bootstrap(60, kind)
         np.testing.assert_allclose(found.std_errors, fit.std_errors, rtol=0.3)

@@ -31,8 +31,9 @@ def _quantiles(axes: Any, scores: pd.Series, title: str) -> None:
 
 
 def _correlations(axes: Any, table: pd.DataFrame) -> None:
-    places = np.arange(len(table))
-    axes.barh(places, table["reach"].fillna(0), 0.5, color=GUIDE, alpha=0.25, label="within reach")
+    places, reach = np.arange(len(table)), table["reach"]
+    if reach.notna().any():
+        axes.barh(places, reach.fillna(0), 0.5, color=GUIDE, alpha=0.25, label="within reach")
     axes.plot(table["implied"], places, "D", color=LIGHT, markersize=9, label="implied")
     axes.plot(table["observed"], places, "o", color=DARK, label="observed")
     flagged = table["flagged"].to_numpy()
