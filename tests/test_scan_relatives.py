@@ -70,7 +70,9 @@ def test_against_generalized_least_squares(colony, found):
             g[own] @ inverse @ y / information,
             (y @ inverse @ y / y.size / information) ** 0.5,
         )
-        assert np.abs((table.BETA_a - beta) / se).max() < 0.25
+        # The scan solves no system for each variant. The largest of 200 errors is 3 typical ones.
+        errors = np.abs(table.BETA_a - beta) / se
+        assert np.mean(errors**2) ** 0.5 < 0.1 and errors.max() < 0.3
         np.testing.assert_allclose(table.SE_a, se, rtol=0.08)
         np.testing.assert_allclose(table.CHISQ**0.5, np.abs(beta / se), rtol=0.08, atol=0.25)
     ssf = pd.read_csv(colony.folder / "first.a.ssf.tsv", sep="\t")
