@@ -14,6 +14,8 @@ import pyarrow.csv
 from qcjax.tables.values import MISSING, as_numbers, other_type
 
 _compute: Any = pyarrow.compute
+# Below this many bytes, starting threads costs more than they save.
+_WORTH_THREADS = 2**20
 
 
 def arrow_file(content: bytes) -> Any:
@@ -73,9 +75,11 @@ def read_clean(
     missing: Collection[str],
 ) -> pd.DataFrame | None:
     """`names` are those in the first line, and `text` the columns to keep as text."""
+    threaded = len(content) >= _WORTH_THREADS
     try:
         table = pyarrow.csv.read_csv(
             arrow_file(content),
+            read_options=pyarrow.csv.ReadOptions(use_threads=threaded),
             parse_options=pyarrow.csv.ParseOptions(
                 delimiter=separator, newlines_in_values=b'"' in content
             ),
@@ -95,7 +99,7 @@ def read_clean(
         return _text(table[name], name in text) if found is None else found
 
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        columns = dict(zip(names, pool.map(typed, names), strict=True))
+        columns = dict(zip(names, (pool.map if threaded else map)(typed, names), strict=True))
     if any(column is None for column in columns.values()):
         return None
     frame = pd.DataFrame(columns, copy=False)

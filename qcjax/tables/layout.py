@@ -54,7 +54,7 @@ def _has_number(rows: list[list[str]]) -> bool:
 def _find_header(rows: list[list[str]]) -> Header | None:
     """The fullest row of words above the first row with a number."""
     width = collections.Counter(map(len, rows[1:][::-1] or rows)).most_common(1)[0][0]
-    used = max(sum(bool(cell.strip()) for cell in row) for row in rows)
+    used = max(sum(map(bool, map(str.strip, row))) for row in rows)
     best: tuple[int, int, list[str]] | None = None
     for place, row in enumerate(rows[:50]):
         cells = [cell.strip() for cell in row]
