@@ -112,10 +112,14 @@ class Results(abc.ABC):
         return self._series(self._freedom, "df")
 
     @property
+    def _statistics(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self._record.estimates.values / self.std_errors.to_numpy()
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0."""
-        statistic = np.abs((self.params / self.std_errors).to_numpy())
-        return self._series(2 * special.stdtr(self._freedom, -statistic), "p_value")
+        return self._series(2 * special.stdtr(self._freedom, -np.abs(self._statistics)), "p_value")
 
     @property
     def loglik(self) -> float:
@@ -207,19 +211,32 @@ class Results(abc.ABC):
 
         They stay in range: those of positive parameters are made on the log scale.
         """
+        names = _index(tuple(self._record.estimates.names)).view()
+        return pd.DataFrame(self._ends(alpha).T, names, ["lower", "upper"])
+
+    def _ends(self, alpha: float) -> np.ndarray:
         estimates = self._record.estimates
         (lowest, highest), values = estimates.ranges, estimates.values
         reach = np.outer([-1, 1], self._critical(alpha, self._freedom) * self.std_errors.to_numpy())
         with np.errstate(all="ignore"):
             positive = (lowest == 0) & (highest == np.inf)
             ends = np.where(positive, values * np.exp(reach / values), values + reach)
-        return pd.DataFrame(np.clip(ends, lowest, highest).T, estimates.names, ["lower", "upper"])
+        return np.clip(ends, lowest, highest)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter: term, estimate, std_error, statistic, p_value, lower, upper."""
-        statistic = (self.params / self.std_errors).rename("statistic")
-        columns = [self.params, self.std_errors, statistic, self.pvalues, self.conf_int(alpha)]
-        return pd.concat(columns, axis=1).rename_axis("term").reset_index()
+        estimates, (lower, upper) = self.params, self._ends(alpha)
+        return pd.DataFrame(
+            {
+                "term": estimates.index,
+                "estimate": estimates.to_numpy(),
+                "std_error": self.std_errors.to_numpy(),
+                "statistic": self._statistics,
+                "p_value": self.pvalues.to_numpy(),
+                "lower": lower,
+                "upper": upper,
+            }
+        )
 
     @abc.abstractmethod
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:

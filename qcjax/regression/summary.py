@@ -18,16 +18,17 @@ from qcjax.tables.printing import figure, html_table, wrapped
 _VANISHED = {"cov": "Gamma", "random": "an SD"}
 
 
-def _boundary_notes(values: pd.Series) -> list[str]:
-    if values.empty:
+def _boundary_notes(estimates: Estimates) -> list[str]:
+    named = dict(zip(estimates.names, estimates.values, strict=True))
+    if not (values := {name: named[name] for name in estimates.at_boundary}):
         return []
     parts = [
-        f"{name} (undefined while {_VANISHED.get(str(name).split('.')[0], 'the excess')} is 0)"
+        f"{name} (undefined while {_VANISHED.get(name.split('.')[0], 'the excess')} is 0)"
         if math.isnan(value)
         else f"{name} = {value:.4g}"
         for name, value in values.items()
     ]
-    if sum(str(name).startswith("cov.gamma[") for name in values.index) > 1:
+    if sum(name.startswith("cov.gamma[") for name in values) > 1:
         parts = [
             "Gamma, which is singular or infinite",
             *(p for p in parts if "cov.gamma[" not in p),
@@ -36,7 +37,7 @@ def _boundary_notes(values: pd.Series) -> list[str]:
         f"At the boundary: {', '.join(parts)}. No Wald interval applies there, and the other "
         "standard errors take these values as fixed."
     ]
-    if any(str(name).startswith("cov.") and math.isinf(value) for name, value in values.items()):
+    if any(name.startswith("cov.") and math.isinf(value) for name, value in values.items()):
         notes.append(
             "Infinite Gamma is a proper density, but the most dependence and overdispersion "
             "that the model can express. The data may hold more."
@@ -85,9 +86,7 @@ def general_notes(record: Record, recipe: Recipe, freedom: np.ndarray) -> list[s
             "Coefficients act on the base mean, from which E[Y] differs as Gamma grows. "
             "The cov. parameters describe Gamma, not the responses' covariance."
         )
-    notes += _boundary_notes(
-        pd.Series(estimates.values, estimates.names)[list(estimates.at_boundary)]
-    )
+    notes += _boundary_notes(estimates)
     if shape := [f"{name} = {v:.3g}" for name, v in estimates.shape.items() if math.isfinite(v)]:
         notes.append(f"Shape of Gamma: {', '.join(shape)}.")
     if record.maxima > 1:
