@@ -11,12 +11,13 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: The cells in each chunk of a small table, before its groups are rounded up to whole vectors.
 SMALL_CHUNK = 1_024
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS = {
     # XLA's older emitters compile these kernels in about half the time, and run them faster.
     "xla_cpu_use_fusion_emitters": False,
     # Cores take whole chunks. Splitting each small operation costs more in wake-ups than it saves.
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    _LIBRARY: "",
     # Each part that is compiled by itself has a cost of its own, also when it is loaded.
     "xla_cpu_parallel_codegen_split_count": 4,
     # The second pass unfuses sums, and the third drops the barriers that steer fusion.
@@ -53,7 +54,7 @@ def _accepted() -> dict[str, Any]:
     if _takes(wanted):
         return wanted
     # Releases without the older emitters multiply matrices at half the speed, unless YNN does it.
-    wanted["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    wanted[_LIBRARY] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return {name: value for name, value in wanted.items() if _takes({name: value})}
 
 
@@ -64,6 +65,9 @@ def compiler_options(
         return {}
     options = dict(_accepted())
     small = all(map(is_small, shapes))
+    if small and _LIBRARY in options:
+        # Small products gain nothing from YNN, and take longer to compile with it.
+        options[_LIBRARY] = ""
     # The full level unrolls narrow chunks for seconds, and gains a tenth.
     if (
         options.pop(_LEVEL, None)
