@@ -1,6 +1,8 @@
 """What the benchmarks share: simulated tables, timing, and the report."""
 
 import argparse
+import compileall
+import importlib.util
 import multiprocessing
 import os
 import platform
@@ -86,6 +88,8 @@ def race(works, repeats, settle=0.2):
 
 def process(*words, cores=None, **environment):
     """The seconds and the peak gigabytes of a whole command, and what it printed."""
+    # As pip does on installing. A checkout that may not write bytecode parses itself at each start.
+    compileall.compile_dir(Path(importlib.util.find_spec("qcjax").origin).parent, quiet=2)
     with tempfile.TemporaryFile("w+") as output:
         pin = cores and (lambda: os.sched_setaffinity(0, cores))
         command = [sys.executable, "-S", "-c", _WATCH, *map(str, words)]
