@@ -90,9 +90,9 @@ def _refits(
             )
             data = [chunk._replace(y=y) for chunk, y in zip(chunks, ys, strict=True)]
         point, found, converged = best_of(model, data, candidates, bounds, MAX_EVALUATIONS)
-        p = model.n_coefficients
-        information = restricted(-found.hessian[:p, :p], (bounds.lower < bounds.upper)[:p])
-        return point, converged & ~drained(-information, jnp.trace(information))
+        free = (bounds.lower < bounds.upper)[: model.n_coefficients]
+        information = restricted(model.coefficient_information(found.hessian), free)
+        return point, converged & ~drained(information, jnp.trace(information))
 
     return jax.lax.map(one, draws, batch_size=together or None)
 

@@ -22,6 +22,7 @@ from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.families.base import Family
+from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import Design
 from qcjax.likelihood.quadrature import Rule
 from qcjax.likelihood.ranks import check_shared
@@ -125,6 +126,15 @@ class Model:
 
     def zero_places(self) -> list[np.ndarray]:
         return [self.family_index + np.arange(*run) for run in self.zeros or ()]
+
+    def coefficient_information(self, hessian: AnyArray) -> AnyArray:
+        """With the gaps of ordinal cuts profiled out, since they can run off with a coefficient."""
+        members, p = members_of(self.family), self.n_coefficients
+        marks = [member.name == "ordinal" for member in members for _ in member.domains()]
+        if not (gaps := self.family_index + np.flatnonzero(marks)).size:
+            return -hessian[:p, :p]
+        cross, own = hessian[gaps, :p], hessian[np.ix_(gaps, gaps)]
+        return cross.T @ namespace(hessian).linalg.lstsq(own, cross, None)[0] - hessian[:p, :p]
 
     def without_excess(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
         x = x.copy()

@@ -129,7 +129,7 @@ def _search(
     rows, p = jnp.sum(chunk.slots.mask), beta.size
     size = jnp.trace(-derivatives(model, x, chunk).totals.hessian[:p, :p])
     x, glm, _ = climb(model, [chunk], x, held, decrement_threshold(rows, dtype), jnp.asarray(steps))
-    separated = drained(glm.hessian[:p, :p], size)
+    separated = drained(model.coefficient_information(glm.hessian), size)
     if model.indices("scale").size:
         b, c = derivatives(model, x, chunk).components
         model, x = starts.mm_start(model, x, b.T, c.T, groups)

@@ -75,17 +75,18 @@ class _Search:
         bounds: Bounds,
         sizes: np.ndarray,
         threshold: float,
-        slack: float,
+        model: Model,
     ) -> None:
         """`sizes` is the information in each coefficient at the start."""
         self.fun, self.bounds, self.sizes, self.threshold = fun, bounds, sizes, threshold
-        self.slack, self.drained = slack, max(1e-11, 100 * threshold)
+        self.model, self.slack, self.drained = model, model.slack, max(1e-11, 100 * threshold)
         self.found: list[Solution] = []
 
     def escapes(self, evaluation: Evaluation) -> np.ndarray:
         """Directions whose information has drained away since the start, as under separation."""
         p, scale = self.sizes.size, 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
-        information = -evaluation.hessian[:p, :p] * np.outer(scale, scale)
+        information = self.model.coefficient_information(np.nan_to_num(evaluation.hessian))
+        information = information * np.outer(scale, scale)
         free = (self.bounds.lower < self.bounds.upper)[:p]
         values, vectors = np.linalg.eigh(restricted(np.nan_to_num(information), free))
         return (vectors * scale[:, None]).T[np.abs(values) < self.drained]
@@ -162,7 +163,7 @@ class _Search:
 
 def _begin(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> _Search:
     sizes = np.abs(np.diag(objective(x).hessian)[: objective.model.n_coefficients])
-    return _Search(objective, bounds, sizes, threshold, objective.model.slack)
+    return _Search(objective, bounds, sizes, threshold, objective.model)
 
 
 def local_maximum(objective: Objective, x: np.ndarray, bounds: Bounds, threshold: float) -> Optimum:
@@ -188,7 +189,8 @@ def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
             value - pull @ gap**2 / 2, loglik, gradient - pull * gap, hessian - np.diag(pull), meat
         )
 
-    part = _Search(pulled, search.bounds._replace(lower=lower), sizes, 1e-7, search.slack)
+    part = _Search(pulled, search.bounds._replace(lower=lower), sizes, 1e-7, search.model)
+    part.slack = search.slack
     part.climb(anchor)
     return part
 

@@ -36,9 +36,9 @@ def climb(
     return Solution(jnp.where(state.converged, state.target, x), state.evaluation, state.converged)
 
 
-def drained(hessian: Array, size: Array) -> Array:
+def drained(information: Array, size: Array) -> Array:
     """Whether some direction has lost its information, as under separation."""
-    return jnp.abs(jnp.linalg.eigvalsh(-hessian)[0]) <= size * jnp.finfo(hessian.dtype).eps ** 0.7
+    return jnp.abs(jnp.linalg.eigvalsh(information)[0]) <= size * jnp.finfo(size.dtype).eps ** 0.7
 
 
 class Candidates(NamedTuple):
