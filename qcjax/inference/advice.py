@@ -14,6 +14,7 @@ from qcjax.families.zeros import base_of
 
 NEIGHBOURS, ALL_PAIRS = "correlation of neighbours", "correlation of all pairs"
 GIVEN, EFFECTS = " given the effects", "distribution of the effects"
+AS_IN_GEE = "covariance='independent' gives sandwich standard errors, as in GEE."
 _SMOOTH = (
     "The dependence is more than the Markov form gives. Look for a missing trend, or a random "
     "slope in time. A smooth series may need a latent AR(1), as in glmmTMB."
@@ -141,7 +142,7 @@ def verdict(table: pd.DataFrame, alpha: float, poisson: list[str], fitted: Fitte
     if fitted.recipe.roles.groups is None:
         if len(beyond):
             del kinds["correlation"]
-            messages.append("covariance='independent' gives sandwich standard errors, as in GEE.")
+            messages.append(AS_IN_GEE)
     else:
         model, weights = fitted.model, fitted.recipe.roles.weights
         if "correlation" in kinds and weights and not (model.kinds or model.random):

@@ -126,8 +126,10 @@ def _zeros(cells: pd.DataFrame, fitted: Fitted, sample: Sample) -> Iterator[Find
         own = cells[(cells["response"] == name) & cells["y"].notna()]
         seen, implied = (own["y"] == 0).to_numpy(), own["zero"].to_numpy()
         gaps = np.bincount(own["group"], seen - implied)
+        # A misfit swells the gaps' own spread, but no dependence gives more than this.
+        most = np.sum(np.bincount(own["group"], np.sqrt(np.abs(implied * (1 - implied)))) ** 2)
         # With a variance of at least 1, a single unlikely zero is no verdict.
-        p = _normal_test(gaps.sum(), max(gaps @ gaps, implied @ (1 - implied), 1))
+        p = _normal_test(gaps.sum(), max(min(gaps @ gaps, most), implied @ (1 - implied), 1))
         suffix = "" if len(members) == 1 else f" of {name}"
         yield Finding(f"zeros{suffix}", seen.mean(), implied.mean(), np.nan, p)
 
@@ -181,6 +183,28 @@ def out_of_reach(model: implications.Implied, fitted: Fitted, sample: LongSample
         advice.beyond_reach(advice.NEIGHBOURS, observed, reach),
         *advice.next_step(fitted, changes),
     ]
+
+
+def traits_out_of_reach(
+    model: implications.Implied, fitted: Fitted, sample: Sample, expected: np.ndarray
+) -> list[str]:
+    """The same for traits, among the three most alike pairs that miss their `expected` values."""
+    (mean, variance), names, misfits = model.response(), sample.recipe.responses, []
+    e = ((sample.y.ravel() - mean) / np.sqrt(variance)).reshape(sample.y.shape)
+    for j, k in itertools.combinations(range(len(names)), 2):
+        if (both := np.isfinite(e[j] + e[k])).sum() > 2:
+            a, b = (own / np.linalg.norm(own) for own in (e[j, both], e[k, both]))
+            observed, p = _ratio(a * b, (a * a + b * b) / 2, expected[j, k])
+            misfits += [(observed, j, k)] if p < 0.01 else []
+    notes = []
+    for observed, j, k in sorted(misfits, key=lambda found: -abs(found[0]))[:3]:
+        both = np.flatnonzero(np.isfinite(e[j] + e[k]))
+        pairs = j * e.shape[1] + both, k * e.shape[1] + both
+        reach = implications.reach(model, fitted, sample, pairs, 2, np.sign(observed) or 1)
+        if abs(observed) > abs(reach):
+            name = f"correlation of {names[j]} and {names[k]}"
+            notes.append(advice.beyond_reach(name, observed, reach))
+    return [*notes, advice.AS_IN_GEE] if notes else []
 
 
 def _cells(model: implications.Implied, sample: Sample, score: np.ndarray) -> pd.DataFrame:

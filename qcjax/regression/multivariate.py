@@ -21,6 +21,7 @@ from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed, members_of
+from qcjax.inference.checking import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.regression.fit_actions import Methods
 from qcjax.tables.frames import as_frame
@@ -51,7 +52,10 @@ class MultivariateFit(Methods):
     def _correlate(self, cells: Implied | None) -> np.ndarray:
         if cells is None or (sample := self._analysis.sample) is None:
             return np.where(np.eye(len(self.traits)), 1, np.nan)
-        return trait_correlation(cells, self._fitted, sample).to_numpy()
+        values = trait_correlation(cells, self._fitted, sample).to_numpy()
+        if self._fitted.model.covariance.domains():
+            self._derived["advice"] = traits_out_of_reach(cells, self._fitted, sample, values)
+        return values
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         members = members_of(self._fitted.model.family)
@@ -69,6 +73,7 @@ class MultivariateFit(Methods):
             f"{self.traits[j]} and {self.traits[k]} {self._correlation[j, k]:.3f}" for j, k in pairs
         )
         notes = [f"Implied correlation of the traits, given the covariates: {'; '.join(shown)}."]
+        notes += self._derived.get("advice", [])
         if any(self._record.lacking.get(name) for name in self.traits):
             notes.append("Subjects who lack some traits are kept: those are integrated out.")
         return "Multivariate quasi-copula fit", facts, notes
