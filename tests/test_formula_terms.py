@@ -153,8 +153,10 @@ def test_terms_within_groups_have_no_effect_and_say_what_they_see():
         assert list(fit(within).marginal_effects().contrast) == ["slope", "none"]
     with pytest.warns(qc.InputWarning, match="only the complete rows"):
         fit(within, TABLE.assign(y=TABLE.y[1:]))
+    with pytest.warns(qc.FitWarning, match="Fewer than four groups"):
+        rare = fit("I(x > x.groupby(arm).transform('mean') + 2.5)")
     with pytest.raises(qc.InputError, match="depends on the other rows"):
-        fit("I(x > x.groupby(arm).transform('mean') + 2.5)").predict(TABLE[:3])
+        rare.predict(TABLE[:3])
 
 
 def test_a_date_has_a_slope_per_day():

@@ -137,8 +137,10 @@ def test_parametric_bootstrap_matches_the_observed_information():
 
 def test_failed_replicates_are_counted():
     table = long_table().assign(z=lambda t: 1.0 * (t.id == 0))
+    with pytest.warns(qc.FitWarning, match="groups decide 'z'"):
+        thin = fit(table=table)
     with pytest.warns(qc.ConvergenceWarning, match="of 30 bootstrap"):
-        boot = fit(table=table).bootstrap(30)
+        boot = thin.bootstrap(30)
     assert 3 < boot.n_failed == 30 - len(boot.samples) < 20
 
 

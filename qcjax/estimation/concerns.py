@@ -61,6 +61,16 @@ def find_concerns(
     return found
 
 
+def thin_concerns(terms: list[str], weighted: bool) -> list[Concern]:
+    message = (
+        f"Fewer than four groups decide {listing(terms)}, so the sandwich standard error is likely "
+        "far too small there, and the p-value with it. Merge sparse levels, or look for outliers "
+        "in the covariate."
+    )
+    other = " If you trust the model, cov_type='model' avoids this." * (not weighted)
+    return [Concern(FitWarning, message + other)] if terms else []
+
+
 def zero_concerns(optimum: Optimum, covariance: np.ndarray) -> list[Concern]:
     """`covariance` is the model's own, of the solver's coordinates."""
     spreads = (covariance[np.ix_(places, places)] for places in optimum.model.zero_places())

@@ -1,6 +1,7 @@
 """The one fitting path, from a sample to its results."""
 
 import dataclasses
+import itertools
 import math
 import re
 from numbers import Real
@@ -21,7 +22,13 @@ from qcjax.design.reading import read_sample
 from qcjax.design.responses import shaped
 from qcjax.design.sample import LongSample, Part, Roles, Sample
 from qcjax.errors import FitWarning, InputError, unknown
-from qcjax.estimation.concerns import Concern, find_concerns, quadrature_concerns, zero_concerns
+from qcjax.estimation.concerns import (
+    Concern,
+    find_concerns,
+    quadrature_concerns,
+    thin_concerns,
+    zero_concerns,
+)
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
@@ -29,6 +36,7 @@ from qcjax.estimation.linear_terms import coefficient_names, layout_of, zero_run
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
 from qcjax.estimation.stepped_time import allow_negative_rho, on_the_calendar
+from qcjax.estimation.thin_terms import thin_terms
 from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
 from qcjax.likelihood.quadrature import check_nodes
@@ -191,6 +199,10 @@ def fit_sample(
     factor = small_sample_factor(groups, rows, terms)
     estimates, uncertainty = estimate(optimum, extent, layout, groups, factor)
     escaping = escaping_terms(optimum.escapes, parts, sample.recipe, names)
+    thin = []
+    if options.cov_type == "robust" and groups > terms and optimum.converged:
+        marked = itertools.compress(names, thin_terms(sample, parts, groups, team))
+        thin = [name for name in marked if name in layout.names]
     weights = [None if sample.weights is None else sample.weights[~np.isnan(y)] for y in sample.y]
     constant = team.total(sum(map(_log_constant, parts, weights)))
     loglik = unit * float(optimum.evaluation.loglik + constant)
@@ -219,6 +231,7 @@ def fit_sample(
             *zero_concerns(optimum, uncertainty["model"]),
             *quadrature_concerns(optimum, options.nodes),
             *find_concerns(optimum, estimates, escaping, groups, terms, options.cov_type),
+            *thin_concerns(thin, sample.weights is not None),
         ],
         processes=team.size,
         loglik_error=float(optimum.error),

@@ -118,7 +118,7 @@ class Results(abc.ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values against 0."""
+        """Two-sided Wald p-values against 0. For an SD or another scale, use `lr_test` instead."""
         return self._series(2 * special.stdtr(self._freedom, -np.abs(self._statistics)), "p_value")
 
     @property
@@ -264,13 +264,14 @@ class Results(abc.ABC):
             *self._fitted.recipe.notes,
             *response_notes(self._fitted.recipe, self._family_name),
         ]
-        notes += general_notes(record, self._fitted.recipe, self._freedom)
+        coefficients = len(self._fitted.layout.names)
+        notes += general_notes(record, self._fitted.recipe, self._freedom, coefficients)
         return Summary(
             title=f"{title}: {self.formula}",
             facts=facts,
             figures=figures,
             table=self.tidy(alpha),
-            n_coefficients=len(self._fitted.layout.names),
+            n_coefficients=coefficients,
             statistic="t" if self.cov_type == "robust" else "z",
             alpha=alpha,
             at_boundary=self.at_boundary,

@@ -74,7 +74,10 @@ def _vague_effects(estimates: Estimates, freedom: np.ndarray, weighted: bool) ->
     return [note + " profile_intervals() gives the model's own." * (not weighted)]
 
 
-def general_notes(record: Record, recipe: Recipe, freedom: np.ndarray) -> list[str]:
+def general_notes(
+    record: Record, recipe: Recipe, freedom: np.ndarray, coefficients: int
+) -> list[str]:
+    """`coefficients` counts the rows of the table's first block, with any for zeros and cuts."""
     estimates, labels = record.estimates, recipe.labels
     notes = [
         f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
@@ -101,7 +104,7 @@ def general_notes(record: Record, recipe: Recipe, freedom: np.ndarray) -> list[s
                 "it was raised to that of the independence fit wherever it fell short."
             )
         notes += _vague_effects(estimates, freedom, recipe.roles.weights is not None)
-        freedom = freedom[: record.n_coefficients or 1]
+        freedom = freedom[: coefficients or 1]
         span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
         notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")
         if freedom.min() < 4:
