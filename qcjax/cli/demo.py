@@ -49,8 +49,9 @@ def gwas(
     """Simulate some families with planted variants, write PLINK files, and scan them."""
     with plain_errors():
         mark = out / ".qcjax-demo"
-        names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.tsv"]
-        if not mark.exists() and (taken := [name for name in names if (out / name).exists()]):
+        names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.*"]
+        taken = [path.name for name in names for path in sorted(out.glob(name))]
+        if taken and not mark.exists():
             raise InputError(
                 f"{out / taken[0]} exists and is not the demo's. Choose another --out."
             )

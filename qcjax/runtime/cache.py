@@ -7,9 +7,9 @@ import contextlib
 import hashlib
 import os
 import pickle
+import re
 import secrets
 import threading
-from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,14 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from qcjax.runtime.meshes import no_mesh
-from qcjax.runtime.threads import cores, in_background
+from qcjax.runtime.threads import Task, cores
 
 MOST_BYTES = 2**28
 # How many entries are read ahead, and within how many seconds they must have followed.
 _AHEAD, _SOON = 2, 60
 _DIGEST = hashlib.sha256().digest_size
+# The name of an entry, or of one that a killed process left unfinished.
+_OUR_NAME = re.compile(r"[0-9a-f]{40}-[0-9a-f]{40}(\.[0-9a-f]{8})?")
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -66,7 +68,7 @@ class _ReadAhead:
 
     def __init__(self) -> None:
         self._lock, self._used = threading.Lock(), set()
-        self._coming: dict[Path, Future[Any]] = {}
+        self._coming: dict[Path, Task[Any]] = {}
 
     def _following(self, path: Path) -> list[Path]:
         # Only entries of this code, on this machine, are safe to load.
@@ -78,10 +80,10 @@ class _ReadAhead:
         with self._lock:
             self._used.add(path)
             own, earlier, self._coming = self._coming.pop(path, None), self._coming, {}
-            # A pool takes no work once the interpreter is closing.
+            # Another process may remove an entry, and the system may refuse a thread.
             with contextlib.suppress(OSError, RuntimeError):
                 for other in self._following(path) if cores() > 1 else ():
-                    self._coming[other] = earlier.get(other) or in_background(_read, other)
+                    self._coming[other] = earlier.get(other) or Task(_read, other)
         return (own and own.result()) or _read(path)
 
 
@@ -97,9 +99,11 @@ def load(folder: Path, key: str) -> Any:
 
 
 def _prune(folder: Path) -> None:
-    """Remove the entries that were used longest ago."""
+    """Remove the entries that were used longest ago. Other files neither go nor count."""
     entries = [
-        (entry.stat().st_mtime, entry.stat().st_size, entry.path) for entry in os.scandir(folder)
+        (entry.stat().st_mtime, entry.stat().st_size, entry.path)
+        for entry in os.scandir(folder)
+        if _OUR_NAME.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
     ]
     total = 0
     for _, size, path in sorted(entries, reverse=True):

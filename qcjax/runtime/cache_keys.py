@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import os
 import platform
 import sys
@@ -18,6 +19,8 @@ import numpy as np
 import scipy
 
 _PACKAGE = Path(__file__).parents[1]
+# Libraries whose code is traced too, but which most fits need not import.
+_ALSO_TRACED = ("jaxopt", "ml_dtypes", "opt_einsum")
 
 
 def _source() -> str | None:
@@ -38,6 +41,13 @@ def source_is_unchanged() -> bool:
     return _source() == _AS_IMPORTED
 
 
+def _installed_version(library: str) -> str | None:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
 @functools.cache
 def _machine() -> str:
     kinds, features = ("model name", "flags", "Features", "CPU part"), set()
@@ -46,6 +56,7 @@ def _machine() -> str:
     # Where the features are unknown, machines that share a home do not share kernels.
     processor = sorted(features) or [platform.processor(), platform.node()]
     versions = [each.__version__ for each in (jax, jaxlib.version, equinox, np, scipy)]
+    versions += map(_installed_version, _ALSO_TRACED)
     return repr([processor, platform.machine(), sys.platform, sys.version, versions])
 
 

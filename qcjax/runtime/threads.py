@@ -2,32 +2,58 @@
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import threadpoolctl
 
+from qcjax.runtime.quotas import cpu_quota
+
 Item = TypeVar("Item")
-
-
 Result = TypeVar("Result")
+
+_quota = functools.cache(cpu_quota)
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many threads can run at once, within the process's affinity and its CPU quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(count or 1, _quota()))
 
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    # Keyed by process, since threads do not survive a fork.
-    return ThreadPoolExecutor(thread_name_prefix="qcjax")
+    # Keyed by process, since threads do not survive a fork. The extra threads read kernels ahead.
+    return ThreadPoolExecutor(cores() + 2, "qcjax")
 
 
-def in_background(work: Callable[[Item], Result], item: Item) -> Future[Result]:
-    return _pool(os.getpid()).submit(work, item)
+class Task(Generic[Result]):
+    """Work that is offered to the shared pool, and whose result one caller takes.
+
+    This is the only way into the pool, and it never waits for a thread to come free: if no thread
+    has begun the work when the result is wanted, the caller does it. So a task may start further
+    tasks, or wait for one while it holds a lock that all the pool's threads want.
+    """
+
+    def __init__(self, work: Callable[[Item], Result], item: Item) -> None:
+        self._work = functools.partial(work, item)
+        self._future: Future[Result] | None
+        try:
+            self._future = _pool(os.getpid()).submit(self._work)
+        except RuntimeError:
+            # A pool takes no work once the interpreter is closing.
+            if threading.main_thread().is_alive():
+                raise
+            self._future = None
+
+    def result(self) -> Result:
+        if self._future is None or self._future.cancel():
+            return self._work()
+        return self._future.result()
 
 
 def in_parallel(
@@ -39,7 +65,7 @@ def in_parallel(
     shares = min(cores(), len(items))
     edges = [len(items) * share // shares for share in range(shares + 1)]
     runs = [items[start:stop] for start, stop in itertools.pairwise(edges)]
-    others = [in_background(work, run) for run in runs[1:]]
+    others = [Task(work, run) for run in runs[1:]]
     return work(runs[0]) + [result for other in others for result in other.result()]
 
 
