@@ -2,17 +2,18 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute
 
-from qcjax.errors import InputError
+from qcjax.errors import InputError, listing
 from qcjax.genotypes.chromosomes import Genome
+from qcjax.genotypes.logs import Logger, no_effect
+from qcjax.genotypes.variant_lists import listed_variants
+from qcjax.genotypes.variant_lists import with_ids as with_ids
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.reader import cell_text
 
@@ -38,15 +39,24 @@ def listed_ids(given: Any) -> list[str]:
     return [word for words in listed_words(given) for word in words]
 
 
-def with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
-    # pandas' own isin converts the list to Arrow one item at a time.
-    wanted, compute = pa.array(ids, pa.large_string()), cast(Any, pyarrow.compute)
-    return [t[np.array(compute.is_in(pa.array(t["ID"]), wanted), bool)] for t in tables]
-
-
-def _chromosomes(given: str | int | Iterable[Any], genome: Genome) -> set[str]:
+def _on_chromosomes(
+    tables: list[pd.DataFrame], given: str | int | Iterable[Any], genome: Genome, log: Logger
+) -> list[pd.DataFrame]:
     parts = map(str, given) if np.iterable(given) and not isinstance(given, str) else [str(given)]
-    return {code for part in ",".join(parts).split(",") for code in genome.span(part)}
+    spans = {part: genome.span(part) for part in ",".join(parts).split(",") if part.strip()}
+    wanted = set().union(*spans.values())
+    tables = [t[genome.codes(t["CHROM"]).isin(wanted)] for t in tables]
+    present = {genome.code(name) for t in tables for name in t["CHROM"].unique()}
+    if present and (absent := [part for part, codes in spans.items() if not codes & present]):
+        log.warn(f"In --chr, {listing(absent)} had no effect: the files have no variant there.")
+    return tables
+
+
+def _in_region(tables: list[pd.DataFrame], region: str, genome: Genome) -> list[pd.DataFrame]:
+    if not (match := re.fullmatch(r"(.+):(\d+)-(\d+)", region.replace(",", ""))):
+        raise InputError(f"Cannot read the region {region!r}. Write it like 6:25000000-35000000.")
+    code, ends = genome.code(match[1]), (int(match[2]), int(match[3]))
+    return [t[(genome.codes(t["CHROM"]) == code) & t["POS"].between(*ends)] for t in tables]
 
 
 def select_variants(
@@ -55,27 +65,31 @@ def select_variants(
     chromosomes: Any,
     region: str | None,
     genome: Genome,
-    log: Callable[[str], None],
+    log: Logger,
 ) -> list[pd.DataFrame]:
     if excluded := sum(int((t["POS"] < 0).sum()) for t in tables):
         log(f"Left out {excluded} variants with a negative position, PLINK's mark for excluded.")
         tables = [t[t["POS"] >= 0] for t in tables]
+    # Each option is judged against all the variants, so that it is not blamed for another's work.
+    choices = {}
     if extract is not None:
-        tables = with_ids(tables, listed_ids(extract))
+        choices["--extract"] = listed_variants(
+            tables, listed_ids(extract), "--extract", genome, log
+        )
     if chromosomes is not None:
-        codes = _chromosomes(chromosomes, genome)
-        tables = [t[genome.codes(t["CHROM"]).isin(codes)] for t in tables]
+        choices["--chr"] = _on_chromosomes(tables, chromosomes, genome, log)
     if region is not None:
-        if not (match := re.fullmatch(r"(.+):(\d+)-(\d+)", region.replace(",", ""))):
-            raise InputError(
-                f"Cannot read the region {region!r}. Write it like 6:25000000-35000000."
-            )
-        code, ends = genome.code(match[1]), (int(match[2]), int(match[3]))
-        tables = [t[(genome.codes(t["CHROM"]) == code) & t["POS"].between(*ends)] for t in tables]
+        choices["--region"] = _in_region(tables, region, genome)
+    total = sum(map(len, tables))
+    counts = {flag: sum(map(len, chosen)) for flag, chosen in choices.items()}
+    for flag, chosen in choices.items():
+        if counts[flag] == total:
+            log(no_effect(flag, f"it takes all {total} variants."))
+        tables = [t[t.index.isin(own.index)] for t, own in zip(tables, chosen, strict=True)]
     if not sum(map(len, tables)):
+        each = "".join(f" {flag} takes {count} of {total}." for flag, count in counts.items())
         raise InputError(
-            "No variant is left after --extract, --chr and --region. "
-            "Check them against the file's IDs and chromosomes."
+            f"No variant is left.{each} Check the options against the file's IDs and chromosomes."
             + (" If X, Y or MT has a number, give --autosomes." if genome.autosomes is None else "")
         )
     return tables

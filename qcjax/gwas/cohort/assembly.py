@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing
@@ -13,7 +14,7 @@ from qcjax.genotypes.reader import Reader, Source
 from qcjax.genotypes.sample_ids import IDS
 from qcjax.gwas.cohort.id_tables import id_table, with_names
 from qcjax.gwas.cohort.lookup import Named
-from qcjax.gwas.cohort.matching import match_samples
+from qcjax.gwas.cohort.matching import SUBJECT, match_samples
 from qcjax.gwas.cohort.phenotypes import Codes, chosen_covariates
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import is_numeric, select
@@ -73,6 +74,16 @@ class Cohort(NamedTuple):
     covariates: list[str]
     #: For each source, a reader of these subjects.
     readers: list[Reader]
+    #: The options that changed how the tables were read, by their names in `scan`.
+    applied: frozenset[str] = frozenset()
+
+    def with_rows(self, kept: pd.Series) -> "Cohort":
+        """Only the `kept` rows, and the subjects who still have one, numbered afresh."""
+        if kept.all():
+            return self
+        subjects, numbers = np.unique(self.table[SUBJECT][kept], return_inverse=True)
+        readers = [dataclasses.replace(r, columns=r.columns[subjects]) for r in self.readers]
+        return self._replace(table=self.table[kept].assign(**{SUBJECT: numbers}), readers=readers)
 
 
 def _used_columns(
@@ -135,4 +146,9 @@ def assemble(
             "such as years since the first visit."
         )
     pairs = zip(sources, columns, strict=True)
-    return Cohort(table, names, [dataclasses.replace(s.reader, columns=c) for s, c in pairs])
+    readers = [dataclasses.replace(source.reader, columns=own) for source, own in pairs]
+    applied = set(codes.applied)
+    if others is not None and any(name in others for name in (*names, *variables.extra)):
+        # A covariate table that has the time is matched visit by visit.
+        applied |= {"covar", "time"} if time in others else {"covar"}
+    return Cohort(table, names, readers, frozenset(applied))

@@ -2,12 +2,13 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from qcjax.errors import InputError
+from qcjax.errors import InputError, InputWarning
 from qcjax.genotypes.sample_ids import ID_SPELLINGS, IDS, id_text
 from qcjax.tables.frames import as_frame, select
 from qcjax.tables.reader import read_table
@@ -33,7 +34,9 @@ def _from_file(path: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
                 table = read_table(path, **{**options, "separator": "space"})
                 return table if "IID" in table.rename(columns=ID_SPELLINGS) else None
 
-    options: dict[str, Any] = {**reading, "text": list(ID_SPELLINGS)}
+    text = reading.get("text", ())
+    text = [text] if isinstance(text, str) else text
+    options: dict[str, Any] = {**reading, "text": [*ID_SPELLINGS, *text]}
     try:
         table = read_table(path, **options)
     except InputError:
@@ -41,6 +44,22 @@ def _from_file(path: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
             raise
     mixed = any(_run_together(str(name), column) for name, column in table.items())
     return again if mixed and (again := split_at_any_space()) is not None else table
+
+
+def changes_reading(path: Any, reading: Mapping[str, Any], option: str) -> bool:
+    """Whether the file would be read otherwise, or with a complaint, without one option."""
+    if not os.path.isfile(path):
+        # A pipe cannot be read again to find out.
+        return True
+    without = {name: value for name, value in reading.items() if name != option}
+    with warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always", InputWarning)
+        try:
+            table, before = _from_file(path, reading), len(complaints)
+            same = table.equals(_from_file(path, without))
+        except InputError:
+            return True
+    return not same or len(complaints) > 2 * before
 
 
 def id_table(given: Any, reading: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The traits and covariates to use, and their codes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,19 @@ from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli
 from qcjax.families.ordinal import Ordinal
 from qcjax.families.two_predictors import TwoPredictors
+from qcjax.genotypes.logs import Logger
 from qcjax.genotypes.sample_ids import IDS
 from qcjax.tables.frames import check_finite, is_numeric, row_name
+
+
+def _by_kind(words: list[str]) -> dict[str, list[str]]:
+    """The words that follow a trait's family, by what each gives."""
+    kinds: dict[str, list[str]] = {}
+    for word in words:
+        plain = "zero" if word == "zero" else "link"
+        kind = "trials" if word.isdecimal() else "levels" if "<" in word else plain
+        kinds.setdefault(kind, []).append(word)
+    return kinds
 
 
 def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
@@ -34,12 +45,19 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
                 f"Cannot read the trait {part!r}. Give each once, as in "
                 "bmi:gaussian,smoker:bernoulli."
             )
-        trials = next((int(word) for word in rest[1:] if word.isdecimal()), None)
-        levels = next((word.split("<") for word in rest[1:] if "<" in word), None)
-        words = [word for word in rest[1:] if not word.isdecimal() and "<" not in word]
-        link, zero = next((word for word in words if word != "zero"), None), "zero" in words
-        parsed[name] = make_family(rest[0], link, trials, "~ 1" if zero else None, levels)
+        first = {kind: words[0] for kind, words in _by_kind(rest[1:]).items()}
+        trials = int(first["trials"]) if "trials" in first else None
+        levels = first["levels"].split("<") if "levels" in first else None
+        zero = "~ 1" if "zero" in first else None
+        parsed[name] = make_family(rest[0], first.get("link"), trials, zero, levels)
     return parsed
+
+
+def ignored_words(traits: str | Mapping[str, str | Family]) -> list[str]:
+    """Those that `parse_traits` passes over, since an earlier word has settled the same thing."""
+    parts = [] if isinstance(traits, Mapping) else str(traits).split(",")
+    kinds = (_by_kind([word.strip() for word in part.split(":")[2:]]) for part in parts)
+    return [word for each in kinds for words in each.values() for word in words[1:]]
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
@@ -60,7 +78,9 @@ class Codes:
 
     minus_nine: str | None
     binary_coding: str | None
-    log: Callable[[str], None]
+    log: Logger
+    #: Gathers the options that changed how some column was read.
+    applied: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.minus_nine not in (None, "missing", "value"):
@@ -70,6 +90,8 @@ class Codes:
 
     def _without_minus_nine(self, column: pd.Series, possible: bool) -> pd.Series:
         marked = column.isin([-9] if is_numeric(column) else [-9, "-9"])
+        if possible and marked.any():
+            self.applied.add("minus_nine")
         if not marked.any() or (possible and self.minus_nine == "value"):
             return column
         if possible and self.minus_nine is None:
@@ -84,6 +106,9 @@ class Codes:
         found = set(column.dropna().unique())
         if column.dtype.kind not in "iuf":
             return column
+        self.applied.add("binary numbers")
+        if {0, 2} <= found:
+            self.applied.add("binary_coding")
         if (stray := column.notna() & ~column.isin([0, 1, 2])).any():
             first = int(np.argmax(stray))
             raise InputError(
@@ -142,12 +167,17 @@ class Codes:
             values = column.dropna().astype(float)
             check_finite(values.to_numpy(), values.index, f"The covariate {column.name!r}")
             return column.astype(float)
+        if is_numeric(column):
+            self.applied.add("categorical")
         # plink2 writes a missing category as NONE.
         column = column.mask(column.isin(["NONE"]))
         if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             remedy = f"If it is a factor, give --categorical {column.name}."
             for note in check_text(column.dropna(), remedy):
                 self.log(note)
+        elif pd.to_numeric(column.drop_duplicates().astype(object), errors="coerce").notna().any():
+            # Without --categorical, numbers among the labels would have been questioned.
+            self.applied.add("categorical")
         return column.astype("category")
 
 

@@ -1,15 +1,12 @@
 """Leaving out responses that cannot bear on any variant."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 
-import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.gwas.cohort.assembly import Cohort
-from qcjax.gwas.cohort.matching import SUBJECT
 
 
 def _decided(y: pd.Series, covariate: pd.Series, family: Family) -> pd.Series:
@@ -46,8 +43,4 @@ def without_decided_levels(
                 f"{listing(table[name][lost].unique())}, since the trait does not vary there."
             )
             table[trait], waiting = y.mask(lost), list(cohort.covariates)
-    if (kept := table[list(traits)].notna().any(axis=1)).all():
-        return cohort._replace(table=table)
-    subjects, numbers = np.unique(table[SUBJECT][kept], return_inverse=True)
-    readers = [dataclasses.replace(each, columns=each.columns[subjects]) for each in cohort.readers]
-    return cohort._replace(table=table[kept].assign(**{SUBJECT: numbers}), readers=readers)
+    return cohort._replace(table=table).with_rows(table[list(traits)].notna().any(axis=1))

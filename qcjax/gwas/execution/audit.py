@@ -1,0 +1,246 @@
+"""Telling the user of each option that had no effect.
+
+An option that cannot apply to this scan draws a warning, since the user expected something that
+did not happen. One that applied and found nothing to do, such as a filter that every variant
+passes, gets a plain line. Lists of samples and variants report their own unmatched entries.
+"""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import listing
+from qcjax.genotypes.chromosomes import HUMAN, Genome
+from qcjax.genotypes.logs import no_effect
+from qcjax.genotypes.reader import Source
+from qcjax.gwas.cohort.assembly import Cohort, Variables
+from qcjax.gwas.cohort.id_tables import changes_reading
+from qcjax.gwas.cohort.phenotypes import ignored_words
+from qcjax.gwas.reports.files import named
+from qcjax.gwas.reports.log import Log
+from qcjax.gwas.reports.overview import Overview
+from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.longitudinal import Fit
+from qcjax.regression.multivariate import MultivariateFit
+
+# The note that each filter gives to the variants that it skips, and the sign of a stricter value.
+_FILTERS = {
+    "min_mac": ("LOW_MAC", 1),
+    "min_carriers": ("FEW_CARRIERS_WITH_TRAIT", 1),
+    "max_missing": ("HIGH_MISSINGNESS", -1),
+    "min_info": ("LOW_INFO", 1),
+}
+
+
+def _flag(name: str) -> str:
+    return name if name == "read_options" else f"--{name.replace('_', '-')}"
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    # Tables and arrays cannot be compared with ==, and are never a default.
+    if isinstance(value, list | tuple | dict):
+        return not value and default == ()
+    return value is default or (np.isscalar(value) and bool(value == default))
+
+
+class Audit:
+    """Of one call of `scan`, with the `arguments` that it had."""
+
+    def __init__(self, scan: Callable[..., Any], arguments: Mapping[str, Any], log: Log) -> None:
+        self._defaults = {name: p.default for name, p in inspect.signature(scan).parameters.items()}
+        self._values = {name: arguments[name] for name in self._defaults}
+        self._log = log
+        #: The options that differ from their defaults, and of which nothing has been said yet.
+        self._open = {
+            name
+            for name, default in self._defaults.items()
+            if not _is_default(self._values[name], default)
+        }
+        #: The name of each tested source that may hold dosages, and its rows in the results.
+        self._dosage_rows: dict[str, range] = {}
+
+    def _say(self, say: Callable[[str], None], name: str, reason: str) -> None:
+        if name in self._open:
+            self._open.remove(name)
+            say(no_effect(_flag(name), reason))
+
+    def _warn(self, name: str, reason: str) -> None:
+        self._say(self._log.warn, name, reason)
+
+    def _note(self, name: str, reason: str) -> None:
+        self._say(self._log, name, reason)
+
+    def before_run(
+        self,
+        sources: list[Source],
+        variants: list[pd.DataFrame],
+        variables: Variables,
+        cohort: Cohort,
+        null: Fit | MultivariateFit,
+    ) -> None:
+        """All that is known before the long part. The `variants` are of the first `sources`."""
+        self._check_output()
+        self._check_refits()
+        self._check_genotypes(sources)
+        self._check_dosages(sources, variants)
+        self._check_reading()
+        self._check_columns(variables, cohort)
+        self._check_covariance(variables)
+        self._check_visits(variables, cohort, null)
+
+    def after_run(self, overview: Overview, strips: Iterable[pd.DataFrame]) -> None:
+        """What only the results can show. Their `strips` are read only if that is needed."""
+        if "min_info" in self._open:
+            self._check_info(strips)
+        for name, (note, stricter) in _FILTERS.items():
+            if name not in self._open or overview.notes[note]:
+                continue
+            if stricter * (float(self._values[name]) - self._defaults[name]) > 0:
+                self._note(name, "it skipped no variant.")
+            else:
+                self._log(f"{_flag(name)} {self._values[name]} skipped no variant.")
+        if not overview.refitted and not overview.notes["REFIT_FAILED"]:
+            self._note("refit_threshold", "no variant's p-value is below it.")
+
+    def _check_output(self) -> None:
+        if (out := self._values["out"]) is None:
+            for name in ("ssf", "overwrite", "ref_allele"):
+                self._warn(name, "no file is written. Give a prefix for them (out=).")
+        elif not any(named(Path(out), suffix).exists() for suffix in ("tsv", "parts")):
+            self._note("overwrite", "there are no earlier results to replace.")
+        if not self._values["ssf"]:
+            self._warn("ref_allele", "it is for the files of --ssf, and turns no effect allele.")
+
+    def _check_refits(self) -> None:
+        refit = self._values["refit"]
+        if self._values["related"]:
+            for name in ("refit_threshold",) if refit == "none" else ("refit", "refit_threshold"):
+                self._warn(name, "with --related, no variant is refitted.")
+        elif refit in ("none", "all"):
+            self._warn("refit_threshold", f"it is for --refit hits or algorithm1, not {refit}.")
+
+    def _check_genotypes(self, sources: list[Source]) -> None:
+        if not any(source.name.endswith(".bgen") for source in sources):
+            self._warn(
+                "sample", "it names the samples of a BGEN file. To choose some, give --keep."
+            )
+        # The count also decides what numbers mean in --chr and --region, and those of GWAS-SSF.
+        if "autosomes" in self._open and not {"chromosomes", "region", "ssf"} & self._open:
+            names = {name for source in sources for name in source.variants["CHROM"].unique()}
+            numbers = [int(code) for code in map(Genome(None).code, names) if code.isdecimal()]
+            if max(numbers, default=0) <= min(HUMAN, self._values["autosomes"]):
+                self._note("autosomes", "no chromosome has a number that could be X, Y or MT.")
+
+    def _warn_of_hard_calls(self, names: Iterable[str]) -> None:
+        self._log.warn(
+            f"--min-info had no effect on {listing(names, 3)}: every INFO is 1, as it is for hard "
+            "calls. Give dosages, or list the well-imputed variants with --extract."
+        )
+
+    def _check_dosages(self, sources: list[Source], variants: list[pd.DataFrame]) -> None:
+        hard, start = [], 0
+        for source, table in zip(sources, variants, strict=False):
+            if len(table) and np.issubdtype(source.reader.dtype, np.integer):
+                hard.append(source.name)
+            elif len(table):
+                self._dosage_rows[source.name] = range(start, start + len(table))
+            start += len(table)
+        if hard and "min_info" in self._open:
+            self._warn_of_hard_calls(hard)
+            if not self._dosage_rows:
+                self._open.remove("min_info")
+
+    def _check_info(self, strips: Iterable[pd.DataFrame]) -> None:
+        """A format that can hold dosages may still hold only whole numbers."""
+        hard = dict(self._dosage_rows)
+        for strip in strips:
+            uncertain = strip.index[strip["INFO"] < 1]
+            hard = {
+                name: rows
+                for name, rows in hard.items()
+                if not np.any((uncertain >= rows.start) & (uncertain < rows.stop))
+            }
+            if not hard:
+                return
+        self._warn_of_hard_calls(hard)
+        if len(hard) == len(self._dosage_rows):
+            self._open.remove("min_info")
+
+    def _check_reading(self) -> None:
+        if not (reading := self._values["read_options"]):
+            return
+        tables = [self._values[name] for name in ("pheno", "covar")]
+        tables = [table for table in tables if table is not None]
+        files = [table for table in tables if isinstance(table, str | os.PathLike)]
+        if not files:
+            self._warn("read_options", "they are for files, and the tables are in memory.")
+            return
+        if "missing" in reading and len(files) < len(tables):
+            self._log.warn(
+                "read_options had no effect on the table that is in memory. Make its codes for "
+                "missing NaN yourself."
+            )
+        for name in reading:
+            if not any(changes_reading(file, reading, name) for file in files):
+                reason = f"{listing(files)} would be read the same without it."
+                (self._log.warn if name == "missing" else self._log)(no_effect(_flag(name), reason))
+
+    def _check_columns(self, variables: Variables, cohort: Cohort) -> None:
+        if words := ignored_words(self._values["traits"]):
+            self._log.warn(
+                f"In --traits, {listing(words)} had no effect: a trait takes one link, one number "
+                "of trials and one list of levels."
+            )
+        if "minus_nine" not in cohort.applied:
+            self._warn("minus_nine", "no trait or covariate is -9 where that could be a value.")
+        if "binary numbers" not in cohort.applied:
+            self._warn("binary_coding", "no trait is a Bernoulli one that is coded in numbers.")
+        elif "binary_coding" not in cohort.applied:
+            self._note("binary_coding", "the binary traits would be read the same without it.")
+        if "categorical" not in cohort.applied and len(variables.categorical):
+            self._note("categorical", "covariates that are not numbers are categorical anyway.")
+        if "covar" in self._open and "covar" not in cohort.applied:
+            self._log.warn(
+                "--covar had no effect on the model: none of its columns is a covariate. It only "
+                "limits the samples. Name the columns to adjust for with --covariates."
+            )
+
+    def _check_covariance(self, variables: Variables) -> None:
+        covariance, traits = self._values["covariance"], len(variables.traits)
+        if variables.repeated:
+            self._warn("rank", "it limits the covariance of several traits, not that of visits.")
+        elif traits == 1:
+            # The user who asks for independence has it.
+            granted = isinstance(covariance, str) and covariance == "independent"
+            reason = "one trait has no covariance, unless it is measured at visits (--repeated)."
+            (self._note if granted else self._warn)("covariance", reason)
+            self._warn("rank", "it limits the covariance of several traits, and there is one.")
+        elif self._values["rank"] == traits:
+            self._note("rank", f"{traits} is the full rank for {traits} traits.")
+
+    def _check_visits(
+        self, variables: Variables, cohort: Cohort, null: Fit | MultivariateFit
+    ) -> None:
+        if variables.repeated and len(cohort.table) == cohort.readers[0].columns.size:
+            self._log("--repeated found no sample with more than one row.")
+        if variables.time is None or variables.by_time or "time" in cohort.applied:
+            return
+        _, fitted, sample = analysis_of(null)
+        # At equal steps AR(1) needs no times, but it still takes their order.
+        ordered = fitted.covariance_name == "ar1" or fitted.recipe.times is not None
+        if ordered or getattr(sample, "timed", False):
+            return
+        reason = f"the covariance {fitted.covariance_name} does not depend on time"
+        if variables.time in (*cohort.covariates, *variables.extra):
+            self._note("time", f"{reason}. The model has {variables.time} as a covariate.")
+        else:
+            self._warn(
+                "time",
+                f"{reason}, and {variables.time} is not a covariate. Name it in --covariates, or "
+                "give --by-time or --covariance ar1.",
+            )
