@@ -27,7 +27,7 @@ def test_rank_normal(cohort):
 
 def test_conditioning_equals_a_covariate(cohort):
     g, more = pd.Series(cohort.g[:, HIT]), {"traits": "a:gaussian", "covar": None}
-    table = cohort.table.assign(lead=g.fillna(g.mean()))
+    table = cohort.table.assign(lead=g)
     wanted = cohort.scan(pheno=table, covariates=["lead"], **more).table
     assert wanted.NOTE[HIT] == "COLLINEAR"
     found = cohort.scan(condition=f"rs{HIT}", chromosomes="2", **more)
