@@ -32,7 +32,8 @@ def test_layout_and_counts(cohort, scanned):
         " ".join(table)
         == "CHROM POS ID EFFECT_ALLELE OTHER_ALLELE EAF N CHISQ LOG10P LRT_CHISQ LRT_LOG10P "
         "BETA_a SE_a BETA_b SE_b BETA_c SE_c NOTE "
-        "GLM_BETA_a GLM_SE_a GLM_BETA_b GLM_SE_b GLM_BETA_c GLM_SE_c INFO"
+        "GLM_BETA_a GLM_SE_a GLM_BETA_b GLM_SE_b GLM_BETA_c GLM_SE_c INFO "
+        "DF LOG10P_a LOG10P_b LOG10P_c"
     )
     pd.testing.assert_frame_equal(table[["CHROM", "POS", "ID"]], cohort.variants)
     np.testing.assert_allclose(table.EAF, np.nanmean(cohort.g, axis=0) / 2)
@@ -156,7 +157,10 @@ def test_untestable_variants_get_a_note(cohort):
     assert list(found.NOTE.fillna("")) == [
         note or "" for note, columns in cases.items() for _ in columns
     ]
-    assert found.LOG10P.isna().equals(found.NOTE.notna())
+    # Too few carriers have c, so two of the variants are tested on a and b.
+    assert list(found.DF) == [0] * 7 + [2, 2, 0, 0, 3, 3]
+    assert found.LOG10P.isna().equals(found.DF == 0)
+    assert found.LOG10P_c.isna().equals(found.NOTE.notna())
     assert found.CHISQ.iloc[-1] == pytest.approx(found.CHISQ.iloc[-2], rel=1e-4)
     assert found.BETA_a.iloc[-1] == pytest.approx(-found.BETA_a.iloc[-2], rel=1e-4)
 

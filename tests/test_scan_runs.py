@@ -56,11 +56,8 @@ def test_the_command_and_its_files(cohort, scanned, command, tmp_path):
         "effect_allele_frequency p_value"
     )
     assert set(ssf.chromosome) == {1, 2, 23}
-    np.testing.assert_allclose(
-        ssf.p_value,
-        2 * stats.norm.sf(abs(scanned.table.GLM_BETA_a / scanned.table.GLM_SE_a)),
-        rtol=1e-4,
-    )
+    np.testing.assert_allclose(ssf.p_value, 10**-scanned.table.LOG10P_a, rtol=1e-4)
+    np.testing.assert_allclose(ssf.beta, scanned.table.GLM_BETA_a, rtol=1e-4)
 
     before, again = (
         results.read_bytes(),
@@ -165,7 +162,7 @@ def test_checkpoints_of_each_format_resume(tmp_path, version):
     )
     resumed = run(out=folder / "scan")
     assert "Resuming: 1 of 2" in repr(resumed)
-    assert ("computed again" in repr(resumed)) == (version == 1)
+    assert ("computed again" in repr(resumed)) == (version < checkpoints.VERSION)
     assert_same_results(resumed.table, run().table)
 
 

@@ -21,6 +21,7 @@ from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import packed
 from qcjax.gwas.association.missing_calls.subsets import Share, Subset, Subsets
 from qcjax.gwas.association.null.scores import Null, make_null
+from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
 from qcjax.gwas.association.variants.refit import Refit, refit
 from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
@@ -30,9 +31,16 @@ from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
 
 REFITS = ("hits", "all", "none", "algorithm1")
-# A refit gives missing calls the mean up to this share of them, if the called are like the rest.
-_IMPUTED = 0.05
+# A refit gives missing calls the mean if the called are like the rest. Between these shares of
+# missing calls, it passes to a fit of the called alone.
+_IMPUTED = 0.04, 0.05
+# A variant with a smaller p-value than this never rests on a null that its neighbours chose.
+_STRONG = 1e-4
 _MAKING = threading.Lock()
+
+
+def _critical(df: np.ndarray, p: float) -> np.ndarray:
+    return special.chdtri(np.arange(np.max(df) + 1), p)[df]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +63,9 @@ class Testing:
         if self.filters.min_info != 0:
             check_share("min_info", self.filters.min_info)
 
-    def critical(self, traits: int) -> float:
-        """The statistic that `refit_threshold` stands for."""
-        return float(special.chdtri(traits, self.refit_threshold))
+    def critical(self, df: np.ndarray) -> np.ndarray:
+        """The statistics that `refit_threshold` stands for, with these degrees of freedom."""
+        return _critical(df, self.refit_threshold)
 
 
 class Job(NamedTuple):
@@ -97,10 +105,6 @@ class Scanner:
             trend = trend - trend[first] + cast(np.ndarray, null.glms[-1].trend)[0]
         bare = dataclasses.replace(sample, table=pd.DataFrame())
         return Scanner(fitted, bare, null, readers, testing, device, trend)
-
-    @property
-    def critical(self) -> float:
-        return self.testing.critical(len(self.null.scores))
 
     def folds_of(self, variants: list[pd.DataFrame], genome: Genome) -> list[np.ndarray] | None:
         return self.polygenic and [self.polygenic.folds_of(table, genome) for table in variants]
@@ -166,26 +170,37 @@ class Scanner:
         for name, values in part.items():
             found[name][rows] = values
 
-    def _score_tests(self, job: Job, biallelic: np.ndarray, fold: int, found: Found) -> None:
+    def _score_tests(
+        self, job: Job, biallelic: np.ndarray, fold: int, found: Found, sharing: bool = True
+    ) -> None:
+        """With `sharing`, variants that lack similar calls may use one null."""
         reader = self.readers[job.source]
         waiting: dict[Subset, list[Share]] = {}
-        subsets, borrowed = self._subsets(reader, fold), []
+        subsets, borrowed = self._subsets(reader, fold), [] if sharing else None
+        shared = np.zeros(job.variants.size, bool)
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
             reader.read(job.variants[rows], tile := self._tile(reader.dtype))
             least = self.testing.filters.least_calls(reader.eligible(job.variants[rows]))
             for share in subsets.shares(tile, least, borrowed):
+                shared[rows[share.on_shared_null]] = True
                 waiting.setdefault(share.subset, []).append(share._replace(rows=rows[share.rows]))
                 # Tests cost less together, but each subset holds a null as large as the cohort's.
                 if len(waiting) > 2:
                     self._test(reader, job.variants, waiting.pop(share.subset), found)
         for shares in waiting.values():
             self._test(reader, job.variants, shares, found)
+        if sharing and shared.any():
+            strong = found["chisq"] > _critical(found["df"], _STRONG)
+            strong |= (found["trait_chisq"] > special.chdtri(1, _STRONG)).any(axis=1)
+            self._score_tests(job, np.flatnonzero(shared & strong), fold, found, sharing=False)
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
         if not self.null.independent:
             found["beta"][row], found["se"][row] = result.beta, result.se
+            if self.null.repeated:
+                found["trait_beta"][row], found["trait_se"][row] = result.beta, result.se
 
     def refit_into(self, found: Found, row: int, source: int, variant: int) -> None:
         """Put a refit's statistic and effects in a row of the results, or note its failure."""
@@ -194,12 +209,33 @@ class Scanner:
             called = self._subsets(self.readers[source]).cohort.tally.of(
                 packed(~(genotype[0] >= 0))[None]
             )
-            impute = called.size[0] >= (1 - _IMPUTED) * self.null.size and not called.unlike[0]
-            result = refit(self.fitted, self.sample, genotype[0], self._site, impute, self.trend)
-        if result is None:
+            missing = 1 - called.size[0] / self.null.size
+            weight = 1.0 if called.unlike[0] else float(ramp(missing, *_IMPUTED))
+            tested = ~np.isnan(found["trait_chisq"][row])
+            results = [
+                refit(self.fitted, self.sample, genotype[0], self._site, tested, impute, self.trend)
+                for impute, needed in [(True, weight < 1), (False, weight > 0)]
+                if needed
+            ]
+        if (first := results[0]) is None or (last := results[-1]) is None:
             found["note"][row] = Note.REFIT_FAILED
         else:
-            self._keep_refit(found, row, result)
+            self._keep_refit(found, row, first.towards(last, weight))
+
+    def _older_refit(self, job: Job, row: int, found: Found) -> Refit | None:
+        """The refit that an older checkpoint holds, unless a new one might differ."""
+        old, sexes = job.older, self.readers[job.source].sexes
+        if not (old and old["lrt"][row] >= 0 and old["n"][row] == self.null.size):
+            return None
+        if found["n"][row] != self.null.size or found["df"][row] != len(self.null.scores):
+            return None
+        # Older releases could stop at a lower maximum, and took no account of sex on X.
+        if self.fitted.model.random is not None or (sexes and job.variants[row] in sexes.x):
+            return None
+        # From format 2, a changed null model shows in the score test.
+        if "info" in old and not np.isclose(old["chisq"][row], found["chisq"][row], 1e-4, 1e-4):
+            return None
+        return Refit(*(old[key][row] for key in ("lrt", "beta", "se")))
 
     def __call__(self, job: Job) -> Found:
         found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
@@ -208,13 +244,11 @@ class Scanner:
             for fold in np.unique(folds).tolist():
                 rows = np.flatnonzero((folds == fold) & ~job.multiallelic)
                 self._score_tests(job, rows, fold, found)
-        least = {"hits": self.critical, "all": 0.0}.get(self.testing.refit, np.inf)
+        critical = self.testing.critical(found["df"])
+        least = {"hits": critical, "all": 0.0}.get(self.testing.refit, np.inf)
         for row in np.flatnonzero(found["chisq"] >= least).tolist():
-            old = job.older
-            if old and old["lrt"][row] >= 0 and old["n"][row] == found["n"][row] == self.null.size:
-                self._keep_refit(
-                    found, row, Refit(*(old[key][row] for key in ("lrt", "beta", "se")))
-                )
+            if kept := self._older_refit(job, row, found):
+                self._keep_refit(found, row, kept)
             else:
                 self.refit_into(found, row, job.source, job.variants[row])
         return found

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,10 @@ import pandas as pd
 from qcjax.arrays import strips
 from qcjax.errors import InputError
 from qcjax.gwas.association.variants.score_test import Found
-from qcjax.tables.writing import atomically
+from qcjax.tables.writing import atomically, remove_own_files
 
-FORMAT, VERSION = "qcjax scan", 2
+FORMAT, VERSION = "qcjax scan", 3
+_OWN_FILES = r"scan\.json|block-[0-9]+-[0-9]+\.npz|refit-[0-9]+\.npz"
 
 
 def digest(*items: Any) -> str:
@@ -37,8 +37,8 @@ def digest(*items: Any) -> str:
 
 
 def is_current(found: Found) -> bool:
-    """Format 1 had no GLM effects or INFO, and its tests took no account of who lacked a call."""
-    return "info" in found
+    """Formats 1 and 2 had no test for each trait, and some of their joint tests were wrong."""
+    return "trait_chisq" in found
 
 
 class Checkpoints:
@@ -59,7 +59,7 @@ class Checkpoints:
                     f"{folder} holds part of a scan, but {fault}. Restore that to resume, give "
                     "--overwrite to start again, or choose another --out."
                 )
-            shutil.rmtree(folder)
+            remove_own_files(folder, _OWN_FILES)
         folder.mkdir(parents=True, exist_ok=True)
         with atomically(manifest) as file:
             file.write(
@@ -100,7 +100,7 @@ class Checkpoints:
 
     def discard(self) -> None:
         if self.folder is not None:
-            shutil.rmtree(self.folder)
+            remove_own_files(self.folder, _OWN_FILES)
 
 
 def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:

@@ -56,8 +56,8 @@ def _run_blocks(
         log(f"Resuming: {len(done) + len(older)} of {len(jobs)} blocks are already done.")
     if older:
         log(
-            f"{len(older)} of them are in format 1, so their tests and effects are computed again. "
-            "Their refits are kept for variants with no missing call."
+            f"{len(older)} of them are in an older format, so their tests and effects are computed "
+            "again. Their refits are kept where they still hold."
         )
     waiting = {
         name: job._replace(older=older.get(name)) for name, job in jobs.items() if name not in done
@@ -90,7 +90,7 @@ def _refit_in_order(
             stored = {key: values[place] for key, values in found.items()}
             checkpoints.save(f"refit-{row}", stored)
         refits[int(row)] = stored
-        if stored["lrt"] < scanner.critical:
+        if stored["lrt"] < scanner.testing.critical(stored["df"]):
             break
     return refits
 

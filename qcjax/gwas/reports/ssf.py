@@ -12,7 +12,6 @@ import pandas as pd
 from qcjax.errors import listing
 from qcjax.genotypes.chromosomes import HUMAN, Genome
 from qcjax.gwas.reports.files import append_rows, named
-from qcjax.gwas.reports.statistics import log10p
 from qcjax.tables.writing import atomically
 
 # The standard has these numbers, and no other names.
@@ -92,17 +91,13 @@ def _variant_ids(table: pd.DataFrame, remarks: _Remarks) -> pd.Series:
 
 
 def _of_trait(table: pd.DataFrame, trait: str, remarks: _Remarks) -> pd.DataFrame:
-    effects = table[[f"GLM_BETA_{trait}", f"GLM_SE_{trait}"]].to_numpy()
+    effects = table[[f"BETA_{trait}", f"SE_{trait}", f"LOG10P_{trait}"]].to_numpy()
     known = np.isfinite(effects).all(axis=1) & (effects[:, 1] > 0)
     remarks.add(
         f"GWAS-SSF leaves out # variants that have no effect estimate for {trait}.",
         table["ID"][~known],
     )
-    table, (beta, se) = table[known].reset_index(drop=True), effects[known].T
-    # For a rare variant, Wald's statistic can far exceed the calibrated joint one.
-    frequency = table[f"EAF {trait}"].clip(0, 1)
-    rare = np.abs(frequency - 0.5) > 0.49
-    ceiling = np.where(rare, np.maximum(table["CHISQ"], 4), np.inf)
+    table, (beta, se, log10p) = table[known].reset_index(drop=True), effects[known].T
     columns = {
         "chromosome": table["CHROM"],
         "base_pair_location": table["POS"],
@@ -110,8 +105,8 @@ def _of_trait(table: pd.DataFrame, trait: str, remarks: _Remarks) -> pd.DataFram
         "other_allele": table["OTHER_ALLELE"],
         "beta": beta,
         "standard_error": se,
-        "effect_allele_frequency": frequency,
-        "p_value": _p_values(log10p(np.minimum((beta / se) ** 2, ceiling), 1)),
+        "effect_allele_frequency": table[f"EAF {trait}"].clip(0, 1),
+        "p_value": _p_values(log10p),
         "variant_id": table["variant_id"],
         "rsid": table["ID"].where(table["ID"].str.fullmatch(r"rs\d+")),
         "n": table[f"N {trait}"].round().astype(int),
@@ -133,7 +128,7 @@ def write_ssf(
 ) -> list[Path]:
     """A file for each trait in the GWAS Catalog's layout, of the variants that were tested.
 
-    The strips need each trait's own `N` and `EAF`, as `results_table` gives them with `own`.
+    The strips are those that `results_table` gives with `own`.
     """
     paths, remarks = [named(prefix, _file_name(trait)) for trait in study.traits], _Remarks()
     if study.genome.autosomes != HUMAN:

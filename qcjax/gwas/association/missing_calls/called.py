@@ -28,6 +28,8 @@ class Called(NamedTuple):
     #: of its GLM scores.
     covariance: np.ndarray
     own_variance: np.ndarray
+    #: Likewise for the GLM scores after every adjustment, if `Null.tests_glms`.
+    alone_variance: np.ndarray
     #: The share of the GLM scores' squares that refitting would leave.
     unexplained: np.ndarray
     #: How far refitting would move each GLM's eta, and the factor that it would put on the weights.
@@ -52,13 +54,14 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
 
 def tallied(null: Null) -> np.ndarray:
     rows = [np.ones(null.size), null.covariates, null.scores, null.own, null.spread]
-    return np.vstack([*rows, null.own_weights, null.present])
+    return np.vstack([*rows, null.own_weights, null.present, null.own_spread])
 
 
 def summary(null: Null, products: np.ndarray, cohort: tuple[np.ndarray, Called] | None) -> Called:
     """From the products of `tallied` rows. `cohort` has everyone's, and their summary."""
-    edges = np.cumsum([len(null.covariates) + 1, *4 * [len(null.glms)], null.partial.size])
-    z, u, e, spread, weights, present = map(slice, [0, *edges], edges)
+    counts = [*4 * [len(null.glms)], null.partial.size, len(null.own_spread)]
+    edges = np.cumsum([len(null.covariates) + 1, *counts])
+    z, u, e, spread, weights, present, own_spread = map(slice, [0, *edges], edges)
     size, counts = products[:, 0, 0], products[:, 0, present]
     gram, share = products[:, z, z], size / null.size
     inverse = np.linalg.inv(gram + 1e-9 * np.eye(z.stop))
@@ -79,6 +82,10 @@ def summary(null: Null, products: np.ndarray, cohort: tuple[np.ndarray, Called] 
     squares = np.maximum(_diagonal(products[:, e, e]), 1e-100)
     explained = np.sum(own[:, plain] * (plain_inverse @ own[:, plain]), axis=1)
     left = np.maximum(squares - explained, 0)
+    alone_variance = _diagonal(products[:, own_spread, own_spread])
+    if null.tests_glms:
+        adjusted = np.maximum(squares - np.sum(own * (inverse @ own), axis=1), 0)
+        alone_variance = adjusted / np.maximum(alone_variance, 1e-100)
 
     weight, count = products[:, 0, weights], products[:, :1, 0]
     level = own[:, 0] / weight / null.scale
@@ -96,6 +103,7 @@ def summary(null: Null, products: np.ndarray, cohort: tuple[np.ndarray, Called] 
         own=own,
         covariance=covariance,
         own_variance=left / np.maximum(_diagonal(spreads), 1e-100),
+        alone_variance=alone_variance,
         unexplained=left / squares,
         moved=moved,
         growth=np.exp(np.clip(growth * level, -1, 1)),

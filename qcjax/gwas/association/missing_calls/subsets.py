@@ -17,7 +17,7 @@ from qcjax.gwas.association.missing_calls.patterns import (
     unpacked,
     widened,
 )
-from qcjax.gwas.association.missing_calls.tally import LARGE, Tally
+from qcjax.gwas.association.missing_calls.tally import Tally
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.products import (
     VARIANTS,
@@ -34,6 +34,9 @@ _MANY = 24
 # Patterns may share a null if their log odds of a missing call are this near. It takes this many in
 # a tile to fit one, and a block keeps this many.
 _NEAR, _PEERS, _KEPT = 0.25, 4, 6
+# From this many subjects, a null for each pattern would take most of a scan's time. A shared one
+# moves a z-score about as much as one subject does, and `Scanner` tests strong variants again.
+_SHARING = 10_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,6 +90,14 @@ class Share(NamedTuple):
     #: Whether they are calls, and not dosages.
     hard: np.ndarray
 
+    @property
+    def on_shared_null(self) -> np.ndarray:
+        """The rows whose null was fitted to the called of other variants."""
+        null = self.subset.null
+        if self.subset.members.all() and null.lenders is None:
+            return self.rows[:0]
+        return self.rows[self.called.size < null.size]
+
 
 def _log_odds(missing: np.ndarray, size: int) -> np.ndarray:
     return np.log((missing + 0.5) / (size - missing + 0.5))
@@ -131,17 +142,18 @@ class Subsets:
                 continue
             if null := cohort.null.borrowing(~unpacked(patterns[seed], size)):
                 subset = dataclasses.replace(cohort, null=null)
-                if not subset.tally.of(patterns[seed, None], exact=True).unlike[0]:
+                if not subset.tally.of(patterns[seed, None]).unlike[0]:
                     borrowed.append(subset)
                     yield serve(subset)
 
     def _choose(
-        self, patterns: np.ndarray, wanted: np.ndarray, borrowed: list[Subset]
+        self, patterns: np.ndarray, wanted: np.ndarray, borrowed: list[Subset] | None
     ) -> Iterator[tuple[Subset, np.ndarray, Called]]:
         """Subsets, and the numbers and sums of the patterns that each serves."""
         cohort, size = self.cohort, self.cohort.null.size
         left = np.ones(len(patterns), bool)
-        for kinds in families(patterns) if size >= LARGE and len(patterns) > 2 else ():
+        sharing = borrowed is not None and size >= _SHARING
+        for kinds in families(patterns) if sharing and len(patterns) > 2 else ():
             if (kinds := kinds[wanted[kinds]]).size < 2:
                 continue
             core = np.bitwise_and.reduce(patterns[kinds])
@@ -149,7 +161,7 @@ class Subsets:
                 called = subset.tally.of(patterns[kinds])
                 left[kinds[~called.unlike]] = False
                 yield subset, kinds[~called.unlike], called.take(~called.unlike)
-        if size >= LARGE and len(patterns) > 1:
+        if borrowed is not None and sharing and len(patterns) > 1:
             free = left & wanted & patterns.any(axis=1)
             for subset, kinds, called in self._borrow(patterns, free, borrowed):
                 left[kinds] = False
@@ -163,12 +175,12 @@ class Subsets:
         yield cohort, kinds[left[kinds]], called.take(left[kinds])
 
     def shares(
-        self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset]
+        self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset] | None
     ) -> Iterator[Share]:
         """Of a tile's first variants, which need at `least` so many calls each to be tested.
 
         `borrowed` gathers one block's shared nulls. Kept longer, they would tie results to the
-        order in which blocks ran.
+        order in which blocks ran. If it is None, no variant's null depends on its neighbours.
         """
         size = self.cohort.null.size
         kinds, patterns = patterns_of(tile[: least.size, :size])
@@ -185,5 +197,4 @@ class Subsets:
                     total = sums.linear[:, -1] + sums.mean * males[:, 0]
                     males[:, 1] = total.round() if tile.dtype.kind == "i" else total
                     sums = sums._replace(linear=sums.linear[:, :-1])
-                called = subset.tally.refined(called, sums, kinds[rows], patterns)
                 yield Share(subset, rows, sums, called, males, hard[rows])

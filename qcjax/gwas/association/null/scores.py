@@ -21,6 +21,8 @@ from qcjax.gwas.association.variants.saddlepoint import Cloud, compress
 from qcjax.gwas.relatives.polygenic import Polygenic
 
 _OUTLIERS = 8
+# The scores of one trait lie on a line, so fewer points describe them.
+_POINTS_OF_ONE = 100
 
 
 def _by_subject(glms: list[Glm], size: int) -> np.ndarray:
@@ -32,6 +34,15 @@ def _has_joint_test(scores: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         correlation = np.atleast_2d(np.corrcoef(scores))
     return bool(np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] >= 1e-6)
+
+
+def _testable(scores: np.ndarray, own: np.ndarray) -> list[int]:
+    """The traits that vary beyond the covariates and beyond the traits before them."""
+    kept: list[int] = []
+    for j in np.flatnonzero(own.std(axis=1) >= 1e-4).tolist():
+        if _has_joint_test(scores[[*kept, j]]):
+            kept.append(j)
+    return kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +69,14 @@ class Null:
     #: The traits that some of the cohort lack, and who has each of those.
     partial: np.ndarray
     present: np.ndarray
+    #: Whether the traits are the level, and perhaps the slope, of one repeated measure.
+    repeated: bool
+    #: The spreads of the GLMs' scores if `tests_glms`, and otherwise no rows.
+    own_spread: np.ndarray
+    #: For each trait of the scan, whether this null holds it.
+    held: np.ndarray
+    #: Whether a trait was left out because none of these subjects has it.
+    lacks_trait: bool = False
     #: If the GLMs were fitted to only some of the subjects, those.
     lenders: np.ndarray | None = None
     #: If the scores are a polygenic model's, what else it changes.
@@ -66,6 +85,15 @@ class Null:
     @property
     def size(self) -> int:
         return self.scores.shape[1]
+
+    @property
+    def tests_glms(self) -> bool:
+        """Whether the test of one trait needs its GLM's score.
+
+        Under dependence a trait's joint score holds the other traits' residuals, so it responds
+        to their effects too.
+        """
+        return len(self.own_spread) > 0
 
     @property
     def observed(self) -> np.ndarray:
@@ -78,7 +106,7 @@ class Null:
         """The covariates, the other rows that multiply a genotype, and those for its square.
 
         The last are ones, the GLMs' weights and squared scores, each pair of traits' spreads,
-        and the shortfalls.
+        the squares of `own_spread`, and the shortfalls.
         """
         one, other = np.triu_indices(len(self.scores))
         pairs = self.spread[one] * self.spread[other]
@@ -86,7 +114,8 @@ class Null:
             self.glms[j].by_subject(self.glms[j].shortfall, 2, self.size) / self.scale[j] ** 2
             for j in self.noncanonical
         ]
-        weights = np.vstack([np.ones(self.size), self.own_weights, self.own**2, pairs, *shortfalls])
+        squares = [np.ones(self.size), self.own_weights, self.own**2, pairs, self.own_spread**2]
+        weights = np.vstack([*squares, *shortfalls])
         more = [] if self.kin is None else [self.kin.columns]
         return self.covariates, np.vstack([self.scores, self.own, *more, self.present]), weights
 
@@ -98,7 +127,7 @@ class Null:
     def widths(self) -> tuple[int, int]:
         """How many rows multiply a genotype, and how many its square."""
         traits = len(self.scores)
-        squares = 1 + traits * (traits + 5) // 2 + len(self.noncanonical)
+        squares = 1 + traits * (traits + 5) // 2 + len(self.own_spread) + len(self.noncanonical)
         more = self.partial.size + (0 if self.kin is None else len(self.kin.columns))
         return len(self.covariates) + 2 * traits + more, squares
 
@@ -107,17 +136,41 @@ class Null:
         """The raw scores' projection on a constant and the covariates."""
         return np.vstack([self.raw.sum(axis=1), self.covariates @ self.raw.T])
 
+    def _for_tail(self, scores: np.ndarray) -> np.ndarray:
+        if self.lenders is None:
+            return scores
+        # Other variants have calls for the outliers that the lenders lack. The tail is theirs.
+        kept = self.lenders.copy()
+        kept[np.argpartition(np.abs(scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
+        scores = scores.compress(kept, axis=1)
+        return scores - scores.mean(axis=1, keepdims=True)
+
+    def _with_pairs(self, cloud: Cloud, matrix: np.ndarray) -> Cloud:
+        """Adds pairs of relatives to the cloud of `matrix` times the scores."""
+        if self.kin is None or self.kin.pairs is None:
+            return cloud
+        pairs = self.kin.pairs.mapped(matrix @ np.eye(self.held.size)[self.held])
+        return dataclasses.replace(self.kin, pairs=pairs).with_pairs(cloud)
+
     @functools.cached_property
     def cloud(self) -> Cloud:
-        scores = self.scores
-        if self.lenders is not None:
-            # Other variants have calls for the outliers that the lenders lack. The tail is theirs.
-            kept = self.lenders.copy()
-            kept[np.argpartition(np.abs(scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
-            scores = scores.compress(kept, axis=1)
-            scores -= scores.mean(axis=1, keepdims=True)
-        cloud = compress(scores)
-        return cloud if self.kin is None else self.kin.with_pairs(cloud)
+        return self._with_pairs(compress(self._for_tail(self.scores)), np.eye(len(self.scores)))
+
+    @functools.cached_property
+    def _clouds_of_one(self) -> dict[int, Cloud]:
+        return {}
+
+    def cloud_of(self, trait: int) -> Cloud:
+        """For the test of one trait. It is made when a variant first reaches that trait's tail."""
+        if trait not in self._clouds_of_one:
+            scores = self.scores[[trait]]
+            if self.tests_glms:
+                place = np.flatnonzero(self.held)[trait]
+                own = self.own[trait] if self.kin is None else self.kin.columns[place]
+                scores = residuals(own[None], self.covariates)
+            cloud = compress(self._for_tail(scores), most=_POINTS_OF_ONE)
+            self._clouds_of_one[trait] = self._with_pairs(cloud, np.eye(len(self.scores))[[trait]])
+        return self._clouds_of_one[trait]
 
     @functools.cached_property
     def unevenness(self) -> np.ndarray:
@@ -143,12 +196,44 @@ class Null:
         kin = Kin.of(polygenic, fold, scores, self.spread)
         return dataclasses.replace(self, raw=scores, scores=scores, kin=kin)
 
+    def only(self, traits: list[int]) -> "Null":
+        """For some of its traits, given in rising order."""
+        if len(traits) == len(self.scores):
+            return self
+        held, partial = np.zeros_like(self.held), np.isin(self.partial, traits)
+        held[np.flatnonzero(self.held)[traits]] = True
+        return dataclasses.replace(
+            self,
+            raw=self.raw[traits],
+            scores=self.scores[traits],
+            scale=self.scale[traits],
+            spread=self.spread[traits],
+            information=self.information[np.ix_(traits, traits)],
+            glms=[self.glms[j] for j in traits],
+            own=self.own[traits],
+            own_weights=self.own_weights[traits],
+            own_spread=self.own_spread[traits] if self.tests_glms else self.own_spread,
+            mixing=self.mixing[np.ix_(traits, traits)],
+            partial=np.searchsorted(traits, self.partial[partial]),
+            present=self.present[partial],
+            held=held,
+        )
+
     def among(self, called: np.ndarray) -> "Null | None":
-        """For the `called` alone, with the GLMs fitted again. None if they have no test."""
-        size = int(np.count_nonzero(called))
-        glms = [found for glm in self.glms if (found := glm.among(called))]
-        if len(glms) < len(self.glms) or size < len(self.covariates) + len(glms) + 2:
+        """For the `called` alone, with the GLMs fitted again.
+
+        It leaves out the traits that have no test among them, and is None if that is all traits.
+        """
+        glms = {j: found for j, glm in enumerate(self.glms) if (found := glm.among(called))}
+        if not glms or np.count_nonzero(called) < len(self.covariates) + len(glms) + 2:
             return None
+        null = self.only(list(glms))._with_glms(called, list(glms.values()))
+        null = dataclasses.replace(null, lacks_trait=not (self.present @ called).all())
+        traits = _testable(null.scores, null.own)
+        return null.only(traits) if traits else None
+
+    def _with_glms(self, called: np.ndarray, glms: list[Glm]) -> "Null":
+        size = int(np.count_nonzero(called))
         covariates, raw, spread, before, weights_before, present = (
             rows.compress(called, axis=1)
             for rows in (
@@ -160,16 +245,15 @@ class Null:
         covariates = extended(plain, covariates[self.plain :])
         own, weights = _by_subject(glms, size) / [self.scale[:, None], self.scale[:, None] ** 2]
         raw = raw + self.mixing @ (own - before)
-        scores = residuals(raw, covariates)
-        if (own.std(axis=1) < 1e-4).any() or not _has_joint_test(scores):
-            return None
+        growth = np.sqrt(weights / (weights_before + 1e-300))
         return dataclasses.replace(
             self,
             covariates=covariates,
             plain=len(plain),
             raw=raw,
-            scores=scores,
-            spread=spread * np.sqrt(weights / (weights_before + 1e-300)),
+            scores=residuals(raw, covariates),
+            spread=spread * growth,
+            own_spread=self.own_spread.compress(called, axis=1) * growth[: len(self.own_spread)],
             glms=glms,
             own=own,
             own_weights=weights,
@@ -192,12 +276,14 @@ class Null:
         scores = raw - np.linalg.lstsq(theirs @ terms.T, theirs @ raw.T)[0].T @ terms
         if (own[:, called].std(axis=1) < 1e-4).any() or not _has_joint_test(scores[:, called]):
             return None
+        growth = np.sqrt(weights / (self.own_weights + 1e-300))
         return dataclasses.replace(
             self,
             # The uncalled add nothing to the gradient.
             raw=raw * called,
             scores=scores,
-            spread=self.spread * np.sqrt(weights / (self.own_weights + 1e-300)),
+            spread=self.spread * growth,
+            own_spread=self.own_spread * growth[: len(self.own_spread)],
             glms=glms,
             own=own,
             own_weights=weights,
@@ -236,6 +322,11 @@ def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -
     raw, scores, own = (rows / scale[:, None] for rows in (raw, scores, own))
     weights /= scale[:, None] ** 2
     totals, partial = weights.sum(axis=1), np.flatnonzero((base == 0).any(axis=1))
+    independent = not fitted.model.kinds and bool(np.mean((raw - own) ** 2) < 1e-4)
+    repeated = isinstance(sample, LongSample)
+    own_spread = np.zeros((0 if independent or repeated else len(own), own.shape[1]))
+    for j, row in enumerate(own_spread):
+        row[:] = spread_of(residuals(own[[j]], covariates)[0], weights[j], covariates)
     return Null(
         covariates=covariates,
         plain=plain,
@@ -250,7 +341,10 @@ def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -
         own=own,
         own_weights=weights,
         mixing=np.linalg.lstsq(own @ own.T, own @ raw.T)[0].T,
-        independent=not fitted.model.kinds and bool(np.mean((raw - own) ** 2) < 1e-4),
+        independent=independent,
         partial=partial,
         present=1.0 * (base[partial] > 0),
+        repeated=repeated,
+        own_spread=own_spread,
+        held=np.ones(len(scores), bool),
     )

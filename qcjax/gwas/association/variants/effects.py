@@ -39,7 +39,19 @@ class Moments(NamedTuple):
     offset: np.ndarray
     #: See `Called`.
     moved: np.ndarray
+    #: The score that tests each trait alone, and its variance. See `Null.tests_glms`.
+    alone: np.ndarray
+    alone_variance: np.ndarray
     related: Related | None = None
+
+    def take(self, rows: np.ndarray, traits: list[int]) -> "Moments":
+        """Of some variants and some traits."""
+        taken = {}
+        for name, values in zip(self._fields[:-1], self[:-1], strict=True):
+            by_trait = 0 if name == "shares" else np.ndim(values) - 1
+            taken[name] = np.asarray(values)[np.ix_(rows, *[traits] * by_trait)]
+        related = self.related and Related(*(part[rows][:, traits] for part in self.related))
+        return Moments(**taken, related=related)
 
 
 class _Estimates(NamedTuple):
@@ -47,6 +59,15 @@ class _Estimates(NamedTuple):
     se: np.ndarray
     #: The error over that of one step from the null.
     narrowing: np.ndarray
+
+
+def ramp(values: np.ndarray, start: float, end: float) -> np.ndarray:
+    """0 up to `start` and 1 from `end`. Passing between two methods this way leaves no jump."""
+    return np.clip((values - start) / (end - start), 0, 1)
+
+
+def _blend(quick: np.ndarray, exact: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.where(weight < 1, quick + weight * (exact - quick), exact)
 
 
 def _glm_effects(
@@ -87,7 +108,10 @@ def _glm_effects(
     doubt += noise * reach * carriers**-0.5 + (m.observed / m.information - 1) ** 2 + m.offset
     doubt += (null.unevenness + noise**2) * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
     doubt += repeated * np.abs(m.surplus[:, None])
-    needed = ~((doubt * np.abs(step) < TOLERANCE * se) & (doubt < 0.1) & (reach < 0.3))
+    strain = np.max([doubt * np.abs(step) / (TOLERANCE * se), doubt / 0.1, reach / 0.3], axis=0)
+    # The step fades out as its error passes the tolerance, so the blend stays within that.
+    weight = np.nan_to_num(ramp(strain, 1, 2), nan=1)
+    needed = weight > 0
     strict = (m.moved > TOLERANCE * se) | (second * (1 - m.size[:, None] / null.size) > 0.001)
 
     waiting = np.flatnonzero(needed.any(axis=1))
@@ -98,18 +122,21 @@ def _glm_effects(
             if (rows := some[needed[some, j]]).size:
                 own = calls if rows.size == some.size else calls[needed[some, j]]
                 found = iterate(glm, own, 2 * (m.mean[rows] > 1), strict[rows, j])
-                beta[rows, j], variance[rows, j], seen[rows, j] = found.T
+                for values, exact in zip((beta, variance, seen), found.T, strict=True):
+                    values[rows, j] = _blend(values[rows, j], exact, weight[rows, j])
     variance, bread = np.where(np.isinf(variance), 1 / information, variance), np.ones(len(curve))
     for j, glm in enumerate(null.glms):
         if glm.has_moving_nuisance:
             # Off their model, the expected information of these families is no guide.
             bread[j] = 1 / max(1 - glm.shortfall.sum() / glm.null.weight.sum(), 0.1)
-            large = (beta[:, j] * glm.shape.bend) ** 2 * second[:, 0] > _LARGE**2
-            for row in np.flatnonzero(
-                large & (carriers[:, j] > 50) & (m.own[:, j] ** 2 > 9 * m.smooth[:, j])
-            ):
+            # Only a large and clear effect moves the nuisance parameters enough to matter.
+            spread = np.abs(beta[:, j] * glm.shape.bend) * np.sqrt(second[:, 0])
+            whole = ramp(spread, 0.5 * _LARGE, _LARGE) * ramp(carriers[:, j], 25, 50)
+            whole *= ramp(m.own[:, j] ** 2 / m.smooth[:, j], 7, 9)
+            for row in np.flatnonzero(whole > 0):
                 if found := glm.with_variant(genotypes(np.array([row]))[0]):
-                    beta[row, j], variance[row, j] = found
+                    for values, exact in zip((beta, variance), found, strict=True):
+                        values[row, j] += whole[row] * (exact - values[row, j])
     return _Estimates(
         beta, bread * np.sqrt(dispersion() * variance), np.sqrt(variance * information)
     )
@@ -129,6 +156,12 @@ def _among_relatives(null: Null, m: Moments, glm: _Estimates) -> tuple[Moments, 
     )
 
 
+def inverse_information(null: Null, m: Moments) -> np.ndarray:
+    """The joint model's, for each variant."""
+    roots = np.sqrt(np.maximum(m.information, 1e-100))
+    return np.linalg.inv(null.information) / (roots[:, :, None] * roots[:, None])
+
+
 def effects(
     null: Null, m: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, np.ndarray]:
@@ -139,7 +172,7 @@ def effects(
     beta, se = glm.beta, glm.se
     if not null.independent:
         roots = np.sqrt(np.maximum(m.information, 1e-100))
-        inverse = np.linalg.inv(null.information) / (roots[:, :, None] * roots[:, None])
+        inverse = inverse_information(null, m)
         step = np.matvec(inverse, m.score) / null.scale
         se = np.sqrt(np.einsum("vjk,vkl,vjl->vj", inverse, m.covariance, inverse)) / null.scale
         # The joint step is a multiple of the GLM's step, plus what the other traits add. The first

@@ -1,5 +1,6 @@
 """Refitting the whole model with a variant in it, for the likelihood ratio test."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ class Refit(NamedTuple):
     statistic: float
     beta: np.ndarray
     se: np.ndarray
+
+    def towards(self, other: "Refit", weight: float) -> "Refit":
+        pairs: Any = zip(self, other, strict=True)
+        return Refit(*(own + weight * (theirs - own) for own, theirs in pairs))
 
 
 def _among(model: Model, sample: Sample, called: np.ndarray, site: Site) -> Objective:
@@ -50,8 +55,19 @@ def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarr
         part = sample.basis[terms].compress(rows, axis=1)
         factors: Any = linalg.qr(part @ part.T, mode="r", pivoting=True)
         sizes, order = np.abs(np.diag(factors[0])), factors[1]
-        redundant[j, terms[order]] = sizes < 1e-10 * sizes[0]
+        redundant[j, terms[order]] = sizes <= 1e-10 * sizes[0]
     return redundant
+
+
+def _without_constant_traits(sample: Sample, called: np.ndarray, tested: np.ndarray) -> Sample:
+    """A trait that does not vary among the called has no maximum, so its values are left out."""
+    if tested.all() or len(sample.y) == 1:
+        return sample
+    y = sample.y.copy()
+    for row in np.flatnonzero(~tested):
+        if np.unique(y[row, called & ~np.isnan(y[row])]).size == 1:
+            y[row, called] = np.nan
+    return dataclasses.replace(sample, y=y)
 
 
 def refit(
@@ -59,13 +75,15 @@ def refit(
     sample: Sample,
     genotype: np.ndarray,
     site: Site,
+    tested: np.ndarray,
     impute: bool = True,
     trend: np.ndarray | None = None,
 ) -> Refit | None:
     """From the null's maximum. `genotype` has a value for each subject, negative if missing.
 
     Missing calls take the mean, or else both models are fitted to the called alone. With a
-    `trend` for each row, the variant has an effect on that slope too.
+    `trend` for each row, the variant has an effect on that slope too. Effects that are not
+    `tested` are held at 0, and reported as NaN.
     """
     known = genotype >= 0
     g = np.where(known, genotype, np.mean(genotype[known], dtype=float))
@@ -75,9 +93,11 @@ def refit(
     size = np.sqrt(np.mean(g * g, axis=1))
     wider, larger, places = with_columns(fitted, sample, g / size[:, None])
     model, x, bounds = wider.model, wider.x, wider.bounds
+    bounds = bounds.holding(np.isin(np.arange(x.size), places[~tested]), x)
     if impute:
         objective = objective_of(model, larger, site)
     else:
+        larger = _without_constant_traits(larger, known, tested)
         objective, held = _among(model, larger, known, site), np.zeros(x.size, bool)
         free = (bounds.lower < bounds.upper)[: model.n_coefficients].reshape(len(sample.y), -1)
         free[:, -len(g) :] = False
@@ -95,4 +115,5 @@ def refit(
     influence = information(optimum).inverse[places]
     robust = np.vecdot(influence @ np.nan_to_num(optimum.evaluation.meat), influence)
     statistic = max(2 * float(optimum.evaluation.value - before), 0)
-    return Refit(statistic, optimum.x[places] / size, np.sqrt(robust) / size)
+    beta, se = np.where(tested, [optimum.x[places], np.sqrt(robust)], np.nan) / size
+    return Refit(statistic, beta, se)

@@ -19,6 +19,10 @@ class Cloud(NamedTuple):
     counts: np.ndarray
     scatter: np.ndarray
 
+    def mapped(self, matrix: np.ndarray) -> "Cloud":
+        """The cloud of the combinations of scores that the rows of the `matrix` give."""
+        return Cloud(self.points @ matrix.T, self.counts, matrix @ self.scatter @ matrix.T)
+
 
 def compress(scores: np.ndarray, weights: np.ndarray | None = None, most: int = _POINTS) -> Cloud:
     """Halve the cells with the most scatter, so that outlying subjects get points of their own."""

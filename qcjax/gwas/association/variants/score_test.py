@@ -5,21 +5,17 @@ import enum
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from qcjax.genotypes.ploidy import Alleles
 from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.null.kin import Related
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.effects import Moments, effects
 from qcjax.gwas.association.variants.products import Sums
-from qcjax.gwas.association.variants.saddlepoint import twice_rate
+from qcjax.gwas.association.variants.statistics import calibrated, trait_statistics
 
 #: Results by name. The first axis of each runs over variants.
 Found = dict[str, np.ndarray]
-# Between these normal p-values, the statistic passes from the normal to the saddlepoint.
-_BLEND = np.array([0.05, 0.02])
-# Past this share of a genotype that the covariates explain, a saddlepoint only lowers a statistic.
-_STRATIFIED = 0.01
 
 
 class Note(enum.IntEnum):
@@ -50,9 +46,23 @@ class Filters:
 
 def untested(count: int, traits: int, note: Note) -> Found:
     found = {"n": np.zeros(count), "note": np.full(count, note, np.int8)}
+    found["df"] = np.zeros(count, np.int16)
     found |= {name: np.full(count, np.nan) for name in ("eaf", "info", "chisq", "lrt", "gradient")}
     each = ("beta", "se", "glm_beta", "glm_se", "trait_n", "trait_eaf")
+    each += ("trait_chisq", "trait_beta", "trait_se")
     return found | {name: np.full((count, traits), np.nan) for name in each}
+
+
+def _enough_carriers(
+    sums: Sums, called: Called, alleles: Alleles, null: Null, filters: Filters
+) -> np.ndarray:
+    """For each variant and trait: whether those with the trait carry enough of each allele."""
+    excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
+    with_trait = sums.mean[:, None] * called.present + excess
+    minor = np.minimum(with_trait, 2 * called.present - with_trait) / (1 + alleles.haploid[:, None])
+    enough = np.ones((len(minor), len(null.scores)), bool)
+    enough[:, null.partial] = minor >= max(filters.min_carriers, 1) - 0.05
+    return enough
 
 
 def _notes(
@@ -63,19 +73,15 @@ def _notes(
     filters: Filters,
     variation: np.ndarray,
     info: np.ndarray,
+    enough: np.ndarray,
 ) -> np.ndarray:
-    minor = np.minimum(sums.mean, 2 - sums.mean)
-    excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
-    with_trait = minor[:, None] * called.present + np.where(sums.mean[:, None] > 1, -excess, excess)
-    with_trait = with_trait / (1 + alleles.haploid[:, None])
+    """Why a variant has no test at all."""
     faults = {
         Note.HIGH_MISSINGNESS: sums.called < filters.least_calls(alleles.eligible),
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
         Note.LOW_INFO: info < filters.min_info,
         Note.LOW_MAC: alleles.minor < filters.min_mac - 1e-3,
-        Note.FEW_CARRIERS_WITH_TRAIT: (with_trait < max(filters.min_carriers, 1) - 0.05).any(
-            axis=1
-        ),
+        Note.FEW_CARRIERS_WITH_TRAIT: ~enough.any(axis=1),
         Note.CONSTANT_TRAIT: called.unlike,
         Note.COLLINEAR: sums.squares[:, 0] < 1e-4 * variation,
     }
@@ -89,27 +95,32 @@ def _shares(mean: np.ndarray, variation: np.ndarray, called: np.ndarray) -> np.n
     return np.stack([1 - minor + two, minor - 2 * two, two], axis=1)
 
 
-def _statistics(null: Null, moments: Moments) -> np.ndarray:
-    score, covariance = moments.score, moments.covariance
-    chisq = np.vecdot(score, np.linalg.solve(covariance, score[..., None])[..., 0])
-    blend = np.interp(chisq, special.chdtri(score.shape[1], _BLEND), [0, 1])
-    if (far := np.flatnonzero(blend)).size:
-        oriented = np.where(moments.mean[far, None] > 1, -score[far], score[far])
-        # At the edge of its support, where no carrier is a case, a rate doubles the statistic.
-        # That edge is known only if all subjects share one allele frequency.
-        explained = moments.explained[far] - 2 * len(null.covariates) / moments.size[far]
-        ceiling = np.interp(explained, [0, _STRATIFIED], [2, 1]) * chisq[far]
-        rate = twice_rate(null.cloud, oriented, covariance[far], moments.shares[far], ceiling)
-        chisq[far] += blend[far] * (rate - chisq[far])
-    return chisq
+def _with_kin(
+    null: Null,
+    score: np.ndarray,
+    covariance: np.ndarray,
+    products: np.ndarray,
+    squares: np.ndarray,
+    called: np.ndarray,
+) -> tuple[np.ndarray, Related]:
+    """`Kin.adjust`, which takes every trait of the scan, even those that this null lacks."""
+    assert null.kin is not None
+    widen = np.eye(null.held.size)[null.held]
+    covariance, related = null.kin.adjust(
+        score @ widen, widen.T @ covariance @ widen, products, squares @ widen + ~null.held, called
+    )
+    return (
+        covariance[:, null.held][:, :, null.held],
+        Related(*(part[:, null.held] for part in related)),
+    )
 
 
 def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> Moments:
     traits, terms, plain = len(null.scores), len(null.covariates), null.plain + 1
     cuts = [terms, terms + traits, terms + 2 * traits, null.widths[0] - null.partial.size]
     loadings, score, own, further, excess = np.split(sums.linear, cuts, axis=1)
-    edges = np.cumsum([1, traits, traits, traits * (traits + 1) // 2])
-    left, weights, sandwich, pairs, shortfalls = np.split(sums.squares, edges, axis=1)
+    edges = np.cumsum([1, traits, traits, traits * (traits + 1) // 2, len(null.own_spread)])
+    left, weights, sandwich, pairs, own_spreads, shortfalls = np.split(sums.squares, edges, axis=1)
     observed = weights.copy()
     observed[:, null.noncanonical] -= shortfalls
     place = np.zeros((traits, traits), int)
@@ -122,11 +133,20 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
     freedom = (sums.called / (sums.called - terms - 1))[:, None]
     offset = np.zeros_like(score)
     offset[:, null.partial] = excess / called.present
-    score = score - np.vecmat(np.matvec(called.inverse, loadings), called.scores)
+    all_slopes = np.matvec(called.inverse, loadings)
+    score = score - np.vecmat(all_slopes, called.scores)
     covariance, related = called.covariance * pairs[:, place] * freedom[..., None], None
     if null.kin is not None:
         squares = pairs[:, np.diag(place)]
-        covariance, related = null.kin.adjust(score, covariance, further, squares, sums.called)
+        covariance, related = _with_kin(null, score, covariance, further, squares, sums.called)
+    if not null.tests_glms:
+        alone, alone_variance = score, np.einsum("vjj->vj", covariance)
+    elif related is None:
+        alone = own - np.vecmat(all_slopes, called.own)
+        alone_variance = called.alone_variance * own_spreads * freedom
+    else:
+        alone = related.own * related.share
+        alone_variance = (related.own_error * related.share) ** 2
     return Moments(
         size=sums.called,
         mean=sums.mean,
@@ -142,8 +162,29 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
         surplus=more[:, 0] - 1,
         offset=offset**2 * sums.called[:, None] / left,
         moved=called.moved,
+        alone=alone,
+        alone_variance=alone_variance,
         related=related,
     )
+
+
+def _test_traits(
+    null: Null, traits: list[int], moments: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
+) -> Found:
+    """Tests and effects for some of the null's `traits`, which are those of the `moments`."""
+    some, chosen = null.only(traits), np.eye(len(null.scores))[traits]
+    chisq = calibrated(
+        lambda: null.cloud.mapped(chosen), moments.score, moments.covariance, moments, null
+    )
+    found = effects(some, moments, genotypes)
+    # The GLM takes a person's visits as independent, which biases it when people drop out.
+    kind = "" if null.repeated else "glm_"
+    return found | {
+        "chisq": chisq,
+        "trait_chisq": trait_statistics(null, traits, moments, chisq),
+        "trait_beta": found[f"{kind}beta"],
+        "trait_se": found[f"{kind}se"],
+    }
 
 
 def score_tests(
@@ -163,24 +204,41 @@ def score_tests(
     )
     with np.errstate(all="ignore"):
         info = np.where(hard, 1, np.minimum(variation / sums.called / alleles.variance, 1))
-    note = _notes(sums, called, alleles, null, filters, variation, info)
+    enough = _enough_carriers(sums, called, alleles, null, filters)
+    note = _notes(sums, called, alleles, null, filters, variation, info, enough)
     tested = np.flatnonzero(note == Note.NONE)
-    moments = _moments(sums.take(tested, null.widths), called.take(tested), null, variation[tested])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moments = _moments(
+            sums.take(tested, null.widths), called.take(tested), null, variation[tested]
+        )
     gradient = sums.linear[:, terms : terms + traits]
     gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
-    found = untested(note.size, traits, Note.NONE)
+    found, columns = untested(note.size, null.held.size, Note.NONE), np.flatnonzero(null.held)
     found.update(
         n=sums.called,
         eaf=alleles.frequency,
         info=np.where(sums.called > 0, info, np.nan),
         note=note,
     )
-    found["trait_n"][:], found["trait_eaf"][:] = sums.called[:, None], alleles.frequency[:, None]
+    found["trait_n"][:, columns] = sums.called[:, None]
+    found["trait_eaf"][:, columns] = alleles.frequency[:, None]
     excess = sums.linear[:, sums.linear.shape[1] - null.partial.size :]
-    found["trait_n"][:, null.partial] = called.present
-    found["trait_eaf"][:, null.partial] += excess / (2 * np.maximum(called.present, 1))
-    found["chisq"][tested] = _statistics(null, moments)
-    found["gradient"][tested] = np.abs(gradient[tested]) @ null.scale
-    for name, values in effects(null, moments, lambda rows: genotypes(tested[rows])).items():
-        found[name][tested] = values
+    found["trait_n"][:, columns[null.partial]] = called.present
+    found["trait_eaf"][:, columns[null.partial]] += excess / (2 * np.maximum(called.present, 1))
+    found["gradient"][tested] = (np.abs(gradient) * enough)[tested] @ null.scale
+
+    sets, set_of_variant = np.unique(enough[tested], axis=0, return_inverse=True)
+    for number, chosen in enumerate(sets):
+        places, kept = np.flatnonzero(set_of_variant == number), np.flatnonzero(chosen).tolist()
+        rows = tested[places]
+        part = _test_traits(
+            null, kept, moments.take(places, kept), lambda some, rows=rows: genotypes(rows[some])
+        )
+        found["chisq"][rows], found["df"][rows] = part.pop("chisq"), len(kept)
+        for name, values in part.items():
+            found[name][np.ix_(rows, columns[kept])] = values
+        if null.lacks_trait or not chosen.all():
+            note[rows] = Note.FEW_CARRIERS_WITH_TRAIT
+        elif not null.held.all():
+            note[rows] = Note.CONSTANT_TRAIT
     return found
