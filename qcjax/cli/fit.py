@@ -1,6 +1,7 @@
 """`qcjax fit` and `qcjax multivariate`."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,20 +11,24 @@ import typer
 from qcjax.cli import options as o
 from qcjax.cli.output import show
 from qcjax.cli.process import plain_errors, start_jax
-from qcjax.errors import InputError
+from qcjax.errors import InputError, InputWarning
 
 
 def read(
     file: Path, text: Iterable[str], needs: Iterable[str | None], arguments: dict[str, Any]
 ) -> Any:
     """The table, read with the reading options among a command's `arguments`."""
-    from qcjax.tables.reader import read_table
+    from qcjax.tables.idle_options import warn_if_idle
+    from qcjax.tables.reader import read_quietly
 
     how = {name: arguments[name] for name in ("separator", "decimal", "encoding", "sheet")}
     needed = [name for name in dict.fromkeys(needs) if name]
-    return read_table(
+    table, idle = read_quietly(
         file, text=list(text), missing=arguments["missing"] or (), needs=needed, **how
     )
+    # The command chose these two itself, and the fit will name any column that it lacks.
+    warn_if_idle({name: idle[name] for name in idle if name not in ("text", "needs")})
+    return table
 
 
 def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
@@ -109,11 +114,15 @@ def fit(
     with plain_errors():
         start_jax()
         import qcjax
+        from qcjax.cli.subject_ids import with_typed_ids
         from qcjax.design.terms.random_terms import random_terms
 
         subjects = random_terms(formula).groups or groups
         needs = [*_named_columns(formula, [trials]), subjects, time, offset, weights]
         table = read(file, [subjects or ""], needs, arguments)
+        slopes = re.findall(r"slope\((.*?)\)", covariance or "")
+        others = [time, offset, weights, trials, *slopes]
+        table = with_typed_ids(table, subjects, [formula, zero], others)
         roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
         _finish(
             qcjax.fit(
@@ -133,10 +142,16 @@ def fit(
 
 
 def _by_trait(pairs: list[str] | None) -> dict[str, str]:
+    values: dict[str, str] = {}
     for pair in pairs or []:
         if "=" not in pair:
             raise InputError(f"Cannot read {pair!r}. Write it as TRAIT=VALUE.")
-    return dict(str(o.composed(pair)).split("=", 1) for pair in pairs or [])
+        trait, value = str(o.composed(pair)).split("=", 1)
+        if values.get(trait, value) != value:
+            message = f"{trait}={values[trait]} had no effect, since {pair} follows it. Give one."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        values[trait] = value
+    return values
 
 
 def _per_trait(metavar: str, purpose: str) -> Any:
@@ -181,10 +196,11 @@ def multivariate(
         start_jax()
         import qcjax
 
-        needs = [*_named_columns(formula, _by_trait(trials).values()), *_by_trait(offset).values()]
+        totals, offsets = _by_trait(trials), _by_trait(offset)
+        needs = [*_named_columns(formula, totals.values()), *offsets.values()]
         table, kinds = read(file, [], needs, arguments), o.listed(families)
-        counts = {trait: _trials(text, table) for trait, text in _by_trait(trials).items()}
-        roles = {"links": _by_trait(link), "offset": _by_trait(offset), "event": _by_trait(event)}
+        counts = {trait: _trials(text, table) for trait, text in totals.items()}
+        roles = {"links": _by_trait(link), "offset": offsets, "event": _by_trait(event)}
         result = qcjax.fit_multivariate(
             formula,
             table,

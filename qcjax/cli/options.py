@@ -33,7 +33,7 @@ def covariance_argument(text: str) -> str | list[str]:
 File = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="A table: CSV, TSV, xlsx, Parquet, Stata or SAS transport."
+        metavar="FILE", help="A table: CSV, TSV, xlsx, Parquet, Feather, Stata or SAS transport."
     ),
 ]
 Formula = Annotated[

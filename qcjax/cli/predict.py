@@ -1,6 +1,7 @@
 """`qcjax predict`."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ import typer
 from qcjax.cli import options as o
 from qcjax.cli.fit import read
 from qcjax.cli.process import plain_errors, start_jax
-from qcjax.errors import InputError
+from qcjax.errors import InputError, InputWarning, check_alpha
 
 
 def _needs(recipe: Any, conditional: bool) -> list[str]:
@@ -24,7 +25,28 @@ def _needs(recipe: Any, conditional: bool) -> list[str]:
     return [*needed_columns(terms, (), roles.context), *others, *outcomes]
 
 
+def _warn_of_idle_flags(context: typer.Context, kind: str) -> None:
+    idle = {"probabilities": "alpha", "conditional": "group_size"}.get(kind)
+    if idle and getattr(context.get_parameter_source(idle), "name", "") == "COMMANDLINE":
+        why = "they have no interval" if idle == "alpha" else "it uses each group's own rows"
+        message = f"--{idle.replace('_', '-')} had no effect on --kind {kind}: {why}. Leave it out."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:
+    """The table with its IDs in the type that the fit gave them."""
+    from qcjax.cli.subject_ids import with_typed_ids
+
+    roles = fitted.recipe.roles
+    if roles.groups in as_text:
+        return table
+    formulas = [roles.formula, getattr(fitted.model.family, "formula", None)]
+    others = [roles.time, *roles.offsets, *roles.trials, *fitted.source.columns()]
+    return with_typed_ids(table, roles.groups, formulas, others)
+
+
 def predict(
+    context: typer.Context,
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A fit saved with --save.")],
     file: o.File,
     kind: Annotated[
@@ -63,14 +85,17 @@ def predict(
         if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
-        recipe = analysis_of(fit).fitted.recipe
-        as_text = [recipe.roles.groups or "", *text_columns(*recipe.specs)]
-        table = read(file, as_text, _needs(recipe, kind == "conditional"), arguments)
+        recipe = (fitted := analysis_of(fit).fitted).recipe
+        as_text, needs = text_columns(*recipe.specs), _needs(recipe, kind == "conditional")
+        table = read(file, [recipe.roles.groups or "", *as_text], needs, arguments)
+        rows = _typed(table, fitted, as_text)
+        _warn_of_idle_flags(context, kind)
         if kind == "conditional":
-            found = fit.predict_conditional(table, (alpha / 2, 0.5, 1 - alpha / 2))
+            check_alpha(alpha)
+            found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
             wald = kind != "probabilities"
-            found = fit.predict(table, kind, interval=wald, alpha=alpha, group_size=group_size)
+            found = fit.predict(rows, kind, interval=wald, alpha=alpha, group_size=group_size)
         names = (
             found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
         )

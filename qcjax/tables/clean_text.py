@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.csv
 
+from qcjax.tables.missing_codes import MissingCodes
 from qcjax.tables.values import MISSING, as_numbers, other_type
 
 _compute: Any = pyarrow.compute
@@ -72,7 +73,7 @@ def read_clean(
     names: list[str],
     separator: str,
     text: Collection[str],
-    missing: Collection[str],
+    missing: MissingCodes,
 ) -> pd.DataFrame | None:
     """`names` are those in the first line, and `text` the columns to keep as text."""
     threaded = len(content) >= _WORTH_THREADS
@@ -85,7 +86,7 @@ def read_clean(
             ),
             convert_options=pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
-                null_values=[*MISSING, *missing],
+                null_values=MISSING,
                 strings_can_be_null=True,
             ),
         )
@@ -93,6 +94,12 @@ def read_clean(
         return None
     if table.column_names != names or len(table) < 2:
         return None
+
+    for place, name in enumerate(names) if missing.given else ():
+        coded = _compute.is_in(table[name], pa.array(missing.given))
+        if _compute.any(coded).as_py():
+            missing.found = True
+            table = table.set_column(place, name, _compute.if_else(coded, None, table[name]))
 
     def typed(name: str) -> Any:
         found = None if name in text else _numbers(table[name])

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.tables.digits import with_plain_digits
 
 ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = ["%Y/%m/%d", "%Y.%m.%d"]
@@ -31,11 +32,12 @@ def iso_dates(text: pd.Series) -> pd.Series:
 
 
 def as_dates(column: pd.Series) -> pd.Series:
-    """A complete column of text as dates, if it spells them; otherwise as it is."""
+    """A complete column of text as dates, if it spells them; otherwise still as text."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if pd.api.types.infer_dtype(column) != "string":
         return column
+    column = with_plain_digits(column)
     if column.str.fullmatch(ISO).all() and (dates := iso_dates(column)).notna().all():
         return dates
     readings = [

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qcjax.errors import InputError, unknown
+from qcjax.tables.digits import plain_digits
 
 #: A float holds every whole number below this.
 EXACT_BELOW = 2**53
@@ -130,7 +131,8 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
     """A complete column as finite floats."""
     values = column
     if not is_numeric(column):
-        values = pd.to_numeric(column.astype(object), errors="coerce")
+        cells = column.astype(object).map(lambda c: plain_digits(c) if isinstance(c, str) else c)
+        values = pd.to_numeric(cells.astype(object), errors="coerce")
         if values.isna().any() and (codes := label_codes(column)) is not None:
             values = codes
         if values.isna().any():

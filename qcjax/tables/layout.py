@@ -12,6 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.tables.digits import plain_digits
 
 #: A line's number and its cells.
 Row = tuple[int, list[str]]
@@ -45,10 +46,16 @@ class Header(NamedTuple):
     names: list[str]
     #: The share of the rows below that have its width.
     agreement: float
+    #: Whether the rows in view have an empty last cell, with no name above it.
+    trailing: bool
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(plain_digits(cell.strip())))
 
 
 def _has_number(rows: list[list[str]]) -> bool:
-    return any(_NUMBER.fullmatch(cell.strip()) for row in rows for cell in row)
+    return any(_is_number(cell) for row in rows for cell in row)
 
 
 def _find_header(rows: list[list[str]]) -> Header | None:
@@ -67,7 +74,7 @@ def _find_header(rows: list[list[str]]) -> Header | None:
         named = sum(map(bool, cells)) + (not cells[0])
         if len(cells) != width or 2 * named <= min(used, width):
             continue
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        numbers = sum(map(_is_number, cells))
         if numbers:
             if best is None and not place and numbers < sum(map(bool, cells)):
                 best = named, place, cells
@@ -77,7 +84,8 @@ def _find_header(rows: list[list[str]]) -> Header | None:
     if best is None:
         return None
     below = rows[best[1] + 1 :]
-    return Header(*best[1:], sum(len(row) == width for row in below) / max(len(below), 1))
+    agreement = sum(len(row) == width for row in below) / max(len(below), 1)
+    return Header(*best[1:], agreement, len(rows[best[1]]) < width and not best[2][-1])
 
 
 def _has_bare_mark(text: str, line: int) -> bool:
@@ -171,4 +179,8 @@ def columns_of(rows: Iterable[Row], path: Path) -> Cells:
     while cells := _flat_cells(itertools.islice(rows, _BATCH), width, path):
         for k, piece in enumerate(pieces):
             piece.append(pd.Series(cells[k::width], dtype="str").str.strip())
-    return Cells(header.names, [pd.concat(piece, ignore_index=True) for piece in pieces])
+    columns = [pd.concat(piece, ignore_index=True) for piece in pieces]
+    if header.trailing and (columns[-1] != "").any():
+        # A value further down shows that the column with no name is the first, as R writes it.
+        return Cells(["", *header.names[:-1]], columns)
+    return Cells(header.names, columns)

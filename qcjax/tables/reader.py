@@ -12,76 +12,82 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, listing, unknown
-from qcjax.tables.clean_text import arrow_file, read_clean
+from qcjax.tables.arrow_files import read_feather, read_parquet
+from qcjax.tables.clean_text import read_clean
 from qcjax.tables.decoding import decode, read_bytes
-from qcjax.tables.frames import EXACT_BELOW, cell_text, from_arrow, label_codes
+from qcjax.tables.frames import cell_text, label_codes
+from qcjax.tables.idle_options import Idle, unmatched, unused, warn_if_idle
 from qcjax.tables.layout import Cells, columns_of, plain_header, text_rows
-from qcjax.tables.sas import read_sas
+from qcjax.tables.missing_codes import MissingCodes
+from qcjax.tables.sas import SAS7BDAT, read_transport
+from qcjax.tables.sheets import loosely
 from qcjax.tables.stata import read_stata
+from qcjax.tables.stored import Stored
 from qcjax.tables.values import MISSING, typed
-from qcjax.tables.workbooks import read_sheet
+from qcjax.tables.workbooks import has_numbers_as_text, read_sheet
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?")
-
-
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    frame = pd.read_parquet(arrow_file(content))
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    for name, column in frame.items():
-        # Integers that lack values come as floats, which would merge long IDs.
-        if column.dtype == np.float64 and column.abs().max() >= EXACT_BELOW:
-            stored = parquet.read_table(arrow_file(content), columns=[str(name)])
-            frame[name] = from_arrow(stored.column(0)) if stored.num_columns else column
-    return frame
 
 
 def _binary_file(
     content: bytes,
     path: Path,
-    missing: Collection[str],
+    missing: MissingCodes,
     encoding: str | None,
     sheet: str | None,
     needs: Collection[str],
-) -> pd.DataFrame | Cells | None:
+) -> Stored | Cells | None:
     if content.startswith(b"PAR1"):
-        return _read_parquet(content)
+        return read_parquet(content)
+    if content.startswith(b"ARROW1\0"):
+        return read_feather(content)
     if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
-        return read_stata(content, path, missing)
+        return read_stata(content, path, missing, encoding)
     if content.startswith(b"HEADER RECORD"):
-        return read_sas(content, path, encoding, sheet, needs)
+        return read_transport(content, path, encoding, sheet, needs)
+    if content.startswith(SAS7BDAT):
+        raise InputError(
+            f"{path} is a .sas7bdat data set. Export it as SAS transport of version 5, or as CSV."
+        )
     return read_sheet(content, path, sheet, needs) if content.startswith(b"PK\x03\x04") else None
 
 
 def _meant(given: Collection[str], names: Collection[str]) -> set[str]:
     """The columns that were named, if need be in another letter case."""
-    loose = {name.casefold() for name in given if name not in names}
-    return {name for name in names if name in given or name.casefold() in loose}
+    loose = loosely(name for name in given if name not in names)
+    return {name for name in names if name in given or loosely([name]) <= loose}
 
 
-def _tidied(frame: pd.DataFrame, text: Collection[str], missing: Collection[str]) -> pd.DataFrame:
+def _as_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "f" and np.dtype(column.dtype.type).itemsize < 8:
+        # Single precision's 1.1 is 1.100000023841858 as a double.
+        narrow = column.to_numpy(column.dtype.type, na_value=np.nan)
+        column = pd.Series(
+            np.where(narrow == np.rint(narrow), narrow, narrow.astype(str).astype(float))
+        )
+    return column.astype(object).map(cell_text, na_action="ignore").astype("str")
+
+
+def _tidied(table: Stored, text: Collection[str], missing: MissingCodes) -> pd.DataFrame:
+    frame, storage = table.frame, [table.storage.get(name) for name in table.frame.columns]
     frame.columns = _names([str(name).strip() for name in frame.columns])
     text = _meant(text, list(frame.columns))
-    for name, column in frame.items():
+    for (name, column), own in zip(frame.items(), storage, strict=True):
+        column = missing.removed(column, own)
         # Value labels are text already, and may still need their codes as times.
         if name in text and label_codes(column) is None:
-            column = column.astype(object).map(cell_text, na_action="ignore").astype("str")
+            column = _as_text(column)
         if isinstance(column.dtype, pd.StringDtype):
-            column = column.str.strip()
-            frame[name] = column.mask(column.isin([*MISSING, *missing]))
-        elif missing and isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = column.mask(column.isin(missing))
-    return _without_codes(frame, missing)
+            column = missing.removed(column.str.strip())
+            column = column.mask(column.isin(MISSING))
+        frame[name] = column
+    return frame
 
 
-def _without_codes(frame: pd.DataFrame, missing: Collection[str]) -> pd.DataFrame:
-    """Among numbers a code goes by its value, since a file may spell -99 as -99.0."""
-    codes = pd.Series(pd.to_numeric(list(missing), errors="coerce")).dropna() if missing else []
-    for name, column in frame.items() if len(codes) else ():
-        if column.dtype.kind in "iuf" and (absent := column.isin(codes)).any():
-            long = column.dtype.kind != "f" and column.astype(float).abs().max() >= EXACT_BELOW
-            frame[name] = (column.convert_dtypes() if long else column).mask(absent)
+def _without_codes(frame: pd.DataFrame, missing: MissingCodes) -> pd.DataFrame:
+    """Once cells have their types, a code may match one that spells it in another way."""
+    for name, column in frame.items() if missing.given else ():
+        frame[name] = missing.removed(column)
     return frame
 
 
@@ -123,12 +129,59 @@ def _if_clean(
     path: Path,
     separator: str | None,
     text: Collection[str],
-    missing: Collection[str],
+    missing: MissingCodes,
 ) -> pd.DataFrame | None:
     if (found := plain_header(content, path, separator)) is None or _names(found[0]) != found[0]:
         return None
     frame = read_clean(content, *found, _meant(text, found[0]), missing)
     return None if frame is None or _TOTAL.fullmatch(str(frame.iloc[-1, 0])) else frame
+
+
+def read_quietly(
+    path: str | os.PathLike[str],
+    *,
+    text: Collection[str] = (),
+    missing: Collection[str] = (),
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    needs: Collection[str] = (),
+) -> tuple[pd.DataFrame, Idle]:
+    """`read_table`, for callers that add options of their own or give the same to several files.
+
+    It returns the messages about options that had no effect, and does not warn of them.
+    """
+    path = Path(path)
+    text, missing, needs = (
+        list(map(str, [given] if np.isscalar(given) else given)) for given in (text, missing, needs)
+    )
+    if decimal not in (None, ".", ","):
+        raise unknown("decimal mark", decimal, ".,")
+    content, codes = read_bytes(path), MissingCodes(missing)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    try:
+        table = _binary_file(content, path, codes, encoding, sheet, needs)
+    except InputError:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
+    if isinstance(table, Stored):
+        frame, kind, used = _tidied(table, text, codes), table.kind, table.used
+    elif table is not None:
+        frame = _without_codes(_from_cells(table, path, text, decimal, codes), codes)
+        kind, used = "a workbook", ["sheet", "decimal"] if has_numbers_as_text(table) else ["sheet"]
+    else:
+        plain = encoding is None and decimal != ","
+        if not plain or (frame := _if_clean(content, path, separator, text, codes)) is None:
+            table = columns_of(text_rows(decode(content, path, encoding), path, separator), path)
+            frame = _from_cells(table, path, text, decimal, codes)
+        frame = _without_codes(frame, codes)
+        kind, used = "a text file", ["separator", "decimal", "encoding"]
+    options = {"separator": separator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    idle = unused(path, kind, options, used)
+    return frame, idle | unmatched(path, list(frame.columns), codes, text, needs)
 
 
 def read_table(
@@ -142,40 +195,22 @@ def read_table(
     sheet: str | None = None,
     needs: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a table as people save it: delimited text, xlsx, Parquet, Stata or SAS transport.
+    """Read a table as people save it: delimited text, xlsx, Parquet, Feather, Stata or SAS XPT.
 
     The format, gzip, encoding, separator, header and decimal mark are found from the content.
-    Where that is ambiguous, the error names the argument that settles it.
+    Where that is ambiguous, the error names the argument that settles it. An argument that has no
+    effect on the file gives an `InputWarning`.
 
     Args:
         text: columns to keep as text, such as IDs. Those with leading zeros always are.
         missing: further spellings of a missing value, such as `"-99"`.
         separator: one character, `"tab"` or `"space"`.
         decimal: `"."` or `","`.
-        encoding: such as `"cp1250"`.
+        encoding: such as `"cp1250"`, for a text, Stata or SAS file.
         sheet: the sheet of a workbook, or the data set of a SAS file.
         needs: the columns that will be used. If just one sheet has them all, it is read.
     """
-    path = Path(path)
-    text, missing, needs = (
-        [given] if isinstance(given, str) else list(map(str, given))
-        for given in (text, missing, needs)
-    )
-    if decimal not in (None, ".", ","):
-        raise unknown("decimal mark", decimal, ".,")
-    content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    try:
-        table = _binary_file(content, path, missing, encoding, sheet, needs)
-    except InputError:
-        raise
-    except Exception as error:  # Each library has its own errors for a damaged file.
-        raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
-    if isinstance(table, pd.DataFrame):
-        return _tidied(table, text, missing)
-    plain = table is None and encoding is None and decimal != ","
-    if plain and (frame := _if_clean(content, path, separator, text, missing)) is not None:
-        return _without_codes(frame, missing)
-    table = table or columns_of(text_rows(decode(content, path, encoding), path, separator), path)
-    return _without_codes(_from_cells(table, path, text, decimal, missing), missing)
+    options = {"separator": separator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    frame, idle = read_quietly(path, text=text, missing=missing, needs=needs, **options)
+    warn_if_idle({name: idle[name] for name in idle if name not in ("text", "needs")})
+    return frame

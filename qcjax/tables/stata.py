@@ -1,16 +1,42 @@
 """Stata files, whose value labels name the levels of some columns and only annotate others."""
 
 import collections
+import encodings
 import io
 import warnings
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.io.stata import StataReader
 
 from qcjax.errors import InputWarning, listing
 from qcjax.tables.frames import ValueLabel, cell_text
+from qcjax.tables.missing_codes import MissingCodes
+from qcjax.tables.stored import Stored, beyond_ascii, decodings, with_texts
+
+# The format of Stata 14, the first whose text is UTF-8. Earlier ones use the system's code page.
+_UNICODE_FORMAT = 118
+
+
+class _ByteReader(StataReader):
+    """pandas takes no encoding for Stata. Latin-1 keeps each byte, to be decoded afterwards."""
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"
+
+
+def _decoded(
+    raw: list[str], path: Path, encoding: str | None, version: int
+) -> tuple[dict[str, str], bool]:
+    """The true form of each text, and whether the `encoding` applied."""
+    if version < _UNICODE_FORMAT:
+        return decodings(raw, path, encoding), True
+    # Text that came from an older file keeps its code page until `unicode translate` is run.
+    texts = {text: text.encode("latin-1").decode(errors="replace") for text in raw}
+    if older := [text for text in raw if texts[text].encode() != text.encode("latin-1")]:
+        return texts | decodings(older, path, encoding), True
+    return texts, encodings.normalize_encoding(encoding or "").lower() in ("utf8", "utf_8")
 
 
 def _levels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
@@ -27,24 +53,26 @@ def _levels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
     return pd.Series(made.rename_categories(levels), codes.index)
 
 
-def read_stata(content: bytes, path: Path, missing: Collection[str]) -> pd.DataFrame:
+def read_stata(content: bytes, path: Path, missing: MissingCodes, encoding: str | None) -> Stored:
     """A column becomes a factor only if most of its values have labels."""
-    reader: Any = pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False)
+    reader: Any = _ByteReader(io.BytesIO(content), convert_categoricals=False)  # pyright: ignore
     with reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to ask which set of labels belongs to a column.
+        raw = beyond_ascii(frame, (label for each in sets.values() for label in each.values()))
+        # pandas has no public way to ask for the version, or for the labels that a column uses.
+        texts, applied = _decoded(raw, path, encoding, reader._format_version)
+        frame = with_texts(frame, texts)
         chosen = dict(zip(frame.columns, reader._lbllist, strict=True))
     doubts = []
     for name, codes in frame.items():
         if chosen[name] not in sets or codes.dtype.kind not in "iuf":
             continue
-        given: dict[Any, str] = sets[chosen[name]]
-        values = [
-            code
-            for code in sorted(codes.dropna().unique().tolist())
-            if cell_text(code) not in missing and given.get(code) not in missing
-        ]
-        labels = {code: given[code] for code in values if code in given}
+        given = {code: texts.get(label, label) for code, label in sets[chosen[name]].items()}
+        distinct = missing.removed(pd.Series(codes.dropna().unique())).dropna()
+        values = sorted(distinct.astype(codes.dtype).tolist())
+        named = pd.Series({code: given[code] for code in values if code in given}, dtype="str")
+        labels: dict[Any, str] = missing.removed(named).dropna().to_dict()
+        values = [code for code in values if code in labels or code not in given]
         codes = codes.where(codes.isin(values))
         is_factor = 2 * len(labels) > len(values)
         frame[name] = _levels(codes, labels) if is_factor else codes
@@ -59,4 +87,4 @@ def read_stata(content: bytes, path: Path, missing: Collection[str]) -> pd.DataF
             InputWarning,
             stacklevel=4,
         )
-    return frame
+    return Stored(frame, "a Stata file", ["encoding"] if applied else [])

@@ -8,12 +8,14 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.tables.dates import ISO, iso_dates
+from qcjax.tables.digits import with_plain_digits
 from qcjax.tables.frames import row_name
+from qcjax.tables.missing_codes import MissingCodes
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")
 # These can be real labels, so they mean "missing" only among numbers.
 _MISSING_NUMBER = ("na", "n/a", "n.a.", "nan", "none", "null", "missing", "#na", "-", "--", "?")
-_SPACES = "[ '\u00a0\u202f\u2009\u2019]"
+_SPACES = "[ '\u2019]"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -31,13 +33,15 @@ class Reading(NamedTuple):
 
 
 def as_numbers(text: pd.Series) -> Reading | None:
+    # If the first cells are not all numbers then neither is the column, so this only saves time.
     if (
         len(text) > 1_000
         and text[:1_000].str.contains(r"\d").any()
         and not as_numbers(text[:1_000])
     ):
         return None
-    cells = text.mask(text.str.lower().isin(_MISSING_NUMBER)).str.replace("\u2212", "-")
+    cells = with_plain_digits(text)
+    cells = cells.mask(cells.str.lower().isin(["", *_MISSING_NUMBER]))
     given = cells.dropna()
     marks = [
         mark
@@ -75,8 +79,8 @@ def other_type(text: pd.Series) -> pd.Series:
     if all(part.str.lower().isin(["true", "false"]).all() for part in parts):
         truth = text.str.lower() == "true"
         return truth if len(given) == len(text) else truth.astype("boolean").mask(text.isna())
-    dated = all(part.str.fullmatch(ISO).all() for part in parts)
-    if dated and (dates := iso_dates(text)).count() == len(given):
+    dated = all(with_plain_digits(part).str.fullmatch(ISO).all() for part in parts)
+    if dated and (dates := iso_dates(with_plain_digits(text))).count() == len(given):
         return dates
     return text
 
@@ -93,14 +97,14 @@ def typed(
     stated: Mapping[str, pd.Series],
     text: Collection[str],
     decimal: str | None,
-    missing: Collection[str],
+    missing: MissingCodes,
 ) -> dict[str, pd.Series]:
     """Each column in the one type that fits all of its cells; failing that, as text.
 
     Cells that are `stated` as numbers have no decimal mark, and show nothing of the text's.
     """
     columns = {
-        name: cells.mask(cells.isin([*MISSING, *missing])) for name, cells in columns.items()
+        name: missing.removed(cells.mask(cells.isin(MISSING))) for name, cells in columns.items()
     }
     stated = {name: values.where(columns[name].notna()) for name, values in stated.items()}
     spelled = columns | {name: columns[name].mask(stated[name].notna(), "0") for name in stated}

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, InputWarning
+from qcjax.tables.digits import with_plain_digits
 from qcjax.tables.frames import cell_text
 from qcjax.tables.layout import Cells, columns_of
 from qcjax.tables.sheets import choose_sheet, loosely
@@ -52,6 +53,16 @@ def _header(page: Any, path: Path) -> list[str]:
         return columns_of(enumerate((list(map(cell_text, row)) for row in rows), 1), path).names
     except InputError:
         return []
+
+
+def has_numbers_as_text(sheet: Cells) -> bool:
+    """Whether some cell that is stored as text has a decimal mark or a thousands separator."""
+    return any(
+        with_plain_digits(cells[numbers.isna()])
+        .str.fullmatch("[0-9 '+-]*[.,][0-9][0-9.,eE+-]*")
+        .any()
+        for cells, numbers in zip(sheet.columns, sheet.stated or (), strict=True)
+    )
 
 
 def read_sheet(content: bytes, path: Path, sheet: str | None, needs: Collection[str]) -> Cells:

@@ -13,6 +13,7 @@ from qcjax.design.terms.expressions import expression_tree
 from qcjax.design.terms.formulas import factor_column, is_lookup
 from qcjax.design.terms.learning import run, scope
 from qcjax.errors import InputError, listing
+from qcjax.tables.digits import with_plain_digits
 from qcjax.tables.frames import is_numeric, row_name
 
 MOST_COLUMNS = 1_000
@@ -29,7 +30,7 @@ def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
     Among few values, though, a common label such as 3+ is a level. Returns a note that says so.
     """
     counts = column.value_counts()
-    text = counts.index.astype(str).to_series().str.replace(",", ".")
+    text = with_plain_digits(pd.Series(counts.index.astype(str))).str.replace(",", ".")
     numeric = np.asarray(pd.to_numeric(text, errors="coerce").notna())
     remedy = remedy or f"If it is a factor, write C({column.name}) in the formula."
     if numeric.all() and numeric.size > _MOST_CODES:

@@ -1,0 +1,67 @@
+"""The column of subjects, which a command reads as text so that 007 and 7 stay apart."""
+
+import ast
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+
+from qcjax.design.terms.expressions import expression_tree
+from qcjax.tables.digits import with_plain_digits
+
+
+def _uses(formula: str, name: str) -> Iterator[str]:
+    """For each term with this column, whether it treats it as a number, a factor or text."""
+    after_bar = False
+    for token in tokenize(formula):
+        if token.kind is Token.Kind.NAME and token.token.casefold() == name and not after_bar:
+            yield "number"
+        after_bar = token.token in ("|", "||")
+        if token.kind is not Token.Kind.PYTHON:
+            continue
+        tree, quoted = expression_tree(token.token.strip())
+        for parent in ast.walk(tree):
+            for node in ast.iter_child_nodes(parent):
+                if isinstance(node, ast.Name) and quoted.get(node.id, node.id).casefold() == name:
+                    yield _use_within(parent)
+
+
+def _use_within(parent: ast.AST) -> str:
+    if getattr(parent, "attr", None) == "str" or any(
+        isinstance(node, ast.Constant) and isinstance(node.value, str) for node in ast.walk(parent)
+    ):
+        return "text"
+    is_factor = isinstance(parent, ast.Call) and getattr(parent.func, "id", None) == "C"
+    return "factor" if is_factor else "number"
+
+
+def with_typed_ids(
+    table: pd.DataFrame, subjects: str | None, formulas: Iterable[str | None], others: Iterable[Any]
+) -> pd.DataFrame:
+    """The IDs as numbers, if they are plain integers or the model computes with them.
+
+    They stay text if two would become one, or if a formula treats them as text. `others` are the
+    columns that have a further part in the model, such as the time.
+    """
+    name = str(subjects).casefold()
+    alike = [own for own in table.columns if own.casefold() == name]
+    own = subjects if subjects in alike else alike[0] if len(alike) == 1 else None
+    if own is None or not isinstance(table[own].dtype, pd.StringDtype):
+        return table
+    try:
+        uses = {use for formula in formulas for use in _uses(formula or "", name)}
+    except (FormulaicError, SyntaxError):
+        # The fit will say what is wrong with the formula.
+        return table
+    uses |= {"number" for other in others if str(other).casefold() == name}
+    codes, labels = pd.factorize(table[own])
+    text = pd.Series(labels)
+    if "text" in uses or not ("number" in uses or text.str.fullmatch("0|-?[1-9][0-9]{0,14}").all()):
+        return table
+    numbers = pd.to_numeric(with_plain_digits(text).astype(object), errors="coerce")
+    if numbers.hasnans or not numbers.is_unique:
+        return table
+    return table.assign(**{own: numbers.array.take(codes, allow_fill=True).to_numpy()})
