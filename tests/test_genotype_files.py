@@ -204,9 +204,11 @@ def test_ssf_holds_only_what_the_standard_allows(tmp_path):
             "CHROM": ["23", "25", "26", "0M", "0", "1", "1", "1", "1", "1", "1"],
             "POS": [5, 5, 5, 5, 5, 0, 5, 5, 5, 5, 5],
             "EFFECT_ALLELE": ["G", "g", "GT", "G", "G", "G", "I", "*", "<CN0>", "N", "G"],
-            "GLM_BETA_y": [0.5] * 10 + [np.nan],
+            "BETA_y": [0.5] * 10 + [np.nan],
         }
-    ).assign(**{"EAF y": 0.3, "N y": 90}, ID="rs1", OTHER_ALLELE="A", CHISQ=4.0, GLM_SE_y=0.25)
+    ).assign(
+        **{"EAF y": 0.3, "N y": 90}, ID="rs1", OTHER_ALLELE="A", CHISQ=4.0, SE_y=0.25, LOG10P_y=1.3
+    )
 
     def exported(table, genome):
         study, log = Study(["y"], genome, pd.Categorical(["other"] * len(table))), []

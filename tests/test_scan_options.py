@@ -45,7 +45,7 @@ def test_level_and_slope_beside_the_mixed_model():
     rows = pd.DataFrame({"IID": person, "t": t, "y": y}).sample(frac=1, random_state=0)
     more = {"repeated": True, "time": "t", "random": "1 + t", "by_time": True}
     found = qc.scan(pd.DataFrame(g, np.arange(n)), rows, "y:gaussian", refit_threshold=0.01, **more)
-    assert list(found.table)[-5:] == [
+    assert list(found.table)[-8:-3] == [
         "INFO",
         "BETA_y_x_t",
         "SE_y_x_t",

@@ -58,7 +58,7 @@ def overview_of(strips: Iterable[pd.DataFrame], threshold: float, length: int) -
         # A file that is only plotted may lack these.
         notes.update(table["NOTE"].value_counts().to_dict() if "NOTE" in table else {})
         refitted += int(table["LRT_CHISQ"].count()) if "LRT_CHISQ" in table else 0
-        variants, df = variants + len(table), statistics.degrees_of_freedom(table)
+        variants, df = variants + len(table), max(df, statistics.degrees_of_freedom(table))
     passed, log10p = pd.concat(hits), pd.Series(np.concatenate(values), copy=False)
     leads = statistics.lead_variants(passed, threshold)
     return Overview(
