@@ -7,13 +7,14 @@ import typer
 import qcjax
 from qcjax.cli import demo, fit, gwas, predict
 from qcjax.cli.process import leave
+from qcjax.cli.repeats import WarnsOfRepeats
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.command("fit")(fit.fit)
-app.command("multivariate")(fit.multivariate)
-app.command("predict")(predict.predict)
-app.command("gwas")(gwas.gwas)
-app.command("plot")(gwas.plot)
+app.command("fit", cls=WarnsOfRepeats)(fit.fit)
+app.command("multivariate", cls=WarnsOfRepeats)(fit.multivariate)
+app.command("predict", cls=WarnsOfRepeats)(predict.predict)
+app.command("gwas", cls=WarnsOfRepeats)(gwas.gwas)
+app.command("plot", cls=WarnsOfRepeats)(gwas.plot)
 app.add_typer(demo.app, name="demo")
 
 
