@@ -1,6 +1,7 @@
 """Where a scan writes, and in what order."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +19,14 @@ from qcjax.gwas.reports.ssf import Study, write_ssf
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 from qcjax.tables.writing import atomically
+
+
+def _set_aside(path: Path, log: Log) -> None:
+    """Keep another program's log. plink2 writes one under the prefix of the genotypes."""
+    if path.is_file() and b"\nNull model: " not in path.read_bytes():
+        names = (named(path, f"old{number or ''}") for number in itertools.count())
+        moved = path.rename(next(name for name in names if not name.exists()))
+        log(f"{path} was not the log of a scan, so it was moved to {moved}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +56,13 @@ class Destination:
             raise unknown("--ref-allele", self.ref_allele, ["effect", "other", "unknown"])
         if self.stream and self.prefix is None:
             raise InputError("stream=True leaves the results on disk. Give `out`, their prefix.")
-        if self.prefix is None or not (results := named(self.prefix, "tsv")).exists():
+        if self.prefix is None:
             return
-        paths = [Path(given) for given in inputs if isinstance(given, str | os.PathLike)]
-        if any(path.resolve() == results.resolve() for path in paths):
-            raise InputError(f"{results} is an input. Choose another --out.")
-        if not self.overwrite:
+        outputs = {named(self.prefix, ending).resolve() for ending in ("tsv", "log", "leads.tsv")}
+        for given in inputs:
+            if isinstance(given, str | os.PathLike) and Path(given).resolve() in outputs:
+                raise InputError(f"{given} is an input. Choose another --out.")
+        if (results := named(self.prefix, "tsv")).exists() and not self.overwrite:
             raise InputError(
                 f"{results} exists. Give --overwrite to replace it, or choose another --out."
             )
@@ -77,6 +87,8 @@ class Destination:
         files = [named(prefix, "tsv"), named(prefix, "log")]
         files += write_summaries(overview, prefix, self.parts)
         files += write_ssf(by_trait, prefix, study, self.parts, log) if self.ssf else []
+        if not self.overwrite:
+            _set_aside(files[1], log)
         with atomically(files[1], self.parts) as file:
             file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
         # The results come last: once they exist, everything does.
