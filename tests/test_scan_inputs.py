@@ -177,7 +177,7 @@ def truncated(path):
             lambda c: {"pheno": c.table.assign(IID=c.table.index)},
             "No sample is in both.*leading zeros",
         ),
-        (lambda c: {"pheno": c.table.rename(columns={"IID": "eid"})}, "no column IID"),
+        (lambda c: {"pheno": c.table.rename(columns={"IID": "tube"})}, "no column IID.*'tube'"),
         (
             lambda c: {
                 "pheno": c.table.assign(c=2 * c.table.a),

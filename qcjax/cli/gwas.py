@@ -42,7 +42,9 @@ def gwas(
         list[str] | None, _option(IN, "PREFIX", f"PLINK 2 .pgen, .pvar and .psam. {_SEVERAL}")
     ] = None,
     bgen: Annotated[list[str] | None, _option(IN, "FILE", f"BGEN 1.1 to 1.3. {_SEVERAL}")] = None,
-    sample: Annotated[Path | None, _option(IN, "FILE", "The BGEN's .sample file.")] = None,
+    sample: Annotated[
+        Path | None, _option(IN, "FILE", "The BGEN's .sample file, or a list of its IDs.")
+    ] = None,
     covar: Annotated[Path | None, _option(IN, "FILE", "IDs and covariates.")] = None,
     minus_nine: Annotated[
         str | None, _option(IN, "HOW", "Whether -9 is `missing` or a `value`.")
@@ -78,7 +80,9 @@ def gwas(
         float, _option(MODEL, "P", "The p-value for hits, or at which algorithm1 stops.")
     ] = 5e-8,
     keep: Annotated[Path | None, _option(CHOOSE, "FILE", "Samples to keep.")] = None,
-    extract: Annotated[Path | None, _option(CHOOSE, "FILE", "IDs of the variants to test.")] = None,
+    extract: Annotated[
+        Path | None, _option(CHOOSE, "FILE", "Variants to test, by ID or position.")
+    ] = None,
     chromosomes: Annotated[str | None, _option(CHOOSE, "LIST", "Such as 1-22,X.", "--chr")] = None,
     region: Annotated[
         str | None, _option(CHOOSE, "CHR:FROM-TO", "In base pairs, ends included.")
@@ -129,7 +133,7 @@ def gwas(
         bool, _option(MODEL, None, "Give Gaussian traits normal scores.", "--rank-normal")
     ] = False,
     condition: Annotated[
-        str | None, _option(MODEL, "IDS", "Variants to adjust for: rs1,rs2 or a file.")
+        str | None, _option(MODEL, "IDS", "Variants to adjust for: rs1,1:13:A:C or a file.")
     ] = None,
     random: Annotated[
         str | None, _option(MODEL, "TERMS", "With --repeated, random effects: '1' or '1 + t'.")

@@ -14,7 +14,8 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, FileReader, Source, damage_reported
-from qcjax.genotypes.text_files import read_samples
+from qcjax.genotypes.sample_file import read_sample_file
+from qcjax.genotypes.sample_ids import joined_ids
 
 # bgen holds the interpreter's lock as it decodes. Taking turns lets one thread multiply meanwhile.
 _DECODING = threading.Lock()
@@ -78,32 +79,24 @@ class BgenReader(FileReader):
                 row[: self.columns.size] = dosage[chosen]
 
 
-def _bgen_samples(path: Path, handle: Any, sample_file: Path | None) -> pd.DataFrame:
+def _bgen_samples(
+    path: Path, handle: Any, sample_file: Path | None
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The samples, and lines for the log."""
     embedded = pd.Series(handle.samples, dtype="str") if handle.header.has_sample_ids else None
     sample_file = sample_file or next(filter(Path.exists, [path.with_suffix(".sample")]), None)
     if sample_file is None:
         if embedded is None:
             raise InputError(f"{path} holds no sample IDs. Give its .sample file (--sample).")
-        return pd.DataFrame({"IID": embedded})
-    header, _, *rows = [*sample_file.read_bytes().splitlines(), b"", b""]
-    headings = header.decode(errors="replace").upper().split()
-    names = ["FID", "IID"] if headings[1:2] == ["ID_2"] else ["IID"]
-    names += [name if name == "SEX" else "-" for name in headings[len(names) :]]
-    samples = read_samples(sample_file, b"\n".join(rows), names)
-    if len(samples) != handle.header.nsamples:
-        raise InputError(
-            f"{sample_file} lists {len(samples)} samples, but {path} has "
-            f"{handle.header.nsamples}. Give its own .sample file."
-        )
-    if (
-        embedded is not None
-        and set(embedded) == set(samples["IID"])
-        and (embedded != samples["IID"]).any()
-    ):
-        raise InputError(
-            f"{sample_file} and {path} list the same IDs in different orders. Remove the wrong one."
-        )
-    return samples
+        return pd.DataFrame({"IID": embedded}), ()
+    samples, notes = read_sample_file(sample_file, path, handle.header.nsamples)
+    for ids in [samples["IID"], *([joined_ids(samples)] if "FID" in samples else [])]:
+        if embedded is not None and set(embedded) == set(ids) and (embedded != ids).any():
+            raise InputError(
+                f"{sample_file} and {path} list the same IDs in different orders. Remove the "
+                "wrong one."
+            )
+    return samples, notes
 
 
 def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
@@ -127,5 +120,7 @@ def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
 def bgen_source(path: Path, sample_file: Path | None) -> Source:
     path.stat()
     with _faults_reported(path), contextlib.closing(open_bgen(path)) as handle:
-        samples, variants = _bgen_samples(path, handle, sample_file), _bgen_variants(path, handle)
-    return Source(str(path), samples, variants, BgenReader(path.resolve(), len(samples)))
+        samples, notes = _bgen_samples(path, handle, sample_file)
+        variants = _bgen_variants(path, handle)
+    reader = BgenReader(path.resolve(), len(samples))
+    return Source(str(path), samples, variants, reader, notes=notes)

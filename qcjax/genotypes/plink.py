@@ -12,9 +12,8 @@ import pandas as pd
 from qcjax.errors import InputError
 from qcjax.genotypes.bed import BedFile
 from qcjax.genotypes.reader import VARIANT_COLUMNS, FileReader, Source, damage_reported
-from qcjax.genotypes.text_files import read_columns, read_samples
+from qcjax.genotypes.text_files import FAM, read_columns, read_samples
 
-_FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
 _BIM = [["CHROM", "ID", "CM", "POS", "ALT", "REF"], ["CHROM", "ID", "POS", "ALT", "REF"]]
 
 
@@ -87,7 +86,7 @@ def _autosomes(content: bytes) -> int | None:
 def _plink_variants(path: Path, content: bytes) -> pd.DataFrame:
     wanted = ["CHROM", "POS", "ID", "ALT", "REF"]
     table = read_columns(path, content, _BIM, wanted)
-    if not (whole := table["POS"].str.fullmatch(r"-?\d+")).all():
+    if not (whole := table["POS"].str.fullmatch(r"-?[0-9]+")).all():
         raise InputError(
             f"{path} has the position {table['POS'][~whole].iloc[0]!r}. Give whole numbers."
         )
@@ -101,7 +100,7 @@ def plink_source(path: Path) -> Source:
         head = file.read(12)
     fam = _beside(path, [".fam"] if bed else [".psam", ".fam"])
     bim = _beside(path, [".bim", ".bim.zst"] if bed else [".pvar", ".pvar.zst", ".bim", ".bim.zst"])
-    samples, content = read_samples(fam, fam.read_bytes(), _FAM), _content(bim)
+    samples, content = read_samples(fam, fam.read_bytes(), FAM), _content(bim)
     variants = _plink_variants(bim, content)
     if len(head) < 3 or head[:2] != b"\x6c\x1b" or (bed and head[2] != 1):
         raise InputError(f"{path} is not a variant-major PLINK file. Write it again with plink2.")

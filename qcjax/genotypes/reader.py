@@ -120,3 +120,5 @@ class Source(NamedTuple):
     reference: str = "unknown"
     #: A data frame's index if it is a range, and so may hold either IDs or row numbers.
     labels: pd.RangeIndex | None = None
+    #: Lines for the log, on what was assumed in reading it.
+    notes: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """Samples' IDs and sexes, however they are spelled or typed."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,23 @@ ID_SPELLINGS: dict[Any, str] = {
     for mark in ("", "#")
     for case in (str, str.lower, str.title)
 }
+# What other programs and cohorts call them, in small letters and without punctuation.
+_USUAL_NAMES = {
+    "FID": r"fid|id1|fam(ily)?id",
+    "IID": r"i?ids?|id2|f?eid|(ind|scan)id"
+    r"|(indiv|individual|sample|subj|subject|participant|person|patient|animal)s?(id|name)?",
+}
+
+
+def id_role(name: Any) -> str | None:
+    """FID or IID, if a column of that name usually holds one of them."""
+    plain = re.sub(r"[\W_]", "", str(name).casefold())
+    return next((role for role, names in _USUAL_NAMES.items() if re.fullmatch(names, plain)), None)
+
+
+def joined_ids(samples: pd.DataFrame) -> pd.Series:
+    """FID_IID, as plink2 writes IDs into a BGEN or a VCF."""
+    return samples["FID"].fillna("0") + "_" + samples["IID"]
 
 
 def id_text(ids: pd.Series | pd.Index) -> Any:

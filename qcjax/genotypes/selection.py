@@ -15,6 +15,7 @@ from qcjax.genotypes.logs import Logger, no_effect
 from qcjax.genotypes.variant_lists import listed_variants
 from qcjax.genotypes.variant_lists import with_ids as with_ids
 from qcjax.tables.decoding import decode, read_bytes
+from qcjax.tables.digits import plain_digits
 from qcjax.tables.reader import cell_text
 
 
@@ -43,7 +44,9 @@ def _on_chromosomes(
     tables: list[pd.DataFrame], given: str | int | Iterable[Any], genome: Genome, log: Logger
 ) -> list[pd.DataFrame]:
     parts = map(str, given) if np.iterable(given) and not isinstance(given, str) else [str(given)]
-    spans = {part: genome.span(part) for part in ",".join(parts).split(",") if part.strip()}
+    spans = {
+        part: genome.span(part) for part in plain_digits(",".join(parts)).split(",") if part.strip()
+    }
     wanted = set().union(*spans.values())
     tables = [t[genome.codes(t["CHROM"]).isin(wanted)] for t in tables]
     present = {genome.code(name) for t in tables for name in t["CHROM"].unique()}
@@ -53,7 +56,7 @@ def _on_chromosomes(
 
 
 def _in_region(tables: list[pd.DataFrame], region: str, genome: Genome) -> list[pd.DataFrame]:
-    if not (match := re.fullmatch(r"(.+):(\d+)-(\d+)", region.replace(",", ""))):
+    if not (match := re.fullmatch(r"(.+):(\d+)-(\d+)", plain_digits(region).replace(",", ""))):
         raise InputError(f"Cannot read the region {region!r}. Write it like 6:25000000-35000000.")
     code, ends = genome.code(match[1]), (int(match[2]), int(match[3]))
     return [t[(genome.codes(t["CHROM"]) == code) & t["POS"].between(*ends)] for t in tables]

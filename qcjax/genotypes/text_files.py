@@ -10,6 +10,7 @@ import pandas as pd
 from qcjax.errors import InputError
 from qcjax.genotypes.sample_ids import sex_codes
 
+FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
 _ROWS = 20_000
 
 

@@ -1,7 +1,6 @@
 """From a user's tables to the rows of the null model."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.genotypes.reader import Reader, Source
 from qcjax.genotypes.sample_ids import IDS
-from qcjax.gwas.cohort.id_tables import id_table, with_names
-from qcjax.gwas.cohort.lookup import Named
+from qcjax.gwas.cohort.id_tables import with_names
+from qcjax.gwas.cohort.loading import load_tables
 from qcjax.gwas.cohort.matching import SUBJECT, match_samples
 from qcjax.gwas.cohort.phenotypes import Codes, chosen_covariates
 from qcjax.tables.column_types import typed_columns
@@ -74,7 +73,8 @@ class Cohort(NamedTuple):
     covariates: list[str]
     #: For each source, a reader of these subjects.
     readers: list[Reader]
-    #: The options that changed how the tables were read, by their names in `scan`.
+    #: The options that changed how the tables were read, by their names in `scan`; and
+    #: "binary numbers" if a trait was one that `binary_coding` could apply to.
     applied: frozenset[str] = frozenset()
 
     def with_rows(self, kept: pd.Series) -> "Cohort":
@@ -117,11 +117,12 @@ def assemble(
     reading: Mapping[str, Any],
 ) -> Cohort:
     traits, time = list(variables.traits), variables.time
-    tables = [id_table(pheno, {**reading, "needs": traits})]
-    tables += [] if covar is None else [id_table(covar, reading)]
+    for note in dict.fromkeys(note for source in sources for note in source.notes):
+        codes.log(note)
     asked = [*traits, *(variables.covariates or ()), *variables.categorical, *variables.extra]
-    asked += variables.slopes
-    tables = with_names(tables, asked if time is None else [*asked, time], codes.log)
+    asked += variables.slopes if time is None else [*variables.slopes, time]
+    loaded = load_tables(pheno, covar, sources, traits, asked, reading, codes.log)
+    tables = with_names([each.table for each in loaded], asked, codes.log)
     others = tables[1] if covar is not None else None
     names = chosen_covariates(tables[0], others, variables.covariates, traits, time)
     if added := [name for name in variables.slopes if name not in names]:
@@ -131,12 +132,8 @@ def assemble(
         raise InputError(
             f"--categorical names {listing(stray)}, but the covariates are {listing(names)}."
         )
-    labels = (
-        str(given) if isinstance(given, str | os.PathLike) else what
-        for given, what in ((pheno, "the phenotypes"), (covar, "the covariates"))
-    )
-    indexes = (given.index if isinstance(given, pd.DataFrame) else None for given in (pheno, covar))
-    first, *rest = map(Named, labels, _used_columns(tables, variables, names, codes), indexes)
+    used = _used_columns(tables, variables, names, codes)
+    first, *rest = (each._replace(table=own) for each, own in zip(loaded, used, strict=True))
     table, columns = match_samples(
         first, rest[0] if rest else None, traits, sources, keep, variables.repeated, time, codes.log
     )

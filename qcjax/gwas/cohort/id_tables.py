@@ -2,16 +2,19 @@
 
 import contextlib
 import os
-import warnings
+import re
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from qcjax.errors import InputError, InputWarning
-from qcjax.genotypes.sample_ids import ID_SPELLINGS, IDS, id_text
+from qcjax.errors import InputError
+from qcjax.genotypes.sample_ids import ID_SPELLINGS, IDS, id_role, id_text
+from qcjax.tables.decoding import read_bytes
 from qcjax.tables.frames import as_frame, select
-from qcjax.tables.reader import read_table
+from qcjax.tables.idle_options import Idle
+from qcjax.tables.reader import read_quietly
 
 
 def _run_together(name: str, column: pd.Series) -> bool:
@@ -26,48 +29,54 @@ def _run_together(name: str, column: pd.Series) -> bool:
     return any(word in ID_SPELLINGS for word in words) or bool(numbers.notna().all())
 
 
-def _from_file(path: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
-    def split_at_any_space() -> pd.DataFrame | None:
+def check_header(path: Any) -> None:
+    """Refuse a file whose first line is data, as GEMMA's and those of PLINK 1 are."""
+    content = read_bytes(Path(path))[:100_000] if os.path.isfile(path) else b""
+    lines = [*content.decode(errors="replace").splitlines()[:2], "", ""]
+    first, second = (re.findall(r"[^\s,;]+", line) for line in lines[:2])
+    numbers = pd.to_numeric(pd.Series(first, dtype=object).replace("NA", "0"), errors="coerce")
+    if len(first) == len(second) and numbers.notna().any() and not any(map(id_role, first)):
+        raise InputError(
+            f"{path} has no header: its first line is {lines[0][:60]!r}. Put a name above each "
+            "column, as in FID IID bmi. If it has no IDs because its rows follow the .fam file, "
+            "paste the first two columns of that file in front."
+        ) from None
+
+
+def read_file(path: Any, reading: Mapping[str, Any], *ids: Any) -> tuple[pd.DataFrame, Idle]:
+    """The table, and a message for each of the user's options that had no effect on it.
+
+    The columns FID and IID, and any further `ids`, are read as text.
+    """
+
+    def split_at_any_space() -> tuple[pd.DataFrame, Idle] | None:
         """As plink2 reads it."""
         if not reading.get("separator"):
             with contextlib.suppress(InputError):
-                table = read_table(path, **{**options, "separator": "space"})
-                return table if "IID" in table.rename(columns=ID_SPELLINGS) else None
+                read = read_quietly(path, **{**options, "separator": "space"})
+                return read if "IID" in map(id_role, read[0].columns) else None
 
     text = reading.get("text", ())
     text = [text] if isinstance(text, str) else text
-    options: dict[str, Any] = {**reading, "text": [*ID_SPELLINGS, *text]}
+    options: dict[str, Any] = {**reading, "text": [*ID_SPELLINGS, *ids, *text]}
     try:
-        table = read_table(path, **options)
+        table, idle = read_quietly(path, **options)
     except InputError:
-        if (table := split_at_any_space()) is None:
+        if (read := split_at_any_space()) is None:
+            check_header(path)
             raise
-    mixed = any(_run_together(str(name), column) for name, column in table.items())
-    return again if mixed and (again := split_at_any_space()) is not None else table
-
-
-def changes_reading(path: Any, reading: Mapping[str, Any], option: str) -> bool:
-    """Whether the file would be read otherwise, or with a complaint, without one option."""
-    if not os.path.isfile(path):
-        # A pipe cannot be read again to find out.
-        return True
-    without = {name: value for name, value in reading.items() if name != option}
-    with warnings.catch_warnings(record=True) as complaints:
-        warnings.simplefilter("always", InputWarning)
-        try:
-            table, before = _from_file(path, reading), len(complaints)
-            same = table.equals(_from_file(path, without))
-        except InputError:
-            return True
-    return not same or len(complaints) > 2 * before
-
-
-def id_table(given: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
-    """A table or a file, with its IDs as text under the names FID and IID."""
-    from_file = isinstance(given, str | os.PathLike)
-    table = _from_file(given, reading) if from_file else as_frame(given)
+        table, idle = read
+    if any(_run_together(str(name), column) for name, column in table.items()):
+        table, idle = split_at_any_space() or (table, idle)
     if not len(table):
-        raise InputError(f"{given if from_file else 'A table'} has no rows. Check what made it.")
+        raise InputError(f"{path} has no rows. Check what made it.")
+    return table, {name: line for name, line in idle.items() if name not in ("text", "needs")}
+
+
+def id_table(given: Any) -> pd.DataFrame:
+    """A table with its IDs as text under the names FID and IID, if it has those in any spelling."""
+    if not len(table := as_frame(given)):
+        raise InputError("A table has no rows. Check what made it.")
     table = table.rename(columns=ID_SPELLINGS)
     for level, name in enumerate(table.index.names):
         if name in ID_SPELLINGS and ID_SPELLINGS[name] not in table:

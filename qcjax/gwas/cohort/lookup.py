@@ -1,6 +1,7 @@
 """Finding the rows of the phenotypes in another table: by ID, or failing that by position."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 
 from qcjax.errors import InputError, InputWarning, listing
 from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.logs import Logger, log_unmatched
 from qcjax.genotypes.reader import Source
+from qcjax.genotypes.sample_ids import joined_ids
 from qcjax.gwas.cohort.keeping import kept_ids
 from qcjax.tables.column_types import typed_columns
 
@@ -30,6 +33,8 @@ class Places(NamedTuple):
     keys: pd.Series | None = None
     #: Those that the other table has more than once.
     duplicates: pd.Series | None = None
+    #: A line for the log, if the IDs had to be rewritten to match.
+    note: str | None = None
 
 
 def _has_families(table: pd.DataFrame) -> bool:
@@ -51,6 +56,46 @@ def _keys(one: Named, other: Named) -> list[pd.Series]:
         table["FID"].fillna("0") + " " + table["IID"] if both else table["IID"]
         for _, table, _ in (one, other)
     ]
+
+
+def _joined(table: pd.DataFrame, ids: pd.Series) -> Iterator[pd.Series]:
+    """The table's IDs in each way that they might stand in `ids`, if those are FID_IID."""
+    if "FID" in table:
+        yield joined_ids(table)
+    if _has_families(table):
+        return
+    # A guess at the FID must fit all, or it would quietly lose those who have a real one.
+    if ids.dropna().str.startswith("0_").all():
+        yield "0_" + table["IID"]
+    if all(name == "_".join(2 * [name[: len(name) // 2]]) for name in ids.dropna()):
+        yield table["IID"] + "_" + table["IID"]
+
+
+def _readings(one: Named, other: Named) -> Iterator[tuple[pd.Series, pd.Series, str | None]]:
+    """The keys of both tables and a line for the log: as they stand, and then as FID_IID."""
+    first, second = _keys(one, other)
+    yield first, second, None
+    first, second = one.table["IID"], other.table["IID"]
+    note = "Read the IDs of {}, such as {}, as FID_IID."
+    for keys in _joined(one.table, second):
+        yield keys, second, note.format(other.name, listing(second[:1]))
+    for keys in _joined(other.table, first):
+        yield first, keys, note.format(one.name, listing(first[:1]))
+
+
+def _none_shared(rows: Named, among: Named, keys: pd.Series, known: pd.Series) -> InputError:
+    own, theirs = set(rows.table["IID"].dropna()), set(among.table["IID"].dropna())
+    remedy = "Give the same IDs in both; leading zeros count."
+    if own & theirs and _has_families(rows.table) and _has_families(among.table):
+        remedy += " Some IIDs agree, so check the FIDs, or remove that column."
+    elif any(name.partition("_")[2] in own for name in theirs):
+        remedy += f" If the latter are FID_IID, give {rows.name} those FIDs in a column FID."
+    if among.name.endswith(".bgen"):
+        remedy += " A BGEN's samples can be given other IDs by a .sample file or a list: --sample."
+    return InputError(
+        f"No sample is in both {rows.name} (IDs such as {listing(keys[:3])}) and {among.name} "
+        f"({listing(known[:3])}). {remedy}"
+    )
 
 
 def _refuse_duplicates(keys: pd.Series, name: str, remedy: str = "") -> None:
@@ -75,19 +120,19 @@ def _visits(table: pd.DataFrame, time: Any) -> pd.Series:
 
 
 def _lookup(rows: Named, among: Named, time: str | None = None) -> Places:
-    keys, known = _keys(rows, among)
-    if time in among.table and time in rows.table:
-        keys = keys + " at " + _visits(rows.table, time)
-        known = known + " at " + _visits(among.table, time)
-    again = known.duplicated()
-    first = known[known.notna() & ~again]
-    found = pd.Index(first).get_indexer(pd.Index(keys))
-    if np.all(found < 0):
-        raise InputError(
-            f"No sample is in both {rows.name} (IDs such as {listing(keys[:3])}) and {among.name} "
-            f"({listing(known[:3])}). Give the same IDs in both; leading zeros count."
-        )
-    return Places(among.name, np.where(found < 0, -1, first.index[found]), keys, known[again])
+    tried = []
+    for keys, known, note in _readings(rows, among):
+        if time in among.table and time in rows.table:
+            keys = keys + " at " + _visits(rows.table, time)
+            known = known + " at " + _visits(among.table, time)
+        again = known.duplicated()
+        first = known[known.notna() & ~again]
+        found = pd.Index(first).get_indexer(pd.Index(keys))
+        if np.any(found >= 0):
+            places = np.where(found < 0, -1, first.index[found])
+            return Places(among.name, places, keys, known[again], note)
+        tried.append((keys, known))
+    raise _none_shared(rows, among, *tried[0])
 
 
 def _reordered(one: pd.Index | None, other: pd.Index | None) -> bool:
@@ -137,16 +182,21 @@ def _indexed_by_id(pheno: Named, name: str, labels: pd.RangeIndex) -> bool:
     return False
 
 
+def sample_ids(pheno: Named, source: Source) -> pd.DataFrame | None:
+    """The source's samples, or None if it is matched with the phenotypes by position."""
+    by_id = source.labels is None or _indexed_by_id(pheno, source.name, source.labels)
+    return source.samples if by_id else None
+
+
 def in_source(pheno: Named, source: Source, repeated: bool) -> Places:
-    samples, labels = source.samples, source.labels
-    if samples is not None and (labels is None or _indexed_by_id(pheno, source.name, labels)):
+    if (samples := sample_ids(pheno, source)) is not None:
         return _lookup(pheno, Named(source.name, samples))
     if repeated or not isinstance(source.reader, ArrayReader):
         raise InputError(
             "Repeated measures need IDs: give the genotypes as a DataFrame with an index or a "
             "column called IID."
         )
-    return _by_position(pheno, source.name, len(source.reader.values), labels)
+    return _by_position(pheno, source.name, len(source.reader.values), source.labels)
 
 
 def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | None) -> Places:
@@ -155,10 +205,24 @@ def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | Non
     return _lookup(pheno, covar, time)
 
 
-def in_keep(pheno: Named, keep: Any) -> np.ndarray:
-    listed, kept = kept_ids(keep), np.zeros(len(pheno.table), bool)
+def in_keep(pheno: Named, keep: Any, log: Logger) -> np.ndarray:
+    listed, kept, unmatched = kept_ids(keep), np.zeros(len(pheno.table), bool), []
     paired = listed["FID"].notna() if "FID" in listed else np.zeros(len(listed), bool)
     for part in (listed[paired], listed.loc[~paired, ["IID"]]):
-        keys, wanted = _keys(pheno, Named("--keep", part))
-        kept |= keys.isin(wanted.dropna()).to_numpy()
+        found = np.zeros(len(part), bool)
+        for keys, wanted, note in _readings(pheno, Named("--keep", part)):
+            if (found := wanted.isin(keys.dropna()).to_numpy()).any():
+                kept |= keys.isin(wanted.dropna()).to_numpy()
+                if note:
+                    log(note)
+                break
+        unmatched += part["IID"][~found].tolist()
+    if not kept.any():
+        raise InputError(
+            f"No sample of {pheno.name} is left: it has IDs such as "
+            f"{listing(pheno.table['IID'][:3])}, and --keep lists "
+            f"{listing(unmatched, 3) or 'none'}. Give each sample a line, with its IID, or with "
+            "the same FID and IID."
+        )
+    log_unmatched("--keep", unmatched, len(listed), f"sample of {pheno.name}", log)
     return kept

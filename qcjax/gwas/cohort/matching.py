@@ -1,12 +1,12 @@
 """The samples that have genotypes, phenotypes and covariates, and why others are dropped."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.genotypes.logs import Logger, no_effect
 from qcjax.genotypes.reader import Source
 from qcjax.gwas.cohort.lookup import Named, check_distinct, in_covariates, in_keep, in_source
 
@@ -29,14 +29,16 @@ def match_samples(
     keep: Any,
     repeated: bool,
     time: str | None,
-    log: Callable[[str], None],
+    log: Logger,
 ) -> Matched:
     """The tables hold IDs and just the columns to use."""
     matches = [in_source(pheno, source, repeated) for source in sources]
     places = np.array([match.rows for match in matches])
     table, faults = pheno.table, {"not in the genotypes": (places < 0).any(axis=0)}
     if keep is not None:
-        faults["not in --keep"] = ~in_keep(pheno, keep)
+        faults["not in --keep"] = ~in_keep(pheno, keep, log)
+        if not np.any(faults["not in --keep"] & ~faults["not in the genotypes"]):
+            log(no_effect("--keep", f"it lists all the genotyped samples of {pheno.name}."))
     if covar is not None:
         matches.append(in_covariates(pheno, covar, matches[0], time))
         rows = matches[-1].rows
@@ -69,6 +71,8 @@ def match_samples(
     _, first, subject = np.unique(places[0, rows], return_index=True, return_inverse=True)
     log(f"Matched {first.size} samples of {pheno.name}. {dropped}")
     for match in matches:
+        if match.note:
+            log(match.note)
         if match.keys is None:
             log(f"Matched {match.name} by position, row for row, and not by ID.")
     if (known := sources[0].samples) is not None and (

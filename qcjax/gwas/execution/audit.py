@@ -2,11 +2,11 @@
 
 An option that cannot apply to this scan draws a warning, since the user expected something that
 did not happen. One that applied and found nothing to do, such as a filter that every variant
-passes, gets a plain line. Lists of samples and variants report their own unmatched entries.
+passes, gets a plain line. Lists of samples and variants, and the options for reading tables, are
+reported by the code that reads them.
 """
 
 import inspect
-import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,6 @@ from qcjax.genotypes.chromosomes import HUMAN, Genome
 from qcjax.genotypes.logs import no_effect
 from qcjax.genotypes.reader import Source
 from qcjax.gwas.cohort.assembly import Cohort, Variables
-from qcjax.gwas.cohort.id_tables import changes_reading
 from qcjax.gwas.cohort.phenotypes import ignored_words
 from qcjax.gwas.reports.files import named
 from qcjax.gwas.reports.log import Log
@@ -38,7 +37,7 @@ _FILTERS = {
 
 
 def _flag(name: str) -> str:
-    return name if name == "read_options" else f"--{name.replace('_', '-')}"
+    return f"--{name.replace('_', '-')}"
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -88,7 +87,6 @@ class Audit:
         self._check_refits()
         self._check_genotypes(sources)
         self._check_dosages(sources, variants)
-        self._check_reading()
         self._check_columns(variables, cohort)
         self._check_covariance(variables)
         self._check_visits(variables, cohort, null)
@@ -100,12 +98,22 @@ class Audit:
         for name, (note, stricter) in _FILTERS.items():
             if name not in self._open or overview.notes[note]:
                 continue
-            if stricter * (float(self._values[name]) - self._defaults[name]) > 0:
-                self._note(name, "it skipped no variant.")
-            else:
-                self._log(f"{_flag(name)} {self._values[name]} skipped no variant.")
+            self._chose_none(name, stricter, "skipped no variant")
         if not overview.refitted and not overview.notes["REFIT_FAILED"]:
-            self._note("refit_threshold", "no variant's p-value is below it.")
+            self._chose_none("refit_threshold", 1, "chose no variant")
+
+    def _beyond_default(self, name: str, sign: int) -> bool:
+        return sign * (float(self._values[name]) - self._defaults[name]) > 0
+
+    def _chose_none(self, name: str, sign: int, outcome: str) -> None:
+        """`sign` is the direction in which a value would choose more variants than the default.
+
+        A value in the other direction may have spared some, which is an effect.
+        """
+        if self._beyond_default(name, sign):
+            self._note(name, f"it {outcome}.")
+        elif name in self._open:
+            self._log(f"{_flag(name)} {self._values[name]} {outcome}.")
 
     def _check_output(self) -> None:
         if (out := self._values["out"]) is None:
@@ -171,25 +179,6 @@ class Audit:
         if len(hard) == len(self._dosage_rows):
             self._open.remove("min_info")
 
-    def _check_reading(self) -> None:
-        if not (reading := self._values["read_options"]):
-            return
-        tables = [self._values[name] for name in ("pheno", "covar")]
-        tables = [table for table in tables if table is not None]
-        files = [table for table in tables if isinstance(table, str | os.PathLike)]
-        if not files:
-            self._warn("read_options", "they are for files, and the tables are in memory.")
-            return
-        if "missing" in reading and len(files) < len(tables):
-            self._log.warn(
-                "read_options had no effect on the table that is in memory. Make its codes for "
-                "missing NaN yourself."
-            )
-        for name in reading:
-            if not any(changes_reading(file, reading, name) for file in files):
-                reason = f"{listing(files)} would be read the same without it."
-                (self._log.warn if name == "missing" else self._log)(no_effect(_flag(name), reason))
-
     def _check_columns(self, variables: Variables, cohort: Cohort) -> None:
         if words := ignored_words(self._values["traits"]):
             self._log.warn(
@@ -202,6 +191,9 @@ class Audit:
             self._warn("binary_coding", "no trait is a Bernoulli one that is coded in numbers.")
         elif "binary_coding" not in cohort.applied:
             self._note("binary_coding", "the binary traits would be read the same without it.")
+        if cohort.table[list(variables.traits)].notna().all(axis=None):
+            say = self._warn if self._beyond_default("min_carriers", 1) else self._note
+            say("min_carriers", "it is for traits that some samples lack. Here --min-mac decides.")
         if "categorical" not in cohort.applied and len(variables.categorical):
             self._note("categorical", "covariates that are not numbers are categorical anyway.")
         if "covar" in self._open and "covar" not in cohort.applied:
