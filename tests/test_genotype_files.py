@@ -107,6 +107,12 @@ def test_a_scan_gives_effects_for_each_allele_and_exports_them(folder, tmp_path)
     alt = pd.read_csv(folder / "all.afreq", sep="\t").ALT_FREQS
     plink2(folder, "--pfile a --export bgen-1.2 --out last")
     wanted = pd.read_csv(folder / "all.y.glm.linear", sep="\t")
+    # On X the scan adjusts for being male. Left to itself, plink2 would drop the unknown sexes.
+    people = pd.read_csv(folder / "pheno", sep="\t")
+    males = people[["#IID"]].assign(male=1 * (people.SEX == 1))
+    males.to_csv(folder / "males", sep="\t", index=False)
+    plink2(folder, "--pfile a --covar males --chr X --glm hide-covar no-x-sex omit-ref --out x")
+    wanted.loc[1, "BETA"] = pd.read_csv(folder / "x.y.glm.linear", sep="\t").BETA[0]
     ids = [f"{code}_5000000_A_G" for code in (1, 23, 24, 23, 25)]
     for name, ref_allele, sign, variant_ids, note in [
         ("a.pgen", None, 1, ids, False),

@@ -58,7 +58,7 @@ def test_counts_effects_and_tests(tmp_path_factory, seed, kind, binary, calls, t
     plink2(
         folder,
         "--vcf a.vcf --psam sex --pheno pheno --pheno-name y --covar pheno --covar-name x "
-        "--require-pheno --freq --glm hide-covar no-x-sex omit-ref no-firth --out p",
+        "--require-pheno --freq --glm hide-covar omit-ref no-firth --out p",
     )
     wanted = pd.read_table(next(folder.glob("p.y.glm.*")))
     trait = {"y": "bernoulli" if binary else "gaussian"}

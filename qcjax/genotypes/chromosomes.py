@@ -1,6 +1,7 @@
 """What the chromosomes' names and numbers mean."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
@@ -13,12 +14,34 @@ from qcjax.genotypes.reader import Source
 HUMAN = 22
 # PLINK numbers these in this order, after the autosomes.
 _NAMED = ("X", "Y", "XY", "MT")
-_SPELLINGS = {"0X": "X", "0Y": "Y", "0M": "MT", "M": "MT"}
+_SPELLINGS = {"0X": "X", "0Y": "Y", "0M": "MT", "M": "MT", "NC_012920": "MT", "J01415": "MT"}
+# Human chromosomes have consecutive accessions: in RefSeq and GenBank, and in RefSeq for CHM13.
+_SPELLINGS |= {
+    f"{archive}{first + k:06}": name
+    for archive, first in [("NC_", 1), ("CM", 663), ("NC_", 60925)]
+    for k, name in enumerate([*map(str, range(1, HUMAN + 1)), "X", "Y"])
+}
+#: The codes of variants whose chromosome is not known.
+UNPLACED = {"0", "UN", "", "."}
 
 
-def _spelled(name: Any) -> str:
-    text = str(name).strip().upper().removeprefix("CHR")
-    return str(int(text)) if text.isdecimal() else _SPELLINGS.get(text, text)
+def spelled(name: Any) -> str:
+    """One spelling for 1, 01, chr1, Chr_01 and NC_000001.11, whatever the species."""
+    text = re.sub(r"^CHR(OMOSOME|OM)?[_ ]?", "", str(name).strip().upper())
+    if text.isdecimal():
+        return str(int(text))
+    # An accession ends in its version.
+    return _SPELLINGS.get(re.sub(r"\.[0-9]+$", "", text), text)
+
+
+def is_numbered(code: str) -> bool:
+    return code.isdecimal() and code not in UNPLACED
+
+
+def whole_chromosome(name: Any) -> str:
+    """The chromosome that a contig is named after, as chr6_GL000250v2_alt is after 6."""
+    match = re.fullmatch(r"([0-9]+)_.*(ALT|RANDOM|FIX|HAP[0-9]+)", text := spelled(name))
+    return match[1] if match else text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +57,7 @@ class Genome:
 
     def code(self, name: Any) -> str:
         """One spelling for chr1, 01 and 1; and in humans for X, 0X and 23."""
-        return self._numbered.get(text := _spelled(name), text)
+        return self._numbered.get(text := spelled(name), text)
 
     def codes(self, column: pd.Series) -> pd.Series:
         return column.map({name: self.code(name) for name in column.unique()})
@@ -42,7 +65,7 @@ class Genome:
     def span(self, text: str) -> set[str]:
         """The codes of one chromosome, or of a range such as 1-22 or 1-X."""
         numbers = {name: number for number, name in self._numbered.items()}
-        ends = [numbers.get(end, end) for end in map(_spelled, text.split("-"))]
+        ends = [numbers.get(end, end) for end in map(spelled, text.split("-"))]
         if len(ends) == 2 and all(end.isdecimal() for end in ends):
             return set(map(self.code, range(int(ends[0]), int(ends[1]) + 1)))
         return {self.code(text)}
@@ -70,7 +93,7 @@ def find_genome(
     sources: Sequence[Source], autosomes: int | None, log: Callable[[str], None]
 ) -> Genome:
     """As the user or the files state it; or else human, unless the names rule that out."""
-    each = [set(map(_spelled, source.variants["CHROM"].unique())) for source in sources]
+    each = [set(map(spelled, source.variants["CHROM"].unique())) for source in sources]
     names = set().union(*each)
     highest = max((int(name) for name in names if name.isdecimal()), default=0)
     if (stated := _stated(sources, autosomes)) is not None:

@@ -9,8 +9,12 @@ import pandas as pd
 
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import FEMALE, MALE, Reader, Sexes, Source
+from qcjax.genotypes.sampling import centred_calls, evenly_spaced
 
 _HAPLOID = ["Y", "MT"]
+# An unknown sex is judged on up to this many variants. A female must be expected to have this many
+# heterozygous calls among them, and a male has under this share of those.
+_SEXING_VARIANTS, _LEAST_EXPECTED, _MALE_SHARE = 512, 10, 0.2
 
 
 class Alleles(NamedTuple):
@@ -54,6 +58,38 @@ def are_hard_calls(genotypes: np.ndarray) -> np.ndarray:
     return hard
 
 
+def _stated_sexes(reader: Reader, source: Source) -> np.ndarray:
+    if source.samples is None or "SEX" not in source.samples:
+        return np.zeros(reader.columns.size, int)
+    return np.where(reader.columns >= 0, source.samples["SEX"].to_numpy()[reader.columns], 0)
+
+
+def haploid_on_x(
+    reader: Reader, source: Source, genome: Genome, log: Callable[[str], None]
+) -> np.ndarray:
+    """Who has one X: the known males, and those of unknown sex with almost no heterozygous calls.
+
+    The `reader` comes from `with_sexes`. All of the file's X is evidence, whatever is tested.
+    """
+    male = np.zeros(reader.columns.size, bool) if reader.sexes is None else reader.sexes.male
+    if not (unknown := ~male & (_stated_sexes(reader, source) == 0)).any():
+        return male
+    table = source.variants[genome.codes(source.variants["CHROM"]) == "X"]
+    numbers = table.index[~table["EFFECT_ALLELE"].str.contains(",")].to_numpy()
+    seen, expected = np.zeros((2, male.size))
+    for _, calls in centred_calls(reader, evenly_spaced(numbers, _SEXING_VARIANTS)):
+        mean = np.nanmean(calls, axis=1)
+        seen += np.sum(np.abs(calls - 1) < 0.25, axis=0)
+        expected += mean * (1 - mean / 2) @ ~np.isnan(calls)
+    found = unknown & (expected >= _LEAST_EXPECTED) & (seen < _MALE_SHARE * expected)
+    if found.any():
+        log(
+            f"{source.name}: {found.sum()} samples of unknown sex have almost no heterozygous "
+            "calls on X, so its test adjusts for them as males."
+        )
+    return male | found
+
+
 def with_sexes(
     reader: Reader, source: Source, chosen: pd.DataFrame, genome: Genome, log: Callable[[str], None]
 ) -> Reader:
@@ -64,9 +100,7 @@ def with_sexes(
     x, y = (chosen.index[codes == name].to_numpy() for name in "XY")
     if not x.size and not y.size:
         return reader
-    sex, told_by = np.zeros(reader.columns.size, int), "the sample file"
-    if source.samples is not None and "SEX" in source.samples:
-        sex = source.samples["SEX"].to_numpy()[reader.columns]
+    sex, told_by = _stated_sexes(reader, source), "the sample file"
     # The ends of X may be pseudoautosomal.
     if not sex.any() and x.size and (haploid := reader.haploid(int(x[x.size // 2]))).any():
         sex, told_by = np.where(haploid, MALE, FEMALE), "their ploidy on X"

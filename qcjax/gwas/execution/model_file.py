@@ -3,51 +3,82 @@
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qcjax.errors import InputError
+from qcjax.genotypes.chromosomes import spelled
+from qcjax.genotypes.sample_ids import IDS
 from qcjax.gwas.relatives.close import Close
 from qcjax.gwas.relatives.information import Information
 from qcjax.gwas.relatives.polygenic import Polygenic
 from qcjax.tables.writing import atomically
 
-FORMAT, VERSION = "qcjax polygenic model", 1
+FORMAT, VERSION = "qcjax polygenic model", 2
 
 
-def save_model(path: Path, model: Polygenic, identity: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "format_version": VERSION, "model": identity}
+class StoredModel(NamedTuple):
+    model: Polygenic
+    #: Digests of what it was fitted to. The null model in them is that without the `ancestry`.
+    identity: dict[str, Any]
+    #: The components that join the covariates, (components, samples). None in format 1.
+    ancestry: np.ndarray | None
+    #: IID and perhaps FID, in the order of the scores. None in format 1, or if there were no IDs.
+    people: pd.DataFrame | None
+
+    def differences(self, identity: dict[str, Any]) -> list[str]:
+        """The keys of `identity` in which the model differs."""
+        wanted = json.loads(json.dumps(identity))
+        return [key for key in wanted if self.identity.get(key) != wanted[key]]
+
+
+def another_model(name: str, differences: str) -> str:
+    """Why a shared model is refused. Other jobs may need it, so the remedy is not to delete it."""
+    return (
+        f"{name} holds another scan's polygenic model. These differ: {differences}. Give the "
+        "traits, covariates, --keep and --condition of the scan that wrote it, or name a new "
+        "--model-file."
+    )
+
+
+def save_model(path: Path, stored: StoredModel) -> None:
+    model, people = stored.model, {} if stored.people is None else stored.people
+    header = {"format": FORMAT, "format_version": VERSION, "model": stored.identity}
     arrays: dict[str, Any] = {
         "header": json.dumps(header | {"chromosomes": model.chromosomes}),
         "heritability": model.heritability,
         "scores": model.scores,
+        "ancestry": stored.ancestry,
+        **{name: np.array(ids.fillna("0").tolist(), str) for name, ids in people.items()},
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomically(path) as file:
         np.savez(file, **arrays, **model.close._asdict(), **model.information._asdict())
 
 
-def load_model(path: Path, identity: dict[str, Any]) -> Polygenic:
-    """Refuses a model that differs in any key of `identity`."""
-    remedy = "Remove it to fit the model again, or choose another --model-file."
+def load_model(path: Path) -> StoredModel:
+    remedy = "To fit a model afresh, name a new --model-file."
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
             if header["format_version"] > VERSION:
-                raise InputError(f"A newer qcjax wrote {path}. {remedy}")
-            wanted = json.loads(json.dumps(identity))
-            if changed := [key for key in wanted if header["model"].get(key) != wanted[key]]:
-                raise InputError(
-                    f"{path} holds another scan's polygenic model. These differ: "
-                    f"{', '.join(changed)}. {remedy}"
-                )
+                raise InputError(f"A newer qcjax wrote {path}. Upgrade qcjax to use it. {remedy}")
             close = Close(*(stored[name] for name in Close._fields))
             information = Information(*(stored[name] for name in Information._fields))
-            return Polygenic(
-                header["chromosomes"], stored["heritability"], stored["scores"], close, information
+            # Format 1 kept accessions such as NC_000001.11 as they were written.
+            chromosomes = {spelled(name): fold for name, fold in header["chromosomes"].items()}
+            ids = {name: stored[name] for name in IDS if name in stored}
+            return StoredModel(
+                Polygenic(
+                    chromosomes, stored["heritability"], stored["scores"], close, information
+                ),
+                dict(header["model"]),
+                stored["ancestry"] if header["format_version"] > 1 else None,
+                pd.DataFrame(ids, dtype="str") if ids else None,
             )
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is damaged, or is no polygenic model. {remedy}") from None

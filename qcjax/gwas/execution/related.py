@@ -1,27 +1,33 @@
 """Getting a scan its polygenic model: from a file, or by fitting it."""
 
-import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qcjax.errors import InputError
-from qcjax.genotypes.chromosomes import Genome
-from qcjax.genotypes.reader import Reader, Source
+from qcjax.errors import InputError, counted
+from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import listed_ids
 from qcjax.gwas.association.block import Scanner, Testing
 from qcjax.gwas.cohort.assembly import Cohort
 from qcjax.gwas.execution.checkpoints import digest
 from qcjax.gwas.execution.identity import null_identity, stamp
-from qcjax.gwas.execution.model_file import load_model, save_model
+from qcjax.gwas.execution.model_file import StoredModel, another_model, load_model, save_model
+from qcjax.gwas.execution.model_samples import has_ids, ids_of, model_cohort, stand_in
+from qcjax.gwas.execution.preparation import Preparation, Prepared, with_covariates
+from qcjax.gwas.relatives.ancestry import ancestry_components
 from qcjax.gwas.relatives.choosing import choose_variants
 from qcjax.gwas.relatives.close import IDENTICAL
 from qcjax.gwas.relatives.information import TOLERANCE
+from qcjax.gwas.relatives.kinship import Kinship
+from qcjax.gwas.relatives.leaving_out import folds_by_name
 from qcjax.gwas.relatives.polygenic import Polygenic, fit_polygenic
 from qcjax.gwas.reports.log import Log
+from qcjax.progress import progress_bar
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
 
@@ -34,6 +40,7 @@ class Relatives:
     #: The user's file, which is never replaced; and the scan's own.
     shared: Path | None
     own: Path | None
+    overwrite: bool
     progress: bool | None
     log: Log
 
@@ -49,48 +56,139 @@ class Relatives:
         self.log("No variant is refitted: a likelihood ratio would take relatives as independent.")
         return dataclasses.replace(testing, refit="none")
 
-    def _stored(self, cohort: dict[str, Any], choice: dict[str, Any]) -> Polygenic | None:
-        if self.shared is not None and self.shared.exists():
-            # A job for one chromosome need not have the files that the model came from.
-            named = zip(choice.items(), (self.variants, self.genotypes), strict=True)
-            model = load_model(self.shared, cohort | dict(k for k, own in named if own is not None))
-            self.log(f"Polygenic model: read from {self.shared}.")
-            return model
-        if self.shared is None and self.own is not None and self.own.exists():
-            with contextlib.suppress(InputError):
-                model = load_model(self.own, cohort | choice)
-                self.log(f"Polygenic model: read from {self.own}.")
-                return model
-        return None
+    @functools.cached_property
+    def _listed(self) -> list[str] | None:
+        """The list of model variants is read once, since it may come from a pipe."""
+        return None if self.variants is None else sorted(set(listed_ids(self.variants)))
+
+    @functools.cached_property
+    def _shared_model(self) -> StoredModel | None:
+        return load_model(self.shared) if self.shared and self.shared.exists() else None
+
+    @functools.cached_property
+    def _own_model(self) -> StoredModel | None:
+        try:
+            return load_model(self.own) if self.own and self.own.exists() else None
+        except InputError:
+            return None
+
+    @property
+    def stored_sources(self) -> list[Source]:
+        """The shared model as a source of people and of chromosome names, if there is one."""
+        if (stored := self._shared_model) is None:
+            return []
+        return [stand_in(str(self.shared), stored.people, list(stored.model.chromosomes))]
+
+    @property
+    def lacks_ancestry(self) -> bool:
+        """Whether the shared model is of format 1, for which no ancestry was sought."""
+        return self._shared_model is not None and self._shared_model.ancestry is None
+
+    @property
+    def remedy(self) -> str:
+        """For a trait whose variance follows genetic groups that the null model lacks."""
+        if self.lacks_ancestry:
+            return (
+                f"{self.shared} is of format 1, which does not allow for that. Name a new "
+                "--model-file, so that the model is fitted again with the ancestry."
+            )
+        if self.wanted:
+            return "Give those groups, or more principal components, as covariates."
+        return "Give --related (related=True), or the leading principal components as covariates."
+
+    def _sets_the_people(self, sources: list[Source]) -> bool:
+        stored = self._shared_model
+        return stored is not None and stored.people is not None and all(map(has_ids, sources))
+
+    def cohort(self, sources: list[Source], assemble: Callable[[list[Source]], Cohort]) -> Cohort:
+        """The people of the shared model, if it names them; or else those in all `sources`."""
+        if self._sets_the_people(sources):
+            return model_cohort(self.stored_sources[0], sources, assemble, self.log)
+        return assemble(sources)
+
+    def _identity(self, prepared: Prepared, sources: list[Source]) -> dict[str, Any]:
+        samples, listed = sources[0].samples, self._listed
+        columns = prepared.cohort.readers[-len(sources)].columns
+        return {
+            "samples": digest(columns if samples is None else samples["IID"].iloc[columns]),
+            "by_time": False,
+            **null_identity(prepared.scanner, prepared.cohort.table),
+            "model variants": None if listed is None else digest(listed),
+            "model genotypes": [stamp(source.reader) for source in sources],
+        }
+
+    def _check_shared(self, stored: StoredModel, identity: dict[str, Any], by_id: bool) -> None:
+        # A job for one chromosome need not have the files that the model came from. People who
+        # were found by their IDs are the model's, and any that it drops change the phenotypes.
+        excused = {
+            "model variants": self.variants is None,
+            "model genotypes": self.genotypes is None,
+            "samples": by_id,
+        }
+        if changed := [key for key in stored.differences(identity) if not excused.get(key)]:
+            message = another_model(str(self.shared), ", ".join(changed))
+            if "samples" in changed and stored.people is None:
+                message += " This one holds no IDs, so it needs the same people in the same order."
+            raise InputError(message)
+
+    def _with_ancestry(
+        self, prepared: Prepared, prepare: Preparation, ancestry: np.ndarray | None
+    ) -> Prepared:
+        if ancestry is None or not len(ancestry):
+            return prepared
+        self.log(
+            f"Added {counted(len(ancestry), 'principal component')} of ancestry to the covariates."
+        )
+        columns = {f"ancestry{k + 1}": row for k, row in enumerate(ancestry)}
+        return prepare(with_covariates(prepared.cohort, columns))
+
+    def _save(self, stored: StoredModel) -> None:
+        if (path := self.shared or self.own) is None:
+            return
+        # Another job may have written the shared model meanwhile, and be using it.
+        if path.exists() and (self.shared or not (self.overwrite or self._own_model)):
+            self.log(f"Polygenic model: not saved, since another file is in the way at {path}.")
+            return
+        save_model(path, stored)
+        self.log(f"Polygenic model: wrote {path}, which --model-file can reuse.")
 
     def _model(
-        self,
-        scanner: Scanner,
-        rows: pd.DataFrame,
-        sources: list[Source],
-        readers: list[Reader],
-        genome: Genome,
-    ) -> Polygenic:
-        """From the variants of the `sources`. `rows` are those of the null model."""
-        samples, listed = sources[0].samples, self.variants
-        ids = readers[0].columns if samples is None else samples["IID"].iloc[readers[0].columns]
-        cohort = {"samples": digest(ids), "by_time": False} | null_identity(scanner, rows)
-        choice = {
-            "model variants": None if listed is None else digest(sorted(set(listed_ids(listed)))),
-            "model genotypes": list(map(stamp, readers)),
-        }
-        if (model := self._stored(cohort, choice)) is None:
-            null, site = scanner.null, Site(find_devices(scanner.device)[:1])
-            with working(site):
-                tables = [source.variants for source in sources]
-                chosen = choose_variants(tables, readers, listed, genome, self.log)
-                model = fit_polygenic(
-                    *null.polygenic_rows(), null.covariates, chosen, readers, site, self.progress
-                )
-            if (path := self.shared or self.own) is not None:
-                save_model(path, model, cohort | choice)
-                self.log(f"Polygenic model: wrote {path}, which --model-file can reuse.")
-        return model
+        self, prepared: Prepared, prepare: Preparation, sources: list[Source]
+    ) -> tuple[Prepared, Polygenic]:
+        """From a file, or from the variants of the `sources`; and the null model that it is for."""
+        identity, stored = self._identity(prepared, sources), self._shared_model
+        if stored is not None:
+            self._check_shared(stored, identity, self._sets_the_people(prepare.sources + sources))
+        elif self.shared is None and self._own_model and not self._own_model.differences(identity):
+            stored = self._own_model
+        read = f"Polygenic model: read from {self.shared or self.own}."
+        if stored is not None and (self.shared or stored.ancestry is not None):
+            self.log(read + " It is of format 1, and adds no ancestry." * self.lacks_ancestry)
+            return self._with_ancestry(prepared, prepare, stored.ancestry), stored.model
+
+        null, readers = prepared.scanner.null, prepared.cohort.readers[-len(sources) :]
+        site = Site(find_devices(prepared.scanner.device)[:1])
+        with working(site):
+            tables = [source.variants for source in sources]
+            choice = choose_variants(tables, readers, self._listed, prepare.genome, self.log)
+            count = sum(map(len, choice.variants))
+            with progress_bar("Model variants", count, self.progress) as advance:
+                kinship = Kinship.read(choice, readers, site, advance)
+            with progress_bar("Ancestry", None, self.progress) as advance:
+                ancestry = ancestry_components(kinship, null.covariates[: null.plain], advance)
+        # The scan's own model of format 1 is sound if there was no ancestry for it to miss.
+        if stored is not None and not len(ancestry):
+            self.log(read)
+            return prepared, stored.model
+        people = ids_of(prepare.sources[0], prepared.cohort.readers[0])
+        prepared = self._with_ancestry(prepared, prepare, ancestry)
+        null = prepared.scanner.null
+        with working(site):
+            model = fit_polygenic(
+                *null.polygenic_rows(), null.covariates, kinship, choice.chromosomes, self.progress
+            )
+        self._save(StoredModel(model, identity, ancestry, people))
+        return prepared, model
 
     def _describe(self, model: Polygenic, effects: list[str]) -> pd.Series:
         """Logs the model, and gives each effect's heritability."""
@@ -112,18 +210,27 @@ class Relatives:
         return heritability
 
     def allow_for(
-        self,
-        scanner: Scanner,
-        cohort: Cohort,
-        sources: list[Source],
-        genome: Genome,
-        effects: list[str],
-    ) -> tuple[Scanner, pd.Series | None]:
-        """The scanner with its model, if one is wanted, and the heritabilities.
+        self, prepared: Prepared, prepare: Preparation, sources: list[Source]
+    ) -> tuple[Prepared, pd.Series | None]:
+        """With any ancestry and the polygenic model, if one is wanted; and the heritabilities.
 
         The `sources` of the model are the last of those that the cohort has readers for.
         """
         if not self.wanted:
-            return scanner, None
-        model = self._model(scanner, cohort.table, sources, cohort.readers[-len(sources) :], genome)
-        return dataclasses.replace(scanner, polygenic=model), self._describe(model, effects)
+            return prepared, None
+        prepared, model = self._model(prepared, prepare, sources)
+        scanner = dataclasses.replace(prepared.scanner, polygenic=model)
+        heritability = self._describe(model, prepare.model.variables.effects)
+        return prepared._replace(scanner=scanner), heritability
+
+    def folds(self, scanner: Scanner, prepare: Preparation) -> list[np.ndarray] | None:
+        """For each variant of each source, which chromosomes the model leaves out."""
+        if (model := scanner.polygenic) is None:
+            return None
+        folds = []
+        for source, tested, reader in zip(
+            prepare.sources, prepare.variants, scanner.readers, strict=True
+        ):
+            named = folds_by_name(model, source.variants, tested, reader, prepare.genome, self.log)
+            folds.append(tested["CHROM"].map(named).to_numpy(np.int8))
+        return folds

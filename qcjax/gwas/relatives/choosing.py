@@ -1,17 +1,18 @@
 """Choosing the variants that measure kinship."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError
-from qcjax.genotypes.chromosomes import Genome
+from qcjax.genotypes.chromosomes import UNPLACED, Genome, whole_chromosome
+from qcjax.genotypes.logs import Logger
 from qcjax.genotypes.reader import Reader
-from qcjax.genotypes.selection import listed_ids, with_ids
+from qcjax.genotypes.variant_lists import listed_variants
 from qcjax.runtime.threads import in_parallel
 
 FEWEST, MOST = 100, 100_000
@@ -20,7 +21,8 @@ MOST_FOLDS = 40
 _FREQUENCY, _CALLED, _LINKED = 0.01, 0.95, 0.8
 # Candidates are judged on this many people, and pruned within windows of this many.
 _JUDGES, _WINDOW = 2_000, 128
-_NOT_AUTOSOMES = ["0", "X", "Y", "XY", "MT", "PAR1", "PAR2"]
+#: A model holds no variant of these.
+NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "PAR1", "PAR2"}
 
 
 class Choice(NamedTuple):
@@ -86,14 +88,16 @@ def _check_enough(codes: pd.Series, listed: bool) -> None:
 def choose_variants(
     tables: list[pd.DataFrame],
     readers: list[Reader],
-    listed: Any,
+    listed: list[str] | None,
     genome: Genome,
-    log: Callable[[str], None],
+    log: Logger,
 ) -> Choice:
     """Those that are `listed`; or else common, well-called and thinned ones."""
+    if listed is not None:
+        tables = listed_variants(tables, listed, "--model-variants", genome, log)
     tables = [
         t[
-            ~genome.codes(t["CHROM"]).isin(_NOT_AUTOSOMES)
+            ~genome.codes(t["CHROM"]).isin(NOT_AUTOSOMES | UNPLACED)
             & ~t["EFFECT_ALLELE"].str.contains(",")
             & (t["POS"] >= 0)
         ]
@@ -104,9 +108,8 @@ def choose_variants(
         tables = list(_evenly(list(map(_screened, readers, _evenly(tables, 3 * MOST))), MOST))
         how = f"common, well called and thinned, of {offered} autosomal ones"
     else:
-        tables = with_ids(tables, ids := set(listed_ids(listed)))
-        how = f"the biallelic and autosomal ones of {len(ids)} listed"
-    codes = [genome.codes(table["CHROM"]).astype("str") for table in tables]
+        how = f"the biallelic and autosomal ones of {len(listed)} listed"
+    codes = [genome.codes(table["CHROM"]).astype("str").map(whole_chromosome) for table in tables]
     _check_enough(everyone := pd.concat(codes), listed is not None)
     chromosomes = {str(name): k % MOST_FOLDS for k, name in enumerate(everyone.unique())}
     log(f"Polygenic model: {len(everyone)} variants on {len(chromosomes)} chromosomes; {how}.")

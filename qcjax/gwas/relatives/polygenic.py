@@ -3,18 +3,13 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
-from qcjax.genotypes.chromosomes import Genome
-from qcjax.genotypes.reader import Reader
-from qcjax.gwas.relatives.choosing import Choice
 from qcjax.gwas.relatives.close import Close, close_relatives
 from qcjax.gwas.relatives.heritability import heritabilities
 from qcjax.gwas.relatives.information import Information, Trials, approximate
 from qcjax.gwas.relatives.kinship import Kinship
 from qcjax.gwas.relatives.system import System
 from qcjax.progress import progress_bar
-from qcjax.runtime.devices import Site
 
 # The residual that is left in a solution. A test's variance is taken from the scores as they are.
 _TOLERANCE = 0.01
@@ -30,11 +25,18 @@ class Polygenic:
     close: Close
     information: Information
 
-    def folds_of(self, variants: pd.DataFrame, genome: Genome) -> np.ndarray:
-        whole = len(self.scores) - 1
-        names = variants["CHROM"].unique()
-        folds = {name: self.chromosomes.get(genome.code(name), whole) for name in names}
-        return variants["CHROM"].map(folds).to_numpy(np.int8)
+    @property
+    def whole(self) -> int:
+        """The fold that leaves nothing out."""
+        return len(self.scores) - 1
+
+    def among(self, kept: np.ndarray) -> "Polygenic":
+        """For the subjects with these sorted numbers."""
+        both = np.isin(self.close.pairs, kept).all(axis=0)
+        close = Close(np.searchsorted(kept, self.close.pairs[:, both]), self.close.sharing[both])
+        information = self.information._replace(directions=self.information.directions[..., kept])
+        scores = self.scores[..., kept]
+        return dataclasses.replace(self, scores=scores, close=close, information=information)
 
 
 def _solutions(
@@ -80,15 +82,12 @@ def fit_polygenic(
     scores: np.ndarray,
     spreads: np.ndarray,
     covariates: np.ndarray,
-    choice: Choice,
-    readers: list[Reader],
-    site: Site,
+    kinship: Kinship,
+    chromosomes: dict[str, int],
     progress: bool | None,
 ) -> Polygenic:
     """`scores` and their `spreads` are (rows, samples), and the `covariates` orthonormal."""
     rng = np.random.default_rng(0)
-    with progress_bar("Model variants", sum(map(len, choice.variants)), progress) as advance:
-        kinship = Kinship.read(choice, readers, site, advance)
     with progress_bar("Close relatives", kinship.size, progress) as advance:
         close = close_relatives(kinship, covariates, rng, advance)
     system = System.of(kinship, spreads, covariates)
@@ -99,4 +98,4 @@ def fit_polygenic(
         system, h2, standardized, covariates, close, rng, progress
     )
     information = approximate(system, h2, trials, typical, rng)
-    return Polygenic(choice.chromosomes, h2, adjusted, close, information)
+    return Polygenic(chromosomes, h2, adjusted, close, information)

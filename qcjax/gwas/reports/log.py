@@ -6,7 +6,11 @@ from collections.abc import Callable
 from qcjax.errors import FitWarning, counted, printable
 from qcjax.gwas.reports.overview import Overview
 
-_INFLATED, _GENOME = 1.2, 1_000
+#: From this many variants, a scan is taken to be mostly of null ones.
+GENOME = 1_000
+_INFLATED = 1.2
+# This relative error in the scores' variances makes p = 5e-8 half again as frequent.
+_UNEVEN = 0.06
 
 
 class Log:
@@ -21,6 +25,11 @@ class Log:
         if self._listener is not None:
             self._listener(self.lines[-1])
 
+    def once(self, line: str) -> None:
+        """For a step that a scan may take several times."""
+        if printable(line) not in self.lines:
+            self(line)
+
     def warn(self, line: str) -> None:
         """Without a listener, nobody may read the log."""
         self(f"Warning: {line}")
@@ -28,7 +37,10 @@ class Log:
             warnings.warn(line, FitWarning, stacklevel=2)
 
 
-def log_findings(overview: Overview, related: bool, log: Log) -> None:
+def log_findings(
+    overview: Overview, related: bool, variance_error: float, remedy: str, log: Log
+) -> None:
+    """`variance_error` is that of the variants' scores, and the `remedy` is the advice for it."""
     notes = ", ".join(f"{count} {note}" for note, count in overview.notes.most_common())
     tested, inflation = overview.log10p.size, overview.inflation
     log(
@@ -45,7 +57,14 @@ def log_findings(overview: Overview, related: bool, log: Log) -> None:
     )
     # The median's error is 2.3 / sqrt(count). A short list may also be all candidates.
     if not related and inflation > max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5):
-        (log.warn if tested >= _GENOME else log)(
+        (log.warn if tested >= GENOME else log)(
             f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
             "ancestries, these p-values are too small: give --related (related=True)."
+        )
+    elif variance_error > _UNEVEN:
+        log.warn(
+            "A trait's variance differs between genetic groups, such as ancestries, that the null "
+            f"model does not know. The variance of a variant's score is typically off by "
+            f"{variance_error:.0%}, so the smallest p-values are too small, whatever the inflation "
+            f"factor says. {remedy}"
         )

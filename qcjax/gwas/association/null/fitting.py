@@ -6,6 +6,7 @@ from typing import Any
 
 from qcjax.errors import InputError
 from qcjax.families.ordinal import Ordinal
+from qcjax.gwas.association.null.messages import in_a_scans_words
 from qcjax.gwas.cohort.assembly import Cohort, Variables
 from qcjax.gwas.cohort.matching import SUBJECT
 from qcjax.regression.fit_reports import analysis_of
@@ -26,6 +27,8 @@ class NullModel:
     covariance: Any
     rank: int | None
     device: Any
+    #: A scan may fit again with more covariates, and gives each warning once.
+    _warned: set[str] = dataclasses.field(default_factory=set, init=False)
 
     def _fit(self, cohort: Cohort) -> Fit | MultivariateFit:
         traits, table, device = self.variables.traits, cohort.table, self.device
@@ -49,7 +52,7 @@ class NullModel:
         self, cohort: Cohort, refits: bool, log: Callable[[str], None]
     ) -> Fit | MultivariateFit:
         """Only `refits` need a maximum: the score test holds at any point."""
-        null = self._fit(cohort)
+        null = in_a_scans_words(lambda: self._fit(cohort), self._warned)
         log(
             f"Null model: {null.formula}, covariance {analysis_of(null).fitted.covariance_name}, "
             f"loglikelihood {null.loglik:.3f}."

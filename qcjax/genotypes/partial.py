@@ -1,0 +1,43 @@
+"""Reading a file for a cohort that has some people whom the file lacks."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from qcjax.genotypes.reader import MISSING, Reader
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PartialReader(Reader):
+    """A subject whose column is -1 is not in the file, and has no calls."""
+
+    file: Reader
+
+    @functools.cached_property
+    def _present(self) -> Reader:
+        return dataclasses.replace(self.file, columns=self.columns[self.columns >= 0])
+
+    @property
+    def dtype(self) -> type:
+        return self.file.dtype
+
+    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+        calls = np.empty((variants.size, self._present.columns.size), self.dtype)
+        self._present.read(variants, calls)
+        places = np.flatnonzero(self.columns >= 0)
+        out[: variants.size, : self.columns.size] = MISSING
+        out[: variants.size, places] = calls
+
+    def eligible(self, variants: np.ndarray) -> np.ndarray:
+        return np.minimum(super().eligible(variants), self._present.columns.size)
+
+    def haploid(self, variant: int) -> np.ndarray:
+        haploid = np.zeros(self.columns.size, bool)
+        haploid[self.columns >= 0] = self._present.haploid(variant)
+        return haploid
+
+
+def file_of(reader: Reader) -> Reader:
+    """The reader that knows which file or array is read."""
+    return reader.file if isinstance(reader, PartialReader) else reader

@@ -1,0 +1,72 @@
+"""Giving a scan the people of a stored polygenic model, whatever its own files hold."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from qcjax.errors import InputError
+from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.partial import PartialReader
+from qcjax.genotypes.reader import Reader, Source
+from qcjax.genotypes.sample_ids import IDS
+from qcjax.gwas.cohort.assembly import Cohort
+from qcjax.gwas.cohort.lookup import Named, check_distinct, in_source
+from qcjax.gwas.execution.model_file import another_model
+from qcjax.gwas.reports.log import Log
+
+# If a file lacks more than this share of the model's people, it may well be the wrong file.
+_FEW = 0.05
+
+
+def has_ids(source: Source) -> bool:
+    """A data frame whose index is a range may have been matched by position."""
+    return source.samples is not None and source.labels is None
+
+
+def ids_of(source: Source, reader: Reader) -> pd.DataFrame | None:
+    """Those of the reader's subjects, in its order."""
+    if source.samples is None or not has_ids(source):
+        return None
+    ids = source.samples[[name for name in IDS if name in source.samples]]
+    return ids.iloc[reader.columns].reset_index(drop=True)
+
+
+def stand_in(name: str, people: pd.DataFrame | None, chromosomes: list[str]) -> Source:
+    """A source with the model's people and chromosomes, and no genotypes."""
+    reader = ArrayReader(np.zeros((0 if people is None else len(people), 0)))
+    return Source(name, people, pd.DataFrame({"CHROM": chromosomes}), reader)
+
+
+def _reader_for(people: Named, source: Source, log: Log) -> Reader:
+    places = in_source(people, source, False)
+    present = places.rows >= 0
+    check_distinct(people, places, present, False)
+    assert source.samples is not None
+    if extra := len(source.samples) - present.sum():
+        log(f"{extra} samples of {source.name} are not in {people.name}, and are left out.")
+    if present.all():
+        return dataclasses.replace(source.reader, columns=places.rows)
+    (log.warn if np.mean(~present) > _FEW else log)(
+        f"{source.name} lacks {np.sum(~present)} of the {present.size} people in {people.name}. "
+        f"Its variants are tested in the other {present.sum()}."
+    )
+    return PartialReader(source.reader, columns=places.rows)
+
+
+def model_cohort(
+    model: Source, sources: list[Source], assemble: Callable[[list[Source]], Cohort], log: Log
+) -> Cohort:
+    """The model's people in the model's order, with a reader of them for each of the `sources`.
+
+    Someone whom a source lacks stays in the null model, which must be the one that the polygenic
+    model was fitted to, and has no call at any of that source's variants.
+    """
+    assert model.samples is not None
+    cohort = assemble([model])
+    if lost := len(model.samples) - cohort.readers[0].columns.size:
+        why = f"samples, phenotypes or covariates, for this scan drops {lost} of its people"
+        raise InputError(another_model(model.name, why))
+    people = Named(model.name, model.samples)
+    return cohort._replace(readers=[_reader_for(people, source, log) for source in sources])

@@ -1,0 +1,92 @@
+"""Deciding which of a polygenic model's chromosomes to leave out for each tested variant."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from qcjax.errors import listing
+from qcjax.genotypes.chromosomes import UNPLACED, Genome, is_numbered, spelled, whole_chromosome
+from qcjax.genotypes.logs import Logger
+from qcjax.genotypes.reader import Reader
+from qcjax.genotypes.sampling import centred_calls, evenly_spaced
+from qcjax.gwas.relatives.choosing import NOT_AUTOSOMES
+from qcjax.gwas.relatives.polygenic import Polygenic
+
+# A chromosome is recognized from up to this many of its variants.
+_VARIANTS = 256
+# Its evidence must be this multiple of the next best's, and have this p-value.
+_AHEAD, _BY_CHANCE = 1.5, 1e-4
+
+
+def _by_name(model: Polygenic, name: str, genome: Genome) -> int | None:
+    # A model of another species may hold a chromosome 23, which this scan could take for X.
+    codes = (genome.code(name), spelled(name), genome.code(whole_chromosome(name)))
+    return next((model.chromosomes[code] for code in codes if code in model.chromosomes), None)
+
+
+def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int | None:
+    """The fold that these variants belong to, if that is clear.
+
+    Leaving out a fold gives back to the scores what its variants had explained. So that change in
+    the scores goes with those variants and their neighbours far more than with any others.
+    """
+    changes = model.scores[:-1] - model.scores[-1]
+    changes = changes[:, np.linalg.norm(changes, axis=2).min(axis=0) > 0]
+    if not changes.size or len(changes) < 2:
+        return None
+    changes /= np.linalg.norm(changes, axis=2, keepdims=True)
+    evidence, count = np.zeros(len(changes)), 0
+    for g, _ in centred_calls(reader, evenly_spaced(variants, _VARIANTS)):
+        evidence += np.sum((changes @ g.T) ** 2 / np.vecdot(g, g), axis=(1, 2))
+        count += len(g)
+    if not count:
+        return None
+    *others, best = np.sort(evidence)
+    chance = special.chdtri(count, _BY_CHANCE) / count * np.mean(others)
+    return int(evidence.argmax()) if best > max(chance, _AHEAD * others[-1]) else None
+
+
+def folds_by_name(
+    model: Polygenic,
+    offered: pd.DataFrame,
+    tested: pd.DataFrame,
+    reader: Reader,
+    genome: Genome,
+    log: Logger,
+) -> dict[str, int]:
+    """The fold for each chromosome of the variants that are `tested`, among a file's `offered`."""
+    named = {name: _by_name(model, name, genome) for name in offered["CHROM"].unique()}
+    folds, absent, unknown, recognized = {}, [], [], []
+    some_match = any(fold is not None for fold in named.values())
+    all_numbered = all(map(is_numbered, model.chromosomes))
+    for name in tested["CHROM"].unique():
+        fold, code = named[name], genome.code(name)
+        # Where the file and the model name chromosomes alike, the model simply lacks this one.
+        alike = some_match or (all_numbered and (is_numbered(code) or code in NOT_AUTOSOMES))
+        if fold is None and (code in UNPLACED or not alike):
+            own = offered[offered["CHROM"] == name]
+            own = own.index[~own["EFFECT_ALLELE"].str.contains(",")]
+            if (fold := _by_genotypes(model, reader, own.to_numpy())) is not None:
+                same = next(key for key, value in model.chromosomes.items() if value == fold)
+                recognized.append(f"{name} as {same}")
+            elif code not in NOT_AUTOSOMES:
+                unknown.append(name)
+        elif fold is None and code not in NOT_AUTOSOMES:
+            absent.append(name)
+        folds[name] = model.whole if fold is None else fold
+    if absent:
+        log(f"The polygenic model has no variant on {listing(absent, 5)}, and leaves nothing out.")
+    if recognized:
+        log.warn(
+            "The polygenic model names its chromosomes differently. Judging by the genotypes, it "
+            f"knows {listing(recognized, 5)}, so that is what was left out. To be certain, give "
+            "the chromosomes the same names in both files."
+        )
+    if unknown:
+        log.warn(
+            f"Nothing is left out of the polygenic model for chromosome {listing(unknown, 5)}, "
+            f"which matches none of the model's ({listing(model.chromosomes, 3)}). If the model "
+            "holds these variants or their neighbours, their signals and effects are too weak. "
+            "Give them the model's chromosome names, in a .bed, .pgen or .bgen file."
+        )
+    return folds
