@@ -38,7 +38,7 @@ def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) 
         parts = jnp.split(jnp.zeros_like(eta), len(shares))
         return jnp.concatenate([a + b for a, b in zip(shares, parts, strict=True)])
     if kind != "mean":
-        return eta if kind == "linear" else family.mean(eta)
+        return family.mean(eta)
     return mixture.average(lambda groups: mean_of(groups, _tilt(groups, size)))
 
 
@@ -110,6 +110,12 @@ def error_directions(fitted: Fitted) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
 
 
+def has_groups(fitted: Fitted, table: pd.DataFrame) -> bool:
+    """Whether the table has the fit's column of groups, in any letter case."""
+    wanted = str(fitted.recipe.roles.groups).casefold()
+    return wanted in (str(name).casefold() for name in table.columns)
+
+
 def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sample, Any]:
     """Rows to predict, and the group size to assume, if not their own."""
     table, roles = as_frame(data), fitted.recipe.roles
@@ -120,13 +126,13 @@ def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sa
         if group_size is not None:
             raise InputError("This covariance depends on a group's rows. Leave out group_size.")
         return fitted.read(table, "covariates"), None
-    named = str(roles.groups).casefold() in (str(name).casefold() for name in table.columns)
-    grouped = named and group_size is None
-    if isinstance(fitted.source, Markov):
-        if group_size is not None:
-            raise InputError("Under the Markov form, E[Y] needs the earlier rows, not group_size.")
-        if grouped:
-            return fitted.read(table, "covariates"), None
+    grouped = has_groups(fitted, table) and group_size is None
+    if isinstance(fitted.source, Markov) and group_size is not None:
+        raise InputError("Under the Markov form, E[Y] needs the earlier rows, not group_size.")
+    # The diagonal of a user's Gamma may depend on the times.
+    timed = not fitted.source.name and roles.time in table.columns
+    if grouped and (timed or isinstance(fitted.source, Markov)):
+        return fitted.read(table, "covariates"), None
     sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
@@ -142,6 +148,26 @@ def _interval(value: np.ndarray, reach: np.ndarray, lowest: Any, highest: Any) -
         return np.where(reach > 0, lowest + (value - lowest) / (share + (1 - share) / odds), value)
 
 
+def _linear(fitted: Fitted, sample: Sample, critical: float | None) -> dict[str, np.ndarray]:
+    """x'beta plus the offset, for the coefficients as they are reported."""
+    recipe, p = fitted.recipe, len(sample.basis)
+    values, errors, transform = [], [], recipe.whole_transform()
+    for j, name in enumerate(recipe.responses):
+        own, design = slice(j * p, (j + 1) * p), sample.basis
+        if name in recipe.categories:
+            # The solver's intercept is minus the first cut, and so no part of the predictor.
+            design = design - transform[own, own][recipe.terms.index("Intercept"), :, None]
+        values.append(fitted.x[own] @ design + (0 if sample.offset is None else sample.offset[j]))
+        if critical is not None:
+            errors.append(np.linalg.norm(error_directions(fitted)[:, own] @ design, axis=0))
+    value = np.concatenate(values)
+    if critical is None:
+        return {"linear": value}
+    error = np.concatenate(errors)
+    lower, upper = _interval(value, critical * error, -np.inf, np.inf)
+    return {"linear": value, "std_error": error, "lower": lower, "upper": upper}
+
+
 def predict(
     fitted: Fitted, sample: Sample, kind: str, size: Any, critical: float | None
 ) -> dict[str, np.ndarray]:
@@ -152,6 +178,8 @@ def predict(
         isinstance(m, ZeroInflated) for m in members_of(fitted.model.family)
     ):
         raise InputError("kind='zero' needs a fit with excess zeros. Fit it with zero='~ 1'.")
+    if kind == "linear":
+        return _linear(fitted, sample, critical)
     if kind == "mean":
         fitted.warn_of_pole(sample)
     fitted = fitted.for_averages()
@@ -161,14 +189,10 @@ def predict(
         root = error_directions(fitted)
         value, error = fitted.cells(_with_errors, sample, kind, size, root, fold=False)
         columns = {kind: value, "std_error": error}
-    if kind == "linear" and critical is None:
-        return columns
     values, ends = columns[kind].reshape(sample.y.shape), []
     for j in range(len(values)):
         member = sample.member(fitted.model.family, j)
-        lowest, highest = {"linear": (-np.inf, np.inf), "zero": (0, 1)}.get(
-            kind
-        ) or member.support_range()
+        lowest, highest = (0, 1) if kind == "zero" else member.support_range()
         stray = ~((values[j] >= lowest) & (values[j] <= highest))
         if (stray := stray if sample.estimable is None else stray & sample.estimable[j]).any():
             raise InputError(

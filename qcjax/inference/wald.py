@@ -11,6 +11,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from qcjax.errors import InputError, listing, printable, unknown
+from qcjax.inference.interactions import Coefficient, columns_of, conditions
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -22,6 +23,10 @@ class Test:
         df: the number of restrictions.
         reference: the distribution behind `p_value`, in words.
         contrasts: for a Wald test, each contrast's estimate and standard error.
+        at: for a Wald test of a term that is part of an interaction, the level or value of each
+            other variable at which it holds; `"average"` under contrasts that sum to zero.
+        with_interactions: in that case, what to give `wald_test` to test the interactions too.
+        notes: what else a reader must know, in words.
     """
 
     __test__ = False
@@ -32,21 +37,28 @@ class Test:
     p_value: float
     reference: str
     contrasts: pd.DataFrame | None = None
+    at: dict[str, Any] = dataclasses.field(default_factory=dict)
+    with_interactions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         head = f"{self.name}: statistic {self.statistic:.4g}, df {self.df}, p = {self.p_value:.3g}"
         table = (
             [] if self.contrasts is None else [self.contrasts.rename(index=printable).to_string()]
         )
-        return "\n".join([head, f"Reference: {self.reference}.", *table])
+        return "\n".join(
+            [head, f"Reference: {self.reference}.", *table, *map(printable, self.notes)]
+        )
 
 
-def _equation(text: str, names: list[str]) -> list[tuple[str, np.ndarray, float]]:
+def _equation(
+    text: str, names: list[str], known: dict[str, Coefficient]
+) -> list[tuple[str, np.ndarray, float]]:
     text = text.strip()
     # A factor's name stands for all of its columns.
-    family = [name for name in names if name == text] or [
-        name for name in names if re.sub(r"\[[^\]]*\]", "", name) == text
-    ]
+    family = [name for name in names if name == text]
+    family = family or [name for name in columns_of(text, known) if name in names]
+    family = family or [name for name in names if re.sub(r"\[[^\]]*\]", "", name) == text]
     if family:
         return [(name, np.array([name == other for other in names], float), 0.0) for name in family]
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
@@ -67,11 +79,11 @@ def _equation(text: str, names: list[str]) -> list[tuple[str, np.ndarray, float]
 
 
 def _contrasts(
-    given: Any, names: list[str], coefficients: int
+    given: Any, names: list[str], coefficients: int, known: dict[str, Coefficient]
 ) -> list[tuple[str, np.ndarray, float]]:
     given = [given] if isinstance(given, str) else list(given)
     if given and all(isinstance(item, str) for item in given):
-        return [row for text in given for row in _equation(text, names)]
+        return [row for text in given for row in _equation(text, names, known)]
     matrix = np.atleast_2d(np.asarray(given, dtype=float))
     if matrix.ndim != 2 or matrix.shape[1] not in (coefficients, len(names)):
         raise InputError(
@@ -83,11 +95,16 @@ def _contrasts(
 
 
 def wald_test(
-    given: Any, params: pd.Series, covariance: np.ndarray, coefficients: int, freedom: np.ndarray
+    given: Any,
+    params: pd.Series,
+    covariance: np.ndarray,
+    coefficients: int,
+    freedom: np.ndarray,
+    known: dict[str, Coefficient],
 ) -> Test:
     names = list(params.index)
     labels, matrix, values = map(
-        np.array, zip(*_contrasts(given, names, coefficients), strict=True)
+        np.array, zip(*_contrasts(given, names, coefficients, known), strict=True)
     )
     used = np.flatnonzero(matrix.any(axis=0))
     if blank := [names[k] for k in used if np.isnan(covariance[k, k])]:
@@ -112,15 +129,11 @@ def wald_test(
     statistic = float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
     table = pd.DataFrame({"estimate": gap + values, "std_error": errors}, labels)
     if np.isinf(freedom).all():
-        return Test(
-            "Wald test",
-            statistic,
-            q,
-            float(special.chdtrc(q, statistic)),
-            f"chi-square({q})",
-            table,
-        )
-    # Hotelling's form allows for a covariance that is itself estimated from the groups.
-    below = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
-    p = float(special.fdtrc(q, below, statistic * below / ((below + q - 1) * q)))
-    return Test("Wald test", statistic, q, p, f"F({q}, {below:.4g}), sandwich covariance", table)
+        p, reference = float(special.chdtrc(q, statistic)), f"chi-square({q})"
+    else:
+        # Hotelling's form allows for a covariance that is itself estimated from the groups.
+        below = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
+        p = float(special.fdtrc(q, below, statistic * below / ((below + q - 1) * q)))
+        reference = f"F({q}, {below:.4g}), sandwich covariance"
+    where = conditions([names[k] for k in used], known)
+    return Test("Wald test", statistic, q, p, reference, table, *where)

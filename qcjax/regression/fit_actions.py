@@ -1,5 +1,6 @@
 """What can be done with any fit. Each method hands its work to a module, imported on use."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from qcjax.estimation.fitting import Options, objective_of
 from qcjax.inference import prediction
 from qcjax.regression.fit_reports import Results
 from qcjax.runtime.settings import working
+from qcjax.tables.frames import as_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,8 +61,9 @@ class Methods(Results):
         Args:
             new: a table; by default, the rows fitted. Incomplete rows get NaN.
             kind: `"mean"`, E[Y], over any random effects; `"base_mean"`; or `"linear"`, the linear
-                predictor. The last two are at effects of 0. `"probabilities"` gives a table with
-                those of an ordinal response's categories, and `"zero"` that of an excess zero.
+                predictor with any offset, which for an ordinal response has no intercept. The
+                last two are at effects of 0. `"probabilities"` gives a table with those of an
+                ordinal response's categories, and `"zero"` that of an excess zero.
             interval: add the columns std_error, lower and upper, for the mean itself.
             group_size: E[Y] depends on the size of a row's group. By default that is its size
                 in `new`; without the groups column, the commonest size in the fit. Under the
@@ -109,11 +112,21 @@ class Methods(Results):
     def marginal_effects(
         self, variables: Sequence[str] | None = None, data: Any = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Average effects on E[Y]: a slope for each number, and contrasts for each factor."""
+        """Average effects on E[Y]: a slope for each number, and contrasts for each factor.
+
+        Args:
+            variables: by default, all those of the formula.
+            data: the rows to average over; by default, those fitted. The contrasts are the fit's
+                own whatever these rows hold, so the treated alone give the effect in the treated.
+        """
         from qcjax.inference.marginal_effects import marginal_effects
 
         with working():
-            table = marginal_effects(self._fitted, self._rows(data, "covariates"), variables)
+            if data is None or prediction.has_groups(self._fitted, as_frame(data)):
+                sample, size = self._rows(data, "covariates"), None
+            else:
+                sample, size = prediction.marginal_rows(self._fitted, data, None)
+            table = marginal_effects(self._fitted, sample, size, variables, self._variables)
         value, error = table["estimate"], table["std_error"]
         reach = self._critical(alpha, self._typical_freedom) * error
         p = 2 * special.stdtr(self._typical_freedom, -np.abs(value / error))
@@ -123,13 +136,16 @@ class Methods(Results):
         """Test contrasts jointly, with the fit's `cov_type`.
 
         Give an equation such as `"a - b = 0"`, a parameter's or a factor's name, a list of those,
-        or a matrix with a column for each coefficient.
+        or a matrix with a column for each coefficient. A term that is part of an interaction is
+        tested at one value of the other variables, and the result says which.
         """
+        from qcjax.inference.interactions import coefficients_of
         from qcjax.inference.wald import wald_test
 
         covariance = self.cov_params().to_numpy()
+        known = coefficients_of(self._fitted.recipe, self._fitted.model.family)
         return wald_test(
-            contrasts, self.params, covariance, self._record.n_coefficients, self._freedom
+            contrasts, self.params, covariance, self._record.n_coefficients, self._freedom, known
         )
 
     def profile_intervals(
@@ -190,7 +206,14 @@ class Methods(Results):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its rows of data, for `qc.load`."""
         from qcjax.storage.fit_file import save
+        from qcjax.storage.json_values import encode
 
+        variables = {}
+        for name, variable in self._variables.items():
+            # The file cannot hold durations or periods. Their effects then rest on the rows given.
+            with contextlib.suppress(InputError):
+                encode(variable)
+                variables[name] = variable
         save(
             self._analysis,
             {
@@ -198,6 +221,7 @@ class Methods(Results):
                 "freedom": self._freedom,
                 "correlation": self._correlation,
                 "advice": self._derived.get("advice", []),
+                "variables": variables,
             },
             path,
         )

@@ -16,6 +16,7 @@ from qcjax.estimation.standard_errors import COV_TYPES, CovType
 from qcjax.families.mixed import members_of
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
 from qcjax.inference.implied_moments import Implied, implied, thinning
+from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression.summary import Summary, general_notes, response_notes
 from qcjax.runtime.settings import working
 
@@ -57,6 +58,13 @@ class Results(abc.ABC):
             with working():
                 self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
         return self._derived["freedom"]
+
+    @property
+    def _variables(self) -> dict[str, Variable]:
+        """What the fit saw of each variable. An older saved fit lists none."""
+        if "variables" not in self._derived and (sample := self._analysis.sample):
+            self._derived["variables"] = variables_in(sample)
+        return {name: Variable(*own) for name, own in self._derived.get("variables", {}).items()}
 
     @property
     def _typical_freedom(self) -> float:
