@@ -1,14 +1,28 @@
-"""Whether one fit is a special case of another, and their likelihood ratio test."""
+"""Whether one fit is a special case of another, and their likelihood ratio test.
+
+Nesting is judged on the rows, by the spans of the columns and not by their names.
+"""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import special
 
-from qcjax.covariance.base import Covariance
-from qcjax.covariance.components import VarianceComponents
-from qcjax.errors import InputError, listing
+from qcjax.covariance.exchangeable import Independent
+from qcjax.design.reading import read_again
+from qcjax.design.sample import Sample
+from qcjax.errors import FitWarning, InputError, listing
 from qcjax.estimation.fitting import Analysis
+from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import base_of
+from qcjax.inference import nested_names
+from qcjax.inference.matching_rows import pairings
+from qcjax.inference.nested_dependence import TOLERANCE, Side, covariance_edges, effects_edges
+from qcjax.inference.variables import Variable, factor_levels, made_up_rows
 from qcjax.inference.wald import Test
 
 #: Special cases among the families, and whether each lies on the larger one's boundary.
@@ -16,111 +30,162 @@ _NESTED_FAMILIES = {
     ("poisson", "negative_binomial"): True,
     ("geometric", "negative_binomial"): False,
     ("exponential", "gamma"): False,
+    ("bernoulli", "binomial"): False,
+    ("binomial", "bernoulli"): False,
 }
+#: For each part of a model, how many of its restrictions lie on a boundary; None if not nested.
+Edges = dict[str, int | None]
+# Two searches for one maximum may end this far apart in loglikelihood.
+_ROUNDING = 5e-6
 
 
-def _components(covariance: Covariance) -> set[str] | None:
-    if isinstance(covariance, VarianceComponents):
-        return {part.label for part in covariance.components}
-    return {"independent": set(), "random_intercept": {"intercept"}}.get(covariance.name)
+def _within(columns: np.ndarray, basis: np.ndarray) -> bool:
+    """Whether these columns lie in the span of the basis. Both are (columns, rows)."""
+    left = columns.T - basis.T @ np.linalg.lstsq(basis.T, columns.T, rcond=1e-10)[0]
+    sizes = np.maximum(np.abs(columns).max(axis=1), 1)
+    return bool(np.all(np.abs(left) <= TOLERANCE * sizes))
 
 
-def _covariance_edges(small: Analysis, large: Analysis) -> int | None:
-    """How many restrictions lie on a boundary, where 2 means several; None if not nested."""
-    inner, outer = small.fitted.source, large.fitted.source
-    few, many = _components(inner), _components(outer)
-    extra = len(outer.domains()) - len(inner.domains())
-    if few is not None and many is not None:
-        return len(many - few) if few <= many else None
-    if few == set():
-        return (
-            1 if outer.name == "markov" and large.fitted.model.covariance.n_estimated() == 1 else 2
+def _predictor_edges(small: Side, large: Side) -> Edges:
+    def cells(side: Side, values: np.ndarray | None, default: float) -> np.ndarray:
+        return side.cells(np.full(side.sample.y.shape, default) if values is None else values)
+
+    trials = [cells(side, side.sample.trials, 1) for side in (small, large)]
+    shift = cells(small, small.sample.offset, 0) - cells(large, large.sample.offset, 0)
+    terms, same_trials, zeros = True, True, []
+    for j, y in enumerate(small.cells(small.sample.y)):
+        seen = ~np.isnan(y)
+        ours, theirs = small.rows[seen], large.rows[seen]
+        columns = np.vstack([small.sample.basis[:, ours], shift[j, seen]])
+        terms &= _within(columns, large.sample.basis[:, theirs])
+        same_trials &= np.array_equal(trials[0][j, seen], trials[1][j, seen])
+        few, many = (
+            side.sample.seconds.get(side.sample.recipe.responses[side.responses[j]])
+            for side in (small, large)
         )
-    if inner.name == outer.name == "markov":
-        decays = (
-            large.fitted.model.covariance.n_estimated()
-            - small.fitted.model.covariance.n_estimated()
-        )
-        return decays if decays >= 0 else None
-    if type(inner) is type(outer) and not extra:
-        return (
-            0
-            if small.fitted.recipe.roles.time == large.fitted.recipe.roles.time
-            or outer.name != "ar1"
-            else None
-        )
-    if outer.name in ("ar1", "cs") and few in ({"intercept"}, {"identity"}):
-        return int(few == {"intercept"} or large.fitted.bounds.lower[-1] == 0)
-    if outer.name == "unstructured" and extra > 0:
-        rank, size = (
-            getattr(inner, "rank", 1 if few == {"intercept"} else None),
-            len(getattr(outer, "traits", ())),
-        )
-        if getattr(outer, "rank", size) == size or rank is not None:
-            return 0 if rank is None else 2
+        if few is None:
+            zeros.append(0 if many is None else len(many))
+        else:
+            zeros.append(0 if many is not None and _within(few[:, ours], many[:, theirs]) else None)
+    return {
+        "terms or offset": 0 if terms else None,
+        "trials": 0 if same_trials else None,
+        "terms for zeros": None if None in zeros else sum(zeros),
+    }
+
+
+def _settings(family: Family) -> list[object]:
+    """The fields that neither a fit nor its table sets, such as a t's degrees of freedom."""
+    given = ("trials", "formula", "covariates")
+    fields = (f for f in dataclasses.fields(family) if "domain" not in f.metadata)
+    return [getattr(family, field.name) for field in fields if field.name not in given]
+
+
+def _family_edges(small: Analysis, large: Analysis) -> int | None:
+    def by_response(fit: Analysis) -> list[Family]:
+        members = members_of(fit.fitted.model.family)
+        return [base_of(members[j]) for j in np.argsort(fit.fitted.recipe.responses)]
+
+    edges = 0
+    for inner, outer in zip(by_response(small), by_response(large), strict=True):
+        if type(inner) is type(outer):
+            same = all(map(np.array_equal, _settings(inner), _settings(outer)))
+            on_edge = False if same else None
+        else:
+            on_edge = _NESTED_FAMILIES.get((inner.name, outer.name))
+        if on_edge is None or inner.link != outer.link:
+            return None
+        edges += on_edge
+    return edges
+
+
+def _sides(fits: list[Analysis], samples: list[Sample], rows: np.ndarray) -> Iterator[Side]:
+    for fit, sample, own in zip(fits, samples, (rows, np.arange(rows.size)), strict=True):
+        yield Side(fit.fitted, sample, np.argsort(sample.recipe.responses), own)
+
+
+def _samples(fits: list[Analysis]) -> list[Sample] | None:
+    """The rows of both fits. A loaded one reads those of the other, if it can."""
+    if (held := fits[0].sample or fits[1].sample) is None:
+        return None
+    with contextlib.suppress(InputError):
+        table = held.table.iloc[held.rows]
+        samples = [fit.sample or fit.fitted.read(table, "responses") for fit in fits]
+        if all(len(sample.rows) == len(held.rows) for sample in samples):
+            return samples
     return None
 
 
-def _means_nested(small: Analysis, large: Analysis) -> bool:
-    inner, outer = small.fitted.recipe, large.fitted.recipe
-    if inner.responses != outer.responses or inner.roles.trials != outer.roles.trials:
-        return False
-    if (
-        small.sample is None
-        or large.sample is None
-        or not small.sample.table.index.equals(large.sample.table.index)
-    ):
-        return set(inner.terms) <= set(outer.terms) and inner.roles.offsets == outer.roles.offsets
-    offsets = [
-        0 * fit.y[:, :] if fit.offset is None else fit.offset
-        for fit in (small.sample, large.sample)
-    ]
-    wanted, basis = (
-        np.vstack([small.sample.basis, np.nan_to_num(offsets[0] - offsets[1])]),
-        large.sample.basis,
-    )
-    return bool(np.abs(wanted - wanted @ basis.T / basis.shape[1] @ basis).max() < 1e-6)
+def _on_rows(fits: list[Analysis], samples: list[Sample]) -> Edges:
+    """Under the pairing of the rows that leaves the fewest parts not nested."""
+    tried = []
+    for rows in pairings(fits, samples):
+        small, large = _sides(fits, samples, rows)
+        edges = _predictor_edges(small, large)
+        edges |= {"covariance": covariance_edges(small, large)}
+        tried.append(edges | {"random effects": effects_edges(small, large)})
+        if None not in tried[-1].values():
+            break
+    return min(tried, key=lambda edges: list(edges.values()).count(None))
 
 
-def _effects_edges(small: Analysis, large: Analysis) -> int | None:
-    """How many more effects the larger has, each with an SD on its boundary; None if not nested."""
-    few, many = (
-        set()
-        if (random := fit.fitted.model.random) is None
-        else {frozenset(random.names[k] for k in pair) for pair in random.pairs().values()}
-        for fit in (small, large)
-    )
-    return sum(len(names) == 1 for names in many - few) if few <= many else None
+def _without_rows(fits: list[Analysis], variables: Mapping[str, Variable]) -> Edges:
+    """Terms that are nested on made-up rows, which hold every level, are nested on any."""
+    small, large = fits
+    recipes = [fit.fitted.recipe for fit in fits]
+    levels = factor_levels(spec for recipe in recipes for spec in recipe.specs)
+    known = dict(variables) | {name: Variable(True, own) for name, own in levels.items()}
+    edges: Edges = nested_names.predictor_edges(small, large)
+    edges |= {"covariance": nested_names.covariance_edges(small, large)}
+    edges |= {"random effects": nested_names.effects_edges(small, large)}
+    with contextlib.suppress(InputError):
+        table = made_up_rows(recipes, known)
+        samples = []
+        for fit, recipe in zip(fits, recipes, strict=True):
+            family = fit.fitted.model.family
+            sample = read_again(table, recipe, family, Independent(), "covariates", time=None)
+            samples.append(dataclasses.replace(sample, y=np.zeros(sample.y.shape)))
+        sides = list(_sides(fits, samples, np.arange(len(table))))
+        found = _predictor_edges(*sides) | {"random effects": effects_edges(*sides)}
+        edges |= {part: count for part, count in found.items() if count is not None}
+    return edges
 
 
-def _boundaries(small: Analysis, large: Analysis) -> int:
-    edges = _covariance_edges(small, large)
-    faults = {"covariance": edges is None, "terms or offset": not _means_nested(small, large)}
-    added = _effects_edges(small, large)
-    faults["random effects"], edges = added is None, (edges or 0) + (added or 0)
-    families = (members_of(fit.fitted.model.family) for fit in (small, large))
-    for name, inner, outer in zip(large.fitted.recipe.responses, *families, strict=True):
-        few, many = (fit.fitted.recipe.seconds.get(name) for fit in (small, large))
-        if few and not (many and set(few.names) <= set(many.names)):
-            faults["terms for zeros"] = True
-        edges = (edges or 0) + (min(len(many.names), 2) if many and not few else 0)
-        inner, outer = base_of(inner), base_of(outer)
-        nested = (
-            False if type(inner) is type(outer) else _NESTED_FAMILIES.get((inner.name, outer.name))
-        )
-        faults["family or link"] = (
-            faults.get("family or link") or nested is None or inner.link != outer.link
-        )
-        edges = (edges or 0) + bool(nested)
-    if wrong := [part for part, fault in faults.items() if fault]:
+def _boundaries(small: Analysis, large: Analysis, variables: Mapping[str, Variable]) -> int:
+    samples = _samples(fits := [small, large])
+    edges = _without_rows(fits, variables) if samples is None else _on_rows(fits, samples)
+    edges["family or link"] = _family_edges(small, large)
+    if wrong := [part for part, count in edges.items() if count is None]:
+        unsure = " A loaded fit holds no rows, so if they are nested, fit both again to show it."
         raise InputError(
             f"The fits are not nested: the smaller one's {listing(wrong)} is no special case of "
-            "the larger one's. Use qc.compare for AIC and BIC."
+            f"the larger one's. Use qc.compare for AIC and BIC.{unsure * (samples is None)}"
         )
-    return edges or 0
+    return sum(count or 0 for count in edges.values())
 
 
-def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
+def _shortfall(small: Analysis, large: Analysis) -> tuple[str, ...]:
+    """The larger model holds the smaller, so a lower loglikelihood is not its maximum."""
+    short = small.record.loglik - large.record.loglik
+    if short <= 1e-9:
+        return ()
+    fault = f"The larger model fits worse, by {short:.3g}: its search missed the best maximum"
+    if short <= _ROUNDING:
+        return (f"{fault} by no more than its tolerance, so the statistic is given as 0.",)
+    if short > _ROUNDING + 2 * (small.record.loglik_error + large.record.loglik_error):
+        raise InputError(f"{fault}. Try another solver, or use qc.compare.")
+    message = (
+        f"{fault}, or the quadrature is off by that much. The statistic is given as 0. Fit both "
+        "with more `nodes` to tell which."
+    )
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return (message,)
+
+
+def likelihood_ratio_test(
+    first: Analysis, second: Analysis, variables: Mapping[str, Variable]
+) -> Test:
+    """`variables` is what the two fits know of theirs."""
     small, large = sorted((first, second), key=lambda fit: fit.record.n_parameters)
     df = large.record.n_parameters - small.record.n_parameters
     for record in (small.record, large.record):
@@ -133,12 +198,8 @@ def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
         raise InputError(
             "The fits have as many parameters, so they are not nested. Use qc.compare."
         )
-    edges, statistic = _boundaries(small, large), 2 * (large.record.loglik - small.record.loglik)
-    if statistic < -1e-5 - 4 * (small.record.loglik_error + large.record.loglik_error):
-        raise InputError(
-            f"The larger model fits worse, by {-statistic / 2:.3g}: its search missed the best "
-            "maximum. Try another solver, or use qc.compare."
-        )
+    edges, notes = _boundaries(small, large, variables), _shortfall(small, large)
+    statistic = 2 * (large.record.loglik - small.record.loglik)
     statistic = statistic if statistic > 1e-8 else 0.0
     p, reference = float(special.chdtrc(df, statistic)), f"chi-square({df})"
     if edges:
@@ -147,4 +208,4 @@ def likelihood_ratio_test(first: Analysis, second: Analysis) -> Test:
         reference += "; approximate, since several restrictions lie on it" if edges > 1 else ""
     if large.fitted.covariance_name == "markov" != small.fitted.covariance_name:
         p, reference = min(2 * p, 1.0), f"{reference}; doubled, since either sign could have won"
-    return Test("Likelihood ratio test", statistic, df, p, reference)
+    return Test("Likelihood ratio test", statistic, df, p, reference, notes=notes)

@@ -10,6 +10,7 @@ from qcjax.families.mixed import members_of
 from qcjax.inference.nesting import likelihood_ratio_test
 from qcjax.inference.wald import Test
 from qcjax.regression.fit_reports import Results
+from qcjax.runtime.settings import working
 
 
 def _check_comparable(fits: list[Results]) -> None:
@@ -67,7 +68,12 @@ def compare(*fits: Any) -> pd.DataFrame:
 def lr_test(first: Results, second: Results) -> Test:
     """The likelihood ratio test of two nested fits, in either order. It assumes the model.
 
-    A restriction on a boundary, such as a variance component of 0, gets the mixture reference.
+    The rows may be in any order, and the terms under any names or units. A restriction on a
+    boundary, such as a variance component of 0, gets the mixture reference.
     """
     _check_comparable([first, second])
-    return likelihood_ratio_test(first._analysis, second._analysis)
+    # Only a loaded fit needs these, to make up for the rows that it lacks.
+    loaded = any(fit._analysis.sample is None for fit in (first, second))
+    variables = first._variables | second._variables if loaded else {}
+    with working():
+        return likelihood_ratio_test(first._analysis, second._analysis, variables)

@@ -1,0 +1,74 @@
+"""Pairing the rows of two samples that hold the same responses, in any order and by any index."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from qcjax.design.covariance_inputs import feature_columns
+from qcjax.design.sample import Sample
+from qcjax.estimation.fitting import Analysis
+from qcjax.inference.variables import columns_read
+from qcjax.tables.column_types import typed_columns
+from qcjax.tables.frames import is_numeric
+
+
+def _joined(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return pd.util.hash_array(keys ^ pd.util.hash_array(values))
+
+
+def _row_keys(sample: Sample) -> np.ndarray:
+    """A hash of each row's group and responses."""
+    keys = sample._group_hashes()
+    for values in sample.y[np.argsort(sample.recipe.responses)]:
+        keys = _joined(keys, np.nan_to_num(values, nan=np.inf) + 0.0)
+    return keys
+
+
+def _ranks(sample: Sample, names: list[str]) -> list[np.ndarray]:
+    """For each column, whole numbers that neither a change of units nor a new name can alter."""
+    names = [name for name in names if name in sample.table.columns]
+    columns = typed_columns(sample.table, names).iloc[sample.rows]
+    return [
+        pd.factorize(column if is_numeric(column) else column.astype(str), sort=True)[0]
+        for _, column in columns.items()
+    ]
+
+
+def _refined(
+    keys: list[np.ndarray], ours: list[np.ndarray], theirs: list[np.ndarray]
+) -> list[np.ndarray]:
+    """The two samples' keys, joined with each column that both hold, rising or falling."""
+    for own in ours:
+        wanted = _joined(keys[0], own)
+        offers = (_joined(keys[1], way) for other in theirs for way in (other, other.max() - other))
+        # Equal sums of hashes mean the same rows in some order.
+        match = next((offer for offer in offers if offer.sum() == wanted.sum()), None)
+        keys = keys if match is None else [wanted, match]
+    return keys
+
+
+def pairings(fits: list[Analysis], samples: list[Sample]) -> Iterator[np.ndarray]:
+    """Ways to give each row of the second sample its row in the first, the likeliest first.
+
+    Each pairs rows of one group that have the same responses. Where a group repeats a response,
+    the order, the covariates or the index must break the tie. A wrong pairing does no harm: it
+    cannot make models nested that are not.
+    """
+
+    def paired(keys: list[np.ndarray]) -> np.ndarray:
+        first, second = (np.argsort(own, kind="stable") for own in keys)
+        rows = np.empty_like(first)
+        rows[second] = first
+        return rows
+
+    keys = [_row_keys(sample) for sample in samples]
+    yield paired(keys)
+    used = [name for s in samples for name in columns_read(s.recipe, s.table.columns)]
+    used += [name for fit in fits for name in feature_columns(fit.fitted.source)]
+    names = list(dict.fromkeys(used))
+    yield paired(_refined(keys, *(_ranks(sample, names) for sample in samples)))
+    labels = [pd.util.hash_pandas_object(s.table.index[s.rows]).to_numpy() for s in samples]
+    indexed = [_joined(own, label) for own, label in zip(keys, labels, strict=True)]
+    if indexed[0].sum() == indexed[1].sum():
+        yield paired(indexed)
