@@ -1,5 +1,6 @@
 """`qcjax fit` and `qcjax multivariate`."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Iterable
@@ -50,6 +51,13 @@ def _trials(text: str | None, table: Any) -> Any:
     return int(text) if text and text not in table.columns and text.isdecimal() else text
 
 
+def _offset(text: str | None, table: Any) -> Any:
+    if text and text not in table.columns:
+        with contextlib.suppress(ValueError):
+            return float(text)
+    return text
+
+
 def _finish(fit: Any, arguments: dict[str, Any]) -> None:
     if arguments["save"] is not None:
         fit.save(arguments["save"])
@@ -83,7 +91,9 @@ def fit(
         str | None, o.named("NAME", "identity, log, inverse, logit, probit or cloglog.")
     ] = None,
     time: o.Time = None,
-    offset: Annotated[str | None, o.named("COL", "A column added to the linear predictor.")] = None,
+    offset: Annotated[
+        str | None, o.named("COL", "A column, or a number, added to the linear predictor.")
+    ] = None,
     trials: Annotated[
         str | None, o.named("COL", "The binomial's trials: a column or a number.")
     ] = None,
@@ -123,7 +133,12 @@ def fit(
         slopes = re.findall(r"slope\((.*?)\)", covariance or "")
         others = [time, offset, weights, trials, *slopes]
         table = with_typed_ids(table, subjects, [formula, zero], others)
-        roles = {"link": link, "time": time, "offset": offset, "trials": _trials(trials, table)}
+        roles = {
+            "link": link,
+            "time": time,
+            "offset": _offset(offset, table),
+            "trials": _trials(trials, table),
+        }
         _finish(
             qcjax.fit(
                 formula,
@@ -200,7 +215,11 @@ def multivariate(
         needs = [*_named_columns(formula, totals.values()), *offsets.values()]
         table, kinds = read(file, [], needs, arguments), o.listed(families)
         counts = {trait: _trials(text, table) for trait, text in totals.items()}
-        roles = {"links": _by_trait(link), "offset": offsets, "event": _by_trait(event)}
+        roles = {
+            "links": _by_trait(link),
+            "offset": {trait: _offset(text, table) for trait, text in offsets.items()},
+            "event": _by_trait(event),
+        }
         result = qcjax.fit_multivariate(
             formula,
             table,

@@ -21,6 +21,13 @@ def _estimable(x: np.ndarray, names: list[str], recipe: Recipe) -> np.ndarray:
     return np.array([shared & obeys(x, names, aliases, sizes) for aliases in own])
 
 
+def _narrowed(sample: Sample, estimable: np.ndarray | None) -> np.ndarray | None:
+    """The sample may already leave out some cells, such as those with no trials."""
+    if estimable is None or sample.estimable is None:
+        return sample.estimable if estimable is None else estimable
+    return estimable & sample.estimable
+
+
 def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
     """With a `team`, the basis is made from these rows."""
     if not isinstance(sample, LongSample) or sample.effects is None or not sample.recipe.effects:
@@ -62,7 +69,9 @@ def on_new_basis(sample: Sample, team: Team) -> Sample:
     recipe = dataclasses.replace(recipe, terms=terms, transform=transform, trait_aliases=by_trait)
     estimable = _estimable(raw, terms, recipe) if by_trait and raw is not None else None
     recipe = dataclasses.replace(recipe, aliases=aliases)
-    return dataclasses.replace(sample, recipe=recipe, basis=basis, estimable=estimable)
+    return dataclasses.replace(
+        sample, recipe=recipe, basis=basis, estimable=_narrowed(sample, estimable)
+    )
 
 
 def on_known_basis(sample: Sample, names: list[str]) -> Sample:
@@ -72,7 +81,9 @@ def on_known_basis(sample: Sample, names: list[str]) -> Sample:
     if recipe.aliases or recipe.trait_aliases:
         estimable = _estimable(x, names, recipe)
         x = x[[name not in recipe.aliases for name in names]]
-    return dataclasses.replace(sample, basis=recipe.transform.T @ x, estimable=estimable)
+    return dataclasses.replace(
+        sample, basis=recipe.transform.T @ x, estimable=_narrowed(sample, estimable)
+    )
 
 
 def aliasing_messages(recipe: Recipe) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qcjax.design.label_slips import slip_hint
 from qcjax.errors import InputError, listing
 from qcjax.tables.frames import cell_text, label_codes, row_name
 
@@ -79,7 +80,8 @@ def scored(column: pd.Series, categories: Categories) -> np.ndarray:
             raise InputError(
                 f"The ordinal response {column.name!r} is {_text(value)!r} in "
                 f"{row_name(column.index[int(np.argmax(codes == code))])}, which is not among its "
-                f"categories, {listing(known, MOST_CATEGORIES)}. Correct it, or make it missing."
+                f"categories, {listing(known, MOST_CATEGORIES)}.{slip_hint(value, known)} Correct "
+                "it, or make it missing."
             )
     return np.array([*(known[_text(value)] for value in values), np.nan])[codes]
 

@@ -1,7 +1,9 @@
 """From a user's table to a sample: for a fit, or for a fitted model."""
 
 import dataclasses
+import re
 import warnings
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,16 +22,19 @@ from qcjax.design.covariance_inputs import (
     gather_features,
 )
 from qcjax.design.grouping import Grouping, check_groups, group_rows
-from qcjax.design.responses import check_varies, read_responses, stacked
+from qcjax.design.label_slips import slip_note
+from qcjax.design.responses import Responses, check_varies, read_responses, stacked
+from qcjax.design.rounded_times import STEPS, Steps, rounded_steps, unrounded
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
 from qcjax.design.terms import formulas, matrices
+from qcjax.design.terms.dots import dot_places
 from qcjax.design.terms.learning import Learner, not_learned
 from qcjax.design.terms.random_terms import new_effects, random_terms
 from qcjax.design.terms.second_terms import Second, second_sides
 from qcjax.design.terms.term_checks import check_types
 from qcjax.design.time_steps import in_steps
 from qcjax.design.weights import read_weights
-from qcjax.errors import InputError, InputWarning
+from qcjax.errors import InputError, InputWarning, counted
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.families.ordinal import Ordinal
@@ -90,7 +95,13 @@ def _parse(
         if terms is not sides.terms and len(members) > 1:
             raise InputError("An ordinal trait needs the formula's intercept. Put it back.")
         sides = sides._replace(terms=terms)
-    seconds = [second_sides(member, table.columns, roles.context) for member in members]
+    learned = (
+        [known.seconds.get(name) for name in known.responses] if known else [None] * len(members)
+    )
+    seconds = [
+        second_sides(member, table.columns, roles.context, sides.terms, own)
+        for member, own in zip(members, learned, strict=True)
+    ]
     columns = [name for each in (sides, *seconds) if each for name in each.covariate_columns]
     parsed = _Parsed(table, sides, seconds, list(dict.fromkeys(columns)), [])
     if spellings := _respelled(table, [*others, *sides.response_columns, *columns]):
@@ -135,8 +146,38 @@ def _usable_rows(
     return frame, lacking
 
 
+def _doubts(
+    parsed: _Parsed, frame: pd.DataFrame, roles: Roles, covariance: Covariance, fresh: bool
+) -> list[str]:
+    """Messages about what is likely to be a slip, in the labels or in the formula."""
+    ids = {roles.groups, *feature_columns(covariance)}
+    # A formula that calls a method of a column, such as str.lower, may have tidied its labels.
+    notes = [
+        slip_note(column, name in ids)
+        for name, column in frame.items()
+        if name in ids
+        or (fresh and not re.search(rf"\b{re.escape(str(name))}`?\.\w", roles.formula))
+    ]
+    if fresh and any(dot_places(terms) for terms, _ in random_terms(roles.formula).parts):
+        notes.append("A dot in a random term had no effect. Name the effects, as in (1 + t | id).")
+    return [note for note in notes if note]
+
+
+def _rows_with_trials(read: Responses, needs: Needs) -> np.ndarray:
+    """A binomial response with no trials holds no information, so it counts as missing."""
+    absent = np.isnan(read.y) if needs == "responses" else read.untried
+    kept = ~(read.untried.any(axis=0) & absent.all(axis=0))
+    if not kept.any():
+        raise InputError("The number of trials is 0 in every row. Check the column of trials.")
+    return kept
+
+
 def _offsets(sides: formulas.Sides, frame: pd.DataFrame, roles: Roles, learner: Learner) -> Any:
-    named = [None if name is None else numbers(frame[name], "offset") for name in roles.offsets]
+    def values(given: Any) -> np.ndarray:
+        column = frame[given] if given in frame else pd.Series(given, frame.index, name=given)
+        return numbers(column, "offset")
+
+    named = [None if given is None else values(given) for given in roles.offsets]
     own = [numbers(matrices.response_column(t, frame, learner), "offset") for t in sides.offsets]
     named = stacked(named, 0, len(frame))
     if not own:
@@ -158,6 +199,8 @@ def _grouped(
     if fresh:
         times = distinct_times(covariance, grouping)
         recipe = dataclasses.replace(recipe, times=times, coded_times=True)
+    if steps := recipe.response_state.get(STEPS):
+        grouping = unrounded(grouping, Steps(**steps))
     if recipe.time_step is not None and roles.time is not None:
         grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
     features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
@@ -174,10 +217,14 @@ def _read(
 ) -> tuple[Sample, list[str], list[str]]:
     """The sample, with the raw design as its basis; that design's names; any unlearned terms."""
     weighted = [] if roles.weights is None or needs != "responses" else [roles.weights]
-    others = [*roles.columns(), *feature_columns(covariance), *weighted]
-    table, sides, seconds, columns, notes = parsed = _parse(
-        as_frame(data), roles, family, others, known
-    )
+    table = as_frame(data)
+    # An offset may be one number for all rows.
+    constants = [each for each in roles.offsets if isinstance(each, Real) and each not in table]
+    in_roles = [
+        name for name in roles.columns() if not (isinstance(name, Real) and name in constants)
+    ]
+    others = [*in_roles, *feature_columns(covariance), *weighted]
+    table, sides, seconds, columns, notes = parsed = _parse(table, roles, family, others, known)
     frame, lacking = _usable_rows(parsed, roles, others, covariance, known, needs)
     by_row, weights = isinstance(covariance, Independent) and not sides.effects, None
     if weighted:
@@ -196,6 +243,13 @@ def _read(
 
     left = learner(known.response_state if known else {})
     read = read_responses(sides, frame, roles, family, known, left, needs != "covariates")
+    if read.untried.any() and not (kept := _rows_with_trials(read, needs)).all():
+        frame, weights = frame[kept], None if weights is None else weights[kept]
+        notes.append(f"Left out {counted(int(np.sum(~kept)), 'row')} with no trials.")
+        left = learner(known.response_state if known else {})
+        read = read_responses(sides, frame, roles, family, known, left, needs != "covariates")
+    if cells := int(read.untried.sum()):
+        notes.append(f"Took {counted(cells, 'response')} with no trials as missing.")
     offset = _offsets(sides, frame, roles, left)
     matrix, right = matrix_of(sides.terms, known and known.spec)
     further = [matrix_of(*pair)[0] for pair in _further_terms(parsed, known)]
@@ -224,6 +278,10 @@ def _read(
     rows = table.copy(deep=False), frame.index, lacking
     common = *rows, matrix.values, read.y, offset, read.trials, not np.isnan(read.y).any()
     named: dict[str, Any] = {"seconds": {k: m.values for k, m in own.items()}, "weights": weights}
+    named["estimable"] = ~read.untried if cells else None
+    for doubt in _doubts(parsed, frame, roles, covariance, not known):
+        notes.append(doubt)
+        warnings.warn(doubt, InputWarning, stacklevel=5)
     more = matrix.names, [*left.unlearned, *right.unlearned]
     if recipe.roles.groups is None:
         return WideSample(recipe, *common, **named), *more
@@ -231,6 +289,24 @@ def _read(
     z = np.vstack([part.values for part in parts]) if parts else None
     timed = _is_timed(covariance, grouping)
     return LongSample(recipe, *common, grouping, features, timed, z, by_row, **named), *more
+
+
+def _with_equal_steps(sample: LongSample, covariance: Covariance, team: Team) -> LongSample:
+    """AR(1) and the Markov form use only the gaps, and must not be fitted to their rounding."""
+    if covariance.name not in ("ar1", "markov") or not (
+        steps := rounded_steps(sample.grouping, team)
+    ):
+        return sample
+    recipe, grouping = sample.recipe, unrounded(sample.grouping, steps)
+    note = (
+        f"The gaps in {recipe.roles.time} are whole steps of {steps.step:.4g} but for rounding, "
+        "and are taken as exactly that."
+    )
+    state = recipe.response_state | {STEPS: steps._asdict()}
+    recipe = dataclasses.replace(recipe, response_state=state, notes=[*recipe.notes, note])
+    return dataclasses.replace(
+        sample, recipe=recipe, grouping=grouping, timed=_is_timed(covariance, grouping)
+    )
 
 
 def read_sample(
@@ -247,6 +323,7 @@ def read_sample(
         check_groups(
             sample.grouping, roles.groups, hidden or not isinstance(covariance, Independent), team
         )
+        sample = _with_equal_steps(sample, covariance, team)
     shares = sample.y if sample.trials is None else sample.y / sample.trials
     for name, y in zip(sample.recipe.responses, shares, strict=True):
         check_varies(y if sample.complete else y[~np.isnan(y)], name, team)

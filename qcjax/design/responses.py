@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.design.categories import Categories, find_categories, scored
+from qcjax.design.label_slips import slip_hint
 from qcjax.design.sample import Recipe, Roles
 from qcjax.design.terms.formulas import Sides, response_name
 from qcjax.design.terms.learning import Learner
@@ -33,7 +34,7 @@ def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
             "trials must be one number or a column's name. Put the counts in a column."
         )
     counts = numbers(frame[trials], "trials") if named else np.full(len(frame), trials, dtype=float)
-    wrong = ~(is_count(counts) & (counts >= 1))
+    wrong = ~(is_count(counts) & (counts >= (0 if named else 1)))
     if wrong.any():
         first = int(np.argmax(wrong))
         where = (
@@ -41,7 +42,9 @@ def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
             if named
             else f"is {trials}"
         )
-        raise InputError(f"The number of trials {where}. Give whole numbers from 1 up.")
+        raise InputError(
+            f"The number of trials {where}. Give whole numbers from {int(not named)} up."
+        )
     return counts
 
 
@@ -78,6 +81,7 @@ def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
         raise InputError(
             f"The response {column.name!r} has the labels {listing(labels)}. The bernoulli family "
             "needs exactly two: merge them, or make the others missing."
+            + next(filter(None, (slip_hint(label, labels) for label in labels[:12])), "")
         )
     if event is not None and _label(event) not in labels:
         raise unknown(f"event for the response {column.name!r}", event, labels)
@@ -99,6 +103,7 @@ def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
             raise InputError(
                 f"The response {column.name!r} is {_label(value)!r} in "
                 f"{row_name(column.index[int(np.argmax(codes == code))])}. Give {listing(labels)}."
+                + slip_hint(value, labels)
             )
     return np.array([float(labels.index(_label(value))) for value in values])[codes]
 
@@ -143,6 +148,8 @@ class Responses(NamedTuple):
     trials: np.ndarray | None
     labels: dict[str, tuple[str, str]]
     categories: dict[str, Categories]
+    #: Like `y`: the binomial cells with no trials. They are missing in `y`, and have 1 in `trials`.
+    untried: np.ndarray
 
 
 def read_responses(
@@ -155,7 +162,7 @@ def read_responses(
     wanted: bool,
 ) -> Responses:
     """If they are not `wanted`, only the trials are read."""
-    ys, counts = [], []
+    ys, counts, untried = [], [], np.zeros((len(sides.responses), len(frame)), bool)
     labels, categories = (dict(known.labels), dict(known.categories)) if known else ({}, {})
     for j, (term, member) in enumerate(zip(sides.responses, members_of(family), strict=True)):
         name, given, trials = response_name(term), roles.trials[j] if roles.trials else None, None
@@ -174,10 +181,15 @@ def read_responses(
         else:
             y, pair = read_response(column, member.with_trials(trials), event, labels.get(name))
             labels |= {name: pair} if pair else {}
+        if trials is not None and not trials.all():
+            untried[j] = trials == 0
+            y, trials = np.where(untried[j], np.nan, y), np.maximum(trials, 1)
         ys.append(y)
         counts.append(trials)
     size = len(frame)
-    return Responses(stacked(ys, np.nan, size), stacked(counts, 1, size), labels, categories)
+    return Responses(
+        stacked(ys, np.nan, size), stacked(counts, 1, size), labels, categories, untried
+    )
 
 
 def shaped(family: Family, recipe: Recipe) -> Family:

@@ -38,7 +38,17 @@ def common_step(gaps: np.ndarray) -> float | None:
 
 def calendar_step(gaps: np.ndarray) -> float | None:
     """The step of times that miss it only by the months' lengths or a change of the clocks."""
-    if gaps.min() < 0.9 or (step := common_step(gaps)) is None:
+    # Ages in years or months that were computed from dates are whole numbers of days.
+    if np.any(gaps != np.rint(gaps)):
+        for days in (365.25, 365, _MONTH):
+            if np.all(np.abs(gaps * days - np.rint(gaps * days)) < 0.01):
+                step = _step_in_days(np.rint(gaps * days))
+                return _step_in_days(gaps) if step is None else step / days
+    return _step_in_days(gaps)
+
+
+def _step_in_days(gaps: np.ndarray) -> float | None:
+    if not gaps.size or gaps.min() < 0.9 or (step := common_step(gaps)) is None:
         return None
     miss, months = np.abs(gaps - step * np.rint(gaps / step)).max(), step / _MONTH
     monthly = abs(months - round(months)) < 1e-9 and miss < 3

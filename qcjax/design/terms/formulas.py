@@ -5,6 +5,7 @@ import builtins
 import functools
 import re
 from collections.abc import Collection, Iterable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import formulaic
@@ -126,6 +127,17 @@ def _successes_and_trials(term: Any) -> tuple[Any, Any]:
     )
 
 
+def _with_constant(term: Any, constants: Collection[str]) -> Any:
+    """A bare name that only the context holds is a number to compute, and no column."""
+    if not isinstance(term, Term):
+        return term
+    factors = [
+        Factor(f"I({f.expr})", eval_method="python") if is_lookup(f) and f.expr in constants else f
+        for f in term.factors
+    ]
+    return Term(factors)
+
+
 def _without_offsets(terms: Any) -> tuple[Any, list[Any]]:
     kept, offsets = [], []
     for term in terms:
@@ -170,6 +182,11 @@ def parse(
         effects = [split(f"y ~ {terms}", ())[1] for terms, _ in random_terms(formula).parts]
         responses, trials = map(list, zip(*map(_successes_and_trials, left), strict=True))
         right, offsets = _without_offsets(right)
+        constants = [k for k, v in context.items() if isinstance(v, Real) and k not in columns]
+        offsets, trials = ([_with_constant(t, constants) for t in ts] for ts in (offsets, trials))
+        if any(is_lookup(f) and f.expr in constants for term in right for f in term.factors):
+            own: Any = [_with_constant(term, constants) for term in right]
+            right = formulaic.SimpleFormula(own, _ordering="none")  # pyright: ignore
         right = right if learned is None else getattr(learned, "formula", learned)
         covariates = [
             term

@@ -1,7 +1,7 @@
 """Running a formula's Python so that a row's terms never depend on the rows beside it.
 
 A fit learns each transform's state and each summary of a column, such as `x.mean()`. What still
-depends on other rows, such as a rank, is found by trying it on a few.
+depends on other rows, such as a rank, is found by trying it on parts of the table.
 """
 
 import ast
@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,10 @@ class Learner:
             return node
 
         helpers = {"_learned_": learned, "_stateful_": stateful, "_countable_": _countable}
-        return run(rewrite(tree.body), names | helpers)
+        value = run(rewrite(tree.body), names | helpers)
+        # A single number, such as log(14) or x.mean(), holds for every row.
+        is_number = isinstance(value, Real | np.bool_) or getattr(value, "shape", None) == ()
+        return np.full(len(frame), value, float) if is_number else value
 
     def _learn(self, expression: str, key: str) -> dict[str, Any]:
         if self.fitting:
@@ -140,11 +144,12 @@ class Learner:
         return self._run(expression, frame, others)
 
     def _probes(self, frame: pd.DataFrame) -> Iterator[np.ndarray]:
-        """Positions of some rows, or of some whole groups."""
+        """Positions of some rows, or of some whole groups. The last two take in every row."""
         grouped = self.groups in frame.columns
         units = pd.factorize(frame[self.groups])[0] if grouped else np.arange(len(frame))
         spaced = np.unique(np.linspace(0, units.max(), 23).astype(int))
-        for chosen in (spaced[1::2], spaced[:1], spaced[-1:]):
+        halves = (np.arange(start, units.max() + 1, 2) for start in (0, 1))
+        for chosen in (spaced[1::2], spaced[:1], spaced[-1:], *halves):
             if (rows := np.flatnonzero(np.isin(units, chosen))).size:
                 yield rows if grouped else rows[::-1]
 

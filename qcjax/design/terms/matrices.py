@@ -154,7 +154,7 @@ def response_column(term: Any, frame: pd.DataFrame, learner: Learner) -> pd.Seri
     if len(term.factors) == 1 and is_lookup(term.factors[0]):
         return frame[term.factors[0].expr]
     columns, name = needed_columns([term], frame.columns, learner.context), response_name(term)
-    if frame[columns].dropna().empty:
+    if not len(frame[columns].dropna()):
         return pd.Series(np.nan, frame.index, name=name)
     used, _ = drop_incomplete(frame[columns])
     matrix = materialize(formulaic.SimpleFormula([term]), used, columns, learner)

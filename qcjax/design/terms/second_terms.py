@@ -7,6 +7,7 @@ import numpy as np
 
 from qcjax.design.basis import orthonormalize
 from qcjax.design.terms import formulas
+from qcjax.design.terms.dots import with_dot_as
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.families.two_predictors import TwoPredictors
@@ -23,11 +24,15 @@ class Second:
     transform: np.ndarray
 
 
-def second_sides(family: Family, columns: Any, context: Any) -> formulas.Sides | None:
+def second_sides(
+    family: Family, columns: Any, context: Any, mean_terms: Any, known: Second | None
+) -> formulas.Sides | None:
+    """A dot stands for the fixed terms of the mean. The terms that a fit has `known` stand."""
     if not isinstance(family, TwoPredictors):
         return None
     left, _, right = family.formula.rpartition("~")
-    sides = None if left.strip() else formulas.parse(f"y ~ {right}", columns, columns, context)
+    formula, learned = f"y ~ {with_dot_as(right, mean_terms)}", known and known.spec
+    sides = None if left.strip() else formulas.parse(formula, columns, columns, context, learned)
     if sides is None or sides.effects or sides.offsets:
         raise InputError(
             f"Cannot use {family.prefix}={family.formula!r}. Give terms alone, as in '~ 1' or "

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qcjax.design.label_slips import slip_hint
 from qcjax.design.terms.expressions import expression_tree
 from qcjax.design.terms.formulas import factor_column, is_lookup
 from qcjax.design.terms.learning import run, scope
@@ -82,8 +83,8 @@ def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None)
         first = int(np.argmax(unseen))
         raise InputError(
             f"The column {column.name!r} has the level {column.astype(object).iloc[first]!r} in "
-            f"{row_name(first)}, which the fit never saw. Its levels are {listing(levels)}. "
-            "Recode or remove those rows."
+            f"{row_name(first)}, which the fit never saw. Its levels are {listing(levels)}."
+            f"{slip_hint(column.iloc[first], levels)} Recode or remove those rows."
         )
 
 
