@@ -1,4 +1,5 @@
-"""Scans with relatives: how often they reject null variants, and the mice's peaks beside GEMMA's.
+"""Scans with relatives, ancestry or sex on X: how often they reject null variants. Also the mice's
+peaks beside GEMMA's.
 
 On Debian, the mice and the peer come with: apt-get install gemma gemma-doc
 """
@@ -80,8 +81,96 @@ def in_mice(case, _, __, replicates, seed):
     return pd.concat(found).LOG10P.to_numpy(), 2
 
 
+def ancestry_shares(case, rng, families):
+    """Each family's shares of three populations, of which two are minorities."""
+    count = families.family[-1] + 1
+    if "admixed" in case:
+        return rng.dirichlet([0.7, 0.2, 0.1], count)
+    return np.eye(3)[rng.choice(3, count, p=[0.7, 0.2, 0.1])]
+
+
+def write_ancestries(prefix, rng, families, shares, count, lowest):
+    """The populations' frequencies follow Balding and Nichols's model, with an Fst of 0.1."""
+
+    def block(size):
+        common = rng.uniform(lowest, 0.5, (size, 1))
+        frequency = rng.beta(9 * common, 9 * (1 - common), (size, 3)) @ shares.T
+        g = np.zeros((size, families.family.size), np.int8)
+        for _ in ("mother", "father"):
+            one, other = (rng.random((2, *frequency.shape)) < frequency)[..., families.family]
+            g += np.where(rng.integers(2, size=g.shape, dtype=bool), one, other)
+        return g
+
+    draws = (block(min(1_000, count - start)) for start in range(0, count, 1_000))
+    write_bed(prefix, map(str, range(families.family.size)), spaced_variants(count), draws)
+
+
+def in_ancestries(case, samples, count, replicates, seed):
+    """No principal component is given, so the scan must find the ancestry itself."""
+    rng, found = np.random.default_rng([seed, *case.encode()]), []
+    families = Sibships.of(samples, 4 if "sibships" in case else 1, 0)
+    shares = ancestry_shares(case, rng, families)
+    own, traits = shares[families.family], MIXED if "three" in case else {"b": "bernoulli"}
+    traits = {"a": "gaussian"} if "variance" in case else traits
+    with tempfile.TemporaryDirectory() as name:
+        tested, model = Path(name) / "tested", Path(name) / "model"
+        write_ancestries(tested, rng, families, shares, count, 0.02)
+        write_ancestries(model, rng, families, shares, min(count, 4_000), 0.05)
+        for _ in range(replicates):
+            z = 0.6 * families.background(rng, 3) + 0.8 * latent(rng, samples, 0.3)
+            table = pd.DataFrame(
+                {
+                    "IID": range(samples),
+                    "a": z[:, 0] * (own @ [1, 2, 3]),
+                    "b": 1 * (z[:, 1] < special.ndtri(own @ [0.03, 0.3, 0.15])),
+                    "c": rng.poisson(np.exp(0.5 * z[:, 2]) * (own @ [1, 2, 5])),
+                }
+            )
+            found.append(scanned(tested, table, traits, related=True, model_genotypes=model).table)
+    return tests_of(case, pd.concat(found), traits)
+
+
+def on_x(case, samples, count, replicates, seed):
+    """Males have the disease more often, and their sex is in the .fam but is no covariate."""
+    rng, found = np.random.default_rng([seed, *case.encode()]), []
+    families = Sibships.of(samples, 4 if "sibships" in case else 1, 0)
+    male, ids = rng.random(samples) < 0.5, list(map(str, range(samples)))
+
+    def block(size):
+        frequency = rng.uniform(0.05, 0.5, (size, 1))
+        parents = rng.random((3, size, families.family[-1] + 1)) < frequency
+        father, one, other = parents[..., families.family].astype(np.int8)
+        mother = np.where(rng.integers(2, size=one.shape, dtype=bool), one, other)
+        return mother + np.where(male, mother, father)
+
+    with tempfile.TemporaryDirectory() as name:
+        tested, model = Path(name) / "tested", Path(name) / "model"
+        draws = (block(min(1_000, count - start)) for start in range(0, count, 1_000))
+        write_bed(tested, ids, spaced_variants(count).assign(CHROM="X"), draws)
+        fam = pd.DataFrame({"FID": ids, "IID": ids, "PAT": 0, "MAT": 0, "SEX": 2 - male, "y": -9})
+        fam.to_csv(f"{tested}.fam", sep="\t", header=False, index=False)
+        more = {"related": True, "model_genotypes": model} if "sibships" in case else {}
+        if more:
+            write_variants(model, rng, families, 4_000, [0.05, 0.5])
+        for _ in range(replicates):
+            z = 0.6 * families.background(rng, 1)[:, 0] + 0.8 * rng.normal(size=samples)
+            table = fam[["IID"]].assign(b=1 * (z < special.ndtri(np.where(male, 0.2, 0.03))))
+            found.append(scanned(tested, table, "b:bernoulli", **more).table)
+    return tests_of(case, pd.concat(found), ["b"])
+
+
+def tests_of(case, table, traits):
+    """LOG10P of the scan's own test, or of the first trait's effect over its standard error."""
+    if "GLM_BETA" not in case:
+        return table.LOG10P.to_numpy(), len(traits)
+    name = next(iter(traits))
+    wald = (table[f"GLM_BETA_{name}"] / table[f"GLM_SE_{name}"]).to_numpy() ** 2
+    return -np.log10(special.chdtrc(1, wald)), 1
+
+
 def null_tests(case, *plan):
-    return (in_mice if case == "the mice" else in_families)(case, *plan)
+    designs = {"the mice": in_mice, "ancestry": in_ancestries, "X without sex": on_x}
+    return designs.get(case.split(",")[0], in_families)(case, *plan)
 
 
 def gemma_without(folder, chromosome, variants, g):
@@ -128,10 +217,17 @@ PLANS = {
     "sibships, unstructured": (4_000, 25_000, 2),
     "rare variants, 1% cases": (12_000, 50_000, 2),
     "rare variants, 1% cases, that trait alone": (12_000, 50_000, 2),
+    "ancestry, unequal prevalence": (4_000, 25_000, 2),
+    "ancestry, unequal prevalence, by GLM_BETA": (4_000, 25_000, 2),
+    "ancestry, unequal variance": (4_000, 25_000, 2),
+    "ancestry, admixed sibships, three traits": (4_000, 25_000, 2),
+    "X without sex": (4_000, 25_000, 2),
+    "X without sex, sibships": (4_000, 25_000, 2),
     "the mice": (0, 0, 12),
     "the far tail, sibships": (2_000, 500_000, 20),
     "the far tail, unrelated": (2_000, 500_000, 20),
 }
+QUICK = ["sibships", "ancestry, unequal prevalence", "ancestry, unequal variance", "X without sex"]
 
 
 def calibration(plans):
@@ -157,7 +253,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="a pattern for the designs to run, or `peaks`")
     args = parser.parse_args()
     c.print_machine()
-    plans = {"sibships": (500, 1_000, 1)} if args.quick else PLANS
+    plans = dict.fromkeys(QUICK, (500, 1_000, 1)) if args.quick else PLANS
     plans = {case: plan for case, plan in plans.items() if re.search(args.only, case)}
     if "the mice" in plans and not mice.available():
         del plans["the mice"]

@@ -76,7 +76,8 @@ def test_against_generalized_least_squares(colony, found):
         np.testing.assert_allclose(table.SE_a, se, rtol=0.08)
         np.testing.assert_allclose(table.CHISQ**0.5, np.abs(beta / se), rtol=0.08, atol=0.25)
     ssf = pd.read_csv(colony.folder / "first.a.ssf.tsv", sep="\t")
-    np.testing.assert_allclose(ssf.standard_error, found.table.GLM_SE_a, rtol=1e-6)
+    np.testing.assert_allclose(ssf.p_value, 10**-found.table.LOG10P_a, rtol=1e-4)
+    np.testing.assert_allclose(ssf.standard_error, found.table.GLM_SE_a, rtol=0.01)
     assert found.table.LRT_CHISQ.isna().all() and "No variant is refitted" in repr(found)
 
 

@@ -33,6 +33,7 @@ from qcjax.gwas.execution.sex_on_x import with_sex_on_x
 from qcjax.gwas.execution.workers import Cluster
 from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.destination import Destination
+from qcjax.gwas.reports.dropout import log_dropout
 from qcjax.gwas.reports.log import GENOME, Log, log_findings
 from qcjax.gwas.reports.overview import genome_length, overview_of
 from qcjax.gwas.reports.result import Scan, results_table
@@ -202,6 +203,7 @@ def scan(
         if scanner.trend is not None:
             centre = (cohort.table[time] - scanner.trend).mean()
             tell(f"The effect on the level is that at {time} = {centre:.6g}, the weighted mean.")
+        log_dropout(scanner, tell)
 
         # 4. Run the jobs.
         jobs = make_jobs(variants, scanner.null.size, block_size, relatives.folds(scanner, prepare))

@@ -95,14 +95,18 @@ def with_sex_on_x(prepared: Prepared, prepare: Preparation) -> Scanner:
     log("On X, sex is added to the covariates. The other chromosomes do without it.")
     cohort = with_covariates(cohort, {"male": male})
     cohort = cohort._replace(table=cohort.table.assign(**{_PLACE: cohort.table[SUBJECT]}))
+    traits, sex = prepare.model.variables.traits, cohort.covariates[-1]
     try:
-        traits = prepare.model.variables.traits
         cohort = without_decided_levels(cohort, traits, lambda line: log(f"On X, {line}"))
-        _, fit, on_x = prepare(cohort, needs_maximum=False)
+        # Only one sex may be left, if the other has no cases.
+        covariates = (
+            cohort.covariates if cohort.table[sex].nunique() > 1 else cohort.covariates[:-1]
+        )
+        _, fit, on_x = prepare(cohort._replace(covariates=covariates), needs_maximum=False)
     except InputError as error:
         log.warn(
             "X is tested without sex after all, so its p-values may be too small. With sex as the "
-            f"covariate {cohort.covariates[-1]!r}: {str(error).split('. ')[0]}."
+            f"covariate {sex!r}: {str(error).split('. ')[0]}."
         )
         return scanner
     testing, model = on_x.testing, scanner.polygenic

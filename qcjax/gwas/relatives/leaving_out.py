@@ -37,7 +37,9 @@ def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int
     changes /= np.linalg.norm(changes, axis=2, keepdims=True)
     evidence, count = np.zeros(len(changes)), 0
     for g, _ in centred_calls(reader, evenly_spaced(variants, _VARIANTS)):
-        evidence += np.sum((changes @ g.T) ** 2 / np.vecdot(g, g), axis=(1, 2))
+        # Each variant has one vote to divide, so that a strong signal cannot speak for all.
+        squares = np.sum((changes @ g.T) ** 2, axis=1)
+        evidence += np.sum(squares / squares.sum(axis=0), axis=1)
         count += len(g)
     if not count:
         return None
