@@ -10,6 +10,7 @@ from simulated import long_table
 
 import qcjax as qc
 from qcjax.cli.fit import _by_trait
+from qcjax.cli.process import plain_errors
 from qcjax.cli.subject_ids import with_typed_ids
 
 TABLE = long_table().assign(id=lambda table: pd.factorize(table.id)[0] + 1)
@@ -58,3 +59,10 @@ def test_flags_with_no_effect_say_so(command, tmp_path):
     assert "no effect" not in command("predict", saved, file, "--alpha=0.1").stderr
     with pytest.warns(qc.InputWarning, match="a=log had no effect"):
         assert _by_trait(["a=log", "a=identity"]) == {"a": "identity"}
+
+
+def test_a_label_that_the_terminal_lacks_is_spelled_out(monkeypatch):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    with plain_errors():
+        print("Łódź", end="", flush=True)
+    assert written.getvalue().decode("cp1252") == r"\u0141ód\u017a"

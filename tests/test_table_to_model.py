@@ -228,3 +228,15 @@ def test_a_term_that_looks_at_other_rows_is_caught_wherever_it_does(rows):
     table = pd.DataFrame({"id": np.arange(rows) // 2, "x": x, "y": np.arange(rows) % 3})
     found = sample("y ~ I(x.duplicated() * 1.0)", table)
     assert "rows of I(x.duplicated() * 1.0)" in found.recipe.spec.transform_state
+
+
+@pytest.mark.parametrize("style", ["({:.2f})", "{:.2f}-"])
+def test_an_accountants_negatives_are_no_factor(style):
+    cells = [f"{x:.2f}" if x > 0 else style.format(-x) for x in SMALL.x - 1]
+    with pytest.raises(qc.InputError, match=r"'x' holds numbers, but .* sign first"):
+        sample("y ~ x", SMALL.assign(x=cells))
+
+
+def test_a_quoted_name_is_no_constant():
+    with pytest.raises(qc.InputError, match="without quotes"):
+        sample("y ~ offset('x')")

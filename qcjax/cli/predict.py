@@ -12,6 +12,12 @@ from qcjax.cli.fit import read
 from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError, InputWarning, check_alpha
 
+# The kinds of prediction that have no use for a flag, and why.
+_IDLE = {
+    "alpha": (["probabilities"], "which has no interval"),
+    "group_size": (["conditional", "base_mean", "linear", "zero"], "which assumes no size"),
+}
+
 
 def _needs(recipe: Any, conditional: bool) -> list[str]:
     """The columns without which a sheet cannot be the one to predict for."""
@@ -26,11 +32,11 @@ def _needs(recipe: Any, conditional: bool) -> list[str]:
 
 
 def _warn_of_idle_flags(context: typer.Context, kind: str) -> None:
-    idle = {"probabilities": "alpha", "conditional": "group_size"}.get(kind)
-    if idle and getattr(context.get_parameter_source(idle), "name", "") == "COMMANDLINE":
-        why = "they have no interval" if idle == "alpha" else "it uses each group's own rows"
-        message = f"--{idle.replace('_', '-')} had no effect on --kind {kind}: {why}. Leave it out."
-        warnings.warn(message, InputWarning, stacklevel=2)
+    for name, (kinds, why) in _IDLE.items():
+        given = getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+        if given and kind in kinds:
+            message = f"--{name.replace('_', '-')} had no effect on --kind {kind}, {why}."
+            warnings.warn(f"{message} Leave it out.", InputWarning, stacklevel=2)
 
 
 def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import io
 import os
 import sys
 import warnings
@@ -43,6 +44,9 @@ def tell(message: str) -> None:
 @contextlib.contextmanager
 def plain_errors() -> Iterator[None]:
     """Show what the user can mend as one line, with no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # A label that the terminal's encoding lacks must not cost the user the whole output.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
         warnings.simplefilter("always", InputWarning)

@@ -166,7 +166,7 @@ def _doubts(
 def _rows_with_trials(read: Responses, needs: Needs) -> np.ndarray:
     """A binomial response with no trials holds no information, so it counts as missing."""
     absent = np.isnan(read.y) if needs == "responses" else read.untried
-    kept = ~(read.untried.any(axis=0) & absent.all(axis=0))
+    kept = ~np.asarray(read.untried.any(axis=0) & absent.all(axis=0))
     if not kept.any():
         raise InputError("The number of trials is 0 in every row. Check the column of trials.")
     return kept

@@ -212,5 +212,5 @@ def read_table(
     """
     options = {"separator": separator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     frame, idle = read_quietly(path, text=text, missing=missing, needs=needs, **options)
-    warn_if_idle({name: idle[name] for name in idle if name not in ("text", "needs")})
+    warn_if_idle(idle)
     return frame

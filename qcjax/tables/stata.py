@@ -62,7 +62,7 @@ def read_stata(content: bytes, path: Path, missing: MissingCodes, encoding: str 
         # pandas has no public way to ask for the version, or for the labels that a column uses.
         texts, applied = _decoded(raw, path, encoding, reader._format_version)
         frame = with_texts(frame, texts)
-        chosen = dict(zip(frame.columns, reader._lbllist, strict=True))
+        chosen: dict[Any, str] = dict(zip(frame.columns, reader._lbllist, strict=True))
     doubts = []
     for name, codes in frame.items():
         if chosen[name] not in sets or codes.dtype.kind not in "iuf":

@@ -186,7 +186,7 @@ def parse(
         offsets, trials = ([_with_constant(t, constants) for t in ts] for ts in (offsets, trials))
         if any(is_lookup(f) and f.expr in constants for term in right for f in term.factors):
             own: Any = [_with_constant(term, constants) for term in right]
-            right = formulaic.SimpleFormula(own, _ordering="none")  # pyright: ignore
+            right: Any = formulaic.SimpleFormula(own, _ordering="none")  # pyright: ignore
         right = right if learned is None else getattr(learned, "formula", learned)
         covariates = [
             term

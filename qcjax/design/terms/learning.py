@@ -116,6 +116,8 @@ class Learner:
 
         helpers = {"_learned_": learned, "_stateful_": stateful, "_countable_": _countable}
         value = run(rewrite(tree.body), names | helpers)
+        if isinstance(value, str):
+            raise InputError(f"{expression} is the text {value!r}. Name a column without quotes.")
         # A single number, such as log(14) or x.mean(), holds for every row.
         is_number = isinstance(value, Real | np.bool_) or getattr(value, "shape", None) == ()
         return np.full(len(frame), value, float) if is_number else value

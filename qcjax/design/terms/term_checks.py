@@ -23,6 +23,7 @@ _MOST_CODES = 10
 _WIDE = {"bs", "cc", "cr", "cs", "poly", "hashed"}
 _GOOD_SHARE = 0.04
 _OPEN_ENDED = r"[<>≤≥]=? ?[\d.,]+|[\d.,]+ ?(?:\+|or more|or less|or fewer)|\d+ ?- ?\d+"
+_ACCOUNTING = r"\(([0-9.]*\.[0-9]+|[0-9]+)\)|[0-9.]*\.[0-9]+-"
 
 
 def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
@@ -38,6 +39,14 @@ def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
         raise InputError(
             f"The column {column.name!r} holds numbers stored as text, such as "
             f"{str(counts.index[0])!r}. Convert it to numbers. {remedy}"
+        )
+    # Negative numbers in an accountant's style can be most of a column, and are still no labels.
+    negative = np.asarray(text.str.fullmatch(_ACCOUNTING))
+    if numeric.size > _MOST_CODES and negative.any() and (numeric | negative).all():
+        first = int(np.argmax(column.isin(counts.index[negative])))
+        raise InputError(
+            f"The column {column.name!r} holds numbers, but {str(column.iloc[first])!r} in "
+            f"{row_name(column.index[first])}. Write negatives with the sign first. {remedy}"
         )
     if not numeric.all() and (numeric.mean() > 0.6 or 2 * counts[numeric].sum() > counts.sum()):
         words = counts[~numeric]
