@@ -1,12 +1,17 @@
 """How a family or a covariance declares the parameters that a fit estimates."""
 
 import dataclasses
+import enum
 import functools
+import inspect
 import math
+import re
+import types
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
@@ -14,6 +19,7 @@ from qcjax.errors import InputError, unknown
 
 Kind = Literal["real", "positive", "scale", "root", "reciprocal"]
 _KINDS = ("real", "positive", "scale", "root", "reciprocal")
+_CONTAINERS = {"tuple", "Tuple", "list", "List", "Sequence", "Optional", "Union", "None"}
 
 
 class Reciprocal(eqx.Module):
@@ -112,8 +118,45 @@ def _fields(module: Any) -> list[tuple[str, Domain]]:
     return [(item.name, item.metadata["domain"]) for item in fields if "domain" in item.metadata]
 
 
+def _is_setting(name: str, annotation: Any, default: Any) -> bool:
+    """Whether a field holds text, a flag or a whole number, and not an array."""
+    text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
+    if re.search(r"ClassVar|AbstractVar|InitVar", text) or isinstance(default, property):
+        return False
+    # A fit gives `trials` a value for each row.
+    if name == "trials":
+        return False
+    words = set(re.findall(r"(\w+)(?![\w.])", text)) - _CONTAINERS
+    plain = bool(words) and words <= {"str", "bool", "int"}
+    choice = "Literal" in words or isinstance(annotation, enum.EnumMeta)
+    return plain or choice or isinstance(default, str)
+
+
+def _as_tree(function: Any) -> Any:
+    """A bare function as a pytree with no leaves. A network keeps its own, to be trained."""
+    bare = callable(function) and jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if bare else function
+
+
+def _make_settings_static(module: type) -> None:
+    """JAX takes every leaf of a pytree for an array, so a plain `link: str` must not be one."""
+    for name, annotation in inspect.get_annotations(module).items():
+        given = getattr(module, name, dataclasses.MISSING)
+        if not isinstance(given, dataclasses.Field):
+            if _is_setting(name, annotation, given):
+                setattr(module, name, eqx.field(static=True, default=given))
+            elif "Callable" in str(annotation) and "ClassVar" not in str(annotation):
+                setattr(module, name, eqx.field(converter=_as_tree, default=given))
+        elif "domain" not in given.metadata and _is_setting(name, annotation, given.default):
+            given.metadata = types.MappingProxyType({**given.metadata, "static": True})
+
+
 class Parametric(eqx.Module):
     """A module whose parameters are the fields made by `parameter`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        _make_settings_static(cls)
+        super().__init_subclass__(**options)
 
     # Equinox would wrap each method in a pytree at each use, which doubles a small fit's time.
     __getattribute__ = object.__getattribute__

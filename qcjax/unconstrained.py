@@ -1,11 +1,13 @@
 """Parameters that a gradient step cannot push out of range."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.arrays import as_float, is_concrete
@@ -38,11 +40,31 @@ def _unbounded(value: Array, lower: float, upper: float) -> Array:
     return distance + jnp.log(-jnp.expm1(-distance))
 
 
+def _comparable(leaf: Any) -> Hashable:
+    """An array by its contents; a traced one, or any other object, by its identity."""
+    if not (eqx.is_array_like(leaf) and is_concrete(leaf)):
+        return leaf if isinstance(leaf, str) else id(leaf)
+    array = np.asarray(leaf)
+    return array.dtype.str, array.shape, array.tobytes()
+
+
 class _Fixed:
-    """Hides a module's other arrays, such as trials, from optimizers."""
+    """Hides a module's other arrays, such as trials, from optimizers.
+
+    It is part of a tree's structure, so two are equal if they differ only in their parameters.
+    Otherwise each new `Unconstrained` would compile again.
+    """
 
     def __init__(self, module: Any) -> None:
         self.module = module
+        leaves, structure = jax.tree.flatten(module.with_values([None] * len(module.declared())))
+        self._key = structure, tuple(map(_comparable, leaves))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
 
 class Unconstrained(eqx.Module, Generic[Module]):

@@ -69,7 +69,9 @@ def test_a_users_edited_class_is_never_stale(afresh):
         Mine.__qualname__ = "Mine"
         return Mine()
 
-    assert afresh(made(1))[0] - afresh(made(0))[0] == pytest.approx(len(TABLE))
+    with pytest.warns(qc.FitWarning, match="total probability should be 1.* 2.718"):
+        shifted = afresh(made(1))[0]
+    assert shifted - afresh(made(0))[0] == pytest.approx(len(TABLE))
 
 
 def test_two_processes_at_once_and_then_a_third(tmp_path):
