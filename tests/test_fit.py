@@ -273,7 +273,7 @@ def test_incomplete_rows_are_dropped_and_counted():
     holed = table.set_axis(table.index % 7)
     for row, column in enumerate(["y", "x", "id", "t", "o"]):
         holed.iloc[10 * row, holed.columns.get_loc(column)] = np.nan
-    how = {"time": "t", "offset": "o"}
+    how = {"time": "t", "offset": "o", "covariance": "ar1"}
     fit = qc.fit("y ~ x + z", holed, "id", "poisson", **how)
     assert (fit.n_dropped, fit.nobs) == (5, len(table) - 5)
     assert_same(fit, qc.fit("y ~ x + z", table.drop(range(0, 50, 10)), "id", "poisson", **how))

@@ -78,7 +78,9 @@ def _settings(family: Family) -> list[object]:
     """The fields that neither a fit nor its table sets, such as a t's degrees of freedom."""
     given = ("trials", "formula", "covariates")
     fields = (f for f in dataclasses.fields(family) if "domain" not in f.metadata)
-    return [getattr(family, field.name) for field in fields if field.name not in given]
+    values = (getattr(family, field.name) for field in fields if field.name not in given)
+    # A family holds each of its functions in a wrapper of its own.
+    return [getattr(value, "func", value) for value in values]
 
 
 def _family_edges(small: Analysis, large: Analysis) -> int | None:

@@ -14,6 +14,7 @@ from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha
 from qcjax.estimation.fitting import Options, objective_of
 from qcjax.inference import prediction
+from qcjax.regression import idle_options
 from qcjax.regression.fit_reports import Results
 from qcjax.runtime.settings import working
 from qcjax.tables.frames import as_frame
@@ -75,6 +76,7 @@ class Methods(Results):
             else:
                 table = self._rows(None, None).table if new is None else new
                 sample, size = prediction.marginal_rows(self._fitted, table, group_size)
+            idle_options.of_prediction(self._fitted, kind, interval, alpha, group_size)
             if kind == "probabilities":
                 if interval:
                     raise InputError("Probabilities come with no interval. Leave out `interval`.")
@@ -193,6 +195,7 @@ class Methods(Results):
         from qcjax.inference.checking import check
 
         check_alpha(alpha)
+        idle_options.of_check(self._fitted, seed)
         with working():
             return check(self._fitted, self._rows(data, "responses"), seed, alpha)
 

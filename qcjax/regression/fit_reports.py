@@ -34,6 +34,9 @@ class Results(abc.ABC):
         self._analysis, self._record, self._fitted = analysis, analysis.record, analysis.fitted
         # What needs a pass over the data is computed on first use, or comes from a saved file.
         self._derived = derived or {}
+        if self._record.processes > 1 and analysis.sample is not None:
+            # The processes must work these out together, so they cannot wait for a first use.
+            _ = self._freedom
 
     @property
     def _fingerprint(self) -> str:

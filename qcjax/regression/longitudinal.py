@@ -19,7 +19,9 @@ from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.inference.checking import out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
+from qcjax.inference.own_families import with_families_checked
 from qcjax.regression.fit_actions import Methods
+from qcjax.regression.idle_options import time_note, warn_if_idle
 from qcjax.runtime.settings import working
 
 
@@ -96,6 +98,7 @@ class Fit(Methods):
             [
                 f"Implied correlation of neighbouring responses: {implied}.",
                 *self._derived.get("advice", []),
+                *filter(None, [time_note(self._fitted)]),
             ],
         )
 
@@ -139,7 +142,8 @@ def fit(
             the first; with random effects, it is `"independent"`, which gives lme4's model.
         link: the link for a family given by name, if not its default.
         time: the column that orders each group. AR(1) and the Markov form use its gaps, and
-            without it the order of the rows.
+            without it the order of the rows. It changes no estimate under a covariance that
+            treats a group's rows alike.
         offset: a column added to the linear predictor.
         trials: the binomial's trials: a column or a number.
         event: which of a binary response's two labels counts as 1. The summary names it.
@@ -171,7 +175,7 @@ def fit(
     if covariance is None:
         covariance = "random_intercept" if own is None else "independent"
     counted = "cbind()" if has_trials(formula) else trials
-    family = make_family(family, link, counted, zero, levels)
+    given, family = family, make_family(family, link, counted, zero, levels)
     if groups is None:
         raise InputError(
             "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
@@ -184,6 +188,7 @@ def fit(
         )
     roles = Roles(formula, groups, time, (offset,), (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
-    analysis = analyse(data, roles, family, covariance, options)
+    analysis = with_families_checked(analyse(data, roles, family, covariance, options))
+    warn_if_idle(analysis, options, [given], [levels])
     warn(analysis.record.concerns)
     return Fit(analysis)

@@ -23,7 +23,9 @@ from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed, members_of
 from qcjax.inference.checking import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
+from qcjax.inference.own_families import with_families_checked
 from qcjax.regression.fit_actions import Methods
+from qcjax.regression.idle_options import idle, warn_if_idle
 from qcjax.tables.frames import as_frame
 
 MOST_UNSTRUCTURED = 50
@@ -98,6 +100,8 @@ def _trait_covariance(
     covariance: CovarianceSpec, rank: int | None, traits: list[str]
 ) -> Covariance:
     if isinstance(covariance, Unstructured):
+        if rank not in (None, covariance.rank):
+            idle(f"rank={rank}", f"the Unstructured that was given has rank {covariance.rank}")
         covariance, rank = "unstructured", covariance.rank
     if not (isinstance(covariance, str) and covariance == "unstructured"):
         if rank is not None:
@@ -173,12 +177,15 @@ def fit_multivariate(
     )
     counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
     members = tuple(make_family(*spec) for spec in zip(kinds, links, counted, *more, strict=True))
+    options = Options(ridge, solver, cov_type, device, distributed)
     analysis = analyse(
         table,
         Roles(formula, None, None, offsets, trials, events, context, weights),
         Mixed(members, tuple(traits)),
         _trait_covariance(covariance, rank, traits),
-        Options(ridge, solver, cov_type, device, distributed),
+        options,
     )
+    analysis = with_families_checked(analysis)
+    warn_if_idle(analysis, options, kinds, more[1])
     warn(analysis.record.concerns)
     return MultivariateFit(analysis)

@@ -1,0 +1,76 @@
+"""Telling a user that an option had no effect. These only warn: the result is right without it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from qcjax.errors import InputWarning
+from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitting import Analysis, Options
+from qcjax.families.mixed import members_of
+
+# These treat a group's rows alike, whatever their order.
+_TIMELESS = ("independent", "random_intercept", "cs", "variance_components")
+
+
+class IdleOptionWarning(InputWarning):
+    """An option was given that had no effect."""
+
+
+def idle(option: str, reason: str, remedy: str = "Leave it out.") -> None:
+    warnings.warn(f"{option} has no effect: {reason}. {remedy}", IdleOptionWarning, stacklevel=4)
+
+
+def time_note(fitted: Fitted) -> str | None:
+    """What to say if a fit was given a time that its covariance does not read."""
+    recipe, name = fitted.recipe, fitted.covariance_name
+    if recipe.roles.time is None or name not in _TIMELESS or recipe.times is not None:
+        return None
+    return (
+        f"time={recipe.roles.time!r} has no effect on the estimates, since the covariance {name!r} "
+        "does not read it. It only drops any rows that lack it, and orders the rest for check() "
+        "and the implied correlation. For dependence that fades with time, use the covariance "
+        "'markov' or 'ar1'."
+    )
+
+
+def warn_if_idle(
+    analysis: Analysis, options: Options, families: Sequence[Any], levels: Sequence[Any]
+) -> None:
+    """For the arguments of a fit. `families` and `levels` are as given, for each response."""
+    fitted, recipe = analysis.fitted, analysis.fitted.recipe
+    # A time that is also a term lets check() propose a random slope in it, so it has a use.
+    if (note := time_note(fitted)) and recipe.roles.time not in recipe.terms:
+        warnings.warn(note, IdleOptionWarning, stacklevel=3)
+    if options.ridge and not analysis.record.ridge:
+        reason = f"it acts on Gamma, and the covariance {fitted.covariance_name!r} estimates none"
+        idle(f"ridge={options.ridge:g}", reason)
+    for name, family, order in zip(recipe.responses, families, levels, strict=True):
+        if name not in recipe.categories:
+            continue
+        if order is not None and getattr(family, "levels", None) not in (None, tuple(order)):
+            idle("The family's own `levels`", "the argument `levels` takes its place", "Give one.")
+        given = getattr(family, "scores", ())
+        used = tuple(score for _, score in recipe.categories[name] if score is not None)
+        if given not in (used, tuple(range(len(given)))):
+            reason = f"a fit takes the scores of {name!r} from the table, as {used}"
+            idle(f"scores={given}", reason, "Recode the response with the scores that you want.")
+
+
+def of_prediction(
+    fitted: Fitted, kind: str, interval: bool, alpha: float, group_size: int | None
+) -> None:
+    if alpha != 0.05 and not interval:
+        remedy = "Leave it out." if kind == "probabilities" else "Add interval=True."
+        idle(f"alpha={alpha}", "it sets the level of an interval, and there is none", remedy)
+    if group_size is not None and kind in ("base_mean", "linear", "zero"):
+        idle(f"group_size={group_size}", f"kind={kind!r} does not depend on a row's group")
+    elif group_size is not None and fitted.covariance_name == "independent":
+        idle(f"group_size={group_size}", "without Gamma, E[Y] is the same in a group of any size")
+
+
+def of_check(fitted: Fitted, seed: Any) -> None:
+    jumps = any(member.discrete or member.has_atom for member in members_of(fitted.model.family))
+    draws = jumps or fitted.model.random is not None or fitted.recipe.roles.weights is not None
+    if not draws and not (isinstance(seed, int) and seed == 0):
+        idle("seed", "the residuals of continuous responses need no random draws")
