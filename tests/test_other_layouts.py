@@ -136,6 +136,11 @@ def test_more_layouts_of_keep(text, tmp_path):
     assert "no effect" not in log
 
 
+def test_a_title_above_the_header_of_keep_does_not_turn_ages_into_ids(tmp_path):
+    keep = written(tmp_path / "keep", ["Sample list,", "", "eid,age", "2,7", "5,8"])
+    matched(NAMED.assign(IID=range(SIZE)), PHENO.assign(IID=range(SIZE)), keep=keep, rows=[2, 5])
+
+
 def test_entries_of_keep_that_match_nobody():
     log = matched(NAMED, PHENO, keep=["s2", "s5", "S7"], rows=[2, 5])
     assert "1 of the 3 entries of --keep had no effect" in log and "Warning" not in log

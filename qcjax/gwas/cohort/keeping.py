@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -12,22 +13,36 @@ from qcjax.genotypes.selection import listed_words
 from qcjax.gwas.cohort.id_tables import id_table
 
 _HEADINGS = {"FID": "FID", "IID": "IID", "ID_1": "FID", "ID_2": "IID"}
+# A header is looked for among this many lines.
+_TOP = 10
 
 
 def _headings(words: list[str]) -> list[str | None]:
     return [_HEADINGS.get(word.strip('"').lstrip("#").upper()) for word in words]
 
 
-def _other_header(top: list[list[str]]) -> list[str | None] | None:
-    """A first line that has another program's name for IID, such as `id` or `eid`."""
-    roles = [id_role(word) for word in top[0]] if top else []
-    # A title such as "Samples to keep" is seldom just as wide as the lines below it.
-    fits = roles.count("IID") == 1 and all(len(words) == len(roles) for words in top[1:2])
-    return roles if fits else None
-
-
 def _cells(lines: list[list[str]]) -> list[list[str]]:
     return [re.split(" ?[,;] ?", " ".join(words)) for words in lines]
+
+
+def _plink_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[str]]] | None:
+    """A header that has IID, and the lines below it. A title may stand above."""
+    for place, words in enumerate(lines[:_TOP]):
+        cells = re.split("[ ,;]+", " ".join(words))
+        if "IID" in _headings(cells):
+            header, *below = lines[place:] if cells == words else _cells(lines[place:])
+            return _headings(header), below
+    return None
+
+
+def _other_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[str]]] | None:
+    """Likewise, for a header with another program's name for IID, such as `id` or `eid`."""
+    # A title may hold such a word too, but it stands higher and is seldom as wide as the rows.
+    for place in reversed(range(min(len(lines), _TOP))):
+        roles = [id_role(word) for word in lines[place]]
+        if roles.count("IID") == 1 and len(roles) == len(lines[-1]):
+            return roles, lines[place + 1 :]
+    return None
 
 
 def _below_header(lines: list[list[str]], header: list[str | None], keep: Any) -> list[list[Any]]:
@@ -41,7 +56,7 @@ def _below_header(lines: list[list[str]], header: list[str | None], keep: Any) -
     return [[None if place is None else words[place] for place in places] for words in lines]
 
 
-def kept_ids(keep: Any) -> pd.DataFrame:
+def kept_ids(keep: Any, log: Callable[[str], None]) -> pd.DataFrame:
     """The columns FID, which may have gaps, and IID. Without a header, a line is read as plink2
     reads it: one word is an IID, and more begin with FID and IID.
     """
@@ -55,18 +70,17 @@ def kept_ids(keep: Any) -> pd.DataFrame:
         keep = table.to_numpy(object)
     from_file = isinstance(keep, str | os.PathLike)
     lines = [words for words in listed_words(keep) if not words[0].startswith("##")]
-    # A title may stand above the header.
-    top = [re.split("[ ,;]+", " ".join(words)) for words in lines[:10]]
-    place = next((k for k, words in enumerate(top) if "IID" in _headings(words)), None)
-    if place is not None:
-        lines = lines[place:] if top[place] == lines[place] else _cells(lines[place:])
-        rows = _below_header(lines[1:], _headings(lines[0]), keep if from_file else "--keep")
-    else:
-        if from_file and len(top) > 1 and all(map(list.__ne__, top, lines)):
+    found = _plink_header(lines)
+    if from_file and not found:
+        if len(lines) > 1 and all(re.search("[,;]", words[0]) for words in lines[-2:]):
             lines = _cells(lines)
-        if from_file and (header := _other_header(lines[:2])):
-            rows = _below_header(lines[1:], header, keep)
-        else:
-            rows = [words[:2] if len(words) > 1 else [None, *words] for words in lines]
+        found = _other_header(lines)
+    if found:
+        rows = _below_header(found[1], found[0], keep if from_file else "--keep")
+    else:
+        rows = [words[:2] if len(words) > 1 else [None, *words] for words in lines]
+        if from_file and lines:
+            layout = "FID and IID" if len(lines[-1]) > 1 else "an IID"
+            log(f"{keep} has no header that names IID. Read each line as {layout}.")
     # R quotes text when it writes a table.
     return pd.DataFrame(rows, columns=IDS, dtype="str").apply(lambda ids: ids.str.strip('"'))

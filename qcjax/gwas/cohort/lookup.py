@@ -206,7 +206,7 @@ def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | Non
 
 
 def in_keep(pheno: Named, keep: Any, log: Logger) -> np.ndarray:
-    listed, kept, unmatched = kept_ids(keep), np.zeros(len(pheno.table), bool), []
+    listed, kept, unmatched = kept_ids(keep, log), np.zeros(len(pheno.table), bool), []
     paired = listed["FID"].notna() if "FID" in listed else np.zeros(len(listed), bool)
     for part in (listed[paired], listed.loc[~paired, ["IID"]]):
         found = np.zeros(len(part), bool)
