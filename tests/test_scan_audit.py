@@ -117,7 +117,9 @@ def settings(cohort, inputs):
     numbered = cohort.write_bed("audit-24", columns=slice(12))
     bim = numbered.with_suffix(".bim")
     bim.write_text(re.sub(r"(?m)^1\s", "26\t", bim.read_text()))
-    rows = pd.concat(table.assign(t=t, a=table.a + rng.normal(size=N)) for t in (0, 1, 5))
+    # The first two visits are alike and the last is not, so that their spacing matters.
+    noise = rng.normal(size=(3, N)) + 0.5 * np.outer([1, 1, 0], rng.normal(size=N))
+    rows = pd.concat(table.assign(t=t, a=a) for t, a in zip((0, 1, 5), noise, strict=True))
     visits = {"pheno": rows, "repeated": True, "refit": "none"}
     second = {"genotypes": cohort.bed, "extract": ["rs150", "rs151"]}
     g = np.nan_to_num(cohort.g[:, :12])

@@ -51,6 +51,16 @@ def test_conditioning_equals_a_covariate_with_the_same_gaps(cohort, design):
     assert f"leaves out {np.isnan(cohort.g[:, HIT]).sum()} of {N} samples" in repr(found)
 
 
+def test_conditioned_jobs_share_a_model_of_their_own(cohort, tmp_path):
+    given = {"covar": None, "traits": "a:gaussian", "related": True, "chromosomes": "2"}
+    given |= {"model_file": tmp_path / "model.npz", "log": lambda line: None}
+    first, second = (cohort.scan(condition=f"rs{HIT}", **given) for _ in range(2))
+    assert "read from" in repr(second)
+    assert_same_results(second.table, first.table)
+    with pytest.raises(qc.InputError, match="--condition"):
+        cohort.scan(**given)
+
+
 def test_a_variant_on_y_is_conditioned_on_in_males(cohort):
     path, male = cohort.write_bed("with-y", columns=slice(3)), np.arange(N) % 2 == 0
     bim, fam = path.with_suffix(".bim"), path.with_suffix(".fam")

@@ -89,6 +89,9 @@ def test_haploid_males_and_multiallelic_variants(cohort):
     # Only the BGEN tells who is male, and so has one allele on X.
     copies = np.where(males[:, None] & (np.arange(g.shape[1]) >= 200), 1, 2) * (g >= 0)
     eaf = np.delete(np.nansum(g * copies / 2, axis=0) / copies.sum(axis=0), 3)
+    # In both files X is tested with sex as a covariate, since the calls show who has one X.
+    by_sex = cohort.scan(g, covar=cohort.table[["IID", "x"]].assign(male=1.0 * males)).table
+    wanted = pd.concat([wanted.loc[:199], by_sex.iloc[200:, 5:]])
     for path, expected in (
         (write_pgen(cohort, "x", g, multiallelic=3), wanted),
         (write_bgen(cohort, "x", g, haploid=males, multiallelic=3), wanted.assign(EAF=eaf)),

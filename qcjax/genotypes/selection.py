@@ -13,7 +13,6 @@ from qcjax.errors import InputError, listing
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.logs import Logger, no_effect
 from qcjax.genotypes.variant_lists import listed_variants
-from qcjax.genotypes.variant_lists import with_ids as with_ids
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.digits import plain_digits
 from qcjax.tables.reader import cell_text

@@ -18,7 +18,6 @@ from qcjax.gwas.cohort.matching import SUBJECT
 
 # Losing more than this share of the samples draws a warning.
 _MANY = 0.1
-_HUMAN = Genome()
 
 
 def _names(given: Any) -> list[str]:
@@ -86,7 +85,7 @@ def _log_left_out(calls: pd.DataFrame, log: Logger) -> None:
 
 
 def conditioned(
-    cohort: Cohort, sources: list[Source], given: Any, log: Logger, genome: Genome = _HUMAN
+    cohort: Cohort, sources: list[Source], given: Any, log: Logger, genome: Genome
 ) -> Cohort:
     """The subjects who have a call at every `given` variant, with those calls as covariates.
 

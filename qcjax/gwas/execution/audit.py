@@ -34,6 +34,8 @@ _FILTERS = {
     "max_missing": ("HIGH_MISSINGNESS", -1),
     "min_info": ("LOW_INFO", 1),
 }
+# The files that --overwrite may replace.
+_REPLACED = ("tsv", "parts", "log", "model.npz")
 
 
 def _flag(name: str) -> str:
@@ -119,7 +121,7 @@ class Audit:
         if (out := self._values["out"]) is None:
             for name in ("ssf", "overwrite", "ref_allele"):
                 self._warn(name, "no file is written. Give a prefix for them (out=).")
-        elif not any(named(Path(out), suffix).exists() for suffix in ("tsv", "parts")):
+        elif not any(named(Path(out), ending).exists() for ending in _REPLACED):
             self._note("overwrite", "there are no earlier results to replace.")
         if not self._values["ssf"]:
             self._warn("ref_allele", "it is for the files of --ssf, and turns no effect allele.")
