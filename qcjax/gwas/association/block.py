@@ -20,6 +20,7 @@ from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import packed
 from qcjax.gwas.association.missing_calls.subsets import Share, Subset, Subsets
+from qcjax.gwas.association.null.adjustments import orthonormal, residuals
 from qcjax.gwas.association.null.scores import Null, make_null
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
@@ -31,8 +32,8 @@ from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
 
 REFITS = ("hits", "all", "none", "algorithm1")
-# A refit gives missing calls the mean if the called are like the rest. Between these shares of
-# missing calls, it passes to a fit of the called alone.
+# A refit gives missing calls the mean if the called are like the rest. Between these values of
+# `_imputed_share`, it passes to a fit of the called alone.
 _IMPUTED = 0.04, 0.05
 # A variant with a smaller p-value than this never rests on a null that its neighbours chose.
 _STRONG = 1e-4
@@ -41,6 +42,19 @@ _MAKING = threading.Lock()
 
 def _critical(df: np.ndarray, p: float) -> np.ndarray:
     return special.chdtri(np.arange(np.max(df) + 1), p)[df]
+
+
+def _imputed_share(genotype: np.ndarray, covariates: np.ndarray) -> float:
+    """The share of missing calls, over that of the genotype which the covariates leave.
+
+    Where covariates predict a genotype, as under `condition`, its mean is a poor stand-in.
+    """
+    known = genotype >= 0
+    if known.all():
+        return 0.0
+    g = genotype[known] - genotype[known].mean(dtype=float)
+    left = residuals(g[None], orthonormal(covariates[:, known]))[0]
+    return float(np.mean(~known) * (g @ g) / (left @ left))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,8 +223,8 @@ class Scanner:
             called = self._subsets(self.readers[source]).cohort.tally.of(
                 packed(~(genotype[0] >= 0))[None]
             )
-            missing = 1 - called.size[0] / self.null.size
-            weight = 1.0 if called.unlike[0] else float(ramp(missing, *_IMPUTED))
+            share = _imputed_share(genotype[0], self.null.covariates)
+            weight = 1.0 if called.unlike[0] else float(ramp(np.asarray(share), *_IMPUTED))
             tested = ~np.isnan(found["trait_chisq"][row])
             results = [
                 refit(self.fitted, self.sample, genotype[0], self._site, tested, impute, self.trend)

@@ -75,6 +75,8 @@ class Null:
     own_spread: np.ndarray
     #: For each trait of the scan, whether this null holds it.
     held: np.ndarray
+    #: See `Scores.by_subject`.
+    by_subject: np.ndarray | None = None
     #: Whether a trait was left out because none of these subjects has it.
     lacks_trait: bool = False
     #: If the GLMs were fitted to only some of the subjects, those.
@@ -102,11 +104,18 @@ class Null:
         counts[0, self.partial] = self.present.sum(axis=1)
         return counts
 
+    @property
+    def information_rows(self) -> np.ndarray:
+        """The distinct entries of `by_subject`. Without random effects there are no rows."""
+        if self.by_subject is None:
+            return np.zeros((0, self.size))
+        return self.by_subject[np.triu_indices(len(self.scores))]
+
     def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The covariates, the other rows that multiply a genotype, and those for its square.
 
         The last are ones, the GLMs' weights and squared scores, each pair of traits' spreads,
-        the squares of `own_spread`, and the shortfalls.
+        the squares of `own_spread`, the `information_rows`, and the shortfalls.
         """
         one, other = np.triu_indices(len(self.scores))
         pairs = self.spread[one] * self.spread[other]
@@ -115,8 +124,9 @@ class Null:
             for j in self.noncanonical
         ]
         squares = [np.ones(self.size), self.own_weights, self.own**2, pairs, self.own_spread**2]
-        weights = np.vstack([*squares, *shortfalls])
-        more = [] if self.kin is None else [self.kin.columns]
+        weights = np.vstack([*squares, self.information_rows, *shortfalls])
+        more = [residuals(self.information_rows, self.covariates[: self.plain])]
+        more += [] if self.kin is None else [self.kin.columns]
         return self.covariates, np.vstack([self.scores, self.own, *more, self.present]), weights
 
     @property
@@ -129,7 +139,8 @@ class Null:
         traits = len(self.scores)
         squares = 1 + traits * (traits + 5) // 2 + len(self.own_spread) + len(self.noncanonical)
         more = self.partial.size + (0 if self.kin is None else len(self.kin.columns))
-        return len(self.covariates) + 2 * traits + more, squares
+        both = len(self.information_rows)
+        return len(self.covariates) + 2 * traits + more + both, squares + both
 
     @functools.cached_property
     def raw_loadings(self) -> np.ndarray:
@@ -217,6 +228,7 @@ class Null:
             partial=np.searchsorted(traits, self.partial[partial]),
             present=self.present[partial],
             held=held,
+            by_subject=None if self.by_subject is None else self.by_subject[np.ix_(traits, traits)],
         )
 
     def among(self, called: np.ndarray) -> "Null | None":
@@ -231,6 +243,11 @@ class Null:
         null = dataclasses.replace(null, lacks_trait=not (self.present @ called).all())
         traits = _testable(null.scores, null.own)
         return null.only(traits) if traits else None
+
+    def _grown_information(self, rows: np.ndarray | slice, growth: np.ndarray) -> np.ndarray | None:
+        if self.by_subject is None:
+            return None
+        return self.by_subject[..., rows] * growth * growth[:, None]
 
     def _with_glms(self, called: np.ndarray, glms: list[Glm]) -> "Null":
         size = int(np.count_nonzero(called))
@@ -258,6 +275,7 @@ class Null:
             own=own,
             own_weights=weights,
             present=present,
+            by_subject=self._grown_information(called, growth),
             kin=self.kin and self.kin.among(called),
         )
 
@@ -288,6 +306,7 @@ class Null:
             own=own,
             own_weights=weights,
             lenders=called,
+            by_subject=self._grown_information(slice(None), growth),
         )
 
 
@@ -309,9 +328,11 @@ def _scores_and_glms(
 
 def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -> Null:
     """With each row's time as the `trend`, the slope is tested too, as if it were a trait."""
-    (raw, base, information), glms = _scores_and_glms(fitted, sample, trend)
+    (raw, base, information, by_subject), glms = _scores_and_glms(fitted, sample, trend)
     own, weights = _by_subject(glms, raw.shape[1])
-    covariates, plain = adjustments(sample, raw, own)
+    # No adjustment for the number of visits may take anything from a mixed model's scores.
+    mixed = fitted.model.random is not None
+    covariates, plain = adjustments(sample, raw, np.vstack([own, raw]) if mixed else own)
     scores = residuals(raw, covariates)
     if not _has_joint_test(scores):
         raise InputError(
@@ -347,4 +368,5 @@ def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -
         repeated=repeated,
         own_spread=own_spread,
         held=np.ones(len(scores), bool),
+        by_subject=None if by_subject is None else by_subject / np.outer(scale, scale)[..., None],
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.gwas.association.variants.saddlepoint import gentle_root
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Bounds, Chunk, Model
@@ -22,6 +23,8 @@ class Scores(NamedTuple):
     base: np.ndarray
     #: The observed information, summed over the subjects.
     information: np.ndarray
+    #: With random effects, each subject's share of that, (traits, traits, subjects).
+    by_subject: np.ndarray | None = None
 
 
 def _shift_scores(model: Model, x: Array, chunk: Chunk, _: Array, traits: int) -> tuple[Array, ...]:
@@ -76,7 +79,10 @@ def _term_scores(model: Model, x: Array, chunk: Chunk, _: Array) -> tuple[Array,
 def _given_effects(
     fitted: Fitted, sample: LongSample, terms: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Each subject's information in the `terms`, as a linear mixed model would have it."""
+    """Each subject's information in the `terms`, as a linear mixed model would have it.
+
+    The result is (subjects, terms, terms).
+    """
     rows, count = terms, len(terms)
     if sample.effects is not None:
         factor = np.asarray(fitted.model.effects_at(fitted.x).factor)
@@ -84,8 +90,7 @@ def _given_effects(
     numbers = sample.group_numbers()
     sums = np.array([[np.bincount(numbers, weights * a * b) for a in rows] for b in rows]).T
     cross, own = sums[:, count:, :count], sums[:, count:, count:] + np.eye(len(rows) - count)
-    left = sums[:, :count, :count] - cross.mT @ np.linalg.solve(own, cross)
-    return np.maximum(np.einsum("gjj->jg", left), 1e-300)
+    return sums[:, :count, :count] - cross.mT @ np.linalg.solve(own, cross)
 
 
 def visit_scores(
@@ -100,4 +105,11 @@ def visit_scores(
     for block, (found, part) in larger.each_chunk(_term_scores, wider):
         scores[:, block.groups] = found[places, : block.groups.size]
         information += part[np.ix_(places, places)]
-    return Scores(scores, _given_effects(fitted, sample, terms, weights), np.asarray(information))
+    each, information = _given_effects(fitted, sample, terms, weights), np.asarray(information)
+    base = np.maximum(np.einsum("gjj->jg", each), 1e-300)
+    if sample.effects is None:
+        return Scores(scores, base, information)
+    # The shares are scaled to add up to the observed information, which for a Gaussian they do.
+    wanted, total = gentle_root(np.stack([information, each.sum(axis=0)]))
+    scaling = wanted @ np.linalg.inv(total)
+    return Scores(scores, base, information, np.moveaxis(scaling @ each @ scaling.T, 0, -1))

@@ -27,6 +27,7 @@ class Moments(NamedTuple):
     explained: np.ndarray
     score: np.ndarray
     covariance: np.ndarray
+    joint_information: np.ndarray
     #: The GLMs' score, expected and observed information, and two variances of that score.
     own: np.ndarray
     information: np.ndarray
@@ -156,12 +157,6 @@ def _among_relatives(null: Null, m: Moments, glm: _Estimates) -> tuple[Moments, 
     )
 
 
-def inverse_information(null: Null, m: Moments) -> np.ndarray:
-    """The joint model's, for each variant."""
-    roots = np.sqrt(np.maximum(m.information, 1e-100))
-    return np.linalg.inv(null.information) / (roots[:, :, None] * roots[:, None])
-
-
 def effects(
     null: Null, m: Moments, genotypes: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, np.ndarray]:
@@ -172,7 +167,7 @@ def effects(
     beta, se = glm.beta, glm.se
     if not null.independent:
         roots = np.sqrt(np.maximum(m.information, 1e-100))
-        inverse = inverse_information(null, m)
+        inverse = np.linalg.inv(m.joint_information)
         step = np.matvec(inverse, m.score) / null.scale
         se = np.sqrt(np.einsum("vjk,vkl,vjl->vj", inverse, m.covariance, inverse)) / null.scale
         # The joint step is a multiple of the GLM's step, plus what the other traits add. The first

@@ -117,10 +117,12 @@ def _with_kin(
 
 def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> Moments:
     traits, terms, plain = len(null.scores), len(null.covariates), null.plain + 1
-    cuts = [terms, terms + traits, terms + 2 * traits, null.widths[0] - null.partial.size]
-    loadings, score, own, further, excess = np.split(sums.linear, cuts, axis=1)
+    entries = len(null.information_rows)
+    cuts = [*np.cumsum([terms, traits, traits, entries]), null.widths[0] - null.partial.size]
+    loadings, score, own, tilts, further, excess = np.split(sums.linear, cuts, axis=1)
     edges = np.cumsum([1, traits, traits, traits * (traits + 1) // 2, len(null.own_spread)])
-    left, weights, sandwich, pairs, own_spreads, shortfalls = np.split(sums.squares, edges, axis=1)
+    left, weights, sandwich, pairs, own_spreads, rest = np.split(sums.squares, edges, axis=1)
+    mixed, shortfalls = np.split(rest, [entries], axis=1)
     observed = weights.copy()
     observed[:, null.noncanonical] -= shortfalls
     place = np.zeros((traits, traits), int)
@@ -147,6 +149,16 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
     else:
         alone = related.own * related.share
         alone_variance = (related.own_error * related.share) ** 2
+    information = weights * more * called.growth
+    if null.by_subject is None:
+        roots = np.sqrt(np.maximum(information, 1e-100))
+        joint = null.information * roots[:, :, None] * roots[:, None]
+    else:
+        # Under dropout, carriers of an allele that moves the trait have other numbers of visits.
+        # The information is summed as they have it, less what the intercept and the trend take.
+        total = null.by_subject.sum(axis=2) * (sums.called / null.size)[:, None, None]
+        tilt = tilts[:, place]
+        joint = mixed[:, place] * more[..., None] - tilt @ np.linalg.solve(total, tilt)
     return Moments(
         size=sums.called,
         mean=sums.mean,
@@ -155,7 +167,8 @@ def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> M
         score=score,
         covariance=covariance,
         own=own - np.vecmat(slopes, called.own[:, :plain]),
-        information=weights * more * called.growth,
+        joint_information=joint,
+        information=information,
         observed=observed * more * called.growth,
         smooth=called.own_variance * pairs[:, np.diag(place)] * more * freedom,
         sandwich=sandwich * called.unexplained * more * freedom,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.variants.effects import Moments, inverse_information
+from qcjax.gwas.association.variants.effects import Moments
 from qcjax.gwas.association.variants.saddlepoint import Cloud, twice_rate
 
 # Between these normal p-values, the statistic passes from the normal to the saddlepoint.
@@ -39,7 +39,7 @@ def calibrated(
 
 def _level_and_slope(null: Null, moments: Moments) -> np.ndarray:
     """Each is tested by its efficient score, which an effect on the other does not move."""
-    contrasts, typical = inverse_information(null, moments), np.linalg.inv(null.information)
+    contrasts, typical = np.linalg.inv(moments.joint_information), np.linalg.inv(null.information)
     if moments.related is not None:
         contrasts = contrasts / moments.related.share[:, None]
     contrasts = contrasts / np.einsum("vjj->vj", contrasts)[..., None]
