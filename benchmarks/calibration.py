@@ -1,7 +1,10 @@
 """How often the scan's tests reject null variants, under traits that follow the model or not."""
 
+import tempfile
 import warnings
+from pathlib import Path
 
+import bed_reader
 import common as c
 import jax
 import numpy as np
@@ -165,6 +168,62 @@ def one_cohort(case, samples, count, refits, seed, device):
     )
 
 
+def dropout(rng, g):
+    """Five visits, and people leave after a high value. Each of `g` moves the level alone.
+
+    The variants explain half of the levels' variance, so each is a strong one if they are few.
+    """
+    count, samples = g.shape
+    genetic = rng.choice([-1.0, 1.0], count) @ (g - g.mean(axis=1, keepdims=True))
+    level, t = genetic / genetic.std() + rng.normal(size=samples), np.arange(5.0)
+    y = level[:, None] + rng.normal(0, 0.3, (samples, 1)) * t + rng.normal(size=(samples, 5))
+    seen = np.c_[np.ones(samples, bool), np.cumprod(y[:, :-1] < 1.3, axis=1) > 0]
+    person, visit = np.nonzero(seen)
+    return pd.DataFrame({"IID": person, "t": t[visit], "y": y[seen]})
+
+
+def exported_design(case, rng, samples, count):
+    """The genotypes, the table, the scan's options, and the effect that is truly 0."""
+    x, z = rng.normal(size=samples), latent(rng, samples, 0.5, 2)
+    frequencies = rng.uniform(*((0.011, 0.03) if "1% to 3%" in case else (0.05, 0.5)), (count, 1))
+    g = sum(rng.random((count, samples), np.float32) < frequencies for _ in range(2)).astype("i1")
+    if "dropout" in case:
+        options = {"repeated": True, "time": "t", "random": "1 + t", "by_time": True}
+        return g, dropout(rng, g), {"traits": "y:gaussian", **options}, "y_x_t"
+    z += 0.3 * x[:, None]
+    table, family = pd.DataFrame({"IID": range(samples), "x": x, "a": z[:, 0]}), "gaussian"
+    if "skewed" in case:
+        table["y"] = np.exp(1.5 * z[:, 1])
+    elif "cases" in case:
+        table["y"], family = 1 * (z[:, 1] > np.quantile(z[:, 1], 0.99)), "bernoulli"
+    else:
+        # Genotypes follow the part of `a` that `y` does not share, so every variant has a large
+        # effect on `a`, and none on `y`.
+        own = rng.normal(size=samples).astype(np.float32)
+        chances = frequencies * 2 * special.expit(rng.choice([-0.5, 0.5], (count, 1)) * own)
+        g = sum(rng.random(g.shape, np.float32) < chances for _ in range(2)).astype("i1")
+        table["a"], table["y"] = z[:, 1] + own, z[:, 1]
+    return g, table, {"traits": f"a:gaussian,y:{family}", "covariates": ["x"]}, "y"
+
+
+def exported_cohort(case, samples, count, seed, device):
+    """-log10 of the p-values that GWAS-SSF gives a null effect, and of those from beta / error."""
+    rng = np.random.default_rng([seed, *case.encode()])
+    g, table, options, effect = exported_design(case, rng, samples, count)
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
+        warnings.simplefilter("ignore", qc.FitWarning)
+        folder, ids = Path(name), [str(k) for k in range(samples)]
+        labels = {"iid": ids, "chromosome": ["1"] * count, "bp_position": 1 + np.arange(count)}
+        alleles = {"allele_1": ["A"] * count, "allele_2": ["C"] * count}
+        bed_reader.to_bed(folder / "g.bed", g.T, labels | alleles)
+        options |= {"refit": "none", "progress": False, "device": device, "ssf": True}
+        qc.scan(folder / "g.bed", table, out=folder / "scan", **options)
+        ssf = pd.read_csv(folder / f"scan.{effect}.ssf.tsv", sep="\t")
+    wald = special.chdtrc(1, (ssf.beta / ssf.standard_error) ** 2)
+    missing = (0, count - len(ssf))
+    return [np.pad(-np.log10(p), missing, constant_values=np.nan) for p in (ssf.p_value, wald)]
+
+
 COMMON = [
     "the model",
     "Gaussian, 0.5",
@@ -190,6 +249,11 @@ RARE = [
     "40 carriers, 1% cases, 60% of controls uncalled",
     "40 carriers, 1% cases, 20% of controls uncalled anew",
 ]
+EXPORTED_COMMON = [
+    "--ssf: a null trait beside an affected one",
+    "--ssf: the slope under dropout, with an effect on the level",
+]
+EXPORTED_RARE = ["--ssf: a skewed trait, frequency 1% to 3%", "--ssf: 1% cases, frequency 1% to 3%"]
 
 
 def rate(log10p, level):
@@ -197,11 +261,50 @@ def rate(log10p, level):
     return np.mean(tested > -np.log10(level)) / level if tested.size else np.nan
 
 
-if __name__ == "__main__":
-    parser = c.parser(__doc__)
-    parser.add_argument("--only", default="", help="run the designs whose names hold this")
-    args = parser.parse_args()
-    c.print_machine()
+def limits(case, score, inflation, common):
+    if common:
+        return [
+            c.within(f"{case}: inflation", inflation, 0.95, 1.05),
+            c.within(f"{case}: rate at 1e-3", rate(score, 1e-3), 0.7, 1.3),
+        ]
+    return [
+        c.at_most(f"{case}: rate at 1e-4", rate(score, 1e-4), 2),
+        c.at_least(f"{case}: share tested", np.mean(~np.isnan(score)), 0.95),
+        c.at_most(f"{case}: hits at 5e-8", np.sum(score > 7.30103), 0),
+    ]
+
+
+def study_exports(args):
+    """Prints the rates of GWAS-SSF's p-values, and returns their targets."""
+    # Samples and variants in each cohort, and cohorts.
+    plans = dict.fromkeys(EXPORTED_COMMON + EXPORTED_RARE, (5000, 25000, 4))
+    # Many variants cannot all be strong in one cohort, so this design has many small scans.
+    plans[EXPORTED_COMMON[1]] = (5000, 500, 200)
+    if args.quick:
+        plans = dict.fromkeys([EXPORTED_COMMON[1], EXPORTED_RARE[0]], (1000, 250, 1))
+    plans = {case: plan for case, plan in plans.items() if args.only in case}
+    jobs = [
+        (case, *plan[:2], seed, args.device)
+        for case, plan in plans.items()
+        for seed in range(plan[2])
+    ]
+    if not jobs:
+        return []
+    results, rows, targets = c.on_all_cores(exported_cohort, jobs), [], []
+    for case in plans:
+        own = (result for job, result in zip(jobs, results, strict=True) if job[0] == case)
+        score, wald = map(np.concatenate, zip(*own, strict=True))
+        inflation = special.chdtri(1, 10 ** -np.nanmedian(score)) / special.chdtri(1, 0.5)
+        rates = [*(rate(score, level) for level in (1e-2, 1e-3, 1e-4)), rate(wald, 1e-4)]
+        rows.append([case, score.size, *(f"{value:.2f}" for value in (inflation, *rates))])
+        targets += limits(case, score, inflation, case in EXPORTED_COMMON)
+    levels = ["at 1e-2", "at 1e-3", "at 1e-4", "beta / error at 1e-4"]
+    c.print_table(["exported effect", "variants", "inflation", *levels], rows)
+    return targets
+
+
+def study_joint_tests(args):
+    """Prints the rates of the joint test and the likelihood ratio, and returns their targets."""
     # Samples, variants and refits in each cohort, and cohorts.
     plans = dict.fromkeys(COMMON, (5000, 25000, 250, 4)) | dict.fromkeys(
         RARE, (20000, 25000, 50, 8)
@@ -216,6 +319,8 @@ if __name__ == "__main__":
         for case, plan in plans.items()
         for seed in range(plan[3])
     ]
+    if not jobs:
+        return []
     results, rows, targets = c.on_all_cores(one_cohort, jobs), [], []
     for case in plans:
         own = (result for job, result in zip(jobs, results, strict=True) if job[0] == case)
@@ -230,18 +335,7 @@ if __name__ == "__main__":
                 *(f"{rate(ratio, level):.1f}" for level in (0.05, 0.01)),
             ]
         )
-        if case in COMMON:
-            targets += [
-                c.within(f"{case}: inflation", figures[0], 0.95, 1.05),
-                c.within(f"{case}: rate at 1e-3", figures[2], 0.7, 1.3),
-            ]
-        else:
-            targets += [
-                c.at_most(f"{case}: rate at 1e-4", figures[3], 2),
-                c.at_least(f"{case}: share tested", np.mean(~np.isnan(score)), 0.95),
-            ]
-            targets += [c.at_most(f"{case}: hits at 5e-8", np.sum(score > 7.30103), 0)]
-    print("\nRates are multiples of the nominal one.")
+        targets += limits(case, score, figures[0], case in COMMON)
     c.print_table(
         [
             "traits",
@@ -256,4 +350,13 @@ if __name__ == "__main__":
         ],
         rows,
     )
-    c.print_targets(targets)
+    return targets
+
+
+if __name__ == "__main__":
+    parser = c.parser(__doc__)
+    parser.add_argument("--only", default="", help="run the designs whose names hold this")
+    args = parser.parse_args()
+    c.print_machine()
+    print("\nRates are multiples of the nominal one.")
+    c.print_targets(study_joint_tests(args) + study_exports(args))

@@ -153,7 +153,7 @@ def test_changed_inputs_are_never_mixed(cohort, tmp_path, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_checkpoints_of_each_format_resume(tmp_path, version):
     folder = shutil.copytree(STORED / f"scan-{version}", tmp_path / "stored")
     os.utime(folder / "g.bed", ns=(0, 10**18))
@@ -163,6 +163,41 @@ def test_checkpoints_of_each_format_resume(tmp_path, version):
     resumed = run(out=folder / "scan")
     assert "Resuming: 1 of 2" in repr(resumed)
     assert ("computed again" in repr(resumed)) == (version < checkpoints.VERSION)
+    assert_same_results(resumed.table, run().table)
+
+
+def as_format_2(run, out, monkeypatch, **changes):
+    """Leaves a scan's only block in format 2, with the `changes`, and returns the right table."""
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints.Checkpoints, "discard", lambda _: None)
+        patch.setattr(checkpoints, "VERSION", 2)
+        fresh = run(out=out).table
+    out.with_suffix(".tsv").unlink()
+    block = dict(np.load(path := out.with_suffix(".parts") / "block-0-0.npz"))
+    for key in ("df", "trait_chisq", "trait_beta", "trait_se"):
+        del block[key]
+    np.savez(path, **block | {key: change(block[key]) for key, change in changes.items()})
+    return fresh
+
+
+def test_format_2_keeps_a_refit_only_if_the_score_test_stands(cohort, tmp_path, monkeypatch):
+    genotypes = np.nan_to_num(cohort.g[:, [HIT, HIT]])
+    run = functools.partial(qc.scan, genotypes, cohort.table, TRAITS, covariates=["x"])
+    stale = {"chisq": lambda chisq: chisq * [1, 1.1], "lrt": lambda _: np.full(2, 123.0)}
+    fresh = as_format_2(run, tmp_path / "scan", monkeypatch, **stale)
+    fresh.loc[0, ["LRT_CHISQ", "LRT_LOG10P"]] = 123, -np.log10(stats.chi2.sf(123, 3))
+    (notes := tmp_path / "scan.parts" / "notes.txt").write_text("The user's own.")
+    assert_same_results(run(out=tmp_path / "scan").table, fresh)
+    assert list(notes.parent.iterdir()) == [notes]
+
+
+def test_a_conditional_scan_in_format_2_resumes_with_other_people(cohort, tmp_path, monkeypatch):
+    """That format's release kept the people who lack the call, so its null was another."""
+    more = {"condition": f"rs{HIT}", "extract": ["rs0", "rs1"], "refit": "none"}
+    run = functools.partial(cohort.scan, traits="a:gaussian", **more)
+    as_format_2(functools.partial(run, keep=cohort.ids[5:]), tmp_path / "scan", monkeypatch)
+    resumed = run(out=tmp_path / "scan")
+    assert "1 of 1 blocks are computed again" in repr(resumed)
     assert_same_results(resumed.table, run().table)
 
 

@@ -14,7 +14,6 @@ from qcjax.design.sample import Sample
 from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.fitting import Analysis
-from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.missing_calls.called import Called
@@ -119,9 +118,6 @@ class Scanner:
             trend = trend - trend[first] + cast(np.ndarray, null.glms[-1].trend)[0]
         bare = dataclasses.replace(sample, table=pd.DataFrame())
         return Scanner(fitted, bare, null, readers, testing, device, trend)
-
-    def folds_of(self, variants: list[pd.DataFrame], genome: Genome) -> list[np.ndarray] | None:
-        return self.polygenic and [self.polygenic.folds_of(table, genome) for table in variants]
 
     @functools.cached_property
     def _site(self) -> Site:

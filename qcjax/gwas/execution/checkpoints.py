@@ -16,6 +16,8 @@ from qcjax.tables.writing import atomically, remove_own_files
 
 FORMAT, VERSION = "qcjax scan", 3
 _OWN_FILES = r"scan\.json|block-[0-9]+-[0-9]+\.npz|refit-[0-9]+\.npz"
+# Formats 1 and 2 built another null model for --related and --condition, from the same command.
+_OF_THE_NULL = {"phenotypes or covariates", "samples", "sexes", "model", "covariance", "related"}
 
 
 def digest(*items: Any) -> str:
@@ -82,6 +84,10 @@ class Checkpoints:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
+    def exists(self, name: str) -> bool:
+        """Whether the block has a file, even one that `load` will not use."""
+        return self.folder is not None and (self.folder / f"{name}.npz").exists()
+
     def save(self, name: str, found: Found) -> None:
         if self.folder is None:
             self._held[name] = found
@@ -103,6 +109,11 @@ class Checkpoints:
             remove_own_files(self.folder, _OWN_FILES)
 
 
+def _had_another_null(identity: dict[str, Any]) -> bool:
+    """Whether the scan has --related, or --condition, which names its covariates so."""
+    return "related" in identity or "`variant " in identity["model"][0]
+
+
 def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
     try:
         stored = json.loads(manifest.read_bytes())
@@ -111,6 +122,13 @@ def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
         # An option that is off has no key, but format 1 had none for the sexes in any case.
         before = {"sexes": identity.get("sexes")} | stored["scan"]
         changed = [name for name in before | identity if identity.get(name) != before.get(name)]
+        if (
+            stored["format_version"] < 3
+            and _had_another_null(before)
+            and _had_another_null(identity)
+        ):
+            # The blocks' stamps then differ, so nothing in them is used.
+            changed = [name for name in changed if name not in _OF_THE_NULL]
     except (ValueError, KeyError, TypeError, AttributeError):
         return "its scan.json is damaged"
     return f"since then these have changed: {', '.join(changed)}" if changed else None

@@ -10,12 +10,14 @@ from qcjax.design.sample import LongSample
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import base_of
 from qcjax.genotypes.in_memory import ArrayReader
+from qcjax.genotypes.partial import file_of
 from qcjax.genotypes.reader import FileReader, Reader
 from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.execution.checkpoints import digest
 
 
 def stamp(reader: Reader) -> Any:
+    reader = file_of(reader)
     if isinstance(reader, FileReader):
         status = reader.path.stat()
         return [reader.path.name, status.st_size, status.st_mtime_ns]

@@ -59,6 +59,11 @@ def _run_blocks(
             f"{len(older)} of them are in an older format, so their tests and effects are computed "
             "again. Their refits are kept where they still hold."
         )
+    if unusable := sum(map(checkpoints.exists, jobs.keys() - done - older.keys())):
+        log(
+            f"Resuming: {unusable} of {len(jobs)} blocks are computed again, since they are "
+            "damaged or come from an older release's null model."
+        )
     waiting = {
         name: job._replace(older=older.get(name)) for name, job in jobs.items() if name not in done
     }
