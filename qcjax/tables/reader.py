@@ -1,6 +1,7 @@
 """The one reader of users' tables."""
 
 import collections
+import inspect
 import os
 import re
 import unicodedata
@@ -137,25 +138,19 @@ def _if_clean(
     return None if frame is None or _TOTAL.fullmatch(str(frame.iloc[-1, 0])) else frame
 
 
-def read_quietly(
-    path: str | os.PathLike[str],
-    *,
-    text: Collection[str] = (),
-    missing: Collection[str] = (),
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    needs: Collection[str] = (),
-) -> tuple[pd.DataFrame, Idle]:
+def read_quietly(path: str | os.PathLike[str], **options: Any) -> tuple[pd.DataFrame, Idle]:
     """`read_table`, for callers that add options of their own or give the same to several files.
 
     It returns the messages about options that had no effect, and does not warn of them.
     """
-    path = Path(path)
+    given = inspect.signature(read_table).bind(path := Path(path), **options)
+    given.apply_defaults()
     text, missing, needs = (
-        list(map(str, [given] if np.isscalar(given) else given)) for given in (text, missing, needs)
+        list(map(str, [each] if np.isscalar(each) else each))
+        for each in (given.arguments[name] for name in ("text", "missing", "needs"))
     )
+    how = {name: given.arguments[name] for name in ("separator", "decimal", "encoding", "sheet")}
+    separator, decimal, encoding, sheet = how.values()
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
     content, codes = read_bytes(path), MissingCodes(missing)
@@ -179,8 +174,7 @@ def read_quietly(
             frame = _from_cells(table, path, text, decimal, codes)
         frame = _without_codes(frame, codes)
         kind, used = "a text file", ["separator", "decimal", "encoding"]
-    options = {"separator": separator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    idle = unused(path, kind, options, used)
+    idle = unused(path, kind, how, used)
     return frame, idle | unmatched(path, list(frame.columns), codes, text, needs)
 
 
