@@ -44,6 +44,7 @@ CASES = {
         ("file", {"missing": ["-99"]}, CHANGES),
         ("file", {"missing": ["-77"]}, WARNS),
         ("file", {"sheet": "one"}, WARNS),
+        ("file", {"text": ["absent"]}, WARNS),
         ("plain", {"missing": ["-99"]}, WARNS),
     ],
     "sample": [("bgen", "@names", CHANGES), ("plain", "@names", WARNS)],
@@ -213,7 +214,7 @@ def without(outcome):
 def test_an_option_has_its_effect_or_says_that_it_had_none(option, outcome, without):
     assert option in CASES, "Give a new option a case where it applies, and any where it does not."
     assert CHANGES in [expected for *_, expected in CASES[option]]
-    flags = {"chromosomes": "--chr", "read_options": "(read_options|--missing|--sheet)"}
+    flags = {"chromosomes": "--chr", "read_options": "(read_options|--missing|--sheet|text=)"}
     flag = flags.get(option, f"--{option.replace('_', '-')}")
     for setting, value, expected in CASES[option]:
         log, result = outcome(setting, **{option: value})

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute
 
 from qcjax.genotypes.chromosomes import Genome
+from qcjax.genotypes.id_sets import are_among
 from qcjax.genotypes.logs import Logger, log_unmatched
 
 _compute = cast(Any, pyarrow.compute)
@@ -20,15 +21,9 @@ _POSITION = (
 )
 
 
-def _among(values: Any, wanted: Any) -> np.ndarray:
-    # pandas' own isin converts the list to Arrow one item at a time.
-    values, wanted = (pa.array(each, pa.large_string()) for each in (values, wanted))
-    return np.array(_compute.is_in(values, wanted), bool)
-
-
-def with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
+def _with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
     wanted = pa.array(ids, pa.large_string())
-    return [table[_among(table["ID"], wanted)] for table in tables]
+    return [table[are_among(table["ID"], wanted)] for table in tables]
 
 
 def _positions(entries: pd.Series, genome: Genome) -> pd.DataFrame:
@@ -65,7 +60,9 @@ def _at_positions(table: pd.DataFrame, positions: pd.DataFrame, genome: Genome) 
     as_written = (ref == "") | ((ref == other) & (alt == effect))
     # An insertion and a deletion at one position can differ only in the order of their alleles,
     # so the other order counts only where the written one finds nothing.
-    swapped = (ref == effect) & (alt == other) & ~_among(pairs["entry"], pairs["entry"][as_written])
+    swapped = (
+        (ref == effect) & (alt == other) & ~are_among(pairs["entry"], pairs["entry"][as_written])
+    )
     found = pairs.loc[as_written | swapped, ["number", "entry"]].drop_duplicates()
     return found.set_index("number")["entry"]
 
@@ -78,8 +75,8 @@ def find_variants(
     An entry is read as a position only if no table has it as an ID.
     """
     entries = pd.Series(list(entries), dtype="str").drop_duplicates()
-    by_id = [table["ID"] for table in with_ids(tables, entries)]
-    others = entries[~_among(entries, pd.concat(by_id))]
+    by_id = [table["ID"] for table in _with_ids(tables, entries)]
+    others = entries[~are_among(entries, pd.concat(by_id))]
     if others.empty or (positions := _positions(others, genome)).empty:
         return by_id
     return [
@@ -97,7 +94,7 @@ def _cells(tables: list[pd.DataFrame], entries: Iterable[str]) -> pd.Series:
     marked = entries[entries.str.contains('[",;]')]
     if marked.empty:
         return entries
-    marked = marked[~_among(marked, pd.concat([t["ID"] for t in with_ids(tables, marked)]))]
+    marked = marked[~are_among(marked, pd.concat([t["ID"] for t in _with_ids(tables, marked)]))]
     cells = []
     for entry in marked:
         parts = [part for part in re.split('[",;]', entry) if part]
@@ -121,5 +118,5 @@ def listed_variants(
             f"variant's ID: {named[placed].iloc[0]!r} is {ids[placed].iloc[0]!r}."
         )
     if len(named):
-        log_unmatched(flag, cells[~_among(cells, named)].tolist(), len(cells), "variant", log)
+        log_unmatched(flag, cells[~are_among(cells, named)].tolist(), len(cells), "variant", log)
     return [t[t.index.isin(each.index)] for t, each in zip(tables, found, strict=True)]

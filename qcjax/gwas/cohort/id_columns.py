@@ -38,7 +38,7 @@ def id_columns(
     Columns that are `used` in the model are no IDs.
     """
     free = table[[label for label in table.columns if label not in used]]
-    roles = {label: id_role(label) for label in free.columns}
+    roles: dict[Any, str | None] = {label: id_role(label) for label in free.columns}
     named = {label: _shared(free[label], known) for label in roles if roles[label] == "IID"}
     if not named:
         raise _no_ids(table, name, known)

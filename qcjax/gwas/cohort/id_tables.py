@@ -15,6 +15,7 @@ from qcjax.tables.decoding import read_bytes
 from qcjax.tables.frames import as_frame, select
 from qcjax.tables.idle_options import Idle
 from qcjax.tables.reader import read_quietly
+from qcjax.tables.sheets import loosely
 
 
 def _run_together(name: str, column: pd.Series) -> bool:
@@ -70,7 +71,11 @@ def read_file(path: Any, reading: Mapping[str, Any], *ids: Any) -> tuple[pd.Data
         table, idle = split_at_any_space() or (table, idle)
     if not len(table):
         raise InputError(f"{path} has no rows. Check what made it.")
-    return table, {name: line for name, line in idle.items() if name not in ("text", "needs")}
+    # The scan adds names of its own to these two options, and the file need not have them.
+    idle = {name: line for name, line in idle.items() if name not in ("text", "needs")}
+    if absent := [name for name in text if not loosely([name]) <= loosely(table.columns)]:
+        idle["text"] = f"text={absent} had no effect: {path} has no such column."
+    return table, idle
 
 
 def id_table(given: Any) -> pd.DataFrame:

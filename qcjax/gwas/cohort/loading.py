@@ -56,8 +56,9 @@ def _with_iid(
     if "IID" in frame:
         return table
     if labels is not None:
-        levels = [label for label in labels.names if id_role(label) and label not in frame]
-        frame = frame.assign(**{str(label): labels.get_level_values(label) for label in levels})
+        for level, label in enumerate(labels.names):
+            if id_role(label) and label not in frame:
+                frame = frame.assign(**{str(label): labels.get_level_values(level)})
     try:
         roles = id_columns(frame, name, known, used)
     except InputError:
@@ -66,7 +67,8 @@ def _with_iid(
         raise
     if _is_file(given) and os.path.isfile(given) and any(frame[k].dtype.kind == "f" for k in roles):
         # As numbers, the IDs 1.1 and 1.10 have become one.
-        frame = frame.assign(**read_file(given, reading, *roles)[0][list(roles)])
+        as_text = read_file(given, reading, *roles)[0]
+        frame = frame.assign(**{label: as_text[label] for label in roles})
     read = ", and ".join(f"the column {label!r} as {role}" for label, role in roles.items())
     log(f"In {name}, read {read}.")
     return Named(name, id_table(frame.rename(columns=roles)), labels)

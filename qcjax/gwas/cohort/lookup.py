@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.errors import InputError, InputWarning, listing
+from qcjax.genotypes.id_sets import are_among
 from qcjax.genotypes.in_memory import ArrayReader
 from qcjax.genotypes.logs import Logger, log_unmatched
 from qcjax.genotypes.reader import Source
@@ -211,8 +212,8 @@ def in_keep(pheno: Named, keep: Any, log: Logger) -> np.ndarray:
     for part in (listed[paired], listed.loc[~paired, ["IID"]]):
         found = np.zeros(len(part), bool)
         for keys, wanted, note in _readings(pheno, Named("--keep", part)):
-            if (found := wanted.isin(keys.dropna()).to_numpy()).any():
-                kept |= keys.isin(wanted.dropna()).to_numpy()
+            if (found := are_among(wanted, keys)).any():
+                kept |= are_among(keys, wanted)
                 if note:
                     log(note)
                 break
