@@ -24,6 +24,7 @@ from qcjax.gwas.reports.files import named
 from qcjax.gwas.reports.log import Log
 from qcjax.gwas.reports.overview import Overview
 from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.idle_options import time_note
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
@@ -224,10 +225,8 @@ class Audit:
             self._log("--repeated found no sample with more than one row.")
         if variables.time is None or variables.by_time or "time" in cohort.applied:
             return
-        _, fitted, sample = analysis_of(null)
-        # At equal steps AR(1) needs no times, but it still takes their order.
-        ordered = fitted.covariance_name == "ar1" or fitted.recipe.times is not None
-        if ordered or getattr(sample, "timed", False):
+        fitted = analysis_of(null).fitted
+        if time_note(fitted) is None:
             return
         reason = f"the covariance {fitted.covariance_name} does not depend on time"
         if variables.time in (*cohort.covariates, *variables.extra):
