@@ -1,6 +1,8 @@
 """Scans of cohorts with ancestry or with sex on X, and the sharing of their polygenic models."""
 
+import json
 import warnings
+from pathlib import Path
 
 import bed_reader
 import numpy as np
@@ -11,6 +13,7 @@ from cohorts import assert_same_results
 import qcjax as qc
 from qcjax.datasets.sibships import Sibships
 from qcjax.genotypes.chromosomes import Genome
+from qcjax.gwas.execution import related
 
 N, COUNT = 1_000, 1_200
 
@@ -213,3 +216,36 @@ def test_the_null_fit_advises_nothing_that_a_scan_lacks(peoples):
         pytest.raises(qc.InputError, match="--refit none"),
     ):
         qc.scan(peoples.g[:, :5], table, "bald:bernoulli", covariates=["twin"])
+
+
+def test_a_model_of_format_1_that_missed_the_ancestry(peoples, tmp_path, monkeypatch):
+    path, more = tmp_path / "run.model.npz", {"traits": "spread:gaussian", "related": True}
+    with monkeypatch.context() as patch:
+        patch.setattr(related, "ancestry_components", lambda *_: np.zeros((0, N)))
+        peoples.scan(peoples.array, model_file=path, chromosomes="1", **more)
+    with np.load(path) as stored:
+        arrays = {name: stored[name] for name in set(stored) - {"ancestry", "IID", "FID"}}
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 1})
+    np.savez(path, **arrays)
+    with pytest.warns(qc.FitWarning, match="is of format 1.*Name a new --model-file"):
+        peoples.scan(peoples.array, model_file=path, **more)
+    # As the scan's own file, it is fitted again.
+    found = peoples.scan(peoples.array, out=tmp_path / "run", chromosomes="1", **more)
+    assert found.null.formula == "spread ~ ancestry1 + ancestry2"
+
+
+def test_a_stored_model_of_format_2():
+    folder = Path(__file__).parent / "saved"
+    more = {"covariates": ["x"], "related": True, "model_file": folder / "model-2.npz"}
+    found = qc.scan(folder / "scan-2" / "g", folder / "scan-2" / "pheno.txt", "y:gaussian", **more)
+    assert found.null.formula == "y ~ x + ancestry1"
+    # Its heritability is 0, so the effects are those of least squares, with the stored component.
+    people = pd.read_csv(folder / "scan-2" / "pheno.txt", sep="\t", index_col="IID")
+    with (
+        np.load(folder / "model-2.npz") as stored,
+        bed_reader.open_bed(folder / "scan-2" / "g.bed") as bed,
+    ):
+        people, g = people.loc[stored["IID"]], pd.DataFrame(bed.read(), bed.iid).loc[stored["IID"]]
+        terms = np.c_[np.ones(len(people)), people.x, stored["ancestry"].T]
+    wanted = [np.linalg.lstsq(np.c_[g[k], terms], people.y)[0][0] for k in g.dropna(axis=1)]
+    np.testing.assert_allclose(found.table.GLM_BETA_y[g.dropna(axis=1).columns], wanted, atol=0.01)

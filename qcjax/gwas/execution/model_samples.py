@@ -41,6 +41,8 @@ def stand_in(name: str, people: pd.DataFrame | None, chromosomes: list[str]) -> 
 
 def _reader_for(people: Named, source: Source, log: Log) -> Reader:
     places = in_source(people, source, False)
+    for note in filter(None, [*source.notes, places.note]):
+        log(note)
     present = places.rows >= 0
     check_distinct(people, places, present, False)
     assert source.samples is not None

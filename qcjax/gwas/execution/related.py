@@ -175,7 +175,8 @@ class Relatives:
             with progress_bar("Model variants", count, self.progress) as advance:
                 kinship = Kinship.read(choice, readers, site, advance)
             with progress_bar("Ancestry", None, self.progress) as advance:
-                ancestry = ancestry_components(kinship, null.covariates[: null.plain], advance)
+                known, excess = null.covariates[: null.plain], null.scores**2 - null.spread**2
+                ancestry = ancestry_components(kinship, known, excess, advance)
         # The scan's own model of format 1 is sound if there was no ancestry for it to miss.
         if stored is not None and not len(ancestry):
             self.log(read)
@@ -205,7 +206,7 @@ class Relatives:
         if error > 2 * TOLERANCE:
             self.log.warn(
                 f"The variance of a variant's score is known only to {error:.0%}, so the smallest "
-                "p-values may be too small. Add the leading principal components as covariates."
+                "p-values may be too small. Give any known groups, such as breeds, as covariates."
             )
         return heritability
 

@@ -13,6 +13,10 @@ from qcjax.progress import progress_bar
 
 # The residual that is left in a solution. A test's variance is taken from the scores as they are.
 _TOLERANCE = 0.01
+# Where the covariates all but decide a trait, as in an ancestry with no cases, the scores are a
+# tiny, smooth function of them. Standardized, those would look wholly heritable, so people are
+# left out if their score and its spread are both below this share of a typical one.
+_NEGLIGIBLE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +94,7 @@ def fit_polygenic(
     rng = np.random.default_rng(0)
     with progress_bar("Close relatives", kinship.size, progress) as advance:
         close = close_relatives(kinship, covariates, rng, advance)
+    spreads = np.where(np.maximum(spreads, np.abs(scores)) < _NEGLIGIBLE, 0, spreads)
     system = System.of(kinship, spreads, covariates)
     standardized = np.divide(scores, spreads, out=np.zeros_like(scores), where=spreads > 0)
     with progress_bar("Heritability", None, progress) as advance:
