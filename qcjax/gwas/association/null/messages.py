@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from qcjax.errors import InputError
 from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.idle_options import IdleOptionWarning
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
@@ -46,6 +47,8 @@ def in_a_scans_words(
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            # The scan's audit speaks of its own options, some of which have uses beyond this fit.
+            warnings.simplefilter("ignore", IdleOptionWarning)
             null = fit()
     except InputError as error:
         raise InputError(_reworded(str(error))) from None
