@@ -274,26 +274,26 @@ def limits(case, score, inflation, common):
     ]
 
 
+def pooled(cohort, plans, args):
+    """Each chosen design, and its results over its cohorts, whose number ends its plan."""
+    for case, (*sizes, cohorts) in plans.items():
+        if args.only in case:
+            jobs = [(case, *sizes, seed, args.device) for seed in range(cohorts)]
+            yield case, map(np.concatenate, zip(*c.on_all_cores(cohort, jobs), strict=True))
+
+
 def study_exports(args):
     """Prints the rates of GWAS-SSF's p-values, and returns their targets."""
     # Samples and variants in each cohort, and cohorts.
     plans = dict.fromkeys(EXPORTED_COMMON + EXPORTED_RARE, (5000, 25000, 4))
+    # One cohort's variants all follow the same trait, so their tests are correlated.
+    plans[EXPORTED_COMMON[0]] = (5000, 5000, 20)
     # Many variants cannot all be strong in one cohort, so this design has many small scans.
     plans[EXPORTED_COMMON[1]] = (5000, 500, 200)
     if args.quick:
         plans = dict.fromkeys([EXPORTED_COMMON[1], EXPORTED_RARE[0]], (1000, 250, 1))
-    plans = {case: plan for case, plan in plans.items() if args.only in case}
-    jobs = [
-        (case, *plan[:2], seed, args.device)
-        for case, plan in plans.items()
-        for seed in range(plan[2])
-    ]
-    if not jobs:
-        return []
-    results, rows, targets = c.on_all_cores(exported_cohort, jobs), [], []
-    for case in plans:
-        own = (result for job, result in zip(jobs, results, strict=True) if job[0] == case)
-        score, wald = map(np.concatenate, zip(*own, strict=True))
+    rows, targets = [], []
+    for case, (score, wald) in pooled(exported_cohort, plans, args):
         inflation = special.chdtri(1, 10 ** -np.nanmedian(score)) / special.chdtri(1, 0.5)
         rates = [*(rate(score, level) for level in (1e-2, 1e-3, 1e-4)), rate(wald, 1e-4)]
         rows.append([case, score.size, *(f"{value:.2f}" for value in (inflation, *rates))])
@@ -313,18 +313,8 @@ def study_joint_tests(args):
     plans[COMMON[-1]] = (12000, 25000, 250, 4)
     if args.quick:
         plans = {"ancestry": (1_000, 1_000, 5, 1), RARE[0]: (5_000, 1_000, 0, 1)}
-    plans = {case: plan for case, plan in plans.items() if args.only in case}
-    jobs = [
-        (case, *plan[:3], seed, args.device)
-        for case, plan in plans.items()
-        for seed in range(plan[3])
-    ]
-    if not jobs:
-        return []
-    results, rows, targets = c.on_all_cores(one_cohort, jobs), [], []
-    for case in plans:
-        own = (result for job, result in zip(jobs, results, strict=True) if job[0] == case)
-        score, scaled, ratio = map(np.concatenate, zip(*own, strict=True))
+    rows, targets = [], []
+    for case, (score, scaled, ratio) in pooled(one_cohort, plans, args):
         figures = [np.nanmedian(scaled), *(rate(score, level) for level in (1e-2, 1e-3, 1e-4))]
         rows.append(
             [
