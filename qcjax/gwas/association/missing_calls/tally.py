@@ -41,7 +41,7 @@ class Tally:
     def of(self, patterns: np.ndarray) -> Called:
         patterns, usual = patterns & self._bits, self._usual
         called = usual.take(np.zeros(len(patterns), int))
-        if (lacking := patterns.any(axis=1)).any():
+        if (lacking := np.flatnonzero(patterns.any(axis=1))).size:
             products = np.array([self._products(bits) for bits in patterns[lacking]], float)
             called.put(lacking, summary(self._null, products, (self._products_of_fit, usual)))
         return called

@@ -50,7 +50,7 @@ class Moments(NamedTuple):
         taken = {}
         for name, values in zip(self._fields[:-1], self[:-1], strict=True):
             by_trait = 0 if name == "shares" else np.ndim(values) - 1
-            taken[name] = np.asarray(values)[np.ix_(rows, *[traits] * by_trait)]
+            taken[name] = np.asarray(values)[np.ix_(rows, *[np.array(traits)] * by_trait)]
         related = self.related and Related(*(part[rows][:, traits] for part in self.related))
         return Moments(**taken, related=related)
 
@@ -150,10 +150,14 @@ def _among_relatives(null: Null, m: Moments, glm: _Estimates) -> tuple[Moments, 
     # The GLMs keep more of the genotype's variation than the adjusted scores do.
     more, unit = 1 + m.surplus[:, None], m.information * null.scale
     beta = glm.beta + (own * more - m.own) / unit * np.minimum(glm.narrowing, 1) ** 2
+    # Where the covariates all but decide the trait, the carriers' scores show far less variance
+    # than the GLM knows of, and the error must grow as the GLM's own does.
+    shortfall = glm.se / (np.sqrt(m.smooth) / unit * glm.narrowing)
+    se = error * more / unit * glm.narrowing * np.fmax(shortfall / 1.1, 1)
     covariance = m.covariance / (share[:, :, None] * share[:, None])
     return (
         m._replace(score=m.score / share, covariance=covariance, own=own * more),
-        glm._replace(beta=beta, se=error * more / unit * glm.narrowing),
+        glm._replace(beta=beta, se=se),
     )
 
 
