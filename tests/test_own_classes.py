@@ -165,6 +165,15 @@ def test_fields_that_are_not_numbers_pass_through_jit_grad_and_vmap(x64):
     np.testing.assert_allclose(jax.jit(jax.vmap(total))(both), [wanted(1.0), wanted(2.0)])
 
 
+def test_a_constant_variance_serves_beside_other_families(x64):
+    def joint():
+        return qc.QuasiCopula([Logistic(), qc.Poisson()], jnp.ones(2), jnp.zeros((2, 2)))
+
+    assert jax.tree.structure(joint()) == jax.tree.structure(joint())
+    found = jax.jit(lambda each: each.log_prob(jnp.ones(2)))(joint())
+    assert found == pytest.approx(stats.logistic(1).logpdf(1) + stats.poisson(1).logpmf(1))
+
+
 PUBLIC = {
     "own": lambda v: Logistic(v),
     "binomial": lambda v: qc.ZeroInflated(qc.Binomial(np.array([3, 4])), v),

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qcjax.arrays import AnyArray
 from qcjax.families.base import Family
 
 #: The relative difference that counts as a fault, beyond the error of the sum or the integral.
@@ -50,7 +51,7 @@ def is_built_in(family: Family) -> bool:
 
 
 @eqx.filter_jit
-def _log_prob(family: Family, y: Array, eta: Array) -> Array:
+def _log_prob(family: Family, y: AnyArray, eta: AnyArray) -> Array:
     return family.log_prob(y, jnp.full_like(y, eta))
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
@@ -31,7 +32,12 @@ class Mixed(Family):
 
     def _stacked(self, method: str, *arrays: AnyArray) -> AnyArray:
         results = self._each(method, *arrays)
-        return namespace(*results).stack(results)
+        xp, shape = (
+            namespace(*results),
+            np.broadcast_shapes(*map(np.shape, (arrays[0][0], *results))),
+        )
+        # A user's family may give one number for all, such as a constant variance.
+        return xp.stack([xp.broadcast_to(result, shape) for result in results])
 
     def log_prob(self, y: Array, eta: Array) -> Array:
         return self._stacked("log_prob", y, eta)

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -74,7 +75,7 @@ def _predictor_edges(small: Side, large: Side) -> Edges:
     }
 
 
-def _settings(family: Family) -> list[object]:
+def _settings(family: Family) -> list[Any]:
     """The fields that neither a fit nor its table sets, such as a t's degrees of freedom."""
     given = ("trials", "formula", "covariates")
     fields = (f for f in dataclasses.fields(family) if "domain" not in f.metadata)

@@ -112,7 +112,7 @@ def fit(
     covariance: CovarianceSpec | None = None,
     link: str | None = None,
     time: str | None = None,
-    offset: str | None = None,
+    offset: str | float | None = None,
     trials: str | int | None = None,
     event: Any = None,
     ridge: float = 0.0,
@@ -144,7 +144,7 @@ def fit(
         time: the column that orders each group. AR(1) and the Markov form use its gaps, and
             without it the order of the rows. It changes no estimate under a covariance that
             treats a group's rows alike.
-        offset: a column added to the linear predictor.
+        offset: a column, or a number, added to the linear predictor.
         trials: the binomial's trials: a column or a number.
         event: which of a binary response's two labels counts as 1. The summary names it.
         ridge: subtracts `ridge * groups * sum(scale ** 2) / 2` from the loglikelihood, where
@@ -160,7 +160,8 @@ def fit(
             loglikelihood within 0.01 of the exact one.
         weights: a column of sampling weights, one for each group. Under independence with no
             random effects, they may vary by row.
-        zero: a formula for the logit of an excess zero, such as `"~ 1"` or `"~ age"`.
+        zero: a formula for the logit of an excess zero, such as `"~ 1"` or `"~ age"`. A dot
+            stands for the mean's fixed terms.
         levels: the categories of an ordinal response, from the lowest up.
     """
     if (own := random_terms(formula).groups if isinstance(formula, str) else None) is not None:
