@@ -156,7 +156,9 @@ def columns_read(recipe: Recipe, columns: Any) -> list[str]:
     sides = formulas.parse(recipe.roles.formula, columns, (), context, recipe.spec)
     terms = [term for spec in recipe.specs for term in terms_of(spec)]
     further = formulas.needed_columns(terms, columns, context)
-    return list(dict.fromkeys([*sides.covariate_columns, *further, *recipe.roles.columns()]))
+    # An offset may be a number.
+    roles = [name for name in recipe.roles.columns() if isinstance(name, str)]
+    return list(dict.fromkeys([*sides.covariate_columns, *further, *roles]))
 
 
 def made_up_rows(recipes: list[Recipe], variables: Mapping[str, Variable]) -> pd.DataFrame:

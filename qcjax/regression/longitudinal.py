@@ -187,7 +187,8 @@ def fit(
             "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
             "a row of traits for each subject, use fit_multivariate."
         )
-    roles = Roles(formula, groups, time, (offset,), (trials,), (event,), context or {}, weights)
+    offsets: tuple[Any, ...] = (offset,)
+    roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
     analysis = with_families_checked(analyse(data, roles, family, covariance, options))
     warn_if_idle(analysis, options, [given], [levels])
