@@ -12,12 +12,6 @@ from qcjax.cli.fit import read
 from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError, InputWarning, check_alpha
 
-# The kinds of prediction that have no use for a flag, and why.
-_IDLE = {
-    "alpha": (["probabilities"], "which has no interval"),
-    "group_size": (["conditional", "base_mean", "linear", "zero"], "which assumes no size"),
-}
-
 
 def _needs(recipe: Any, conditional: bool) -> list[str]:
     """The columns without which a sheet cannot be the one to predict for."""
@@ -31,12 +25,11 @@ def _needs(recipe: Any, conditional: bool) -> list[str]:
     return [*needed_columns(terms, (), roles.context), *others, *outcomes]
 
 
-def _warn_of_idle_flags(context: typer.Context, kind: str) -> None:
-    for name, (kinds, why) in _IDLE.items():
-        given = getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
-        if given and kind in kinds:
-            message = f"--{name.replace('_', '-')} had no effect on --kind {kind}, {why}."
-            warnings.warn(f"{message} Leave it out.", InputWarning, stacklevel=2)
+def _warn_of_idle_size(kind: str, group_size: int | None) -> None:
+    """For the other kinds, `Fit.predict` says what had no effect."""
+    if kind == "conditional" and group_size is not None:
+        message = "--group-size had no effect on --kind conditional, which assumes no size."
+        warnings.warn(f"{message} Leave it out.", InputWarning, stacklevel=2)
 
 
 def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:
@@ -52,7 +45,6 @@ def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:
 
 
 def predict(
-    context: typer.Context,
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A fit saved with --save.")],
     file: o.File,
     kind: Annotated[
@@ -95,7 +87,7 @@ def predict(
         as_text, needs = text_columns(*recipe.specs), _needs(recipe, kind == "conditional")
         table = read(file, [recipe.roles.groups or "", *as_text], needs, arguments)
         rows = _typed(table, fitted, as_text)
-        _warn_of_idle_flags(context, kind)
+        _warn_of_idle_size(kind, group_size)
         if kind == "conditional":
             check_alpha(alpha)
             found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
