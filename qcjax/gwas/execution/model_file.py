@@ -51,7 +51,7 @@ def save_model(path: Path, stored: StoredModel) -> None:
         "heritability": model.heritability,
         "scores": model.scores,
         "ancestry": stored.ancestry,
-        **{name: np.array(ids.fillna("0").tolist(), str) for name, ids in people.items()},
+        **{str(name): np.array(ids.fillna("0").tolist(), str) for name, ids in people.items()},
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomically(path) as file:
