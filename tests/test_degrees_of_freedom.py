@@ -10,7 +10,6 @@ from scipy import stats
 from simulated import long_table
 
 import qcjax as qc
-from qcjax.inference import degrees_of_freedom
 
 
 def test_degrees_of_freedom_against_reweighting_each_group():
@@ -44,9 +43,8 @@ def hardly_clustered(seed):
     return pd.DataFrame({"id": group, "x": x, "y": y})
 
 
-@pytest.mark.parametrize(("seed", "small"), [(59, 12_000), (183, 12_000), (183, 0)])
-def test_an_sd_near_0_gives_what_its_variance_would(seed, small, x64, monkeypatch):
-    monkeypatch.setattr(degrees_of_freedom, "SMALL_DATA", small)
+@pytest.mark.parametrize("seed", [59, 183])
+def test_an_sd_near_0_gives_what_its_variance_would(seed, x64):
     fit = qc.fit("y ~ x + (1 | id)", table := hardly_clustered(seed))
     x, y = (table[name].to_numpy().reshape(50, 4) for name in "xy")
 

@@ -189,7 +189,8 @@ def test_solvers_agree_before_and_after_the_finish(name, covariance, solver, mon
 
 
 def test_block_ascent_never_lowers_the_likelihood():
-    from qcjax.estimation.fitting import Options, objective_of
+    from qcjax.estimation.fitting import Options
+    from qcjax.estimation.objectives import objective_of
     from qcjax.solvers.block import variance_step
 
     fit = qc.fit("y ~ x + z", long_table("gaussian"), "id")

@@ -5,7 +5,8 @@ import pytest
 from public_data import table
 
 import qcjax as qc
-from qcjax.estimation.fitting import Options, objective_of
+from qcjax.estimation.fitting import Options
+from qcjax.estimation.objectives import objective_of
 
 NHEFS = ("nhefs", "seqn")
 FITS = [

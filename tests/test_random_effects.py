@@ -14,7 +14,8 @@ from scipy import special, stats
 from simulated import FAMILIES, long_table
 
 import qcjax as qc
-from qcjax.estimation.fitting import Options, objective_of
+from qcjax.estimation.fitting import Options
+from qcjax.estimation.objectives import objective_of
 from qcjax.inference import plain_moments
 
 # `python benchmarks/public_data_study.py --store` writes these.

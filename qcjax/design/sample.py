@@ -68,7 +68,7 @@ class Recipe:
     aliases: Aliases = dataclasses.field(default_factory=dict)
     #: By trait, the terms that are aliased among the rows that have it.
     trait_aliases: dict[str, Aliases] = dataclasses.field(default_factory=dict)
-    #: What the responses' transforms learned.
+    #: What the transforms of the responses and offsets learned, and any steps behind rounded times.
     response_state: dict[str, Any] = dataclasses.field(default_factory=dict)
     #: How doubtful input was read.
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -132,7 +132,7 @@ class Sample(abc.ABC):
     offset: np.ndarray | None
     trials: np.ndarray | None
     complete: bool
-    #: Like `y`, if terms are aliased: the cells whose mean the fit determines.
+    #: Like `y`: the cells whose mean the fit determines, if aliasing or 0 trials rule some out.
     estimable: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
     #: By response, the covariates of a second predictor, (terms, rows).
     seconds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
@@ -152,8 +152,10 @@ class Sample(abc.ABC):
     def extent(self) -> Extent: ...
 
     @abc.abstractmethod
-    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
-        """The chunks' places, with `rows` as cell numbers."""
+    def blocks(
+        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+    ) -> Iterator[Block]:
+        """The chunks' places, with `rows` as cell numbers. `chosen` masks the groups to take."""
 
     @abc.abstractmethod
     def _layout(self, block: Block) -> tuple[RowDesign | TraitDesign, Slots]: ...
@@ -237,20 +239,24 @@ class LongSample(Sample):
         return dataclasses.replace(self.grouping.extent(), correlation=_correlation(wide))
 
     def group_numbers(self) -> np.ndarray:
-        numbers = np.empty(len(self.rows), np.intp)
-        numbers[self.grouping.rows(np.arange(numbers.size))] = np.repeat(
-            np.arange(self.sizes.size), self.sizes
-        )
+        numbers = np.repeat(np.arange(self.sizes.size), self.sizes)
+        if self.grouping.order is not None:
+            numbers[self.grouping.order] = numbers.copy()
         return numbers
 
-    def _group_hashes(self) -> np.ndarray:
-        labels = pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
-        return labels[self.group_numbers()]
+    def label_hashes(self) -> np.ndarray:
+        """For each group, a pseudo-random number that depends on its label alone."""
+        return pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
 
-    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
+    def _group_hashes(self) -> np.ndarray:
+        return self.label_hashes()[self.group_numbers()]
+
+    def blocks(
+        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+    ) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), platform)
         widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
-        for block in blocks(self.sizes, widths, cells, multiple, every):
+        for block in blocks(self.sizes, widths, cells, multiple, chosen):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
     def chunk(self, block: Block, family: Family) -> Chunk:
@@ -280,10 +286,12 @@ class WideSample(Sample):
     def extent(self) -> Extent:
         return Extent(len(self.y), correlation=_correlation(self.y.T))
 
-    def blocks(self, platform: str = "cpu", multiple: int = 1, every: int = 1) -> Iterator[Block]:
+    def blocks(
+        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+    ) -> Iterator[Block]:
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), platform)
-        for block in blocks(self.sizes, [traits], cells, multiple, every):
+        for block in blocks(self.sizes, [traits], cells, multiple, chosen):
             yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
 
     def chunk(self, block: Block, family: Family) -> Chunk:

@@ -133,7 +133,7 @@ class Fitted:
         kernel: Callable[..., Any],
         sample: Sample,
         *extras: Any,
-        every: int = 1,
+        chosen: np.ndarray | None = None,
         own: Callable[[int, Block], Any] = lambda number, _: np.uint32(number),
     ) -> list[tuple[Block, Any]]:
         """`kernel(model, x, chunk, own, *extras)` for every chunk. `own` is usually its number."""
@@ -143,7 +143,7 @@ class Fitted:
             chunk = sample.chunk(block, family)
             return block, fetch(kernel, model, self.x, chunk, own(number, block), *extras)
 
-        blocks = list(enumerate(sample.blocks(jax.default_backend(), every=every)))
+        blocks = list(enumerate(sample.blocks(jax.default_backend(), chosen=chosen)))
         return in_parallel(lambda share: [run(*each) for each in share], blocks)
 
     def cells(
@@ -151,16 +151,16 @@ class Fitted:
         kernel: Callable[..., Any],
         sample: Sample,
         *extras: Any,
-        every: int = 1,
+        chosen: np.ndarray | None = None,
         fold: bool = True,
     ) -> np.ndarray:
         """A kernel's results, (..., slots, groups), gathered as (..., cells).
 
-        `every` thins the groups, and leaves NaN for the others. A kernel that differentiates in
-        the coefficients must not `fold` them.
+        Groups outside the mask `chosen` get NaN. A kernel that differentiates in the coefficients
+        must not `fold` them.
         """
         fitted, rows = self.folded(sample) if fold else (self, sample)
-        results = fitted.each_chunk(kernel, rows, *extras, every=every)
+        results = fitted.each_chunk(kernel, rows, *extras, chosen=chosen)
         values = np.full((*results[0][1].shape[:-2], sample.y.size), np.nan)
         for block, result in results:
             values[..., block.rows[block.mask]] = result[..., block.mask]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qcjax.arrays import strips
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
@@ -32,7 +31,9 @@ from qcjax.estimation.concerns import (
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.fit_facts import Record
 from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.information import along_any_ridge
 from qcjax.estimation.linear_terms import coefficient_names, layout_of, zero_runs
+from qcjax.estimation.objectives import SampleGuide, objective_of
 from qcjax.estimation.separation import escaping_terms
 from qcjax.estimation.standard_errors import COV_TYPES, estimate, small_sample_factor
 from qcjax.estimation.stepped_time import allow_negative_rho, on_the_calendar
@@ -40,17 +41,11 @@ from qcjax.estimation.thin_terms import thin_terms
 from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
 from qcjax.likelihood.quadrature import check_nodes
-from qcjax.runtime.batches import batches
 from qcjax.runtime.devices import ALONE, Site, Team, find_devices
-from qcjax.runtime.padding import spare_terms
 from qcjax.runtime.settings import working
-from qcjax.solvers.objective import Objective
-from qcjax.solvers.search import SOLVERS, Guide, maximize
-from qcjax.solvers.start import residual_shift, rough_fit
+from qcjax.solvers.search import SOLVERS, maximize
+from qcjax.solvers.start import rough_fit
 from qcjax.tables.frames import cell_text
-
-# This many groups are enough to find where the maxima lie; or fewer, if they have as many rows.
-_SCOUTS, _FEWEST_SCOUTS, _SCOUT_ROWS = 2_500, 1_000, 25_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,45 +81,6 @@ class Analysis(NamedTuple):
     fitted: Fitted
     #: None once the fit has been saved and loaded.
     sample: Sample | None
-
-
-def objective_of(model: Model, sample: Sample, site: Site, every: int = 1) -> Objective:
-    spare = spare_terms(sample.y.size, len(sample.basis)) if isinstance(sample, LongSample) else 0
-    spare *= site.team.size == 1
-    if spare:
-        sample = dataclasses.replace(sample, basis=np.pad(sample.basis, [(0, spare), (0, 0)]))
-    blocks = sample.blocks(site.platform, len(site.devices), every)
-    passes = 1 if model.random is None else 8
-    stacks = batches(blocks, lambda block: sample.chunk(block, model.family), passes)
-    cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
-    groups, cells = map(int, site.team.total([sample.sizes.size // every, cells // every]))
-    return Objective(model, stacks, groups, cells, site, spare)
-
-
-@dataclasses.dataclass(frozen=True)
-class _SampleGuide(Guide):
-    sample: Sample
-    parts: list[Part]
-    coefficients: np.ndarray
-    site: Site
-    groups: int
-
-    def reach(self, step: np.ndarray) -> float:
-        step, basis = step.reshape(self.coefficients.shape), self.sample.basis
-        moves = [np.abs(step @ basis[:, strip]).max() for strip in strips(basis.shape[1])]
-        return self.site.team.gather(np.max(moves)).max()
-
-    def shifts(self) -> np.ndarray:
-        pairs = zip(self.parts, self.coefficients, strict=True)
-        sizes = [residual_shift(part.family, part.y, part.predictor(beta)) for part, beta in pairs]
-        return self.site.team.mean(np.kron(np.diag(sizes), self.sample.basis.mean(axis=1)))
-
-    def scout(self, model: Model) -> Objective | None:
-        if self.groups <= 3 * _SCOUTS:
-            return None
-        rows = self.site.team.total(self.sample.y.size)
-        scouts = int(np.clip(_SCOUT_ROWS * self.groups / rows, _FEWEST_SCOUTS, _SCOUTS))
-        return objective_of(model, self.sample, self.site, -(-self.groups // scouts))
 
 
 def _begin(
@@ -189,10 +145,11 @@ def fit_sample(
 
     objective = objective_of(model, sample, site)
     aliased = sample.recipe.dropped()
-    guide = _SampleGuide(sample, parts, coefficients, site, objective.groups)
+    guide = SampleGuide(sample, parts, coefficients, site, objective.groups)
     optimum = maximize(
         objective, extent, coefficients.ravel(), guide, options.solver, aliased, options.nodes
     )
+    optimum = along_any_ridge(objective, optimum)
     rows, dropped = map(int, team.total([len(sample.rows), len(sample.table) - len(sample.rows)]))
     groups, terms, sizes = objective.groups, len(sample.basis), team.join(sample.sizes)
     layout = layout_of(model, sample.recipe)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
+from qcjax.estimation.information import information
 from qcjax.estimation.linear_terms import Layout
 from qcjax.families.base import Family
 from qcjax.likelihood.model import Model
@@ -19,9 +20,10 @@ from qcjax.solvers.search import Optimum
 
 CovType = Literal["robust", "model"]
 COV_TYPES = ("robust", "model")
-#: Up to this many groups get the corrections that go beyond `small_sample_factor`.
-FEW_GROUPS = 1_000
-_RUGGED = 0.85
+# Between these strengths of dependence, the sandwich is raised from not at all to fully.
+_RUGGED = (0.75, 0.85)
+# Past this many groups the valleys average out, and the raise fades as 1 / groups.
+_MANY_GROUPS = 1_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,25 +43,6 @@ class Estimates:
     raised: bool
     #: Each parameter's gradient times the inverse information, and times the sandwich. Not saved.
     directions: np.ndarray | None = None
-
-
-class Information(NamedTuple):
-    #: The inverse of the observed information, with zeros for coordinates that are held.
-    inverse: np.ndarray
-    #: Directions in which the likelihood is flat, as columns, in units of `scale`.
-    flat: np.ndarray
-    scale: np.ndarray
-
-
-def information(optimum: Optimum) -> Information:
-    free = ~optimum.model.held(optimum.x, optimum.bounds)
-    observed = np.nan_to_num(-optimum.evaluation.hessian) * np.outer(free, free)
-    size = np.abs(np.diag(observed))
-    scale = free / np.sqrt(np.where(size > 0, size, 1))
-    values, vectors = np.linalg.eigh(observed * np.outer(scale, scale) + np.diag(~free))
-    firm = values > 1e-9
-    root = vectors[:, firm] * scale[:, None] / np.sqrt(values[firm])
-    return Information(root @ root.T, vectors[:, ~firm], scale)
 
 
 def _effects_report(model: Model, x: AnyArray) -> dict[str, AnyArray]:
@@ -134,7 +117,7 @@ def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
     model, glm, shortfall = optimum.model, optimum.glm, np.zeros_like(sandwich)
     if glm is None or not model.indices("scale", "root").size or not optimum.converged:
         return shortfall
-    if model.strength(optimum.x) > _RUGGED:
+    if share := np.interp(model.strength(optimum.x), _RUGGED, [0, 1]):
         free = np.flatnonzero(~model.held(optimum.x, optimum.bounds)[: model.n_coefficients])
         beta = np.ix_(free, free)
         bread = np.linalg.pinv(glm.hessian[beta])
@@ -142,7 +125,7 @@ def _shortfall(optimum: Optimum, sandwich: np.ndarray) -> np.ndarray:
         kept = values > 1e-12 * values[-1]
         root, whitening = (vectors[:, kept] * values[kept] ** power for power in (0.5, -0.5))
         ratios, axes = np.linalg.eigh(whitening.T @ sandwich[beta] @ whitening)
-        shortfall[beta] = (root @ axes * np.maximum(1 - ratios, 0)) @ (root @ axes).T
+        shortfall[beta] = share * (root @ axes * np.maximum(1 - ratios, 0)) @ (root @ axes).T
     return shortfall
 
 
@@ -188,7 +171,7 @@ def estimate(
     influence = jacobian @ inverse
     meat = np.where(np.outer(~held, ~held), optimum.evaluation.meat, 0)
     sandwich = inverse @ meat @ inverse
-    shortfall = _shortfall(optimum, sandwich) if groups <= FEW_GROUPS else 0 * sandwich
+    shortfall = _shortfall(optimum, sandwich) * min(1, _MANY_GROUPS / groups)
     covariances = {
         "robust": factor * (influence @ meat @ influence.T + jacobian @ shortfall @ jacobian.T),
         "model": influence @ jacobian.T,

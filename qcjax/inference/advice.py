@@ -78,6 +78,10 @@ def call(fitted: Fitted, **changes: Any) -> str:
             None if arguments["covariance"] == "independent" else arguments["covariance"]
         )
 
+    if arguments["covariance"] in (None, "independent", "random_intercept", "cs"):
+        # These do not read the time, and the call would warn of that.
+        arguments["time"] = arguments["time"] if roles.time in fitted.recipe.terms else None
+
     def text(value: Any) -> str:
         return (
             "..."

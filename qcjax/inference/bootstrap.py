@@ -133,6 +133,7 @@ def bootstrap(
     seed: Any,
     site: Site,
     progress: bool | None,
+    unidentified: Sequence[str],
 ) -> Bootstrap:
     if kind not in KINDS:
         raise unknown("kind of bootstrap", kind, KINDS)
@@ -175,4 +176,6 @@ def bootstrap(
     samples = pd.DataFrame(
         np.reshape(rows, (-1, len(params))), np.flatnonzero(converged), params.index
     )
+    # Each refit starts from the estimates, and so would hardly move along a flat ridge.
+    samples[list(unidentified)] = np.nan
     return Bootstrap(kind, params, samples, failed)

@@ -20,6 +20,9 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
 from qcjax.runtime.options import seldom
 
+# A summary evaluates integrands at up to this many points, but always for this many groups.
+_MOST_POINTS, _FEWEST_GROUPS = 4_000_000, 1_000
+
 
 class Implied(NamedTuple):
     """For each cell. Residuals are those of the base, which with random effects is the margin."""
@@ -54,23 +57,32 @@ def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     return jnp.stack([mu, groups.family.variance_at(groups.eta), *moments, neighbour])
 
 
-def implied(fitted: Fitted, sample: Sample, every: int = 1) -> Implied:
+def implied(fitted: Fitted, sample: Sample, chosen: np.ndarray | None = None) -> Implied:
     fitted.warn_of_pole(sample)
     if plain := plain_moments(fitted, sample):
         zeros = np.zeros_like(plain.mean)
         return Implied(plain.mean, plain.variance, zeros, zeros + 1, plain.neighbours())
-    return Implied(*fitted.for_averages().cells(_implied, sample, every=every))
+    return Implied(*fitted.for_averages().cells(_implied, sample, chosen=chosen))
 
 
-def thinning(fitted: Fitted, sample: Sample) -> int:
-    """Each how many'th group a summary takes, so that it never waits long for its integrals."""
+def thinning(fitted: Fitted, sample: Sample) -> np.ndarray | None:
+    """A mask of the groups whose moments a summary averages, or None for all of them.
+
+    Integrals over random effects or along a Markov chain are slow, so a large table is subsampled.
+    The groups with the smallest hashes of their labels are taken. A new group then displaces at
+    most one other, and the averages do not jump as the table grows.
+    """
+    if fitted.is_closed_form or not isinstance(sample, LongSample):
+        return None
     model = fitted.for_averages().model
-    work = sample.y.size * (64 if isinstance(model.covariance, Markov) else 1)
+    points = sample.y.size * (64 if isinstance(model.covariance, Markov) else 1)
     if model.random is not None and model.rule is not None:
-        work *= int(model.rule.count) ** len(model.random.names)
-    return (
-        1 if fitted.is_closed_form else int(np.clip(work // 1e5, 1, 1 + sample.sizes.size // 1_000))
-    )
+        points *= int(model.rule.count) ** len(model.random.names)
+    count = max(_FEWEST_GROUPS, sample.sizes.size * _MOST_POINTS // points)
+    if count >= sample.sizes.size:
+        return None
+    hashes = sample.label_hashes()
+    return hashes < np.partition(hashes, count)[count]
 
 
 def neighbour_correlation(cells: Implied, sample: LongSample) -> np.ndarray:
@@ -106,7 +118,7 @@ def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
     """The mean correlation over all pairs of rows that share a group."""
     if plain := plain_moments(fitted, sample):
         return plain.all_pairs()
-    terms = fitted.for_averages().cells(_all_pairs, sample, every=thinning(fitted, sample))
+    terms = fitted.for_averages().cells(_all_pairs, sample, chosen=thinning(fitted, sample))
     others = (sample.sizes - 1)[sample.group_numbers()]
     return np.nansum(terms) / np.sum(others[~np.isnan(terms)])
 

@@ -17,8 +17,10 @@ from qcjax.estimation.fitted_model import Fitted
 from qcjax.estimation.standard_errors import coordinate_labels, parameter_values, user_values
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import NO_EXCESS, Bounds, Model
+from qcjax.likelihood.quadrature import MOST_NODES
 from qcjax.runtime.compiled import fetch
 from qcjax.solvers.newton import newton
+from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.objective import Objective
 
 
@@ -143,7 +145,15 @@ def _effects_path(objective: Objective, fitted: Fitted, pair: tuple[int, int]) -
     return Path(towards, lambda t: t, float(estimate), step, ends, reached)
 
 
-def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> tuple[float, bool, np.ndarray]:
+class _Visit(NamedTuple):
+    """The best point of a slice."""
+
+    value: float
+    converged: bool
+    x: np.ndarray
+
+
+def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> _Visit:
     matrix, model = part.matrix, fitted.model
 
     def restricted(z: np.ndarray) -> Evaluation:
@@ -164,31 +174,58 @@ def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> tuple[float, 
         z = np.clip(z, *part.bounds)
         found.append(newton(restricted, z, part.bounds, 1e-9, slack=model.slack))
     z, best, converged = max(found, key=lambda solution: solution.evaluation.value)
-    return float(best.loglik), converged or not np.isfinite(best.value), z
+    return _Visit(float(best.loglik), converged or not np.isfinite(best.value), matrix @ z)
 
 
-def _limit(objective: Objective, fitted: Fitted, path: Path, side: int, floor: float) -> float:
-    visited = {}
+def _limit(
+    objective: Objective,
+    fitted: Fitted,
+    path: Path,
+    side: int,
+    floor: float,
+    visited: dict[float, _Visit],
+) -> float:
+    """One end of an interval. The slices tried on the way are added to `visited`."""
 
     def excess(t: float) -> float:
         visited[t] = _best_on(objective, fitted, path.slice(t))
-        return max(visited[t][0] - floor, -1e3)
+        return max(visited[t].value - floor, -1e3)
 
     def value(t: float) -> float:
         if path.reached is None:
             return path.value(t)
-        return path.reached((visited.get(t) or _best_on(objective, fitted, path.slice(t)))[2])
+        return path.reached((visited.get(t) or _best_on(objective, fitted, path.slice(t))).x)
 
     inner = path.estimate
     for doubling in range(1, 16):
         outer = float(np.clip(path.estimate + side * path.step * 2**doubling, *path.ends))
         if outer != inner and excess(outer) < 0:
             limit: Any = optimize.brentq(excess, inner, outer, xtol=1e-7 * path.step)
-            return value(limit) if visited[limit][1] else np.nan
+            return value(limit) if visited[limit].converged else np.nan
         if outer in path.ends:
             return value(outer)
         inner = outer
     return path.value(side * np.inf)
+
+
+def _warn_if_better(objective: Objective, fitted: Fitted, name: str, x: np.ndarray) -> None:
+    """Say so if the point `x`, from the profile of `name`, fits better than the fit itself."""
+    if not objective(x).value - objective(fitted.x).value > ACCURACY:
+        return
+    # The fit's own nodes suit its own point, and could flatter another.
+    fine = objective.with_model(fitted.with_nodes(MOST_NODES[1]).model)
+    if (gain := fine(x).value - fine(fitted.x).value) > ACCURACY:
+        values = user_values(fitted.model, x, fitted.layout)
+        shown = ", ".join(
+            f"{a} = {b:.4g}" for a, b in zip(fitted.layout.names, values, strict=False)
+        )
+        warnings.warn(
+            f"The profile of {name!r} met a point whose loglikelihood is {gain:.3g} above the "
+            f"fit's, with {shown}. So the fit is at a local maximum, and neither its estimates nor "
+            "this interval can be trusted. Fit again, or try a ridge or a simpler covariance.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
 
 
 def profile_intervals(
@@ -230,7 +267,11 @@ def profile_intervals(
             path = _scale_path(fitted, index)
         else:
             path = _plain_path(fitted, index, names.index(name) - p)
-        ends = [_limit(objective, fitted, path, side, floor) for side in (-1, 1)]
+        visited: dict[float, _Visit] = {}
+        ends = [_limit(objective, fitted, path, side, floor, visited) for side in (-1, 1)]
+        if visited:
+            best = max(visited.values(), key=lambda visit: visit.value)
+            _warn_if_better(objective, fitted, name, best.x)
         # Some parameters fall as their coordinate rises.
         rising = path.value(max(path.estimate - path.step, path.ends[0])) < path.value(
             min(path.estimate + path.step, path.ends[1])

@@ -12,7 +12,8 @@ from scipy import special
 from qcjax.design.categories import labelled
 from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha
-from qcjax.estimation.fitting import Options, objective_of
+from qcjax.estimation.fitting import Options
+from qcjax.estimation.objectives import objective_of
 from qcjax.inference import prediction
 from qcjax.regression import idle_options
 from qcjax.regression.fit_reports import Results
@@ -188,6 +189,7 @@ class Methods(Results):
                 seed,
                 site,
                 progress,
+                self._record.estimates.unidentified,
             )
 
     def check(self, data: Any = None, *, seed: Any = 0, alpha: float = 0.05) -> "Check":

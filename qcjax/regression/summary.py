@@ -93,15 +93,17 @@ def general_notes(
     if shape := [f"{name} = {v:.3g}" for name, v in estimates.shape.items() if math.isfinite(v)]:
         notes.append(f"Shape of Gamma: {', '.join(shape)}.")
     if record.maxima > 1:
-        notes.append(f"Dependence is strong: this is the best of {record.maxima} maxima found.")
+        notes.append(
+            f"The likelihood has several maxima. This is the best of {record.maxima} found."
+        )
     if record.lacking:
         lacking = ", ".join(f"{name} {count}" for name, count in record.lacking.items())
         notes.append(f"Rows dropped for missing values: {record.n_dropped} (missing: {lacking}).")
     if record.cov_type == "robust":
         if estimates.raised:
             notes.append(
-                "With so large a Gamma and few groups the plain sandwich can be far too small, so "
-                "it was raised to that of the independence fit wherever it fell short."
+                "With so large a Gamma the plain sandwich can be far too small, so "
+                "it was raised towards that of the independence fit wherever it fell short."
             )
         notes += _vague_effects(estimates, freedom, recipe.roles.weights is not None)
         freedom = freedom[: coefficients or 1]

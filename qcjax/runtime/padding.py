@@ -79,16 +79,20 @@ def spare_terms(rows: int, terms: int) -> int:
 
 
 def blocks(
-    sizes: np.ndarray, widths: list[int], cells: int, multiple: int = 1, every: int = 1
+    sizes: np.ndarray,
+    widths: list[int],
+    cells: int,
+    multiple: int = 1,
+    chosen: np.ndarray | None = None,
 ) -> Iterator[Block]:
     """Cut groups that lie one after another into chunks, each with a `multiple` of groups.
 
-    `every` thins them: 10 takes each tenth group.
+    `chosen` is a mask of the groups to take. By default, all are taken.
     """
     starts = np.cumsum(sizes) - sizes
     bucket = np.searchsorted(widths, sizes)
     for index, width in enumerate(widths):
-        members = np.flatnonzero(bucket == index)[::every]
+        members = np.flatnonzero(bucket == index if chosen is None else (bucket == index) & chosen)
         capacity = cells // width
         # Whole vectors of groups, and never a power of two, whose strides collide in the cache.
         capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)

@@ -159,7 +159,9 @@ class BoundedNewton(IterativeSolver):
         plunging = small & (decrement < 1e-4 * state.decrement) & ~first
         stillborn = first & ~accept
         converged = ((decrement <= self.threshold) | at_floor | plunging) & ~stillborn
-        error = xp.where(converged | stillborn | (fraction < 1e-12), 0, decrement)
+        # Under too coarse a quadrature the gradient disagrees with the value, and steps only creep.
+        shortest = xp.where((self.slack > 0) & (state.iter_num > 30), 1e-4, 1e-12)
+        error = xp.where(converged | stillborn | (fraction < shortest), 0, decrement)
         state = NewtonState(
             state.iter_num + 1, error, evaluation, target, decrement, fraction, converged
         )

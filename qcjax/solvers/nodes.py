@@ -1,6 +1,7 @@
 """What random effects add to a search: a start for their size, and the choice of nodes."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from qcjax.covariance.exchangeable import Independent
 from qcjax.families.continuous import Gaussian
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.quadrature import MOST_NODES
-from qcjax.solvers.newton import Solution, newton
+from qcjax.solvers.effect_scales import scale_starts
+from qcjax.solvers.newton import NewtonState, Solution, newton
 from qcjax.solvers.objective import Objective
-from qcjax.solvers.start import without_dependence
+from qcjax.solvers.start import with_some_excess, without_dependence
 
 #: The loglikelihood is promised to within this.
 ACCURACY = 0.01
@@ -19,6 +21,8 @@ FEWEST_NODES = 3
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 31, 45, 65, 101, 141, 201)
 # Up to this many rows, more nodes cost less than choosing among them would.
 FEW_ROWS = 20_000
+# The scan of the effects' size draws about this many rows, but at least this many groups.
+_SCAN_ROWS, _SCAN_GROUPS = 7_500, 300
 
 
 def enough_decrement(objective: Objective) -> float:
@@ -26,29 +30,41 @@ def enough_decrement(objective: Objective) -> float:
     return min(1e-9 * objective.groups**1.5, 1e-2)
 
 
-def _effects_start(objective: Objective, x: np.ndarray) -> np.ndarray:
-    """From the GLM at `x`. A group's squared score exceeds its information I by (I sd)^2."""
+def _effects_start(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+    """From the GLM at `x`, a start for the effects, and the range in which their SDs could lie.
+
+    A group's squared score exceeds its information I by (I sd)^2, which gives the start.
+    """
     model = objective.model
     assert model.random is not None
     p, (rows, columns) = model.n_coefficients, model.random.places()
     curvatures = np.diag(objective.with_model(model.with_nodes(2))(x).hessian) / objective.groups
     information = np.abs(curvatures[:p]).mean()
     variances = np.maximum(curvatures[p : model.family_index] / information, 0.2) / information
+    # An SD far exceeds the residuals' if it must undo a covariate that hardly varies in a group.
+    largest = 1_000 * np.sqrt(objective.rows / objective.groups / information)
     if model.family.link not in ("identity", "inverse"):
+        largest = 20
         variances = np.log1p(variances) if model.family.link == "log" else np.minimum(variances, 4)
     x = x.copy()
     x[p : model.family_index] = np.where(rows == columns, np.sqrt(variances), 0)
-    return x
+    return x, (min(0.3 / np.sqrt(information), largest / 50), largest)
+
+
+def _is_linear(model: Model) -> bool:
+    """The effects of a linear model have a normal posterior, for which any rule is exact."""
+    plain = not model.covariance.domains()
+    return plain and type(model.family) is Gaussian and model.family.link == "identity"
+
+
+def _usual_nodes(model: Model, rough: bool = False) -> int:
+    assert model.random is not None
+    counts = (7, 5, 5) if rough and not model.covariance.domains() else (15, 7, 5)
+    return FEWEST_NODES if _is_linear(model) else counts[len(model.random.names) - 1]
 
 
 def _first_nodes(objective: Objective, fixed: int | None, rough: bool = False) -> int:
-    model = objective.model
-    assert model.random is not None
-    plain = not model.covariance.domains()
-    # The effects of a linear model have a normal posterior, for which the fewest nodes are exact.
-    linear = plain and type(model.family) is Gaussian and model.family.link == "identity"
-    counts = (7, 5, 5) if rough and plain else (15, 7, 5)
-    usual = 0 if linear or objective.rows > FEW_ROWS else counts[len(model.random.names) - 1]
+    usual = FEWEST_NODES if objective.rows > FEW_ROWS else _usual_nodes(objective.model, rough)
     return max(fixed or usual, FEWEST_NODES)
 
 
@@ -58,19 +74,83 @@ def approach(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
     return newton(objective, x, bounds, 0, 12, lambda _, now: now.decrement < near, slack=1.0).x
 
 
-def rough_mixed_fit(
-    objective: Objective, glm: np.ndarray, bounds: Bounds, nodes: int | None
-) -> np.ndarray:
-    """From the GLM to near the best point with Gamma = 0."""
+def _distinct_maxima(
+    objective: Objective, starts: Iterable[np.ndarray], bounds: Bounds
+) -> list[Solution]:
+    """The rough maximum near each start, unless an earlier start led there too."""
+    found: list[Solution] = []
+    # In squared standard errors. A rough rule places a maximum less well among more groups.
+    near = 0.5 + objective.groups / 150
+
+    def known(x: np.ndarray) -> bool:
+        gaps = [(_signed_like(objective.model, x, one.x) - one.x, one) for one in found]
+        return any(abs(gap @ one.evaluation.hessian @ gap) < near for gap, one in gaps)
+
+    def enough(_: np.ndarray, state: NewtonState) -> bool:
+        return state.decrement < near / 8 or known(state.target)
+
+    for start in starts:
+        solution = newton(objective, start, bounds, 0, 20, enough, slack=1.0)
+        if np.isfinite(solution.evaluation.value) and not known(solution.x):
+            found.append(solution)
+    return found
+
+
+def _signed_like(model: Model, x: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The same model as `x`, nearest to `other`. A column of the effects' factor has no sign."""
+    effects, x = model.effects_at(x), x.copy()
+    signs = np.where(np.sum(effects.factor * model.effects_at(other).factor, axis=0) < 0, -1, 1)
+    x[model.n_coefficients : model.family_index] *= signs[effects.places()[1]]
+    return x
+
+
+def _rivals(
+    objective: Objective,
+    x: np.ndarray,
+    glm: np.ndarray,
+    bounds: Bounds,
+    sds: tuple[float, float],
+    margin: float,
+) -> list[np.ndarray]:
+    """The maxima besides the one near `x`, except those more than `margin` below it."""
+    model = objective.model
+    coarse = objective.with_model(model.with_nodes(FEWEST_NODES))
+    starts = [with_some_excess(model, start) for start in scale_starts(coarse, glm, bounds, sds)]
+    found = _distinct_maxima(coarse, [x, *starts], bounds)
+    if len(found) > 1:
+        # The error of so few nodes can itself make a peak.
+        finer = objective.with_model(model.with_nodes(_usual_nodes(model)))
+        found = _distinct_maxima(finer, [one.x for one in found], bounds)
+    return [one.x for one in found[1:] if one.evaluation.value > found[0].evaluation.value - margin]
+
+
+def rough_mixed_fits(
+    objective: Objective,
+    glm: np.ndarray,
+    bounds: Bounds,
+    nodes: int | None,
+    subsample: Callable[[Model, int, bool], Objective | None],
+) -> list[np.ndarray]:
+    """From the GLM to near each maximum with Gamma = 0 that could be the best, the best first."""
     model = objective.model.with_nodes(_first_nodes(objective, nodes, rough=True))
     if objective.rows > FEW_ROWS:
         # A second kernel is worth compiling, as it runs several times as fast.
         model = dataclasses.replace(model, covariance=Independent(), weights=np.ones(0), ridge=None)
     plain, own = objective.with_model(model), slice(model.size)
-    x = _effects_start(plain, glm[own])
-    x = approach(plain, x, without_dependence(model, Bounds(*(side[own] for side in bounds)), x))
+    x, sds = _effects_start(plain, glm[own])
+    bounds = without_dependence(model, Bounds(*(side[own] for side in bounds)), x)
+    points = [approach(plain, x, bounds)]
+
+    groups = max(_SCAN_GROUPS, _SCAN_ROWS * plain.groups // plain.rows)
+    part = subsample(model, groups, True)
+    # A rival is followed up unless it is further behind than the rule's or the sample's error.
+    margin = 5 + (plain.groups / 50 if part is None else 3 * np.sqrt(part.groups))
+    rivals = _rivals(part or plain, points[0], glm[own], bounds, sds, margin)
+    points += [approach(plain, rival, bounds) for rival in rivals]
+    if len(points) > 1:
+        points.sort(key=lambda point: -np.nan_to_num(plain(point).value, nan=-np.inf))
     objective.evaluations = plain.evaluations
-    return np.r_[x, glm[model.size :]]
+    return [np.r_[point, glm[model.size :]] for point in points]
 
 
 def snapped(model: Model, solution: Solution) -> np.ndarray:
@@ -108,6 +188,10 @@ class Ladder:
     def _settled(self, x: np.ndarray, count: int, tolerance: float) -> tuple[int, float, float]:
         """The first rule from `count` that the next confirms; that one's value; and the change."""
         values = self._values.setdefault(x.tobytes(), {})
+        if _is_linear(self.objective.model):
+            if count not in values:
+                values[count] = self.objective.value_with(count, x)
+            return count, values[count], 0.0
         while True:
             for nodes in (count, more := self._other(count)):
                 if nodes not in values:

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,17 +13,12 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, fold
 from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
-from qcjax.runtime.options import is_small
 from qcjax.runtime.threads import in_parallel
-
-_MOST_SCORES = 32
 
 
 def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
     result = marginal_derivatives(model, x, chunk)
-    # Small tables keep their scores, which spares their summaries a kernel.
-    scores = result.scores[: x.size * (is_small(chunk.y.shape) and x.size <= _MOST_SCORES)]
-    return result.totals.flat(), jnp.concatenate([*result.components, scores])
+    return result.totals.flat(), result.components
 
 
 def batch_sums(model: Model, x: Array, batch: Batch) -> tuple[Array, Array]:
@@ -43,10 +37,16 @@ class Objective:
         rows: int,
         site: Site,
         spare: int = 0,
+        weights: Sequence[float] | None = None,
     ) -> None:
-        """The batches may have `spare` terms of zeros after the model's own."""
+        """The batches may have `spare` terms of zeros after the model's own.
+
+        A stratified subsample gives each batch one of the `weights`. Its `groups` and `rows` are
+        then weighted counts.
+        """
         self.groups, self.rows, self.site, self._spare = groups, rows, site, spare
         self.batches = [site.place(batch, aligned=True) for batch in batches]
+        self._weights = np.ones(len(self.batches)) if weights is None else np.array(weights)
         self.evaluations = 0
         self._threaded = site.platform == "cpu" and len(site.devices) == 1
         self._adopt(model)
@@ -82,21 +82,11 @@ class Objective:
 
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         """The MM update's b and c, (groups, scales), at the latest point."""
-        scales = self.model.indices("scale").size
-        stacks = (
-            np.concatenate(np.asarray(part)[:, : 2 * scales], axis=-1) for part in self._components
-        )
-        terms = np.concatenate(list(stacks), axis=-1).reshape(2, scales, -1)
+        chunks = [chunk for stack in self._components for chunk in np.asarray(stack)]
+        terms = np.concatenate(chunks, axis=-1)
         terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
         b, c = self.site.team.join(terms.T).T
         return b.T, c.T
-
-    def scores(self, x: np.ndarray) -> np.ndarray | None:
-        """Each group's, (coordinates, groups and padding); None unless the table is small."""
-        self(x)
-        first = 2 * self.model.indices("scale").size
-        parts = [part[first:] for stack in self._components for part in np.asarray(stack)]
-        return np.hstack(parts)[self.places] if all(map(len, parts)) else None
 
     def __call__(self, x: np.ndarray) -> Evaluation:
         if self._latest is not None and self._latest[0] == x.tobytes():
@@ -110,7 +100,7 @@ class Objective:
         results = in_parallel(work, self.batches) if self._threaded else work(self.batches)
         self.evaluations += 1
         with np.errstate(invalid="ignore", over="ignore"):
-            total = self.site.team.total(np.sum([sums for sums, _ in results], axis=0))
+            total = self.site.team.total(self._weights @ [sums for sums, _ in results])
             found = Evaluation.of(total, x.size + self._spare)
         if self._spare:
             own, square = self.places, np.ix_(self.places, self.places)

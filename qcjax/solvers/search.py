@@ -1,8 +1,9 @@
 """Finding the best maximum: the usual start, then others only where they can matter."""
 
 import abc
+import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from qcjax.solvers.nodes import (
     Ladder,
     approach,
     enough_decrement,
-    rough_mixed_fit,
+    rough_mixed_fits,
     snapped,
 )
 from qcjax.solvers.objective import Objective
@@ -31,6 +32,10 @@ SOLVERS: dict[str, Climb | None] = {"newton": None, "lbfgs": lbfgs, "block": blo
 # Maxima closer than this in loglikelihood count as one.
 SAME = 1e-6
 _SCOUTS_FLOOR = 0.02
+# This many rows are enough to find where the maxima lie, within these limits on the groups.
+_SUBSAMPLE_ROWS, _SUBSAMPLE_GROUPS = 25_000, (1_000, 2_500)
+# This many groups are enough to tell whether Gamma could take the place of random effects.
+_FEWEST_GROUPS = 300
 
 
 class Optimum(NamedTuple):
@@ -62,8 +67,11 @@ class Guide(abc.ABC):
         """For each response, the change in coefficients that moves its means by one residual."""
 
     @abc.abstractmethod
-    def scout(self, model: Model) -> Objective | None:
-        """The objective on a few thousand of the groups, if there are many more."""
+    def subsample(self, model: Model, groups: int, outliers: bool = False) -> Objective | None:
+        """The objective on about this many of the groups; None unless there are many more.
+
+        With `outliers`, the groups that fit worst are sure to be among them.
+        """
 
 
 class _Search:
@@ -128,6 +136,12 @@ class _Search:
         if solution.converged or not self.found:
             self.found.append(solution)
 
+    def again(self) -> None:
+        """Find each maximum anew, after the function has changed a little."""
+        points, self.found = [self.best.x, *self.rivals()], []
+        for point in points:
+            self.climb(point)
+
     def rivals(self) -> np.ndarray:
         """The other maxima, one point for each."""
         values, points = [self.best.evaluation.value], []
@@ -190,27 +204,39 @@ def _scouting(search: _Search, scout: Objective, share: float) -> _Search:
         )
 
     part = _Search(pulled, search.bounds._replace(lower=lower), sizes, 1e-7, search.model)
-    part.slack = search.slack
+    part.slack, part.threshold = search.slack, max(part.threshold, search.slack / 4)
     part.climb(anchor)
     return part
+
+
+@contextlib.contextmanager
+def _trials(search: _Search, objective: Objective, guide: Guide, groups: int) -> Iterator[_Search]:
+    """A search in which to try starts: for a large table, on a subsample of this many groups.
+
+    Afterwards, each new maximum of the subsample is followed up on the whole table.
+    """
+    part = guide.subsample(objective.model, groups)
+    if part is None:
+        yield search
+        return
+    yield (trial := _scouting(search, part, part.rows / objective.rows))
+    for x in (trial.best.x, *trial.rivals()):
+        if not np.array_equal(x, trial.found[0].x):
+            search.climb(x, near_a_maximum=True)
 
 
 def _search_further(
     search: _Search, objective: Objective, start: np.ndarray, extent: Extent, guide: Guide
 ) -> None:
-    model, scout = objective.model, guide.scout(objective.model)
-    trial = search if scout is None else _scouting(search, scout, scout.rows / objective.rows)
+    model, groups = objective.model, _SUBSAMPLE_ROWS * objective.groups // objective.rows
     first, *later = starts.further_starts(model, start, guide.shifts(), extent)
-    for x in first:
-        trial.climb(x)
-    doubt = len(trial.rivals()) or not trial.best.converged
-    if doubt or model.strength(trial.best.x) > starts.strengths(model)[1]:
-        for x in itertools.chain(*later):
+    with _trials(search, objective, guide, int(np.clip(groups, *_SUBSAMPLE_GROUPS))) as trial:
+        for x in first:
             trial.climb(x)
-    if trial is not search:
-        for x in (trial.best.x, *trial.rivals()):
-            if not np.array_equal(x, trial.found[0].x):
-                search.climb(x, near_a_maximum=True)
+        doubt = len(trial.rivals()) or not trial.best.converged
+        if doubt or model.strength(trial.best.x) > starts.strengths(model)[1]:
+            for x in itertools.chain(*later):
+                trial.climb(x)
 
 
 def _dispersion_in_doubt(model: Model, best: Solution) -> bool:
@@ -250,9 +276,11 @@ def _with_effects(
     nodes: int | None,
 ) -> Optimum:
     """From the GLM to the mixed model, and from there to any dependence on top."""
-    x = start = mixed = starts.with_some_excess(
-        objective.model, rough_mixed_fit(objective, glm, bounds, nodes)
+    mixed, *others = (
+        starts.with_some_excess(objective.model, point)
+        for point in rough_mixed_fits(objective, glm, bounds, nodes, guide.subsample)
     )
+    x = start = mixed
     ladder = Ladder(objective, nodes)
     if objective.model.covariance.domains():
         x = mixed = starts.with_sign(objective, x)
@@ -269,6 +297,11 @@ def _with_effects(
     search = _begin(objective, x, bounds, threshold)
     search.slack, search.threshold = search.slack + ladder.change, enough_decrement(objective)
     search.climb(_climb_from(objective, x, bounds, solver))
+    for other in others:
+        # Larger effects need more nodes, and maxima can be compared only under one rule.
+        if ladder.refine(other):
+            search.again()
+        search.climb(starts.with_sign(objective, other))
     if model.indices("scale", "root").size:
         best = search.best
         # The effects and Gamma can each explain the same dependence, so try each on its own.
@@ -278,13 +311,11 @@ def _with_effects(
             and objective.value_with(ladder.count, mixed) > best.evaluation.value - 2
         ):
             search.climb(mixed)
-        if objective.rows <= FEW_ROWS:
-            search.climb(starts.mostly_gamma(model, glm, x))
+        with _trials(search, objective, guide, _FEWEST_GROUPS) as trial:
+            trial.climb(starts.mostly_gamma(model, glm, x))
         _other_maxima(search, objective, start, extent, guide)
     while ladder.refine(search.best.x, search.best.evaluation.value):
-        points, search.found = [search.best.x, *search.rivals()], []
-        for point in points:
-            search.climb(point)
+        search.again()
     found = search.optimum(objective)
     value, error = ladder.final(search.best.x, (top := found.evaluation).value)
     top = top._replace(value=value, loglik=top.loglik + value - top.value)

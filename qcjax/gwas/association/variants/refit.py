@@ -7,7 +7,7 @@ import numpy as np
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.fitting import objective_of
+from qcjax.estimation.objectives import objective_of
 from qcjax.estimation.standard_errors import information
 from qcjax.gwas.association.null.shifts import with_columns
 from qcjax.likelihood.model import Chunk, Model

@@ -1,0 +1,99 @@
+"""The objective of a sample, or of a subsample on which further starts are cheap to try."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from qcjax.arrays import strips
+from qcjax.design.sample import LongSample, Part, Sample
+from qcjax.likelihood.model import Model
+from qcjax.runtime.batches import Batch, batches
+from qcjax.runtime.devices import Site
+from qcjax.runtime.padding import spare_terms
+from qcjax.solvers.objective import Objective
+from qcjax.solvers.search import Guide
+from qcjax.solvers.start import residual_shift
+
+# A subsample holds this many of the groups that fit worst, besides those drawn at random.
+_OUTLIERS = 50
+
+
+def _spare(sample: Sample, site: Site) -> int:
+    alone = isinstance(sample, LongSample) and site.team.size == 1
+    return spare_terms(sample.y.size, len(sample.basis)) if alone else 0
+
+
+def _batches(
+    model: Model, sample: Sample, site: Site, chosen: np.ndarray | None = None
+) -> list[Batch]:
+    if spare := _spare(sample, site):
+        sample = dataclasses.replace(sample, basis=np.pad(sample.basis, [(0, spare), (0, 0)]))
+    blocks = sample.blocks(site.platform, len(site.devices), chosen)
+    passes = 1 if model.random is None else 8
+    return batches(blocks, lambda block: sample.chunk(block, model.family), passes)
+
+
+def _counts(sample: Sample, site: Site) -> np.ndarray:
+    """The numbers of groups and of responses, over all processes."""
+    cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
+    return site.team.total(np.array([sample.sizes.size, cells]))
+
+
+def objective_of(model: Model, sample: Sample, site: Site) -> Objective:
+    groups, cells = map(int, _counts(sample, site))
+    stacks = _batches(model, sample, site)
+    return Objective(model, stacks, groups, cells, site, _spare(sample, site))
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleGuide(Guide):
+    sample: Sample
+    parts: list[Part]
+    #: Rough estimates under independence, (responses, terms).
+    coefficients: np.ndarray
+    site: Site
+    groups: int
+
+    def reach(self, step: np.ndarray) -> float:
+        step, basis = step.reshape(self.coefficients.shape), self.sample.basis
+        moves = [np.abs(step @ basis[:, strip]).max() for strip in strips(basis.shape[1])]
+        return self.site.team.gather(np.max(moves)).max()
+
+    def shifts(self) -> np.ndarray:
+        pairs = zip(self.parts, self.coefficients, strict=True)
+        sizes = [residual_shift(part.family, part.y, part.predictor(beta)) for part, beta in pairs]
+        return self.site.team.mean(np.kron(np.diag(sizes), self.sample.basis.mean(axis=1)))
+
+    @functools.cached_property
+    def _outlying(self) -> np.ndarray:
+        """A mask of the groups with the largest sums of squared Pearson residuals."""
+        sample, pairs = self.sample, zip(self.parts, self.coefficients, strict=True)
+        with np.errstate(all="ignore"):
+            squares = np.concatenate([part.residuals(beta) for part, beta in pairs]) ** 2
+        numbers = sample.group_numbers()
+        numbers = numbers if sample.complete else numbers[~np.isnan(sample.y.ravel())]
+        misfit = np.bincount(numbers, squares, sample.sizes.size)
+        outlying = np.zeros(misfit.size, bool)
+        count = min(_OUTLIERS, misfit.size - 1)
+        outlying[np.argpartition(-misfit, count)[:count]] = True
+        return outlying
+
+    def subsample(self, model: Model, groups: int, outliers: bool = False) -> Objective | None:
+        if self.groups <= 3 * groups:
+            return None
+        sample, site, share = self.sample, self.site, groups / self.groups
+        # Multiples of the golden ratio spread evenly, and fall in step with no pattern in the IDs.
+        drawn = np.arange(sample.sizes.size) * ((5**0.5 - 1) / 2) % 1 < share
+        # Every outlier is taken, so each counts for less than a group that was drawn.
+        strata = (
+            [(drawn & ~self._outlying, 1), (self._outlying, share)] if outliers else [(drawn, 1)]
+        )
+        weighted = [
+            (batch, weight)
+            for chosen, weight in strata
+            for batch in _batches(model, sample, site, chosen)
+        ]
+        stacks, weights = zip(*weighted, strict=True)
+        cells = round(share * _counts(sample, site)[1])
+        return Objective(model, stacks, groups, cells, site, _spare(sample, site), weights)
