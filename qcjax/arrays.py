@@ -1,6 +1,6 @@
 """Helpers for code that serves both NumPy, on the host, and JAX."""
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,12 @@ import numpy as np
 from jax.core import Tracer
 
 Tree = TypeVar("Tree")
-# Either library's array. Their stubs do not mix, so the checker is not asked to follow.
+# For code that runs on NumPy's arrays and on JAX's, as in `Float[EitherArray, "slots groups"]`.
+# The two libraries' stubs do not mix, so a static checker is not asked to follow it.
+if TYPE_CHECKING:
+    EitherArray = Any
+else:
+    EitherArray = jax.Array | np.ndarray
 AnyArray = Any
 
 

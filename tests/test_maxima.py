@@ -11,7 +11,7 @@ from scipy import special, stats
 from simulated import FAMILIES
 
 import qcjax as qc
-from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.fit_reports import contents_of
 from qcjax.solvers import nodes
 
 
@@ -138,8 +138,8 @@ def test_a_profile_that_meets_a_better_point_says_so(monkeypatch):
         stuck = qc.fit("y ~ x + (1 | id)", table)
     assert stuck.coef["x"] > 0
     # A search would have kept the other maximum among its rivals only if it were lower.
-    best, analysis = qc.fit("y ~ x + (1 | id)", table), analysis_of(stuck)
-    fitted = dataclasses.replace(analysis.fitted, rivals=analysis_of(best).fitted.x[None])
+    best, analysis = qc.fit("y ~ x + (1 | id)", table), contents_of(stuck)
+    fitted = dataclasses.replace(analysis.fitted, rivals=contents_of(best).fitted.x[None])
     with pytest.warns(qc.ConvergenceWarning, match="above the fit's"):
         qc.Fit(analysis._replace(fitted=fitted)).profile_intervals("x")
     assert best.profile_intervals("x").upper["x"] < 0

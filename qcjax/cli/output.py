@@ -10,7 +10,6 @@ from qcjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from qcjax.inference.check_result import Check
-    from qcjax.regression.fit_reports import Results
 
 
 def _numbers(series: Any) -> dict[str, float | str | None]:

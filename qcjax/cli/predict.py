@@ -77,13 +77,13 @@ def predict(
         start_jax()
         import qcjax
         from qcjax.design.terms.term_checks import text_columns
-        from qcjax.regression.fit_reports import analysis_of
+        from qcjax.regression.fit_reports import contents_of
         from qcjax.tables.writing import atomically, table_text
 
         if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
-        recipe = (fitted := analysis_of(fit).fitted).recipe
+        recipe = (fitted := contents_of(fit).fitted).recipe
         as_text, needs = text_columns(*recipe.specs), _needs(recipe, kind == "conditional")
         table = read(file, [recipe.roles.groups or "", *as_text], needs, arguments)
         rows = _typed(table, fitted, as_text)

@@ -7,7 +7,7 @@ from qcjax.estimation.standard_errors import Estimates
 
 
 @dataclasses.dataclass(frozen=True)
-class Record:
+class FitStatistics:
     formula: str
     estimates: Estimates
     n_coefficients: int

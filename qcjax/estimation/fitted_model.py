@@ -36,7 +36,7 @@ def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitted:
+class FittedModel:
     recipe: Recipe
     model: Model
     #: The covariance as the user gave it, with any matrices of theirs.
@@ -62,13 +62,13 @@ class Fitted:
         """Whether it is the paper's model, whose moments and conditionals need no integral."""
         return self.model.random is None and not isinstance(self.model.covariance, Markov)
 
-    def with_nodes(self, count: int) -> "Fitted":
+    def with_nodes(self, count: int) -> "FittedModel":
         if self.model.random is None:
             return self
         count = min(count, MOST_NODES[len(self.model.random.names)])
         return dataclasses.replace(self, model=self.model.with_nodes(count))
 
-    def for_averages(self) -> "Fitted":
+    def for_averages(self) -> "FittedModel":
         """With enough nodes for a mean over the effects, which no data narrow down."""
         if self.model.random is None or self.model.family.link in ("identity", "inverse"):
             return self.with_nodes(9)
@@ -118,7 +118,7 @@ class Fitted:
                     "with whole gaps in time."
                 )
 
-    def folded(self, sample: Sample) -> tuple["Fitted", Sample]:
+    def folded(self, sample: Sample) -> tuple["FittedModel", Sample]:
         """With the linear predictor as the one term, so that a kernel serves every formula."""
         if not isinstance(sample, LongSample):
             return self, sample

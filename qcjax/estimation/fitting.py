@@ -29,8 +29,8 @@ from qcjax.estimation.concerns import (
     zero_concerns,
 )
 from qcjax.estimation.decay_start import rough_decay
-from qcjax.estimation.fit_facts import Record
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fit_facts import FitStatistics
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.information import along_any_ridge
 from qcjax.estimation.linear_terms import coefficient_names, layout_of, zero_runs
 from qcjax.estimation.objectives import SampleGuide, objective_of
@@ -76,9 +76,9 @@ class Options:
         return Site(find_devices(self.device), Team.of_all() if self.distributed else ALONE)
 
 
-class Analysis(NamedTuple):
-    record: Record
-    fitted: Fitted
+class FitContents(NamedTuple):
+    record: FitStatistics
+    fitted: FittedModel
     #: None once the fit has been saved and loaded.
     sample: Sample | None
 
@@ -124,7 +124,7 @@ def _sized(covariance: Covariance, sample: Sample) -> Covariance:
 
 def fit_sample(
     sample: Sample, family: Family, source: Covariance, options: Options, site: Site
-) -> Analysis:
+) -> FitContents:
     (sample, unit), team = _unit_weights(sample, site.team), site.team
     parts, names = list(sample.parts(family)), coefficient_names(sample.recipe)
     family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
@@ -164,7 +164,7 @@ def fit_sample(
     constant = team.total(sum(map(_log_constant, parts, weights)))
     loglik = unit * float(optimum.evaluation.loglik + constant)
     counts = team.total(list(sample.lacking.values()))
-    record = Record(
+    record = FitStatistics(
         formula=sample.recipe.roles.formula,
         estimates=estimates,
         n_coefficients=layout.n_coefficients,
@@ -193,7 +193,7 @@ def fit_sample(
         processes=team.size,
         loglik_error=float(optimum.error),
     )
-    fitted = Fitted(
+    fitted = FittedModel(
         recipe=sample.recipe,
         model=optimum.model,
         source=source,
@@ -203,12 +203,12 @@ def fit_sample(
         rivals=optimum.rivals,
         typical_size=int(np.argmax(np.bincount(sizes))),
     )
-    return Analysis(record, fitted, sample)
+    return FitContents(record, fitted, sample)
 
 
 def analyse(
     data: Any, roles: Roles, family: Family, covariance: Covariance, options: Options
-) -> Analysis:
+) -> FitContents:
     options.check(covariance)
     if roles.weights is not None and options.cov_type == "model":
         raise InputError("Sampling weights need sandwich standard errors. Leave out cov_type.")
@@ -221,7 +221,7 @@ def analyse(
             return fit_sample(rows, family, covariance, options, site)
 
         if isinstance(covariance, AR1) and roles.time is not None:
-            return Analysis(*allow_negative_rho(fit(sample), fit, site.team))
+            return FitContents(*allow_negative_rho(fit(sample), fit, site.team))
         if covariance.name == "markov" and roles.time and isinstance(sample, LongSample):
             return fit(on_the_calendar(sample, site.team))
         return fit(sample)

@@ -14,16 +14,16 @@ from qcjax.design.sample import LongSample
 from qcjax.design.time_steps import CLOCK_CHANGE, calendar_step, common_step, in_steps
 from qcjax.errors import FitWarning
 from qcjax.estimation.concerns import Concern
-from qcjax.estimation.fit_facts import Record
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fit_facts import FitStatistics
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.runtime.devices import Team
 
-Result = tuple[Record, Fitted, LongSample]
+Result = tuple[FitStatistics, FittedModel, LongSample]
 # In standard errors of the likeness of neighbours.
 _ALIKE, _UNLIKE = 3.0, -4.0
 
 
-def _likeness(fitted: Fitted, sample: LongSample, among: np.ndarray, team: Team) -> float:
+def _likeness(fitted: FittedModel, sample: LongSample, among: np.ndarray, team: Team) -> float:
     """The sum of products of neighbours' residuals, in its standard errors."""
     beta, family, *_ = fitted.model.at(fitted.x)
     part = next(sample.parts(family))
@@ -36,7 +36,7 @@ def _likeness(fitted: Fitted, sample: LongSample, among: np.ndarray, team: Team)
         return float(total / np.sqrt(noise))
 
 
-def _alternates(fitted: Fitted) -> bool:
+def _alternates(fitted: FittedModel) -> bool:
     rho = fitted.model.at(fitted.x)[3].report()["rho"]
     return bool(rho < 0 and fitted.model.strength(fitted.x) > 0)
 

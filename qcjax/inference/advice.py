@@ -8,7 +8,7 @@ import pandas as pd
 from qcjax.covariance.components import VarianceComponents
 from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families import FAMILIES, make_family
 from qcjax.families.zeros import base_of
 
@@ -40,7 +40,7 @@ def _spelled(name: Any) -> str:
     return name if str(name).isidentifier() else f"`{name}`"
 
 
-def call(fitted: Fitted, **changes: Any) -> str:
+def call(fitted: FittedModel, **changes: Any) -> str:
     """The fit's own call with some arguments changed."""
     roles, family, source = fitted.recipe.roles, base_of(fitted.model.family), fitted.source
     labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
@@ -95,7 +95,7 @@ def call(fitted: Fitted, **changes: Any) -> str:
     return f"qc.fit({', '.join([text(formula), 'data', *named])})"
 
 
-def more_dependence(fitted: Fitted, neighbours: float, all_pairs: float) -> dict[str, Any]:
+def more_dependence(fitted: FittedModel, neighbours: float, all_pairs: float) -> dict[str, Any]:
     """Changes that give the correlation seen, if qcjax has any left."""
     roles, model = fitted.recipe.roles, fitted.model
     groups, markov = _spelled(roles.groups), fitted.covariance_name == "markov"
@@ -119,7 +119,7 @@ def beyond_reach(name: str, observed: float, reach: float) -> str:
     )
 
 
-def next_step(fitted: Fitted, changes: dict[str, Any]) -> list[str]:
+def next_step(fitted: FittedModel, changes: dict[str, Any]) -> list[str]:
     if "formula" in changes and fitted.model.random is None:
         return [
             "Random effects, as in a mixed model (GLMM), can give that correlation. Try:",
@@ -128,7 +128,9 @@ def next_step(fitted: Fitted, changes: dict[str, Any]) -> list[str]:
     return ["Try:", call(fitted, **changes)] if changes else []
 
 
-def verdict(table: pd.DataFrame, alpha: float, poisson: list[str], fitted: Fitted) -> list[str]:
+def verdict(
+    table: pd.DataFrame, alpha: float, poisson: list[str], fitted: FittedModel
+) -> list[str]:
     """`poisson` names the variances of Poisson responses that vary more than is implied."""
     flagged = table[table["flagged"]]
     if flagged.empty:

@@ -14,7 +14,7 @@ from jax import Array
 
 from qcjax.design.sample import LongSample, Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
-from qcjax.estimation.fitted_model import Fitted, mixture_of
+from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.estimation.standard_errors import user_values
 from qcjax.inference.prediction import chunk_key, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
@@ -110,7 +110,7 @@ def _whole_buckets(sample: Sample) -> list[Block]:
     return buckets
 
 
-def _candidates(fitted: Fitted, sample: Sample) -> Candidates:
+def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
     """Each maximum of the original data, moved off the boundary; then other shapes of Gamma."""
     model, shapes = fitted.model, []
     points = [with_some_excess(model, x) for x in (fitted.x, *fitted.rivals)]
@@ -125,7 +125,7 @@ def _candidates(fitted: Fitted, sample: Sample) -> Candidates:
 
 
 def bootstrap(
-    fitted: Fitted,
+    fitted: FittedModel,
     sample: Sample,
     params: pd.Series,
     kind: str,

@@ -17,7 +17,7 @@ from jax import Array
 from scipy import special
 
 from qcjax.design.sample import LongSample, Sample
-from qcjax.estimation.fitted_model import Fitted, mixture_of
+from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.families.counts import Poisson
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import base_of
@@ -73,7 +73,7 @@ def _paired(
 
 
 def _between_traits(
-    cells: pd.DataFrame, model: Any, fitted: Fitted, sample: Sample
+    cells: pd.DataFrame, model: Any, fitted: FittedModel, sample: Sample
 ) -> Iterator[Finding]:
     expected, places = (
         implications.trait_correlation(model, fitted, sample),
@@ -112,7 +112,7 @@ def _margins(cells: pd.DataFrame, given: pd.DataFrame, suffix: str) -> Iterator[
     yield Finding(f"distribution{suffix}", np.nan, np.nan, np.nan, _normality(z))
 
 
-def _zeros(cells: pd.DataFrame, fitted: Fitted, sample: Sample) -> Iterator[Finding]:
+def _zeros(cells: pd.DataFrame, fitted: FittedModel, sample: Sample) -> Iterator[Finding]:
     """Their share, for each response that can have too many."""
     members = dict(zip(sample.recipe.responses, members_of(fitted.model.family), strict=True))
     names = [
@@ -134,7 +134,9 @@ def _zeros(cells: pd.DataFrame, fitted: Fitted, sample: Sample) -> Iterator[Find
         yield Finding(f"zeros{suffix}", seen.mean(), implied.mean(), np.nan, p)
 
 
-def _neighbours(cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample) -> Finding:
+def _neighbours(
+    cells: pd.DataFrame, model: Any, fitted: FittedModel, sample: LongSample
+) -> Finding:
     expected = implications.neighbour_correlation(model, sample).mean()
     observed, p = _paired(cells, sample.grouping.neighbours(), expected)
     # Alternating signs let neighbours be about as negative as they can be positive.
@@ -149,7 +151,7 @@ def _all_pairs(residuals: np.ndarray, sample: LongSample, expected: float) -> tu
 
 
 def _within_groups(
-    cells: pd.DataFrame, model: Any, fitted: Fitted, sample: LongSample
+    cells: pd.DataFrame, model: Any, fitted: FittedModel, sample: LongSample
 ) -> Iterator[Finding]:
     sizes, z = sample.sizes, cells["score"].to_numpy()
     if sizes.max() > 1:
@@ -162,7 +164,7 @@ def _within_groups(
         yield Finding(advice.ALL_PAIRS, observed, expected, np.nan, p)
 
 
-def out_of_reach(model: implications.Implied, fitted: Fitted, sample: LongSample) -> list[str]:
+def out_of_reach(model: implications.Implied, fitted: FittedModel, sample: LongSample) -> list[str]:
     """Notes for a summary, if neighbours are clearly more alike than such a model can give."""
     if fitted.model.random is not None or sample.sizes.max() < 2:
         return []
@@ -186,7 +188,7 @@ def out_of_reach(model: implications.Implied, fitted: Fitted, sample: LongSample
 
 
 def traits_out_of_reach(
-    model: implications.Implied, fitted: Fitted, sample: Sample, expected: np.ndarray
+    model: implications.Implied, fitted: FittedModel, sample: Sample, expected: np.ndarray
 ) -> list[str]:
     """The same for traits, among the three most alike pairs that miss their `expected` values."""
     (mean, variance), names, misfits = model.response(), sample.recipe.responses, []
@@ -217,7 +219,7 @@ def _cells(model: implications.Implied, sample: Sample, score: np.ndarray) -> pd
     )
 
 
-def _self_weighted(fitted: Fitted, sample: Sample, seed: Any) -> Sample:
+def _self_weighted(fitted: FittedModel, sample: Sample, seed: Any) -> Sample:
     """Rows, or whole groups, each kept with a chance in proportion to its weight."""
     assert sample.weights is not None
     units = np.arange(sample.weights.size)
@@ -230,7 +232,7 @@ def _self_weighted(fitted: Fitted, sample: Sample, seed: Any) -> Sample:
     return fitted.read(sample.table.assign(**{name: kept}), "responses")
 
 
-def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
+def check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Check:
     if sample.weights is None:
         return _check(fitted, sample, seed, alpha)
     found = _check(fitted, some := _self_weighted(fitted, sample, seed), seed, alpha)
@@ -241,7 +243,7 @@ def check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
     return dataclasses.replace(found, messages=(note, *found.messages))
 
 
-def _check(fitted: Fitted, sample: Sample, seed: Any, alpha: float) -> Check:
+def _check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Check:
     fitted.check_admits(sample)
     plain, rows, effects, words = fitted, sample, None, seed_words(seed)
     if fitted.model.random is not None and isinstance(sample, LongSample):

@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array
 
 from qcjax.design.sample import Sample
-from qcjax.estimation.fit_facts import Record
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fit_facts import FitStatistics
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
 from qcjax.likelihood.marginal import marginal_values
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.batches import Batch, fold
+from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.options import seldom
 from qcjax.runtime.threads import in_parallel
@@ -45,7 +45,7 @@ def _directional(model: Model, x: Array, a: Array, b: Array, batch: Batch) -> Ar
 
         return jnp.zeros(()), jax.vmap(one, out_axes=1)(a, b)
 
-    return fold(in_chunk, batch)[1]
+    return sum_over_chunks(in_chunk, batch)[1]
 
 
 def _sums(objective: Objective, x: np.ndarray, directions: np.ndarray, others: int) -> list:
@@ -77,7 +77,7 @@ def _sums(objective: Objective, x: np.ndarray, directions: np.ndarray, others: i
     return [objective.site.team.total(np.sum(part, axis=0)) for part in parts]
 
 
-def degrees_of_freedom(record: Record, fitted: Fitted, sample: Sample) -> np.ndarray:
+def degrees_of_freedom(record: FitStatistics, fitted: FittedModel, sample: Sample) -> np.ndarray:
     """One for each parameter. In a distributed fit, all processes must call this together."""
     groups, directions, model = record.n_groups, record.estimates.directions, fitted.model
     if record.cov_type != "robust":

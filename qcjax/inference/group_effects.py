@@ -11,14 +11,14 @@ from jax import Array
 
 from qcjax.design.sample import LongSample
 from qcjax.distribution.mixtures import Proposals, effects_draw
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.runtime.padding import Block
 
 
 def _by_group(
-    fitted: Fitted, kernel: Callable[..., Array], sample: LongSample, **how: Any
+    fitted: FittedModel, kernel: Callable[..., Array], sample: LongSample, **how: Any
 ) -> np.ndarray:
     folded, rows = fitted.folded(sample)
     results = folded.each_chunk(kernel, rows, **how)
@@ -35,7 +35,7 @@ def _posterior(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     return jnp.concatenate([factor @ mean, jnp.sqrt(jnp.maximum(variance, 0))])
 
 
-def posterior_effects(fitted: Fitted, sample: LongSample) -> pd.DataFrame:
+def posterior_effects(fitted: FittedModel, sample: LongSample) -> pd.DataFrame:
     assert fitted.model.random is not None and fitted.model.rule is not None
     names = list(fitted.model.random.names)
     # A group's own error in the loglikelihood is less than that in its moments.
@@ -50,8 +50,8 @@ def _draw(model: Model, x: Array, chunk: Chunk, offers: Proposals) -> Array:
 
 
 def given_drawn_effects(
-    fitted: Fitted, sample: LongSample, seed: np.ndarray
-) -> tuple[Fitted, LongSample, np.ndarray]:
+    fitted: FittedModel, sample: LongSample, seed: np.ndarray
+) -> tuple[FittedModel, LongSample, np.ndarray]:
     """The model without random effects, and the sample with one posterior draw as its offset.
 
     If the model holds, data and draw are as if simulated together, so the one can be checked

@@ -14,7 +14,7 @@ from qcjax.covariance.base import Slots
 from qcjax.covariance.markov import Markov
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.tilted import Moments, Tilt, residual_moments
-from qcjax.estimation.fitted_model import Fitted, mixture_of
+from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.inference.plain_moments import plain_moments
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
@@ -57,7 +57,7 @@ def _implied(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     return jnp.stack([mu, groups.family.variance_at(groups.eta), *moments, neighbour])
 
 
-def implied(fitted: Fitted, sample: Sample, chosen: np.ndarray | None = None) -> Implied:
+def implied(fitted: FittedModel, sample: Sample, chosen: np.ndarray | None = None) -> Implied:
     fitted.warn_of_pole(sample)
     if plain := plain_moments(fitted, sample):
         zeros = np.zeros_like(plain.mean)
@@ -65,7 +65,7 @@ def implied(fitted: Fitted, sample: Sample, chosen: np.ndarray | None = None) ->
     return Implied(*fitted.for_averages().cells(_implied, sample, chosen=chosen))
 
 
-def thinning(fitted: Fitted, sample: Sample) -> np.ndarray | None:
+def thinning(fitted: FittedModel, sample: Sample) -> np.ndarray | None:
     """A mask of the groups whose moments a summary averages, or None for all of them.
 
     Integrals over random effects or along a Markov chain are slow, so a large table is subsampled.
@@ -96,7 +96,7 @@ def _products(model: Model, x: Array, mask: Array) -> Array:
     return gamma / (c + jnp.trace(gamma) / 2)
 
 
-def trait_correlation(cells: Implied, fitted: Fitted, sample: Sample) -> pd.DataFrame:
+def trait_correlation(cells: Implied, fitted: FittedModel, sample: Sample) -> pd.DataFrame:
     """The correlation of each two traits given the covariates, averaged over the subjects."""
     names = fitted.recipe.responses
     products = fetch(_products, fitted.model, fitted.x, np.ones(len(names), bool))
@@ -114,7 +114,7 @@ def _all_pairs(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
     return mixture.pair_correlations(*mixture.moments()[0])
 
 
-def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
+def pair_correlation(fitted: FittedModel, sample: LongSample) -> float:
     """The mean correlation over all pairs of rows that share a group."""
     if plain := plain_moments(fitted, sample):
         return plain.all_pairs()
@@ -125,7 +125,7 @@ def pair_correlation(fitted: Fitted, sample: LongSample) -> float:
 
 def reach(
     cells: Implied,
-    fitted: Fitted,
+    fitted: FittedModel,
     sample: Sample,
     pairs: tuple[AnyArray, AnyArray],
     sizes: AnyArray,
@@ -156,7 +156,7 @@ def reach(
     return sign * best
 
 
-def neighbours_reach(cells: Implied, fitted: Fitted, sample: LongSample) -> float:
+def neighbours_reach(cells: Implied, fitted: FittedModel, sample: LongSample) -> float:
     """The most correlation of neighbours that this kind of model could give; NaN for no limit."""
     model, sizes = fitted.model, sample.sizes
     if model.random is not None:

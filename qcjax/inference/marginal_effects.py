@@ -19,7 +19,7 @@ from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, listing, unknown
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference.prediction import error_directions, has_groups, with_slopes
 from qcjax.inference.variables import Variable, jumps, pooled_names, recovered, variable_names
 from qcjax.likelihood.model import Chunk, Model
@@ -47,7 +47,7 @@ def _weights(sample: Sample) -> Any:
 class _Rows:
     """The rows to average over, in which one column at a time can be changed."""
 
-    def __init__(self, fitted: Fitted, sample: Sample, size: Any, names: list[str]) -> None:
+    def __init__(self, fitted: FittedModel, sample: Sample, size: Any, names: list[str]) -> None:
         self.fitted, self.size, self.root = fitted, size, error_directions(fitted)
         self.table, roles = sample.table.reset_index(drop=True), fitted.recipe.roles
         self.roles: dict[str, Any] = {}
@@ -143,7 +143,7 @@ def _changes(
 
 
 def marginal_effects(
-    fitted: Fitted,
+    fitted: FittedModel,
     sample: Sample,
     size: Any,
     chosen: Sequence[str] | None,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qcjax.design.covariance_inputs import feature_columns
 from qcjax.design.sample import Sample
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitting import FitContents
 from qcjax.inference.variables import columns_read
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import is_numeric
@@ -48,7 +48,7 @@ def _refined(
     return keys
 
 
-def pairings(fits: list[Analysis], samples: list[Sample]) -> Iterator[np.ndarray]:
+def pairings(fits: list[FitContents], samples: list[Sample]) -> Iterator[np.ndarray]:
     """Ways to give each row of the second sample its row in the first, the likeliest first.
 
     Each pairs rows of one group that have the same responses. Where a group repeats a response,

@@ -16,7 +16,7 @@ from scipy import optimize
 
 from qcjax.covariance.unstructured import VISIT
 from qcjax.design.sample import LongSample, Sample
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.likelihood.model import Chunk, Model
 
 #: The share of a quantity that may lie outside a span, for rounding.
@@ -28,7 +28,7 @@ _FEWEST_FORMS = 400
 class Side(NamedTuple):
     """A fit, with its cells set against those of the other fit."""
 
-    fitted: Fitted
+    fitted: FittedModel
     sample: Sample
     #: Its responses and its rows, in the order that the two fits share.
     responses: np.ndarray
@@ -114,7 +114,7 @@ def _forms(side: Side, coordinates: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _corners(fitted: Fitted) -> np.ndarray | None:
+def _corners(fitted: FittedModel) -> np.ndarray | None:
     """The coordinates of the matrices whose nonnegative sums make up the structure, if any do."""
     if set(fitted.model.kinds) == {"scale"}:
         return np.eye(len(fitted.model.kinds))
@@ -123,7 +123,7 @@ def _corners(fitted: Fitted) -> np.ndarray | None:
     return None
 
 
-def _ordinary(fitted: Fitted) -> np.ndarray:
+def _ordinary(fitted: FittedModel) -> np.ndarray:
     """Coordinates with nothing special about them, at which Gamma has its highest rank."""
     values = np.random.default_rng(0).uniform(0.3, 0.7, fitted.model.size)
     return np.clip(values, *fitted.bounds)[fitted.model.c_index + 1 :]

@@ -3,7 +3,7 @@
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import VarianceComponents
 from qcjax.design.terms.formulas import split
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitting import FitContents
 
 
 def _components(covariance: Covariance) -> set[str] | None:
@@ -12,7 +12,7 @@ def _components(covariance: Covariance) -> set[str] | None:
     return {"independent": set(), "random_intercept": {"intercept"}}.get(covariance.name)
 
 
-def covariance_edges(small: Analysis, large: Analysis) -> int | None:
+def covariance_edges(small: FitContents, large: FitContents) -> int | None:
     """How many restrictions lie on a boundary, where 2 means several; None if not nested."""
     inner, outer = small.fitted.source, large.fitted.source
     few, many = _components(inner), _components(outer)
@@ -50,7 +50,7 @@ def covariance_edges(small: Analysis, large: Analysis) -> int | None:
     return None
 
 
-def effects_edges(small: Analysis, large: Analysis) -> int | None:
+def effects_edges(small: FitContents, large: FitContents) -> int | None:
     """How many more effects the larger has, each with an SD on its boundary; None if not nested."""
     few, many = (
         set()
@@ -61,7 +61,7 @@ def effects_edges(small: Analysis, large: Analysis) -> int | None:
     return sum(len(names) == 1 for names in many - few) if few <= many else None
 
 
-def predictor_edges(small: Analysis, large: Analysis) -> dict[str, int | None]:
+def predictor_edges(small: FitContents, large: FitContents) -> dict[str, int | None]:
     inner, outer = small.fitted.recipe, large.fitted.recipe
     terms = set(inner.terms) <= set(outer.terms) and inner.roles.offsets == outer.roles.offsets
     # A formula's offset() is not among its terms.

@@ -16,7 +16,7 @@ from qcjax.covariance.exchangeable import Independent
 from qcjax.design.reading import read_again
 from qcjax.design.sample import Sample
 from qcjax.errors import FitWarning, InputError, listing
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import base_of
@@ -84,8 +84,8 @@ def _settings(family: Family) -> list[Any]:
     return [getattr(value, "func", value) for value in values]
 
 
-def _family_edges(small: Analysis, large: Analysis) -> int | None:
-    def by_response(fit: Analysis) -> list[Family]:
+def _family_edges(small: FitContents, large: FitContents) -> int | None:
+    def by_response(fit: FitContents) -> list[Family]:
         members = members_of(fit.fitted.model.family)
         return [base_of(members[j]) for j in np.argsort(fit.fitted.recipe.responses)]
 
@@ -102,12 +102,12 @@ def _family_edges(small: Analysis, large: Analysis) -> int | None:
     return edges
 
 
-def _sides(fits: list[Analysis], samples: list[Sample], rows: np.ndarray) -> Iterator[Side]:
+def _sides(fits: list[FitContents], samples: list[Sample], rows: np.ndarray) -> Iterator[Side]:
     for fit, sample, own in zip(fits, samples, (rows, np.arange(rows.size)), strict=True):
         yield Side(fit.fitted, sample, np.argsort(sample.recipe.responses), own)
 
 
-def _samples(fits: list[Analysis]) -> list[Sample] | None:
+def _samples(fits: list[FitContents]) -> list[Sample] | None:
     """The rows of both fits. A loaded one reads those of the other, if it can."""
     if (held := fits[0].sample or fits[1].sample) is None:
         return None
@@ -119,7 +119,7 @@ def _samples(fits: list[Analysis]) -> list[Sample] | None:
     return None
 
 
-def _on_rows(fits: list[Analysis], samples: list[Sample]) -> Edges:
+def _on_rows(fits: list[FitContents], samples: list[Sample]) -> Edges:
     """Under the pairing of the rows that leaves the fewest parts not nested."""
     tried = []
     for rows in pairings(fits, samples):
@@ -132,7 +132,7 @@ def _on_rows(fits: list[Analysis], samples: list[Sample]) -> Edges:
     return min(tried, key=lambda edges: list(edges.values()).count(None))
 
 
-def _without_rows(fits: list[Analysis], variables: Mapping[str, Variable]) -> Edges:
+def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) -> Edges:
     """Terms that are nested on made-up rows, which hold every level, are nested on any."""
     small, large = fits
     recipes = [fit.fitted.recipe for fit in fits]
@@ -154,7 +154,7 @@ def _without_rows(fits: list[Analysis], variables: Mapping[str, Variable]) -> Ed
     return edges
 
 
-def _boundaries(small: Analysis, large: Analysis, variables: Mapping[str, Variable]) -> int:
+def _boundaries(small: FitContents, large: FitContents, variables: Mapping[str, Variable]) -> int:
     samples = _samples(fits := [small, large])
     edges = _without_rows(fits, variables) if samples is None else _on_rows(fits, samples)
     edges["family or link"] = _family_edges(small, large)
@@ -167,7 +167,7 @@ def _boundaries(small: Analysis, large: Analysis, variables: Mapping[str, Variab
     return sum(count or 0 for count in edges.values())
 
 
-def _shortfall(small: Analysis, large: Analysis) -> tuple[str, ...]:
+def _shortfall(small: FitContents, large: FitContents) -> tuple[str, ...]:
     """The larger model holds the smaller, so a lower loglikelihood is not its maximum."""
     short = small.record.loglik - large.record.loglik
     if short <= 1e-9:
@@ -186,7 +186,7 @@ def _shortfall(small: Analysis, large: Analysis) -> tuple[str, ...]:
 
 
 def likelihood_ratio_test(
-    first: Analysis, second: Analysis, variables: Mapping[str, Variable]
+    first: FitContents, second: FitContents, variables: Mapping[str, Variable]
 ) -> Test:
     """`variables` is what the two fits know of theirs."""
     small, large = sorted((first, second), key=lambda fit: fit.record.n_parameters)

@@ -8,8 +8,8 @@ import numpy as np
 from qcjax.design.sample import Sample
 from qcjax.errors import FitWarning
 from qcjax.estimation.concerns import Concern
-from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitted_model import FittedModel
+from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
 from qcjax.families.consistency import Discrepancy, find_discrepancy, is_built_in
 from qcjax.families.mixed import members_of
@@ -46,7 +46,7 @@ def _message(family: Family, response: str, fault: Discrepancy) -> str:
     )
 
 
-def _faults(fitted: Fitted, sample: Sample) -> Iterator[str]:
+def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
     beta, family, *_ = fitted.model.at(fitted.x)
     etas = beta.reshape(len(sample.y), -1) @ sample.basis
     etas = etas if sample.offset is None else etas + sample.offset
@@ -71,7 +71,7 @@ def _faults(fitted: Fitted, sample: Sample) -> Iterator[str]:
                 break
 
 
-def with_families_checked(analysis: Analysis) -> Analysis:
+def with_families_checked(analysis: FitContents) -> FitContents:
     """With a concern for each family of the user's whose moments are not those of its density."""
     record, fitted, sample = analysis
     if sample is None or all(is_built_in(_own_part(m)) for m in members_of(fitted.model.family)):

@@ -11,7 +11,7 @@ import numpy as np
 from qcjax.covariance.exchangeable import Independent
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.mixtures import FARTHEST
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.likelihood.quadrature import in_range
 
 MOST_CELLS = 2_000_000
@@ -41,7 +41,7 @@ def _by_group(join: np.ufunc, values: np.ndarray, sample: LongSample) -> np.ndar
     return join.reduceat(values[:, order], sample.grouping.starts, axis=1)
 
 
-def plain_moments(fitted: Fitted, sample: Sample) -> PlainMoments | None:
+def plain_moments(fitted: FittedModel, sample: Sample) -> PlainMoments | None:
     """None if Gamma links the rows, or if there are so many that a kernel is quicker."""
     model = fitted.for_averages().model
     if not (isinstance(sample, LongSample) and isinstance(model.covariance, Independent)):

@@ -20,7 +20,7 @@ from qcjax.distribution.predictive import predictive
 from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
 from qcjax.errors import InputError, InputWarning, listing, unknown
-from qcjax.estimation.fitted_model import Fitted, mixture_of
+from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.families.mixed import members_of
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Chunk, Model
@@ -62,11 +62,11 @@ def _masses(model: Model, x: Array, chunk: Chunk, _: Array, size: Any, values: A
     return mixture_of(model, x, chunk).average(masses)
 
 
-def masses(fitted: Fitted, sample: Sample, size: Any, values: np.ndarray) -> np.ndarray:
+def masses(fitted: FittedModel, sample: Sample, size: Any, values: np.ndarray) -> np.ndarray:
     return fitted.for_averages().cells(_masses, sample, size, values)
 
 
-def probabilities(fitted: Fitted, sample: Sample, size: Any, every_row: bool) -> pd.DataFrame:
+def probabilities(fitted: FittedModel, sample: Sample, size: Any, every_row: bool) -> pd.DataFrame:
     """A column for each category; for traits, under a first level with their names."""
     known, names = fitted.recipe.categories, fitted.recipe.responses
     if not known:
@@ -102,7 +102,7 @@ def _with_errors(model: Model, x: Array, chunk: Chunk, _: Array, *how: Any) -> A
     return jnp.stack([both[0], jnp.linalg.norm(both[1:], axis=0)])
 
 
-def error_directions(fitted: Fitted) -> np.ndarray:
+def error_directions(fitted: FittedModel) -> np.ndarray:
     """Rows whose outer products add up to the covariance of the solver's coordinates."""
     scale = np.sqrt(np.maximum(np.diag(fitted.uncertainty), 0))
     unit = np.where(scale > 0, scale, 1)
@@ -110,13 +110,13 @@ def error_directions(fitted: Fitted) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
 
 
-def has_groups(fitted: Fitted, table: pd.DataFrame) -> bool:
+def has_groups(fitted: FittedModel, table: pd.DataFrame) -> bool:
     """Whether the table has the fit's column of groups, in any letter case."""
     wanted = str(fitted.recipe.roles.groups).casefold()
     return wanted in (str(name).casefold() for name in table.columns)
 
 
-def marginal_rows(fitted: Fitted, data: Any, group_size: int | None) -> tuple[Sample, Any]:
+def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tuple[Sample, Any]:
     """Rows to predict, and the group size to assume, if not their own."""
     table, roles = as_frame(data), fitted.recipe.roles
     if group_size is not None and not (roles.groups and group_size >= 1):
@@ -148,7 +148,7 @@ def _interval(value: np.ndarray, reach: np.ndarray, lowest: Any, highest: Any) -
         return np.where(reach > 0, lowest + (value - lowest) / (share + (1 - share) / odds), value)
 
 
-def _linear(fitted: Fitted, sample: Sample, critical: float | None) -> dict[str, np.ndarray]:
+def _linear(fitted: FittedModel, sample: Sample, critical: float | None) -> dict[str, np.ndarray]:
     """x'beta plus the offset, for the coefficients as they are reported."""
     recipe, p = fitted.recipe, len(sample.basis)
     values, errors, transform = [], [], recipe.whole_transform()
@@ -169,7 +169,7 @@ def _linear(fitted: Fitted, sample: Sample, critical: float | None) -> dict[str,
 
 
 def predict(
-    fitted: Fitted, sample: Sample, kind: str, size: Any, critical: float | None
+    fitted: FittedModel, sample: Sample, kind: str, size: Any, critical: float | None
 ) -> dict[str, np.ndarray]:
     """Columns with a value for each cell. With a `critical` value, they include an interval."""
     if kind not in KINDS:
@@ -223,7 +223,7 @@ def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) 
     return jnp.concatenate([mean[None], jnp.sqrt(variance)[None], *found])
 
 
-def conditional(fitted: Fitted, sample: Sample, quantiles: Sequence[float]) -> dict[str, Any]:
+def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float]) -> dict[str, Any]:
     levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
     if not np.all((levels > 0) & (levels < 1)):
         raise InputError(f"quantiles are {quantiles}. Give numbers strictly between 0 and 1.")
@@ -248,7 +248,7 @@ def _draws(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> 
     return mixture_of(model, x, chunk).sample(chunk_key(seed, number))
 
 
-def simulate(fitted: Fitted, sample: Sample, seed: Any) -> np.ndarray:
+def simulate(fitted: FittedModel, sample: Sample, seed: Any) -> np.ndarray:
     fitted.check_admits(sample)
     return fitted.cells(_draws, sample, seed_words(seed))
 

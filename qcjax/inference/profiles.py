@@ -13,7 +13,7 @@ from jax import Array
 from scipy import optimize, special
 
 from qcjax.errors import ConvergenceWarning, InputError, unknown
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.standard_errors import coordinate_labels, parameter_values, user_values
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import NO_EXCESS, Bounds, Model
@@ -49,7 +49,7 @@ def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
     return bounds.holding(np.arange(bounds.lower.size) == index, np.full(bounds.lower.size, t))
 
 
-def _linear_path(fitted: Fitted, row: np.ndarray) -> Path:
+def _linear_path(fitted: FittedModel, row: np.ndarray) -> Path:
     """The parameter takes the place of a free coordinate that it depends on."""
     (lower, upper), matrix = fitted.bounds, np.eye(row.size)
     endless = np.isinf(upper) & (lower <= NO_EXCESS)
@@ -67,7 +67,7 @@ def _linear_path(fitted: Fitted, row: np.ndarray) -> Path:
     )
 
 
-def _scale_path(fitted: Fitted, index: int) -> Path:
+def _scale_path(fitted: FittedModel, index: int) -> Path:
     """theta = x[index] / c is fixed on a ray. t is the ray's share: 1 for infinite theta."""
     model, x = fitted.model, fitted.x
     weight = model.weights[list(model.indices("scale")).index(index)]
@@ -85,7 +85,7 @@ def _scale_path(fitted: Fitted, index: int) -> Path:
     return Path(ray, lambda t: t / (weight * (1 - t)) if t < 1 else np.inf, share, 0.02, (0, 1))
 
 
-def _plain_path(fitted: Fitted, index: int, place: int) -> Path:
+def _plain_path(fitted: FittedModel, index: int, place: int) -> Path:
     model, x = fitted.model, fitted.x
 
     def value(t: float) -> float:
@@ -112,7 +112,7 @@ def _curved(model: Model, x: Array, j: Array, k: Array) -> tuple[Array, Array, A
     return value(x), jax.grad(value)(x), jax.hessian(value)(x)
 
 
-def _effects_path(objective: Objective, fitted: Fitted, pair: tuple[int, int]) -> Path:
+def _effects_path(objective: Objective, fitted: FittedModel, pair: tuple[int, int]) -> Path:
     """No coordinate is an SD or a correlation, so a spring pulls it towards t. Wherever it comes
     to rest, the other parameters are at their best for that value."""
     model, is_sd = fitted.model, pair[0] == pair[1]
@@ -153,7 +153,7 @@ class _Visit(NamedTuple):
     x: np.ndarray
 
 
-def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> _Visit:
+def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _Visit:
     matrix, model = part.matrix, fitted.model
 
     def restricted(z: np.ndarray) -> Evaluation:
@@ -179,7 +179,7 @@ def _best_on(objective: Objective, fitted: Fitted, part: Slice) -> _Visit:
 
 def _limit(
     objective: Objective,
-    fitted: Fitted,
+    fitted: FittedModel,
     path: Path,
     side: int,
     floor: float,
@@ -208,7 +208,7 @@ def _limit(
     return path.value(side * np.inf)
 
 
-def _warn_if_better(objective: Objective, fitted: Fitted, name: str, x: np.ndarray) -> None:
+def _warn_if_better(objective: Objective, fitted: FittedModel, name: str, x: np.ndarray) -> None:
     """Say so if the point `x`, from the profile of `name`, fits better than the fit itself."""
     if not objective(x).value - objective(fitted.x).value > ACCURACY:
         return
@@ -230,7 +230,7 @@ def _warn_if_better(objective: Objective, fitted: Fitted, name: str, x: np.ndarr
 
 def profile_intervals(
     objective: Objective,
-    fitted: Fitted,
+    fitted: FittedModel,
     names: list[str],
     wanted: Sequence[str] | None,
     alpha: float,

@@ -18,7 +18,7 @@ from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scal
 from qcjax.likelihood.model import Chunk, Model
 
 # Compute an array once. XLA would fuse its formula into each sum that reads it, unvectorized.
-keep = jax.lax.optimization_barrier
+barrier = jax.lax.optimization_barrier
 
 
 class Evaluation(NamedTuple):
@@ -85,7 +85,7 @@ class Stages:
     def __init__(self, model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> None:
         if chunk.seconds is not None:
             # In newer releases of XLA, a loop that slices their stack is not vectorized.
-            chunk = chunk._replace(seconds=keep(jax.tree.map(tuple, chunk.seconds)))
+            chunk = chunk._replace(seconds=barrier(jax.tree.map(tuple, chunk.seconds)))
         self.model, self.chunk = model, chunk
         beta, self.nuisance, self.dependence = model.split(x)
         self.eta = chunk.predictor(beta) if eta is None else eta
@@ -170,22 +170,22 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
 
     def through(part: Rows) -> Array:
         """Fold a derivative of the residuals into that of the log density."""
-        return keep(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
+        return barrier(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
 
     def pull_along(changes: Array) -> Array:
         return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
 
-    slope = keep(by_eta.r)[None]
+    slope = barrier(by_eta.r)[None]
     directions = design.directions(eta.shape[0])
     beta_beta = design.hessian(
-        keep(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
+        barrier(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
     )
-    dep_beta = design.pull_back(keep(slope * pull_by_dep))
+    dep_beta = design.pull_back(barrier(slope * pull_by_dep))
     beta_scores = design.scores(slopes := through(by_eta))
     if nuisance.size:
-        by_phi = keep(by_phi)
-        pull_by_phi = keep(pull_along(by_phi.r))
-        phi_beta = design.pull_back(keep(through(by_eta_phi) + slope * pull_by_phi))
+        by_phi = barrier(by_phi)
+        pull_by_phi = barrier(pull_along(by_phi.r))
+        phi_beta = design.pull_back(barrier(through(by_eta_phi) + slope * pull_by_phi))
         phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
         dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])

@@ -19,9 +19,9 @@ from qcjax.likelihood.derivatives import (
     Derivatives,
     Evaluation,
     Stages,
+    barrier,
     derivatives,
     group_values,
-    keep,
 )
 from qcjax.likelihood.designs import RowDesign, products
 from qcjax.likelihood.model import Chunk, Model
@@ -103,7 +103,7 @@ class _Posterior:
         self.drift = jnp.sum(over.placement.drift[:, None] * at_mode[None], axis=2)
         # What those add to eta.
         taken, p = jnp.sum(self.drift[:, :, None] * over.loadings[:, None], 0), len(chunk.design.x)
-        self._fixed, self._taken = keep((chunk.design.x + taken[:p], taken[p:]))
+        self._fixed, self._taken = barrier((chunk.design.x + taken[:p], taken[p:]))
 
     def _summed(self, work: Callable[[Array, Array], Any]) -> Any:
         """The total of `work(v, log weight)`. With the log density, that gives a node's share."""
@@ -143,18 +143,18 @@ class _Posterior:
             log_f, slope, curve, by_phi, by_eta_phi, by_phi2 = (
                 part and part.log_f for part in stages.row_derivatives()
             )
-            slope, moving = keep(slope), RowDesign(nodes.columns(v) + self._taken)
-            weights = keep(jnp.exp(jnp.sum(log_f, axis=0) + log_weight) * self.counts)
+            slope, moving = barrier(slope), RowDesign(nodes.columns(v) + self._taken)
+            weights = barrier(jnp.exp(jnp.sum(log_f, axis=0) + log_weight) * self.counts)
             prior, p = self._prior_scores(v), len(fixed.x)
             scores = [fixed.scores(slope) + prior[:p], moving.scores(slope) + prior[p:]]
-            curve, in_phi = keep(weights * curve), None
+            curve, in_phi = barrier(weights * curve), None
             if by_phi is not None:
-                by_phi, by_eta_phi, by_phi2 = keep((by_phi, weights * by_eta_phi, by_phi2))
+                by_phi, by_eta_phi, by_phi2 = barrier((by_phi, weights * by_eta_phi, by_phi2))
                 scores.append(jnp.sum(by_phi, axis=1))
                 phi_phi = weights * jnp.sum(by_phi2, axis=2)
                 in_phi = by_eta_phi, jnp.sum(by_eta_phi[:, None] * moving.x, axis=2), phi_phi
             # Apart from the arithmetic, joining is a plain copy.
-            scores = keep(jnp.concatenate(keep(scores)))
+            scores = barrier(jnp.concatenate(barrier(scores)))
             in_factor = curve * moving.x, jnp.sum(curve * moving.x[:, None] * moving.x, axis=2)
             outer = products(weights * scores, scores)
             return outer, weights * scores, weights * slope, curve, in_factor, in_phi
@@ -165,7 +165,7 @@ class _Posterior:
             phi_factor, phi_phi = (jnp.sum(part, axis=-1) for part in in_phi[1:])
             own = jnp.block([[own, phi_factor.T], [phi_factor, phi_phi]])
             mixed = jnp.concatenate([mixed, in_phi[0]])
-        tall = fixed.pull_back(jnp.concatenate(keep([curves * fixed.x, mixed])))
+        tall = fixed.pull_back(jnp.concatenate(barrier([curves * fixed.x, mixed])))
         hessian = outer + jnp.hstack([tall, jnp.vstack([tall[len(fixed.x) :].T, own])])
         # The last coordinate is c, which independence holds at 1.
         components = jnp.zeros((2, 0, scores.shape[1]))

@@ -9,12 +9,12 @@ from qcjax.errors import InputError
 from qcjax.families.mixed import members_of
 from qcjax.inference.nesting import likelihood_ratio_test
 from qcjax.inference.wald import Test
-from qcjax.regression.fit_reports import Results
+from qcjax.regression.fit_reports import FitReports
 from qcjax.runtime.settings import working
 
 
-def _check_comparable(fits: list[Results]) -> None:
-    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+def _check_comparable(fits: list[FitReports]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, FitReports) for fit in fits):
         raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
     for fit in fits:
         fit._refuse_if_weighted("likelihood ratio or AIC")
@@ -65,7 +65,7 @@ def compare(*fits: Any) -> pd.DataFrame:
     return table.sort_values("aic", kind="stable")
 
 
-def lr_test(first: Results, second: Results) -> Test:
+def lr_test(first: FitReports, second: FitReports) -> Test:
     """The likelihood ratio test of two nested fits, in either order. It assumes the model.
 
     The rows may be in any order, and the terms under any names or units. A restriction on a

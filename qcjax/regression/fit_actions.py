@@ -16,7 +16,7 @@ from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
 from qcjax.inference import prediction
 from qcjax.regression import idle_options
-from qcjax.regression.fit_reports import Results
+from qcjax.regression.fit_reports import FitReports
 from qcjax.runtime.settings import working
 from qcjax.tables.frames import as_frame
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from qcjax.inference.wald import Test
 
 
-class Methods(Results):
+class FitMethods(FitReports):
     def _rows(self, data: Any, needs: Any) -> Sample:
         if data is not None:
             return self._fitted.read(data, needs)

@@ -11,7 +11,7 @@ from scipy import special
 
 from qcjax.design.responses import family_name
 from qcjax.errors import InputError, check_alpha, unknown
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import COV_TYPES, CovType
 from qcjax.families.mixed import members_of
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
@@ -27,10 +27,10 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-class Results(abc.ABC):
+class FitReports(abc.ABC):
     """Estimates and Wald inference, shared by longitudinal and multivariate fits."""
 
-    def __init__(self, analysis: Analysis, derived: dict[str, Any] | None = None) -> None:
+    def __init__(self, analysis: FitContents, derived: dict[str, Any] | None = None) -> None:
         self._analysis, self._record, self._fitted = analysis, analysis.record, analysis.fitted
         # What needs a pass over the data is computed on first use, or comes from a saved file.
         self._derived = derived or {}
@@ -290,6 +290,6 @@ class Results(abc.ABC):
         )
 
 
-def analysis_of(fit: Results) -> Analysis:
+def contents_of(fit: FitReports) -> FitContents:
     """What lies behind a fit, for the layers above. Users get the fit alone."""
     return fit._analysis

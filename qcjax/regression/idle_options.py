@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from qcjax.errors import InputWarning
-from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.fitting import Analysis, Options
+from qcjax.estimation.fitted_model import FittedModel
+from qcjax.estimation.fitting import FitContents, Options
 from qcjax.families.mixed import members_of
 
 # These treat a group's rows alike, whatever their order.
@@ -21,7 +21,7 @@ def idle(option: str, reason: str, remedy: str = "Leave it out.") -> None:
     warnings.warn(f"{option} has no effect: {reason}. {remedy}", IdleOptionWarning, stacklevel=4)
 
 
-def time_note(fitted: Fitted) -> str | None:
+def time_note(fitted: FittedModel) -> str | None:
     """What to say if a fit was given a time that its covariance does not read."""
     recipe, name = fitted.recipe, fitted.covariance_name
     if recipe.roles.time is None or name not in _TIMELESS or recipe.times is not None:
@@ -35,7 +35,7 @@ def time_note(fitted: Fitted) -> str | None:
 
 
 def warn_if_idle(
-    analysis: Analysis, options: Options, families: Sequence[Any], levels: Sequence[Any]
+    analysis: FitContents, options: Options, families: Sequence[Any], levels: Sequence[Any]
 ) -> None:
     """For the arguments of a fit. `families` and `levels` are as given, for each response."""
     fitted, recipe = analysis.fitted, analysis.fitted.recipe
@@ -58,7 +58,7 @@ def warn_if_idle(
 
 
 def of_prediction(
-    fitted: Fitted, kind: str, interval: bool, alpha: float, group_size: int | None
+    fitted: FittedModel, kind: str, interval: bool, alpha: float, group_size: int | None
 ) -> None:
     if alpha != 0.05 and not interval:
         remedy = "Leave it out." if kind == "probabilities" else "Add interval=True."
@@ -69,7 +69,7 @@ def of_prediction(
         idle(f"group_size={group_size}", "without Gamma, E[Y] is the same in a group of any size")
 
 
-def of_check(fitted: Fitted, seed: Any) -> None:
+def of_check(fitted: FittedModel, seed: Any) -> None:
     jumps = any(member.discrete or member.has_atom for member in members_of(fitted.model.family))
     draws = jumps or fitted.model.random is not None or fitted.recipe.roles.weights is not None
     if not draws and not (isinstance(seed, int) and seed == 0):

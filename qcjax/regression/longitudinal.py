@@ -20,12 +20,12 @@ from qcjax.families.base import Family
 from qcjax.inference.checking import out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
-from qcjax.regression.fit_actions import Methods
+from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import time_note, warn_if_idle
 from qcjax.runtime.settings import working
 
 
-class Fit(Methods):
+class Fit(FitMethods):
     """A longitudinal fit, as `fit` returns it."""
 
     @property

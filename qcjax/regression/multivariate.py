@@ -24,14 +24,14 @@ from qcjax.families.mixed import Mixed, members_of
 from qcjax.inference.checking import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.inference.own_families import with_families_checked
-from qcjax.regression.fit_actions import Methods
+from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import idle, warn_if_idle
 from qcjax.tables.frames import as_frame
 
 MOST_UNSTRUCTURED = 50
 
 
-class MultivariateFit(Methods):
+class MultivariateFit(FitMethods):
     """A fit of several traits, as `fit_multivariate` returns it."""
 
     @property

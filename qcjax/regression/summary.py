@@ -11,7 +11,7 @@ import pandas as pd
 from qcjax.design.categories import order_text
 from qcjax.design.sample import Recipe
 from qcjax.errors import printable
-from qcjax.estimation.fit_facts import Record
+from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.tables.printing import figure, html_table, wrapped
 
@@ -75,7 +75,7 @@ def _vague_effects(estimates: Estimates, freedom: np.ndarray, weighted: bool) ->
 
 
 def general_notes(
-    record: Record, recipe: Recipe, freedom: np.ndarray, coefficients: int
+    record: FitStatistics, recipe: Recipe, freedom: np.ndarray, coefficients: int
 ) -> list[str]:
     """`coefficients` counts the rows of the table's first block, with any for zeros and cuts."""
     estimates, labels = record.estimates, recipe.labels

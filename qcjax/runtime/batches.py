@@ -73,7 +73,9 @@ def batches(
     return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
 
 
-def fold(work: Callable[[Chunk], tuple[Array, Array]], batch: Batch) -> tuple[Array, Array]:
+def sum_over_chunks(
+    work: Callable[[Chunk], tuple[Array, Array]], batch: Batch
+) -> tuple[Array, Array]:
     """The sum of the first results of `work` over the chunks, and the stack of the second."""
 
     def chunk(index: Any) -> Chunk:

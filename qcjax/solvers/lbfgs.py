@@ -9,7 +9,7 @@ from jax import Array
 
 from qcjax.likelihood.marginal import value_and_gradient
 from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.runtime.batches import Batch, fold
+from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import fetch
 from qcjax.solvers.library import LBFGSB
 from qcjax.solvers.newton import curvature_scale
@@ -32,7 +32,7 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
         def one(chunk: Chunk) -> tuple[Array, Array]:
             return value_and_gradient(model, point(step), chunk)
 
-        parts = [jax.lax.map(functools.partial(fold, one), stack) for stack in stacks]
+        parts = [jax.lax.map(functools.partial(sum_over_chunks, one), stack) for stack in stacks]
         value = sum(values.sum() for values, _ in parts)
         gradient = sum(gradients.sum(axis=(0, 1)) for _, gradients in parts)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))

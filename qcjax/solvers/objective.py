@@ -10,7 +10,7 @@ from jax import Array
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.batches import Batch, fold
+from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.threads import in_parallel
@@ -23,7 +23,7 @@ def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
 
 def batch_sums(model: Model, x: Array, batch: Batch) -> tuple[Array, Array]:
     """The one kernel of a fit: the GLM start, MM and Newton all run on it."""
-    return fold(lambda chunk: chunk_sums(model, x, chunk), batch)
+    return sum_over_chunks(lambda chunk: chunk_sums(model, x, chunk), batch)
 
 
 class Objective:

@@ -23,9 +23,9 @@ from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
-from qcjax.estimation.fit_facts import Record
-from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fit_facts import FitStatistics
+from qcjax.estimation.fitted_model import FittedModel
+from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families import FAMILIES
 from qcjax.families.mixed import Mixed, members_of
@@ -91,7 +91,7 @@ def _restore_spec(described: dict[str, Any]) -> Any:
     )
 
 
-def save(analysis: Analysis, derived: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def save(analysis: FitContents, derived: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     """`derived` holds what was computed from the data, which are not saved."""
     record, fitted, _ = analysis
     recipe, concerns = fitted.recipe, [[kind.__name__, text] for kind, text in record.concerns]
@@ -152,7 +152,7 @@ def restore(
     context: Mapping[str, Any],
     classes: Iterable[type],
     matrices: Mapping[str, Any],
-) -> tuple[Analysis, dict[str, Any]]:
+) -> tuple[FitContents, dict[str, Any]]:
     content = _content(Path(path))
     try:
         parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
@@ -175,13 +175,15 @@ def restore(
             **parts["recipe"]
             | {"roles": roles, "spec": _restore_spec(spec), "effects": effects, "seconds": seconds}
         )
-        fitted = Fitted(
+        fitted = FittedModel(
             **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}
         )
         source = with_sources(fitted.source, lambda part: matrices.get(part.label, part.source))
         concerns = [Concern(_WARNINGS[kind], text) for kind, text in parts["record"]["concerns"]]
-        record = Record(**parts["record"] | {"concerns": concerns})
-        return Analysis(record, dataclasses.replace(fitted, source=source), None), parts["derived"]
+        record = FitStatistics(**parts["record"] | {"concerns": concerns})
+        return FitContents(record, dataclasses.replace(fitted, source=source), None), parts[
+            "derived"
+        ]
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, SyntaxError, FormulaicError) as error:

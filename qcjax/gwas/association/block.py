@@ -12,8 +12,8 @@ from scipy import special
 
 from qcjax.design.sample import Sample
 from qcjax.errors import check_share, unknown
-from qcjax.estimation.fitted_model import Fitted
-from qcjax.estimation.fitting import Analysis
+from qcjax.estimation.fitted_model import FittedModel
+from qcjax.estimation.fitting import FitContents
 from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.missing_calls.called import Called
@@ -93,7 +93,7 @@ class Job(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Scanner:
-    fitted: Fitted
+    fitted: FittedModel
     sample: Sample
     null: Null
     readers: list[Reader]
@@ -105,7 +105,11 @@ class Scanner:
 
     @staticmethod
     def of(
-        analysis: Analysis, readers: list[Reader], testing: Testing, device: Any, time: str | None
+        analysis: FitContents,
+        readers: list[Reader],
+        testing: Testing,
+        device: Any,
+        time: str | None,
     ) -> "Scanner":
         """With the column `time`, a variant's effect on the slope is tested too."""
         _, fitted, sample = analysis

@@ -23,7 +23,7 @@ from qcjax.gwas.cohort.phenotypes import ignored_words
 from qcjax.gwas.reports.files import named
 from qcjax.gwas.reports.log import Log
 from qcjax.gwas.reports.overview import Overview
-from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.idle_options import time_note
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
@@ -225,7 +225,7 @@ class Audit:
             self._log("--repeated found no sample with more than one row.")
         if variables.time is None or variables.by_time or "time" in cohort.applied:
             return
-        fitted = analysis_of(null).fitted
+        fitted = contents_of(null).fitted
         if time_note(fitted) is None:
             return
         reason = f"the covariance {fitted.covariance_name} does not depend on time"

@@ -15,7 +15,7 @@ from qcjax.gwas.association.null.fitting import NullModel
 from qcjax.gwas.cohort.assembly import Cohort
 from qcjax.gwas.cohort.matching import SUBJECT
 from qcjax.gwas.reports.log import Log
-from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
@@ -56,5 +56,5 @@ class Preparation:
         ]
         null = self.model.fit(cohort, refits and needs_maximum, self.log)
         time = variables.time if variables.by_time else None
-        scanner = Scanner.of(analysis_of(null), readers, self.testing, self.model.device, time)
+        scanner = Scanner.of(contents_of(null), readers, self.testing, self.model.device, time)
         return Prepared(cohort, null, scanner)

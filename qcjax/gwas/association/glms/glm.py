@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from qcjax.design.sample import Sample
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families.base import Family
 from qcjax.families.mixed import members_of
 from qcjax.families.ordinal import Ordinal
@@ -195,7 +195,7 @@ def _with_own_nuisance(glm: Glm) -> Glm:
     return dataclasses.replace(glm, family=family).fitted()
 
 
-def own_glms(fitted: Fitted, sample: Sample) -> Iterator[Glm]:
+def own_glms(fitted: FittedModel, sample: Sample) -> Iterator[Glm]:
     beta, family = jax.tree.map(np.asarray, fitted.model.at(fitted.x)[:2])
     subjects = sample.group_numbers()[: len(sample.rows)]
     order = np.argsort(subjects, kind="stable")

@@ -9,7 +9,7 @@ from qcjax.families.ordinal import Ordinal
 from qcjax.gwas.association.null.messages import in_a_scans_words
 from qcjax.gwas.cohort.assembly import Cohort, Variables
 from qcjax.gwas.cohort.matching import SUBJECT
-from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.longitudinal import Fit, fit
 from qcjax.regression.multivariate import MultivariateFit, fit_multivariate
 
@@ -54,7 +54,7 @@ class NullModel:
         """Only `refits` need a maximum: the score test holds at any point."""
         null = in_a_scans_words(lambda: self._fit(cohort), self._warned)
         log(
-            f"Null model: {null.formula}, covariance {analysis_of(null).fitted.covariance_name}, "
+            f"Null model: {null.formula}, covariance {contents_of(null).fitted.covariance_name}, "
             f"loglikelihood {null.loglik:.3f}."
         )
         for message in null.warnings:

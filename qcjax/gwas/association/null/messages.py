@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 
 from qcjax.errors import InputError
-from qcjax.regression.fit_reports import analysis_of
+from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.idle_options import IdleOptionWarning
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
@@ -58,7 +58,7 @@ def in_a_scans_words(
             if message not in warned and not _OF_STANDARD_ERRORS.search(message):
                 warned.add(message)
                 warnings.warn_explicit(message, each.category, each.filename, each.lineno)
-    analysis = analysis_of(null)
+    analysis = contents_of(null)
     concerns = [
         concern._replace(message=_reworded(concern.message))
         for concern in analysis.record.concerns

@@ -11,7 +11,7 @@ import numpy as np
 
 from qcjax.design.sample import LongSample, Sample
 from qcjax.errors import InputError, listing
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.gwas.association.glms.glm import Glm, own_glms
 from qcjax.gwas.association.null.adjustments import adjustments, extended, orthonormal, residuals
 from qcjax.gwas.association.null.kin import Kin
@@ -311,7 +311,7 @@ class Null:
 
 
 def _scores_and_glms(
-    fitted: Fitted, sample: Sample, trend: np.ndarray | None
+    fitted: FittedModel, sample: Sample, trend: np.ndarray | None
 ) -> tuple[Scores, list[Glm]]:
     glms = list(own_glms(fitted, sample))
     if not isinstance(sample, LongSample) or (trend is None and fitted.model.random is None):
@@ -326,7 +326,7 @@ def _scores_and_glms(
     return visit_scores(fitted, sample, terms, weights), glms
 
 
-def make_null(fitted: Fitted, sample: Sample, trend: np.ndarray | None = None) -> Null:
+def make_null(fitted: FittedModel, sample: Sample, trend: np.ndarray | None = None) -> Null:
     """With each row's time as the `trend`, the slope is tested too, as if it were a trait."""
     (raw, base, information, by_subject), glms = _scores_and_glms(fitted, sample, trend)
     own, weights = _by_subject(glms, raw.shape[1])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from qcjax.design.sample import LongSample, Sample
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.gwas.association.variants.saddlepoint import gentle_root
 from qcjax.likelihood.derivatives import objective_value
 from qcjax.likelihood.marginal import marginal_derivatives
@@ -44,7 +44,7 @@ def _shift_scores(model: Model, x: Array, chunk: Chunk, _: Array, traits: int) -
     return scores, base.reshape(traits, -1, zeros.shape[1]).sum(axis=1), -hessian
 
 
-def shift_scores(fitted: Fitted, sample: Sample) -> Scores:
+def shift_scores(fitted: FittedModel, sample: Sample) -> Scores:
     traits, information = len(sample.y), 0
     both = np.empty((2, traits, sample.sizes.size))
     for block, (scores, base, part) in fitted.each_chunk(_shift_scores, sample, traits):
@@ -54,8 +54,8 @@ def shift_scores(fitted: Fitted, sample: Sample) -> Scores:
 
 
 def with_columns(
-    fitted: Fitted, sample: Sample, columns: np.ndarray
-) -> tuple[Fitted, Sample, np.ndarray]:
+    fitted: FittedModel, sample: Sample, columns: np.ndarray
+) -> tuple[FittedModel, Sample, np.ndarray]:
     """With further terms for each response, at 0. Also gives their coefficients' places."""
     traits, terms = len(sample.y), len(sample.basis)
     ends = np.repeat(terms * np.arange(1, traits + 1), len(columns))
@@ -77,7 +77,7 @@ def _term_scores(model: Model, x: Array, chunk: Chunk, _: Array) -> tuple[Array,
 
 
 def _given_effects(
-    fitted: Fitted, sample: LongSample, terms: np.ndarray, weights: np.ndarray
+    fitted: FittedModel, sample: LongSample, terms: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Each subject's information in the `terms`, as a linear mixed model would have it.
 
@@ -94,7 +94,7 @@ def _given_effects(
 
 
 def visit_scores(
-    fitted: Fitted, sample: LongSample, terms: np.ndarray, weights: np.ndarray
+    fitted: FittedModel, sample: LongSample, terms: np.ndarray, weights: np.ndarray
 ) -> Scores:
     """For repeated measures, in shifts along any `terms`, with random effects integrated out.
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcjax.design.sample import Sample
-from qcjax.estimation.fitted_model import Fitted
+from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.objectives import objective_of
 from qcjax.estimation.standard_errors import information
 from qcjax.gwas.association.null.shifts import with_columns
@@ -71,7 +71,7 @@ def _without_constant_traits(sample: Sample, called: np.ndarray, tested: np.ndar
 
 
 def refit(
-    fitted: Fitted,
+    fitted: FittedModel,
     sample: Sample,
     genotype: np.ndarray,
     site: Site,
