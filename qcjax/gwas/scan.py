@@ -206,7 +206,9 @@ def scan(
         log_dropout(scanner, tell)
 
         # 4. Run the jobs.
-        jobs = make_jobs(variants, scanner.null.size, block_size, relatives.folds(scanner, prepare))
+        jobs = make_jobs(
+            variants, scanner.null.size, block_size, relatives.loco_groups(scanner, prepare)
+        )
         identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
         results = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)

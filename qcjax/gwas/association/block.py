@@ -88,7 +88,7 @@ class Job(NamedTuple):
     #: The block's results in an older format, whose refits may still serve.
     older: Found | None = None
     #: For each variant, which chromosomes the polygenic model leaves out.
-    folds: np.ndarray | None = None
+    loco_groups: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,19 +131,21 @@ class Scanner:
     def _made(self) -> Callable[[bytes | None, int], Subsets]:
         # Each is as large as the null, and chromosomes mostly come one after another.
         @functools.lru_cache(3)
-        def subsets(male: bytes | None, fold: int) -> Subsets:
-            null = self.null if self.polygenic is None else self.null.given(self.polygenic, fold)
+        def subsets(male: bytes | None, loco_group: int) -> Subsets:
+            null = (
+                self.null if self.polygenic is None else self.null.given(self.polygenic, loco_group)
+            )
             males = None if male is None else np.frombuffer(male, bool)
             return Subsets(null, self._site, np.dtype(self.testing.precision).type, males)
 
         return subsets
 
-    def _subsets(self, reader: Reader, fold: int = 0) -> Subsets:
+    def _subsets(self, reader: Reader, loco_group: int = 0) -> Subsets:
         """Files that agree on who is male share them."""
         male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
         # A second thread waits for the first's, which is quicker than making its own.
         with _MAKING:
-            return self._made(None if male is None else male.tobytes(), fold)
+            return self._made(None if male is None else male.tobytes(), loco_group)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -185,12 +187,12 @@ class Scanner:
             found[name][rows] = values
 
     def _score_tests(
-        self, job: Job, biallelic: np.ndarray, fold: int, found: Found, sharing: bool = True
+        self, job: Job, biallelic: np.ndarray, loco_group: int, found: Found, sharing: bool = True
     ) -> None:
         """With `sharing`, variants that lack similar calls may use one null."""
         reader = self.readers[job.source]
         waiting: dict[Subset, list[Share]] = {}
-        subsets, borrowed = self._subsets(reader, fold), [] if sharing else None
+        subsets, borrowed = self._subsets(reader, loco_group), [] if sharing else None
         shared = np.zeros(job.variants.size, bool)
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
@@ -207,7 +209,9 @@ class Scanner:
         if sharing and shared.any():
             strong = found["chisq"] > _critical(found["df"], _STRONG)
             strong |= (found["trait_chisq"] > special.chdtri(1, _STRONG)).any(axis=1)
-            self._score_tests(job, np.flatnonzero(shared & strong), fold, found, sharing=False)
+            self._score_tests(
+                job, np.flatnonzero(shared & strong), loco_group, found, sharing=False
+            )
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
@@ -253,11 +257,13 @@ class Scanner:
 
     def __call__(self, job: Job) -> Found:
         found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
-        folds = np.zeros(job.variants.size, int) if job.folds is None else job.folds
+        loco_groups = (
+            np.zeros(job.variants.size, int) if job.loco_groups is None else job.loco_groups
+        )
         with working(self._site):
-            for fold in np.unique(folds).tolist():
-                rows = np.flatnonzero((folds == fold) & ~job.multiallelic)
-                self._score_tests(job, rows, fold, found)
+            for loco_group in np.unique(loco_groups).tolist():
+                rows = np.flatnonzero((loco_groups == loco_group) & ~job.multiallelic)
+                self._score_tests(job, rows, loco_group, found)
         critical = self.testing.critical(found["df"])
         least = {"hits": critical, "all": 0.0}.get(self.testing.refit, np.inf)
         for row in np.flatnonzero(found["chisq"] >= least).tolist():

@@ -19,7 +19,10 @@ _BLOCK_CELLS, _STRIP = 2**26, 16_000
 
 
 def make_jobs(
-    variants: list[pd.DataFrame], samples: int, size: int | None, folds: list[np.ndarray] | None
+    variants: list[pd.DataFrame],
+    samples: int,
+    size: int | None,
+    loco_groups: list[np.ndarray] | None,
 ) -> dict[str, Job]:
     if size is None:
         size = VARIANTS * int(np.clip(_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
@@ -33,8 +36,10 @@ def make_jobs(
         )
         for start in range(0, len(table), size):
             part = slice(start, start + size)
-            own = None if folds is None else folds[source][part]
-            jobs[f"block-{source}-{start}"] = Job(source, numbers[part], several[part], folds=own)
+            own = None if loco_groups is None else loco_groups[source][part]
+            jobs[f"block-{source}-{start}"] = Job(
+                source, numbers[part], several[part], loco_groups=own
+            )
     return jobs
 
 

@@ -68,7 +68,9 @@ def load_model(path: Path) -> StoredModel:
             close = Close(*(stored[name] for name in Close._fields))
             information = Information(*(stored[name] for name in Information._fields))
             # Format 1 kept accessions such as NC_000001.11 as they were written.
-            chromosomes = {spelled(name): fold for name, fold in header["chromosomes"].items()}
+            chromosomes = {
+                spelled(name): loco_group for name, loco_group in header["chromosomes"].items()
+            }
             ids = {name: stored[name] for name in IDS if name in stored}
             return StoredModel(
                 Polygenic(

@@ -24,7 +24,7 @@ from qcjax.gwas.relatives.choosing import choose_variants
 from qcjax.gwas.relatives.close import IDENTICAL
 from qcjax.gwas.relatives.information import TOLERANCE
 from qcjax.gwas.relatives.kinship import Kinship
-from qcjax.gwas.relatives.leaving_out import folds_by_name
+from qcjax.gwas.relatives.leaving_out import loco_groups_by_name
 from qcjax.gwas.relatives.polygenic import Polygenic, fit_polygenic
 from qcjax.gwas.reports.log import Log
 from qcjax.progress import progress_bar
@@ -224,14 +224,16 @@ class Relatives:
         heritability = self._describe(model, prepare.model.variables.effects)
         return prepared._replace(scanner=scanner), heritability
 
-    def folds(self, scanner: Scanner, prepare: Preparation) -> list[np.ndarray] | None:
+    def loco_groups(self, scanner: Scanner, prepare: Preparation) -> list[np.ndarray] | None:
         """For each variant of each source, which chromosomes the model leaves out."""
         if (model := scanner.polygenic) is None:
             return None
-        folds = []
+        loco_groups = []
         for source, tested, reader in zip(
             prepare.sources, prepare.variants, scanner.readers, strict=True
         ):
-            named = folds_by_name(model, source.variants, tested, reader, prepare.genome, self.log)
-            folds.append(tested["CHROM"].map(named).to_numpy(np.int8))
-        return folds
+            named = loco_groups_by_name(
+                model, source.variants, tested, reader, prepare.genome, self.log
+            )
+            loco_groups.append(tested["CHROM"].map(named).to_numpy(np.int8))
+        return loco_groups

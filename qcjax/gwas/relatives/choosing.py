@@ -17,7 +17,7 @@ from qcjax.runtime.threads import in_parallel
 
 FEWEST, MOST = 100, 100_000
 #: Chromosomes beyond this many, such as an assembly's scaffolds, are left out in groups.
-MOST_FOLDS = 40
+MOST_LOCO_GROUPS = 40
 _FREQUENCY, _CALLED, _LINKED = 0.01, 0.95, 0.8
 # Candidates are judged on this many people, and pruned within windows of this many.
 _JUDGES, _WINDOW = 2_000, 128
@@ -26,10 +26,10 @@ NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "PAR1", "PAR2"}
 
 
 class Choice(NamedTuple):
-    #: For each source, the variants' numbers and their folds.
+    #: For each source, the variants' numbers and their loco_groups.
     variants: list[np.ndarray]
-    folds: list[np.ndarray]
-    #: The fold of each chromosome. The model is fitted without each fold in turn.
+    loco_groups: list[np.ndarray]
+    #: The loco_group of each chromosome. The model is fitted without each loco_group in turn.
     chromosomes: dict[str, int]
 
 
@@ -111,7 +111,7 @@ def choose_variants(
         how = f"the biallelic and autosomal ones of {len(listed)} listed"
     codes = [genome.codes(table["CHROM"]).astype("str").map(whole_chromosome) for table in tables]
     _check_enough(everyone := pd.concat(codes), listed is not None)
-    chromosomes = {str(name): k % MOST_FOLDS for k, name in enumerate(everyone.unique())}
+    chromosomes = {str(name): k % MOST_LOCO_GROUPS for k, name in enumerate(everyone.unique())}
     log(f"Polygenic model: {len(everyone)} variants on {len(chromosomes)} chromosomes; {how}.")
     return Choice(
         [table.index.to_numpy() for table in tables],

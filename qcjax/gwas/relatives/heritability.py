@@ -41,12 +41,12 @@ def heritabilities(
     each = int(np.clip(100_000 // size, 5, 32))
     rows, probes = np.repeat(np.arange(count), each), rng.choice([-1.0, 1.0], (each, size))
     vectors = np.vstack([np.vstack([own, probes[1:]], dtype=np.float32) for own in scores])
-    vectors, folds = system.projected(vectors, rows), np.full(rows.size, system.kinship.whole)
+    vectors, loco_groups = system.projected(vectors, rows), np.full(rows.size, system.kinship.whole)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     before, side = np.zeros_like(vectors), np.zeros(rows.size, np.float32)
     steps, estimates = [], []
     for _ in range(_MOST_PASSES):
-        image = system.genetic(vectors, rows, folds) - side[:, None] * before
+        image = system.genetic(vectors, rows, loco_groups) - side[:, None] * before
         diagonal = np.vecdot(image, vectors)
         image -= diagonal[:, None] * vectors
         side = np.linalg.norm(image, axis=1)

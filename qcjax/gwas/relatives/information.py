@@ -16,7 +16,7 @@ _RANKS, _MOST_CELLS = (16, 64, 256, 512), 2e7
 
 
 class Information(NamedTuple):
-    #: (rows, rank, samples), which multiply a genotype; and (folds, rows, rank, rank), the matrix
+    #: (rows, rank, samples), which multiply a genotype; and (LOCO, rows, rank, rank), the matrix
     #: of the quadratic form in those products.
     directions: np.ndarray
     inner: np.ndarray
@@ -33,7 +33,7 @@ class Trials(NamedTuple):
 
     #: Adjusted for the covariates, (variants, samples).
     genotypes: np.ndarray
-    folds: np.ndarray
+    loco_groups: np.ndarray
     #: (rows, variants)
     exact: np.ndarray
 
@@ -41,10 +41,13 @@ class Trials(NamedTuple):
 def _leading(system: System, rank: int, rng: np.random.Generator) -> np.ndarray:
     """By subspace iteration. Any basis gives a valid form, so it need not converge."""
     count, size = system.spreads.shape
-    rows, folds = np.repeat(np.arange(count), rank), np.full(count * rank, system.kinship.whole)
+    rows, loco_groups = (
+        np.repeat(np.arange(count), rank),
+        np.full(count * rank, system.kinship.whole),
+    )
     vectors = system.projected(rng.standard_normal((rows.size, size), np.float32), rows)
     for _ in range(2):
-        image = system.genetic(vectors, rows, folds).reshape(count, rank, size).astype(float)
+        image = system.genetic(vectors, rows, loco_groups).reshape(count, rank, size).astype(float)
         values, axes = np.linalg.eigh(image @ image.mT)
         firm = values > 1e-10 * values[:, -1:]
         whitened = (axes * (firm / np.sqrt(np.where(firm, values, 1)))[:, None]).mT @ image
@@ -62,8 +65,8 @@ def _fitted(
         inner[:, row] = np.linalg.inv(h2[row] * grams + (1 - h2[row]) * np.eye(rank))
     loadings = trials.genotypes @ directions.mT
     led = np.zeros_like(trials.exact)
-    for k, fold in enumerate(trials.folds):
-        led[:, k] = np.vecdot(loadings[:, k], np.matvec(inner[fold], loadings[:, k]))
+    for k, loco_group in enumerate(trials.loco_groups):
+        led[:, k] = np.vecdot(loadings[:, k], np.matvec(inner[loco_group], loadings[:, k]))
     squares = system.spreads**2 @ trials.genotypes.T**2
     left = np.maximum(squares - np.vecdot(loadings, loadings), 1e-6 * squares)
     rest = np.clip((trials.exact - led).sum(axis=1) / left.sum(axis=1), 1e-3, 1 / (1 - h2))

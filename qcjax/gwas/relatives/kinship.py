@@ -25,10 +25,10 @@ _SHIFTS, _MISSING = (0, 2, 4, 6), 3
 class Slab(NamedTuple):
     #: (tiles, strips, variants, bytes). A byte holds four samples, a quarter of a strip apart.
     calls: AnyArray
-    #: Each variant's mean, inverse standard deviation and fold, as (tiles, variants).
+    #: Each variant's mean, inverse standard deviation and loco_group, as (tiles, variants).
     mean: AnyArray
     scale: AnyArray
-    folds: AnyArray
+    loco_groups: AnyArray
     #: How many tiles are in use.
     used: AnyArray
 
@@ -53,7 +53,9 @@ def _slab_loadings(slab: Slab, columns: Array) -> Array:
 
 def _slab_times(slab: Slab, columns: Array, left_out: Array) -> Array:
     def add_tile(tile: Array, total: Array) -> Array:
-        weights = jnp.where(slab.folds[tile][:, None] == left_out, 0, slab.scale[tile][:, None])
+        weights = jnp.where(
+            slab.loco_groups[tile][:, None] == left_out, 0, slab.scale[tile][:, None]
+        )
         # Transposing these is far cheaper than transposing the genotypes.
         loadings = jax.lax.optimization_barrier((_loadings(slab, tile, columns) * weights).T)
 
@@ -84,14 +86,14 @@ def _pack_tile(reader: Reader, variants: np.ndarray, slab: Slab, place: tuple[in
 
 @dataclasses.dataclass(frozen=True)
 class Kinship:
-    """Vectors over samples are the rows of an array. The last fold leaves nothing out."""
+    """Vectors over samples are the rows of an array. The last loco_group leaves nothing out."""
 
     slabs: list[Slab]
     placed: list[Packed]
     size: int
     #: For each variant, in the order of the slabs; -1 for padding, and where nobody differs.
-    folds: np.ndarray
-    #: How many variants remain without each fold.
+    loco_groups: np.ndarray
+    #: How many variants remain without each loco_group.
     counts: np.ndarray
 
     @staticmethod
@@ -106,13 +108,15 @@ class Kinship:
             used = np.asarray(min(-((first - total) // _VARIANTS), _TILES))
             calls = aligned_zeros(shape, np.dtype(np.uint8))
             slabs.append(Slab(calls, mean, scale, np.full(each, -1, np.int32), used))
-        for reader, variants, folds in zip(readers, choice.variants, choice.folds, strict=True):
+        for reader, variants, loco_groups in zip(
+            readers, choice.variants, choice.loco_groups, strict=True
+        ):
             # Cut at each quarter of a tile, so that the unpacked calls take little memory.
             cuts = np.arange(-start % (_VARIANTS // 4), variants.size, _VARIANTS // 4)
             for part in filter(len, np.split(np.arange(variants.size), cuts)):
                 number, tile, row = map(int, np.unravel_index(start + part[0], (len(slabs), *each)))
                 place = tile, slice(row, row + part.size)
-                slabs[number].folds[place] = folds[part]
+                slabs[number].loco_groups[place] = loco_groups[part]
                 work.append((reader, variants[part], slabs[number], place))
             start += variants.size
 
@@ -120,10 +124,14 @@ class Kinship:
             return [_pack_tile(*item) or advance(item[1].size) for item in share]
 
         in_parallel(pack, work)
-        folds = np.concatenate([np.where(slab.scale > 0, slab.folds, -1).ravel() for slab in slabs])
-        own = np.bincount(folds[folds >= 0], minlength=max(choice.chromosomes.values()) + 2)
+        loco_groups = np.concatenate(
+            [np.where(slab.scale > 0, slab.loco_groups, -1).ravel() for slab in slabs]
+        )
+        own = np.bincount(
+            loco_groups[loco_groups >= 0], minlength=max(choice.chromosomes.values()) + 2
+        )
         placed = [site.place(slab, aligned=True) for slab in slabs]
-        return Kinship(slabs, placed, size, folds, np.maximum(own.sum() - own, 1))
+        return Kinship(slabs, placed, size, loco_groups, np.maximum(own.sum() - own, 1))
 
     @property
     def whole(self) -> int:
@@ -136,10 +144,10 @@ class Kinship:
         columns.reshape(-1, shape[2])[: self.size, : len(vectors)] = vectors.T
         return columns
 
-    def times(self, vectors: np.ndarray, folds: np.ndarray) -> np.ndarray:
-        """Each vector times the kinship without its fold."""
+    def times(self, vectors: np.ndarray, loco_groups: np.ndarray) -> np.ndarray:
+        """Each vector times the kinship without its loco_group."""
         columns = self._columns(vectors)
-        left_out = np.resize(folds, columns.shape[2]).astype(np.int32)
+        left_out = np.resize(loco_groups, columns.shape[2]).astype(np.int32)
 
         def work(share: Sequence[Packed]) -> list[np.ndarray]:
             total = np.zeros(columns.mT.shape, np.float32)
@@ -148,19 +156,21 @@ class Kinship:
             return [total]
 
         total = np.hstack(np.sum(in_parallel(work, self.placed), axis=0))
-        return total[: len(vectors), : self.size] / self.counts[folds, None].astype(np.float32)
+        return total[: len(vectors), : self.size] / self.counts[loco_groups, None].astype(
+            np.float32
+        )
 
     def grams(self, vectors: np.ndarray) -> np.ndarray:
-        """The vectors' products through the kinship, without each fold in turn."""
+        """The vectors' products through the kinship, without each loco_group in turn."""
         columns, count = self._columns(vectors), len(vectors)
 
         def work(share: Sequence[int]) -> list[np.ndarray]:
             sums = np.zeros((len(self.counts), count, count), np.float32)
             for k in share:
                 loadings = fetch(_slab_loadings, self.placed[k], columns)[..., :count]
-                for fold in np.unique(folds := self.slabs[k].folds):
-                    own = loadings[folds == fold]
-                    sums[fold] += own.T @ own
+                for loco_group in np.unique(loco_groups := self.slabs[k].loco_groups):
+                    own = loadings[loco_groups == loco_group]
+                    sums[loco_group] += own.T @ own
             return [sums]
 
         own = np.sum(in_parallel(work, range(len(self.slabs))), axis=0)
@@ -168,7 +178,7 @@ class Kinship:
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to so many variants, evenly over the genome."""
-        usable = np.flatnonzero(self.folds >= 0)
+        usable = np.flatnonzero(self.loco_groups >= 0)
         count = min(count, usable.size)
         return usable[((np.arange(count) + 0.5) * usable.size / count).astype(int)]
 

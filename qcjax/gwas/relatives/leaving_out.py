@@ -25,9 +25,9 @@ def _by_name(model: Polygenic, name: str, genome: Genome) -> int | None:
 
 
 def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int | None:
-    """The fold that these variants belong to, if that is clear.
+    """The loco_group that these variants belong to, if that is clear.
 
-    Leaving out a fold gives back to the scores what its variants had explained. So that change in
+    Leaving out a group gives back to the scores what its variants had explained. So that change in
     the scores goes with those variants and their neighbours far more than with any others.
     """
     changes = model.scores[:-1] - model.scores[-1]
@@ -48,7 +48,7 @@ def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int
     return int(evidence.argmax()) if best > max(chance, _AHEAD * others[-1]) else None
 
 
-def folds_by_name(
+def loco_groups_by_name(
     model: Polygenic,
     offered: pd.DataFrame,
     tested: pd.DataFrame,
@@ -56,26 +56,26 @@ def folds_by_name(
     genome: Genome,
     log: Logger,
 ) -> dict[str, int]:
-    """The fold for each chromosome of the variants that are `tested`, among a file's `offered`."""
+    """The group for each chromosome of the variants that are `tested`, among a file's `offered`."""
     named = {name: _by_name(model, name, genome) for name in offered["CHROM"].unique()}
-    folds, absent, unknown, recognized = {}, [], [], []
-    some_match = any(fold is not None for fold in named.values())
+    loco_groups, absent, unknown, recognized = {}, [], [], []
+    some_match = any(loco_group is not None for loco_group in named.values())
     all_numbered = all(map(is_numbered, model.chromosomes))
     for name in tested["CHROM"].unique():
-        fold, code = named[name], genome.code(name)
+        loco_group, code = named[name], genome.code(name)
         # Where the file and the model name chromosomes alike, the model simply lacks this one.
         alike = some_match or (all_numbered and (is_numbered(code) or code in NOT_AUTOSOMES))
-        if fold is None and (code in UNPLACED or not alike):
+        if loco_group is None and (code in UNPLACED or not alike):
             own = offered[offered["CHROM"] == name]
             own = own.index[~own["EFFECT_ALLELE"].str.contains(",")]
-            if (fold := _by_genotypes(model, reader, own.to_numpy())) is not None:
-                same = next(key for key, value in model.chromosomes.items() if value == fold)
+            if (loco_group := _by_genotypes(model, reader, own.to_numpy())) is not None:
+                same = next(key for key, value in model.chromosomes.items() if value == loco_group)
                 recognized.append(f"{name} as {same}")
             elif code not in NOT_AUTOSOMES:
                 unknown.append(name)
-        elif fold is None and code not in NOT_AUTOSOMES:
+        elif loco_group is None and code not in NOT_AUTOSOMES:
             absent.append(name)
-        folds[name] = model.whole if fold is None else fold
+        loco_groups[name] = model.whole if loco_group is None else loco_group
     if absent:
         log(f"The polygenic model has no variant on {listing(absent, 5)}, and leaves nothing out.")
     if recognized:
@@ -91,4 +91,4 @@ def folds_by_name(
             "holds these variants or their neighbours, their signals and effects are too weak. "
             "Give them the model's chromosome names, in a .bed, .pgen or .bgen file."
         )
-    return folds
+    return loco_groups

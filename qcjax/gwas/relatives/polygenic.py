@@ -21,17 +21,17 @@ _NEGLIGIBLE = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Polygenic:
-    #: The fold of each chromosome. Any other takes the last, which leaves nothing out.
+    #: The loco_group of each chromosome. Any other takes the last, which leaves nothing out.
     chromosomes: dict[str, int]
     heritability: np.ndarray
-    #: A inv(V) times the standardized scores, (folds, rows, samples).
+    #: A inv(V) times the standardized scores, (loco_groups, rows, samples).
     scores: np.ndarray
     close: Close
     information: Information
 
     @property
     def whole(self) -> int:
-        """The fold that leaves nothing out."""
+        """The loco_group that leaves nothing out."""
         return len(self.scores) - 1
 
     def among(self, kept: np.ndarray) -> "Polygenic":
@@ -62,23 +62,25 @@ def _solutions(
     g -= g @ covariates.T @ covariates
     probes = rng.choice([-1.0, 1.0], (int(np.clip(40_000 // size, 3, 24)), size))
     every = np.arange(kinship.whole + 1)
-    folds = np.r_[every, kinship.folds[chosen], kinship.folds[kinship.spaced(len(probes))]]
-    vectors = np.empty((count, folds.size, size), np.float32)
+    loco_groups = np.r_[
+        every, kinship.loco_groups[chosen], kinship.loco_groups[kinship.spaced(len(probes))]
+    ]
+    vectors = np.empty((count, loco_groups.size, size), np.float32)
     for row, own in enumerate(vectors):
         own[: every.size], own[every.size :] = (
             standardized[row],
             np.vstack([g, probes]) * spreads[row],
         )
-        own[:] = system.projected(own, np.full(folds.size, row))
-    rows = np.repeat(np.arange(count), folds.size)
+        own[:] = system.projected(own, np.full(loco_groups.size, row))
+    rows = np.repeat(np.arange(count), loco_groups.size)
     with progress_bar("Polygenic scores", rows.size, progress) as advance:
         system.solve(
-            h2, vectors.reshape(-1, size), rows, np.tile(folds, count), _TOLERANCE, advance
+            h2, vectors.reshape(-1, size), rows, np.tile(loco_groups, count), _TOLERANCE, advance
         )
     vectors *= spreads[:, None]
     scores, by_variant, by_probe = np.split(vectors, np.cumsum([every.size, len(g)]), axis=1)
     typical = np.vecdot(by_probe, close.times(probes)).mean(axis=1) / np.vecdot(spreads, spreads)
-    trials = Trials(g, kinship.folds[chosen], np.vecdot(by_variant, g).astype(float))
+    trials = Trials(g, kinship.loco_groups[chosen], np.vecdot(by_variant, g).astype(float))
     return scores.swapaxes(0, 1).copy(), trials, typical
 
 

@@ -20,7 +20,7 @@ _CELLS = 2**25
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """Each vector belongs to one of the `rows` of scores, and leaves out one of the `folds`."""
+    """Each vector belongs to one of the `rows` of scores, and leaves out a LOCO group."""
 
     kinship: Kinship
     #: (rows, samples), with a mean square of 1 among those who have the trait.
@@ -43,17 +43,17 @@ class System:
             vectors[rows == row] = own - own @ basis.T @ basis
         return vectors
 
-    def genetic(self, vectors: np.ndarray, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    def genetic(self, vectors: np.ndarray, rows: np.ndarray, loco_groups: np.ndarray) -> np.ndarray:
         """A K A times each vector."""
         spreads = self.spreads[rows]
-        return self.projected(spreads * self.kinship.times(spreads * vectors, folds), rows)
+        return self.projected(spreads * self.kinship.times(spreads * vectors, loco_groups), rows)
 
     def solve(
         self,
         heritability: np.ndarray,
         vectors: np.ndarray,
         rows: np.ndarray,
-        folds: np.ndarray,
+        loco_groups: np.ndarray,
         tolerance: float,
         advance: Callable[[int], None],
     ) -> np.ndarray:
@@ -62,7 +62,7 @@ class System:
         for part in strips(len(vectors), -(-len(vectors) // batches)):
             h2 = heritability[rows[part], None].astype(np.float32)
             vectors[part] = self._solve(
-                h2, vectors[part], rows[part], folds[part], tolerance, advance
+                h2, vectors[part], rows[part], loco_groups[part], tolerance, advance
             )
         return vectors
 
@@ -71,7 +71,7 @@ class System:
         h2: np.ndarray,
         residual: np.ndarray,
         rows: np.ndarray,
-        folds: np.ndarray,
+        loco_groups: np.ndarray,
         tolerance: float,
         advance: Callable[[int], None],
     ) -> np.ndarray:
@@ -89,7 +89,7 @@ class System:
                 return solution
             image = (1 - h2[at]) * direction
             if h2[at].any():
-                image += h2[at] * self.genetic(direction, rows[at], folds[at])
+                image += h2[at] * self.genetic(direction, rows[at], loco_groups[at])
             length = (squares / np.vecdot(direction, image))[:, None]
             solution[at] += length * direction
             residual -= length * image

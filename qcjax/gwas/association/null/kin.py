@@ -41,9 +41,9 @@ class Kin:
     size: int
 
     @staticmethod
-    def of(polygenic: Polygenic, fold: int, scores: np.ndarray, spread: np.ndarray) -> "Kin":
+    def of(polygenic: Polygenic, loco_group: int, scores: np.ndarray, spread: np.ndarray) -> "Kin":
         traits, close, information = len(scores), polygenic.close, polygenic.information
-        rows = np.vstack([scores, polygenic.scores[fold, traits:]])
+        rows = np.vstack([scores, polygenic.scores[loco_group, traits:]])
         cross = rows @ close.times(rows).T
         joint, alone = (
             gentle_root(v[None])[0] for v in (cross[:traits, :traits], scores @ scores.T)
@@ -54,7 +54,7 @@ class Kin:
         pairs = (one + other)[:, extreme], close.sharing[extreme]
         return Kin(
             columns=np.vstack([rows[traits:], *information.directions]),
-            inner=information.inner[fold],
+            inner=information.inner[loco_group],
             rest=information.rest,
             typical=information.typical,
             mapping=joint @ np.linalg.inv(alone),

@@ -199,12 +199,12 @@ class Null:
             return self.scores, self.spread
         return np.vstack([self.scores, self.own]), np.vstack([self.spread, self.spread])
 
-    def given(self, polygenic: Polygenic, fold: int) -> "Null":
+    def given(self, polygenic: Polygenic, loco_group: int) -> "Null":
         """With what the other chromosomes explain taken out of the scores."""
         scores = residuals(
-            polygenic.scores[fold, : len(self.scores)].astype(float), self.covariates
+            polygenic.scores[loco_group, : len(self.scores)].astype(float), self.covariates
         )
-        kin = Kin.of(polygenic, fold, scores, self.spread)
+        kin = Kin.of(polygenic, loco_group, scores, self.spread)
         return dataclasses.replace(self, raw=scores, scores=scores, kin=kin)
 
     def only(self, traits: list[int]) -> "Null":
