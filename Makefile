@@ -20,11 +20,10 @@ lint: $(VENV)/.full
 notebooks: $(VENV)/.full
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
-BENCHMARKS := fit_speed jax_speed analyst_speed scan_speed scan_full run_times \
-	calibration accuracy intervals power mixed_speed mixed_intervals public_data_study \
-	relatives related_speed noncentrality responses afternoon
+BENCHMARKS := $(subst /,.,$(basename $(wildcard \
+	$(foreach question,speed calibration power accuracy,benchmarks/$(question)/[a-z]*.py))))
 benchmarks-quick: $(VENV)/.full
-	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --quick; done
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m $$name --quick; done
 
 api: $(VENV)/.base
 	$(BIN)/python docs/make_api.py > docs/api.md

@@ -1,0 +1,1 @@
+"""How close are the estimates to the truth, and to other programs' estimates?"""

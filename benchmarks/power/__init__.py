@@ -1,0 +1,1 @@
+"""How often does a scan find a true association?"""

@@ -1,0 +1,1 @@
+"""How long do fits and scans take, beside other programs?"""
