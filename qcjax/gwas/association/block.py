@@ -133,7 +133,9 @@ class Scanner:
         @functools.lru_cache(3)
         def subsets(male: bytes | None, loco_group: int) -> Subsets:
             null = (
-                self.null if self.polygenic is None else self.null.given(self.polygenic, loco_group)
+                self.null
+                if self.polygenic is None
+                else self.null.with_polygenic(self.polygenic, loco_group)
             )
             males = None if male is None else np.frombuffer(male, bool)
             return Subsets(null, self._site, np.dtype(self.testing.precision).type, males)

@@ -25,8 +25,8 @@ def variance_error(scanner: Scanner, variants: list[pd.DataFrame], genome: Genom
     It is 0 unless it is clearly beyond chance. Medians keep a few true signals from counting.
     """
     null, model = scanner.null, scanner.polygenic
-    scores = null.scores if model is None else null.given(model, model.whole).scores
-    assumed = null.spread**2 / np.vecdot(null.spread, null.spread)[:, None]
+    scores = null.scores if model is None else null.with_polygenic(model, model.whole).scores
+    assumed = null.score_sd**2 / np.vecdot(null.score_sd, null.score_sd)[:, None]
     gaps = scores**2 / np.vecdot(scores, scores)[:, None] - assumed
     assumed, gaps, covariates = (a.astype(np.float32) for a in (assumed, gaps, null.covariates))
     total, errors, chance = sum(map(len, variants)), [], []

@@ -175,7 +175,7 @@ class Relatives:
             with progress_bar("Model variants", count, self.progress) as advance:
                 kinship = Kinship.read(choice, readers, site, advance)
             with progress_bar("Ancestry", None, self.progress) as advance:
-                known, excess = null.covariates[: null.plain], null.scores**2 - null.spread**2
+                known, excess = null.covariates[: null.n_fixed], null.scores**2 - null.score_sd**2
                 ancestry = ancestry_components(kinship, known, excess, advance)
         # The scan's own model of format 1 is sound if there was no ancestry for it to miss.
         if stored is not None and not len(ancestry):

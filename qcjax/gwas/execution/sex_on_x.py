@@ -72,8 +72,8 @@ def _carried_over(model: Polygenic, before: Null, after: Null, kept: np.ndarray)
     """
     model = model.among(kept)
     rows, covariates = model.scores.shape[1], after.covariates
-    old = residuals(np.vstack([before.scores, before.own])[:rows, kept], covariates)
-    new = np.vstack([after.scores, after.own])[:rows]
+    old = residuals(np.vstack([before.scores, before.glm_scores])[:rows, kept], covariates)
+    new = np.vstack([after.scores, after.glm_scores])[:rows]
     factors = np.vecdot(new, old) / np.vecdot(old, old)
     scores = factors[:, None] * residuals(model.scores[-1], covariates)
     return dataclasses.replace(model, scores=np.broadcast_to(scores, model.scores.shape))
@@ -88,7 +88,7 @@ def with_sex_on_x(prepared: Prepared, prepare: Preparation) -> Scanner:
     for reader, source, numbers in zip(scanner.readers, prepare.sources, x, strict=True):
         if numbers.size:
             male |= haploid_on_x(reader, source, genome, log.once)
-    left = residuals(1.0 * male[None], null.covariates[: null.plain])[0]
+    left = residuals(1.0 * male[None], null.covariates[: null.n_fixed])[0]
     if left @ left <= _LEFT * male.size * male.var():
         return scanner
 

@@ -14,7 +14,9 @@ _CLEAR = 3
 def _visits_follow_the_trait(scanner: Scanner, visits: np.ndarray) -> bool:
     """Whether a person's mean residual, or their trend, goes with their number of visits."""
     null = scanner.null
-    rows = residuals(np.vstack([np.log(visits), null.own / visits]), null.covariates[: null.plain])
+    rows = residuals(
+        np.vstack([np.log(visits), null.glm_scores / visits]), null.covariates[: null.n_fixed]
+    )
     if rows[0].std() < 1e-6:
         return False
     products = rows[0] * rows[1:]

@@ -53,7 +53,7 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
 
 
 def tallied(null: Null) -> np.ndarray:
-    rows = [np.ones(null.size), null.covariates, null.scores, null.own, null.spread]
+    rows = [np.ones(null.size), null.covariates, null.scores, null.glm_scores, null.score_sd]
     return np.vstack([*rows, null.own_weights, null.present, null.own_spread])
 
 
@@ -75,7 +75,7 @@ def summary(null: Null, products: np.ndarray, cohort: tuple[np.ndarray, Called] 
         products = np.where(thin[:, None, None], cohort[0], products)
         gram, inverse[thin] = products[:, z, z], cohort[1].inverse
 
-    plain = slice(null.plain + 1)
+    plain = slice(null.n_fixed + 1)
     plain_inverse = np.linalg.inv(gram[:, plain, plain])
     scores, own, spreads = products[:, z, u], products[:, z, e], products[:, spread, spread]
     covariance = per_weight(products[:, u, u] - scores.mT @ inverse @ scores, spreads)

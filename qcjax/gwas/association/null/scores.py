@@ -51,17 +51,17 @@ class Null:
 
     #: Orthonormal. The first `plain` rows span the user's covariates that are fixed for a subject.
     covariates: np.ndarray
-    plain: int
+    n_fixed: int
     raw: np.ndarray
     #: The raw scores, less their projection on the covariates.
     scores: np.ndarray
     scale: np.ndarray
-    spread: np.ndarray
+    score_sd: np.ndarray
     #: The information, for a unit of each GLM's.
     information: np.ndarray
     glms: list[Glm]
     #: The GLMs' scores and weights, and the regression of the raw scores on theirs.
-    own: np.ndarray
+    glm_scores: np.ndarray
     own_weights: np.ndarray
     mixing: np.ndarray
     #: Whether the model is just those GLMs.
@@ -118,16 +118,26 @@ class Null:
         the squares of `own_spread`, the `information_rows`, and the shortfalls.
         """
         one, other = np.triu_indices(len(self.scores))
-        pairs = self.spread[one] * self.spread[other]
+        pairs = self.score_sd[one] * self.score_sd[other]
         shortfalls = [
             self.glms[j].by_subject(self.glms[j].shortfall, 2, self.size) / self.scale[j] ** 2
             for j in self.noncanonical
         ]
-        squares = [np.ones(self.size), self.own_weights, self.own**2, pairs, self.own_spread**2]
+        squares = [
+            np.ones(self.size),
+            self.own_weights,
+            self.glm_scores**2,
+            pairs,
+            self.own_spread**2,
+        ]
         weights = np.vstack([*squares, self.information_rows, *shortfalls])
-        more = [residuals(self.information_rows, self.covariates[: self.plain])]
+        more = [residuals(self.information_rows, self.covariates[: self.n_fixed])]
         more += [] if self.kin is None else [self.kin.columns]
-        return self.covariates, np.vstack([self.scores, self.own, *more, self.present]), weights
+        return (
+            self.covariates,
+            np.vstack([self.scores, self.glm_scores, *more, self.present]),
+            weights,
+        )
 
     @property
     def noncanonical(self) -> list[int]:
@@ -177,7 +187,7 @@ class Null:
             scores = self.scores[[trait]]
             if self.tests_glms:
                 place = np.flatnonzero(self.held)[trait]
-                own = self.own[trait] if self.kin is None else self.kin.columns[place]
+                own = self.glm_scores[trait] if self.kin is None else self.kin.columns[place]
                 scores = residuals(own[None], self.covariates)
             cloud = compress(self._for_tail(scores), most=_POINTS_OF_ONE)
             self._clouds_of_one[trait] = self._with_pairs(cloud, np.eye(len(self.scores))[[trait]])
@@ -190,21 +200,21 @@ class Null:
 
     @functools.cached_property
     def kurtosis(self) -> np.ndarray:
-        squares = self.own**2
+        squares = self.glm_scores**2
         return self.observed[0] * np.vecdot(squares, squares) / squares.sum(axis=1) ** 2
 
     def polygenic_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The scores that need a polygenic model, with their spreads. The GLMs' come last."""
         if self.independent:
-            return self.scores, self.spread
-        return np.vstack([self.scores, self.own]), np.vstack([self.spread, self.spread])
+            return self.scores, self.score_sd
+        return np.vstack([self.scores, self.glm_scores]), np.vstack([self.score_sd, self.score_sd])
 
-    def given(self, polygenic: Polygenic, loco_group: int) -> "Null":
+    def with_polygenic(self, polygenic: Polygenic, loco_group: int) -> "Null":
         """With what the other chromosomes explain taken out of the scores."""
         scores = residuals(
             polygenic.scores[loco_group, : len(self.scores)].astype(float), self.covariates
         )
-        kin = Kin.of(polygenic, loco_group, scores, self.spread)
+        kin = Kin.of(polygenic, loco_group, scores, self.score_sd)
         return dataclasses.replace(self, raw=scores, scores=scores, kin=kin)
 
     def only(self, traits: list[int]) -> "Null":
@@ -218,10 +228,10 @@ class Null:
             raw=self.raw[traits],
             scores=self.scores[traits],
             scale=self.scale[traits],
-            spread=self.spread[traits],
+            score_sd=self.score_sd[traits],
             information=self.information[np.ix_(traits, traits)],
             glms=[self.glms[j] for j in traits],
-            own=self.own[traits],
+            glm_scores=self.glm_scores[traits],
             own_weights=self.own_weights[traits],
             own_spread=self.own_spread[traits] if self.tests_glms else self.own_spread,
             mixing=self.mixing[np.ix_(traits, traits)],
@@ -241,7 +251,7 @@ class Null:
             return None
         null = self.only(list(glms))._with_glms(called, list(glms.values()))
         null = dataclasses.replace(null, lacks_trait=not (self.present @ called).all())
-        traits = _testable(null.scores, null.own)
+        traits = _testable(null.scores, null.glm_scores)
         return null.only(traits) if traits else None
 
     def _grown_information(self, rows: np.ndarray | slice, growth: np.ndarray) -> np.ndarray | None:
@@ -254,25 +264,25 @@ class Null:
         covariates, raw, spread, before, weights_before, present = (
             rows.compress(called, axis=1)
             for rows in (
-                *(self.covariates, self.raw, self.spread),
-                *(self.own, self.own_weights, self.present),
+                *(self.covariates, self.raw, self.score_sd),
+                *(self.glm_scores, self.own_weights, self.present),
             )
         )
-        plain = orthonormal(covariates[: self.plain])
-        covariates = extended(plain, covariates[self.plain :])
+        plain = orthonormal(covariates[: self.n_fixed])
+        covariates = extended(plain, covariates[self.n_fixed :])
         own, weights = _by_subject(glms, size) / [self.scale[:, None], self.scale[:, None] ** 2]
         raw = raw + self.mixing @ (own - before)
         growth = np.sqrt(weights / (weights_before + 1e-300))
         return dataclasses.replace(
             self,
             covariates=covariates,
-            plain=len(plain),
+            n_fixed=len(plain),
             raw=raw,
             scores=residuals(raw, covariates),
-            spread=spread * growth,
+            score_sd=spread * growth,
             own_spread=self.own_spread.compress(called, axis=1) * growth[: len(self.own_spread)],
             glms=glms,
-            own=own,
+            glm_scores=own,
             own_weights=weights,
             present=present,
             by_subject=self._grown_information(called, growth),
@@ -288,7 +298,7 @@ class Null:
             self.scale[:, None],
             self.scale[:, None] ** 2,
         ]
-        raw = self.raw + self.mixing @ (own - self.own)
+        raw = self.raw + self.mixing @ (own - self.glm_scores)
         terms = np.vstack([np.ones(self.size), self.covariates])
         theirs = terms * called
         scores = raw - np.linalg.lstsq(theirs @ terms.T, theirs @ raw.T)[0].T @ terms
@@ -300,10 +310,10 @@ class Null:
             # The uncalled add nothing to the gradient.
             raw=raw * called,
             scores=scores,
-            spread=self.spread * growth,
+            score_sd=self.score_sd * growth,
             own_spread=self.own_spread * growth[: len(self.own_spread)],
             glms=glms,
-            own=own,
+            glm_scores=own,
             own_weights=weights,
             lenders=called,
             by_subject=self._grown_information(slice(None), growth),
@@ -350,16 +360,18 @@ def make_null(fitted: FittedModel, sample: Sample, trend: np.ndarray | None = No
         row[:] = spread_of(residuals(own[[j]], covariates)[0], weights[j], covariates)
     return Null(
         covariates=covariates,
-        plain=plain,
+        n_fixed=plain,
         raw=raw,
         scores=scores,
         scale=scale,
-        spread=np.array([spread_of(*pair, covariates) for pair in zip(scores, base, strict=True)]),
+        score_sd=np.array(
+            [spread_of(*pair, covariates) for pair in zip(scores, base, strict=True)]
+        ),
         information=per_weight(
             information / np.outer(scale, scale), np.sqrt(np.outer(totals, totals))
         ),
         glms=glms,
-        own=own,
+        glm_scores=own,
         own_weights=weights,
         mixing=np.linalg.lstsq(own @ own.T, own @ raw.T)[0].T,
         independent=independent,

@@ -107,7 +107,9 @@ def _glm_effects(
     reach, se = np.abs(step) * bend * np.sqrt(fourth / second), np.sqrt(dispersion() * variance)
     doubt = reach * (reach / 6 + (carriers**-0.5 + np.abs(m.explained[:, None]) ** 0.5 / 2) / 2)
     doubt += noise * reach * carriers**-0.5 + (m.observed / m.information - 1) ** 2 + m.offset
-    doubt += (null.unevenness + noise**2) * ((null.plain + 1) / m.size + np.abs(m.surplus))[:, None]
+    doubt += (null.unevenness + noise**2) * ((null.n_fixed + 1) / m.size + np.abs(m.surplus))[
+        :, None
+    ]
     doubt += repeated * np.abs(m.surplus[:, None])
     strain = np.max([doubt * np.abs(step) / (TOLERANCE * se), doubt / 0.1, reach / 0.3], axis=0)
     # The step fades out as its error passes the tolerance, so the blend stays within that.

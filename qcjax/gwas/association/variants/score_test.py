@@ -116,7 +116,7 @@ def _with_kin(
 
 
 def _moments(sums: Sums, called: Called, null: Null, variation: np.ndarray) -> Moments:
-    traits, terms, plain = len(null.scores), len(null.covariates), null.plain + 1
+    traits, terms, plain = len(null.scores), len(null.covariates), null.n_fixed + 1
     entries = len(null.information_rows)
     cuts = [*np.cumsum([terms, traits, traits, entries]), null.widths[0] - null.partial.size]
     loadings, score, own, tilts, further, excess = np.split(sums.linear, cuts, axis=1)
