@@ -198,6 +198,10 @@ class Parametric(eqx.Module):
             valid = valid & domain.holds(value).all()
         return valid
 
+    def limits(self, extent: Any) -> dict[str, tuple[float, float]]:
+        """Bounds that depend on the data, by label. `extent` describes the groups."""
+        return {}
+
     def labels(self) -> list[str]:
         """A name for each number in the parameters."""
         return [

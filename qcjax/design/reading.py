@@ -36,7 +36,6 @@ from qcjax.design.time_steps import in_steps
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, counted
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
 from qcjax.families.ordinal import Ordinal
 from qcjax.runtime.devices import ALONE, Team
 from qcjax.tables.column_types import drop_incomplete, typed_columns
@@ -80,7 +79,7 @@ class _Parsed(NamedTuple):
 def _parse(
     table: pd.DataFrame, roles: Roles, family: Family, others: list[str], known: Recipe | None
 ) -> _Parsed:
-    members, reserved = members_of(family), [*others, roles.weights]
+    members, reserved = family.per_response(), [*others, roles.weights]
     sides = formulas.parse(
         roles.formula, table.columns, reserved, roles.context, known and known.spec
     )

@@ -14,9 +14,8 @@ from qcjax.design.terms.matrices import response_column
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family, is_count, response_strips
 from qcjax.families.binary import Bernoulli, Binomial
-from qcjax.families.mixed import members_of, with_members
+from qcjax.families.mixed import with_members
 from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import base_of
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 
@@ -53,7 +52,7 @@ def _remedy(family: Family, value: float) -> str:
         return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
     if family.name in ("beta", "gamma") and value == 0:
         return "Give zero='~ 1' for a point mass at 0, or move exact 0s inwards"
-    if base_of(family).name == "beta" and value == 1:
+    if family.without_excess_zeros().name == "beta" and value == 1:
         return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
     return "Correct the value, make it missing, or choose another family"
 
@@ -164,13 +163,13 @@ def read_responses(
     """If they are not `wanted`, only the trials are read."""
     ys, counts, untried = [], [], np.zeros((len(sides.responses), len(frame)), bool)
     labels, categories = (dict(known.labels), dict(known.categories)) if known else ({}, {})
-    for j, (term, member) in enumerate(zip(sides.responses, members_of(family), strict=True)):
+    for j, (term, member) in enumerate(zip(sides.responses, family.per_response(), strict=True)):
         name, given, trials = response_name(term), roles.trials[j] if roles.trials else None, None
         if (own := sides.trials[j]) is not None:
             if given is not None:
                 raise InputError("cbind() gives the trials already. Leave out `trials`.")
             given = own if isinstance(own, int | float) else response_column(own, frame, learner)
-        if isinstance(base := base_of(member), Binomial):
+        if isinstance(base := member.without_excess_zeros(), Binomial):
             trials = trial_counts(base.trials if given is None else given, frame)
         column = pd.Series(np.nan, frame.index, name=name)
         column = response_column(term, frame, learner) if wanted else column
@@ -195,7 +194,7 @@ def read_responses(
 def shaped(family: Family, recipe: Recipe) -> Family:
     """The family with the categories and the coefficients that the table calls for."""
     members = []
-    for name, member in zip(recipe.responses, members_of(family), strict=True):
+    for name, member in zip(recipe.responses, family.per_response(), strict=True):
         if name in recipe.categories:
             scores = [score for _, score in recipe.categories[name] if score is not None]
             member = Ordinal(np.arange(len(scores) - 1), scores, link=member.link)

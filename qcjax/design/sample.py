@@ -20,7 +20,6 @@ from qcjax.design.grouping import Grouping
 from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import RowDesign, TraitDesign
 from qcjax.likelihood.model import Chunk
 from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
@@ -165,7 +164,7 @@ class Sample(abc.ABC):
         missing = None
         if not self.complete:
             missing = np.isnan(y)
-            y = np.where(missing, [[member.typical] for member in members_of(family)], y)
+            y = np.where(missing, [[member.typical] for member in family.per_response()], y)
             missing &= block.mask
         design, slots = self._layout(block)
         rows = block.rows if len(self.y) == 1 else block.rows[0]
@@ -183,7 +182,7 @@ class Sample(abc.ABC):
 
     def member(self, family: Family, j: int, rows: Any = slice(None)) -> Family:
         """The family of one response, with the trials and the covariates of these rows."""
-        member = members_of(family)[j]
+        member = family.per_response()[j]
         member = member if self.trials is None else member.with_trials(self.trials[j, rows])
         return member.with_covariates(own[j : j + 1]) if (own := self._seconds(rows)) else member
 

@@ -15,7 +15,7 @@ from qcjax.distribution.grids import Grid, atoms, grid, scale_of
 from qcjax.distribution.mixtures import Mixture
 from qcjax.families.base import Family
 from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated, base_of
+from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.quadrature import in_range, integral, moved, times
 
 _POINTS, _COMMON_POINTS, _MOST_STEPS = 128, 256, 150
@@ -70,7 +70,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
 
     def work(family: Family) -> Array:
         # Any excess zeros are the first of the atoms, and stand apart from the grid.
-        core, spikes = base_of(family), int(isinstance(family, ZeroInflated))
+        core, spikes = family.without_excess_zeros(), int(isinstance(family, ZeroInflated))
         mu, slope = jax.jvp(core.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
         variance = jnp.maximum(core.variance_at(centre), 1e-100)
         common = grid(core, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y

@@ -7,7 +7,6 @@ import numpy as np
 
 from qcjax.design.sample import Recipe
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
 from qcjax.families.two_predictors import TwoPredictors
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Model
@@ -41,13 +40,13 @@ def coefficient_names(recipe: Recipe) -> list[str]:
 
 
 def _starts(family: Family) -> list[int]:
-    sizes = (len(member.domains()) for member in members_of(family))
+    sizes = (len(member.domains()) for member in family.per_response())
     return list(itertools.accumulate(sizes, initial=0))
 
 
 def zero_runs(family: Family, recipe: Recipe) -> tuple[tuple[int, int], ...] | None:
     """`Model.zeros`"""
-    each = zip(recipe.responses, members_of(family), _starts(family), strict=False)
+    each = zip(recipe.responses, family.per_response(), _starts(family), strict=False)
     runs = (
         (start, start + len(member.coefficients))
         for name, member, start in each
@@ -62,7 +61,7 @@ def layout_of(model: Model, recipe: Recipe) -> Layout:
     others, taken = {}, np.zeros(model.size, bool)
     family = model.family
     for name, member, start in zip(
-        recipe.responses, members_of(family), _starts(family), strict=False
+        recipe.responses, family.per_response(), _starts(family), strict=False
     ):
         trait, first = "" if recipe.roles.groups else f"{name}:", model.family_index + start
         if isinstance(member, TwoPredictors):

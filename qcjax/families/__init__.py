@@ -9,7 +9,7 @@ from qcjax.families.binary import Bernoulli, Binomial
 from qcjax.families.continuous import Beta, Exponential, Gamma, Gaussian
 from qcjax.families.counts import Geometric, NegativeBinomial, Poisson
 from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated, base_of
+from qcjax.families.zeros import ZeroInflated
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -57,7 +57,7 @@ def make_family(
         made = FAMILIES[family](**options)  # pyright: ignore[reportArgumentType]
     else:
         raise unknown("family", family, FAMILIES)
-    if trials is not None and not isinstance(base_of(made), Binomial):
+    if trials is not None and not isinstance(made.without_excess_zeros(), Binomial):
         raise InputError(
             f"trials={trials!r} needs the binomial family. Give it, or leave out the trials."
         )

@@ -58,6 +58,20 @@ class Family(Parametric):
     discrete: ClassVar[bool] = False
     #: Whether a continuous family also has a point mass at 0.
     has_atom: ClassVar[bool] = False
+    #: Whether a response is a single yes or no, which leaves no room for overdispersion.
+    is_binary: ClassVar[bool] = False
+    #: Whether the responses are ordered categories, with cuts in place of an intercept.
+    is_ordered: ClassVar[bool] = False
+    #: Whether the density is normal, with the SD as its one parameter.
+    is_normal: ClassVar[bool] = False
+    #: Whether it holds a different family for each response.
+    is_per_response: ClassVar[bool] = False
+    #: Whether a table can give each response its own number of trials.
+    takes_trials: ClassVar[bool] = False
+    #: Whether it mixes a point mass at 0 into another family.
+    has_excess_zeros: ClassVar[bool] = False
+    #: The name of a like family with a free dispersion, if this one's variance is fixed.
+    with_free_dispersion: ClassVar[str | None] = None
 
     def __check_init__(self) -> None:
         if self.link not in self.links:
@@ -118,6 +132,37 @@ class Family(Parametric):
     def support_range(self) -> tuple[AnyArray, AnyArray]:
         """The ends of the support."""
         return self.mean_range()
+
+    def finite_support(self) -> tuple[int, ...] | None:
+        """The responses, in rising order, if every row has the same few. Otherwise None."""
+        return None
+
+    def per_response(self) -> tuple["Family", ...]:
+        """The family of each response: this one alone, unless it holds several."""
+        return (self,)
+
+    def without_excess_zeros(self) -> "Family":
+        """The family of the responses that are not excess zeros."""
+        return self
+
+    def excess_probability(self) -> AnyArray:
+        """The probability of an excess zero."""
+        return 0.0
+
+    def second_formula(self) -> str | None:
+        """The terms of a second linear predictor, if the family has one."""
+        return None
+
+    def linear_parameters(self) -> list[bool]:
+        """Which parameters act like coefficients, as cuts and a second predictor's do.
+
+        Unlike a dispersion, these help to set the mean, and so move with the coefficients.
+        """
+        return [False] * len(self.domains())
+
+    def has_normal_posterior(self) -> bool:
+        """Whether normal random effects stay normal given the responses, as in a linear model."""
+        return False
 
     def residual(self, y: Array, eta: Array) -> Residual:
         return Residual((y - self.mean(eta)) / jnp.sqrt(self.variance_at(eta)))

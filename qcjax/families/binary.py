@@ -66,6 +66,7 @@ class Bernoulli(TrialsFamily):
     """Responses 0 and 1. Links: logit, probit, cloglog, log, identity."""
 
     name: ClassVar[str] = "bernoulli"
+    is_binary: ClassVar[bool] = True
     support: ClassVar[str] = "0 and 1"
 
     @property
@@ -81,6 +82,9 @@ class Bernoulli(TrialsFamily):
         p, q = (jnp.exp(log + 0 * y) for log in logs)
         return Tails(q, p, -jnp.sqrt(p * q), p - q)
 
+    def finite_support(self) -> tuple[int, ...]:
+        return (0, 1)
+
 
 class Binomial(TrialsFamily):
     """Successes out of `trials`, a number or one for each response. Links as for the Bernoulli."""
@@ -88,6 +92,7 @@ class Binomial(TrialsFamily):
     trials: AnyArray = eqx.field(converter=as_leaf)
 
     name: ClassVar[str] = "binomial"
+    takes_trials: ClassVar[bool] = True
     support: ClassVar[str] = "the whole numbers from 0 to the number of trials"
 
     def __check_init__(self) -> None:

@@ -22,6 +22,7 @@ class Gaussian(SplitFamily):
     link: str = eqx.field(static=True, default="identity", kw_only=True)
 
     name: ClassVar[str] = "gaussian"
+    is_normal: ClassVar[bool] = True
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
     support: ClassVar[str] = "the real numbers"
 
@@ -53,6 +54,10 @@ class Gaussian(SplitFamily):
 
     def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
         return self.replace(sigma=average((y - mu) ** 2) ** 0.5)
+
+    def has_normal_posterior(self) -> bool:
+        # A user's subclass may have changed the density.
+        return self.link == "identity" and type(self) is Gaussian
 
 
 class PositiveFamily(SplitFamily):

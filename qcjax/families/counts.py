@@ -63,6 +63,7 @@ class Poisson(CountFamily):
     """Counts whose variance equals their mean. Links: log, identity, inverse."""
 
     name: ClassVar[str] = "poisson"
+    with_free_dispersion: ClassVar[str | None] = "negative_binomial"
 
     @property
     def dispersion(self) -> AnyArray:

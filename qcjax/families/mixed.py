@@ -23,6 +23,13 @@ class Mixed(Family):
 
     name: ClassVar[str] = "mixed"
     links: ClassVar[tuple[str, ...]] = ("mixed",)
+    is_per_response: ClassVar[bool] = True
+
+    def per_response(self) -> tuple[Family, ...]:
+        return self.members
+
+    def linear_parameters(self) -> list[bool]:
+        return [linear for member in self.members for linear in member.linear_parameters()]
 
     def _each(self, method: str, *arrays: AnyArray) -> list[Any]:
         return [
@@ -132,7 +139,7 @@ class Mixed(Family):
 
 
 def members_of(family: Family) -> tuple[Family, ...]:
-    return family.members if isinstance(family, Mixed) else (family,)
+    return family.per_response()
 
 
 def with_members(family: Family, members: Sequence[Family]) -> Family:

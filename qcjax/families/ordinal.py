@@ -66,6 +66,7 @@ class Ordinal(SplitFamily):
     links: ClassVar[tuple[str, ...]] = ("logit", "probit")
     support: ClassVar[str] = "the scores of its categories"
     discrete: ClassVar[bool] = True
+    is_ordered: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -94,6 +95,12 @@ class Ordinal(SplitFamily):
 
     def contains(self, y: AnyArray) -> AnyArray:
         return sum(1 * (y == score) for score in self.scores) > 0
+
+    def finite_support(self) -> tuple[int, ...]:
+        return self.scores
+
+    def linear_parameters(self) -> list[bool]:
+        return [True] * len(self.gaps)
 
     def mean_range(self) -> tuple[AnyArray, AnyArray]:
         return float(self.scores[0]), float(self.scores[-1])

@@ -44,6 +44,13 @@ class TwoPredictors(Family):
         terms = [b * x for b, x in zip(self.coefficients, self.covariates or [1], strict=False)]
         return sum(terms[1:], terms[0])
 
+    def second_formula(self) -> str:
+        return self.formula
+
+    def linear_parameters(self) -> list[bool]:
+        # The coefficients are declared here, and so come before any parameter of a subclass.
+        return [k < len(self.coefficients) for k in range(len(self.domains()))]
+
     def with_covariates(self, covariates: Sequence[AnyArray]) -> Self:
         return self if covariates[0] is None else self.replace(covariates=tuple(covariates[0]))
 

@@ -32,6 +32,7 @@ class ZeroInflated(TwoPredictors, SplitFamily):
     base: Family = eqx.field(kw_only=True)
 
     prefix: ClassVar[str] = "zero"
+    has_excess_zeros: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -86,6 +87,12 @@ class ZeroInflated(TwoPredictors, SplitFamily):
     @property
     def _kept(self) -> AnyArray:
         return LINKS["logit"].mean(-self.second)
+
+    def excess_probability(self) -> AnyArray:
+        return self.probability
+
+    def without_excess_zeros(self) -> Family:
+        return self.base
 
     def contains(self, y: AnyArray) -> AnyArray:
         return (y == 0) | self.base.contains(y)
@@ -186,4 +193,4 @@ class ZeroInflated(TwoPredictors, SplitFamily):
 
 def base_of(family: Family) -> Family:
     """The family without any excess zeros."""
-    return family.base if isinstance(family, ZeroInflated) else family
+    return family.without_excess_zeros()

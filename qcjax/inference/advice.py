@@ -10,7 +10,6 @@ from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families import FAMILIES, make_family
-from qcjax.families.zeros import base_of
 
 NEIGHBOURS, ALL_PAIRS = "correlation of neighbours", "correlation of all pairs"
 GIVEN, EFFECTS = " given the effects", "distribution of the effects"
@@ -42,7 +41,11 @@ def _spelled(name: Any) -> str:
 
 def call(fitted: FittedModel, **changes: Any) -> str:
     """The fit's own call with some arguments changed."""
-    roles, family, source = fitted.recipe.roles, base_of(fitted.model.family), fitted.source
+    roles, family, source = (
+        fitted.recipe.roles,
+        fitted.model.family.without_excess_zeros(),
+        fitted.source,
+    )
     labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
     name = changes.get("family", family.name)
     usual = (

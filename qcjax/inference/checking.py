@@ -19,8 +19,6 @@ from scipy import special
 from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.families.counts import Poisson
-from qcjax.families.mixed import members_of
-from qcjax.families.zeros import base_of
 from qcjax.inference import advice
 from qcjax.inference import implied_moments as implications
 from qcjax.inference.check_result import Check
@@ -114,7 +112,7 @@ def _margins(cells: pd.DataFrame, given: pd.DataFrame, suffix: str) -> Iterator[
 
 def _zeros(cells: pd.DataFrame, fitted: FittedModel, sample: Sample) -> Iterator[Finding]:
     """Their share, for each response that can have too many."""
-    members = dict(zip(sample.recipe.responses, members_of(fitted.model.family), strict=True))
+    members = dict(zip(sample.recipe.responses, fitted.model.family.per_response(), strict=True))
     names = [
         name
         for name, member in members.items()
@@ -258,12 +256,14 @@ def _check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Chec
 
     long = isinstance(sample, LongSample)
     findings, poisson = [], []
-    for name, member in zip(sample.recipe.responses, members_of(fitted.model.family), strict=True):
+    for name, member in zip(
+        sample.recipe.responses, fitted.model.family.per_response(), strict=True
+    ):
         own = (cells["response"] == name) & cells["y"].notna()
         findings += _margins(cells[own], given[own], "" if long else f" of {name}")
         part = given[own]
         if (
-            isinstance(base_of(member), Poisson)
+            isinstance(member.without_excess_zeros(), Poisson)
             and ((part["y"] - part["mean"]) ** 2 - part["variance"]).sum() > 0
         ):
             poisson.append(findings[-2].quantity)

@@ -11,7 +11,6 @@ from qcjax.design.sample import Recipe
 from qcjax.design.terms import formulas
 from qcjax.errors import listing
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
 from qcjax.inference.variables import terms_of
 
 #: What `Test.at` holds for a factor whose contrasts sum to zero.
@@ -75,7 +74,7 @@ def _with_products_split(pieces: list[Piece]) -> Iterator[Piece]:
 def coefficients_of(recipe: Recipe, family: Family) -> dict[str, Coefficient]:
     """By name, those of every linear predictor, with any that were dropped as aliased."""
     found = {}
-    for response, member in zip(recipe.responses, members_of(family), strict=True):
+    for response, member in zip(recipe.responses, family.per_response(), strict=True):
         trait = "" if recipe.roles.groups else f"{response}:"
         aliases = recipe.aliases | recipe.trait_aliases.get(response, {})
         predictors = [(trait, [*recipe.terms, *recipe.aliases], recipe.spec, aliases)]

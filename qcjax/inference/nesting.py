@@ -18,8 +18,6 @@ from qcjax.design.sample import Sample
 from qcjax.errors import FitWarning, InputError, listing
 from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
-from qcjax.families.zeros import base_of
 from qcjax.inference import nested_names
 from qcjax.inference.matching_rows import pairings
 from qcjax.inference.nested_dependence import TOLERANCE, Side, covariance_edges, effects_edges
@@ -86,8 +84,8 @@ def _settings(family: Family) -> list[Any]:
 
 def _family_edges(small: FitContents, large: FitContents) -> int | None:
     def by_response(fit: FitContents) -> list[Family]:
-        members = members_of(fit.fitted.model.family)
-        return [base_of(members[j]) for j in np.argsort(fit.fitted.recipe.responses)]
+        members = fit.fitted.model.family.per_response()
+        return [members[j].without_excess_zeros() for j in np.argsort(fit.fitted.recipe.responses)]
 
     edges = 0
     for inner, outer in zip(by_response(small), by_response(large), strict=True):

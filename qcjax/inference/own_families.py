@@ -12,8 +12,6 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
 from qcjax.families.consistency import Discrepancy, find_discrepancy, is_built_in
-from qcjax.families.mixed import members_of
-from qcjax.families.zeros import base_of
 from qcjax.runtime.settings import working
 
 # The rows at these ranks of each fitted predictor are checked.
@@ -26,7 +24,7 @@ _REMEDIES = {
 
 def _own_part(family: Family) -> Family:
     """The built-in excess zeros are right if their base is."""
-    return base_of(family) if is_built_in(family) else family
+    return family.without_excess_zeros() if is_built_in(family) else family
 
 
 def _message(family: Family, response: str, fault: Discrepancy) -> str:
@@ -51,7 +49,7 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
     etas = beta.reshape(len(sample.y), -1) @ sample.basis
     etas = etas if sample.offset is None else etas + sample.offset
     for j, (name, member) in enumerate(
-        zip(fitted.recipe.responses, members_of(family), strict=True)
+        zip(fitted.recipe.responses, family.per_response(), strict=True)
     ):
         if is_built_in(_own_part(member)):
             continue
@@ -74,7 +72,7 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
 def with_families_checked(analysis: FitContents) -> FitContents:
     """With a concern for each family of the user's whose moments are not those of its density."""
     record, fitted, sample = analysis
-    if sample is None or all(is_built_in(_own_part(m)) for m in members_of(fitted.model.family)):
+    if sample is None or all(is_built_in(_own_part(m)) for m in fitted.model.family.per_response()):
         return analysis
     with working():
         found = [Concern(FitWarning, message) for message in _faults(fitted, sample)]

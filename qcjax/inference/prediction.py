@@ -21,7 +21,6 @@ from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
-from qcjax.families.mixed import members_of
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
@@ -34,7 +33,7 @@ def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) 
     mixture = mixture_of(model, x, chunk)
     family, eta = mixture.given.family, mixture.given.eta
     if kind == "zero":
-        shares = [getattr(member, "probability", 0) for member in members_of(family)]
+        shares = [getattr(member, "probability", 0) for member in family.per_response()]
         parts = jnp.split(jnp.zeros_like(eta), len(shares))
         return jnp.concatenate([a + b for a, b in zip(shares, parts, strict=True)])
     if kind != "mean":
@@ -175,7 +174,7 @@ def predict(
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
     if kind == "zero" and not any(
-        isinstance(m, ZeroInflated) for m in members_of(fitted.model.family)
+        isinstance(m, ZeroInflated) for m in fitted.model.family.per_response()
     ):
         raise InputError("kind='zero' needs a fit with excess zeros. Fit it with zero='~ 1'.")
     if kind == "linear":

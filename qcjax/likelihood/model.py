@@ -22,7 +22,6 @@ from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
 from qcjax.likelihood.designs import Design
 from qcjax.likelihood.quadrature import Rule
 from qcjax.likelihood.ranks import check_shared
@@ -129,7 +128,7 @@ class Model:
 
     def coefficient_information(self, hessian: AnyArray) -> AnyArray:
         """With the gaps of ordinal cuts profiled out, since they can run off with a coefficient."""
-        members, p = members_of(self.family), self.n_coefficients
+        members, p = self.family.per_response(), self.n_coefficients
         marks = [member.name == "ordinal" for member in members for _ in member.domains()]
         if not (gaps := self.family_index + np.flatnonzero(marks)).size:
             return -hessian[:p, :p]

@@ -22,7 +22,6 @@ from scipy import special
 from qcjax.arrays import AnyArray, namespace
 from qcjax.errors import InputError
 from qcjax.families.base import Family
-from qcjax.families.zeros import base_of
 
 #: The most nodes for each effect, by the number of effects.
 MOST_NODES = {1: 201, 2: 65, 3: 21}
@@ -173,7 +172,7 @@ def in_range(family: Family, eta: Array) -> Array:
     """Where the link gives a mean that the family can have."""
     if members := getattr(family, "members", None):
         return jnp.stack([in_range(member, row) for member, row in zip(members, eta, strict=True)])
-    family = base_of(family)
+    family = family.without_excess_zeros()
     lowest, highest = family.mean_range()
     endless = np.ndim(highest) == 0 and not isinstance(highest, jax.Array) and highest == np.inf
     if family.link in ("logit", "probit", "cloglog") or (endless and family.link == "log"):

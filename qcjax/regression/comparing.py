@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 
 from qcjax.errors import InputError
-from qcjax.families.mixed import members_of
 from qcjax.inference.nesting import likelihood_ratio_test
 from qcjax.inference.wald import Test
 from qcjax.regression.fit_reports import FitReports
@@ -30,7 +29,7 @@ def _check_comparable(fits: list[FitReports]) -> None:
             sorted(
                 zip(
                     fit._fitted.recipe.responses,
-                    (m.discrete for m in members_of(fit._fitted.model.family)),
+                    (m.discrete for m in fit._fitted.model.family.per_response()),
                     strict=True,
                 )
             )

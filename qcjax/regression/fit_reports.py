@@ -13,7 +13,6 @@ from qcjax.design.responses import family_name
 from qcjax.errors import InputError, check_alpha, unknown
 from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import COV_TYPES, CovType
-from qcjax.families.mixed import members_of
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
 from qcjax.inference.implied_moments import Implied, implied, thinning
 from qcjax.inference.variables import Variable, variables_in
@@ -80,7 +79,7 @@ class FitReports(abc.ABC):
 
     @property
     def _family_name(self) -> str:
-        return ", ".join(map(family_name, members_of(self._fitted.model.family)))
+        return ", ".join(map(family_name, self._fitted.model.family.per_response()))
 
     @property
     def _covariance_name(self) -> str:

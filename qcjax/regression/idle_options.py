@@ -7,7 +7,6 @@ from typing import Any
 from qcjax.errors import InputWarning
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents, Options
-from qcjax.families.mixed import members_of
 
 # These treat a group's rows alike, whatever their order.
 _TIMELESS = ("independent", "random_intercept", "cs", "variance_components")
@@ -70,7 +69,7 @@ def of_prediction(
 
 
 def of_check(fitted: FittedModel, seed: Any) -> None:
-    jumps = any(member.discrete or member.has_atom for member in members_of(fitted.model.family))
+    jumps = any(member.discrete or member.has_atom for member in fitted.model.family.per_response())
     draws = jumps or fitted.model.random is not None or fitted.recipe.roles.weights is not None
     if not draws and not (isinstance(seed, int) and seed == 0):
         idle("seed", "the residuals of continuous responses need no random draws")

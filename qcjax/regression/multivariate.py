@@ -20,7 +20,7 @@ from qcjax.estimation.linear_terms import coefficient_names
 from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
-from qcjax.families.mixed import Mixed, members_of
+from qcjax.families.mixed import Mixed
 from qcjax.inference.checking import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.inference.own_families import with_families_checked
@@ -60,7 +60,7 @@ class MultivariateFit(FitMethods):
         return values
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
-        members = members_of(self._fitted.model.family)
+        members = self._fitted.model.family.per_response()
         facts = [
             *(
                 ("Trait", f"{name}: {family_name(m)}, {m.link}")

@@ -15,7 +15,6 @@ from qcjax.arrays import as_float, cast
 from qcjax.covariance.base import Covariance, Extent, Slots, spacing_of
 from qcjax.errors import InputError
 from qcjax.families.base import Family
-from qcjax.families.zeros import base_of
 from qcjax.likelihood.arguments import alongside, arrange
 from qcjax.likelihood.derivatives import derivatives, objective_value
 from qcjax.likelihood.designs import RowDesign
@@ -107,7 +106,7 @@ def _rough(family: Family, chunk: Chunk) -> tuple[Family, Array, Array]:
     def project(eta: Array) -> Array:
         return chunk.design.pull_back(jnp.where(mask, eta, 0)[None])[0] / rows
 
-    unit = getattr(base_of(family), "trials", 1.0)
+    unit = getattr(family.without_excess_zeros(), "trials", 1.0)
     centre = average(y) / average(unit + 0 * y) * unit + 0 * y
     near, flat = (project(family.predictor(mu) - offset) for mu in ((y + centre) / 2, centre))
     usable = jnp.isfinite(average(family.log_kernel(y, chunk.predictor(near))))

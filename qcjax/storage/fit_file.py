@@ -28,7 +28,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families import FAMILIES
-from qcjax.families.mixed import Mixed, members_of
+from qcjax.families.mixed import Mixed
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.likelihood.quadrature import Rule
@@ -163,7 +163,7 @@ def restore(
             every = spec, *specs, *(own["spec"] for own in seconds.values())
             factors = [factor for each in every for term in each["terms"] for factor in term]
             stored = [text for text, how in factors if how not in ("literal", "lookup")]
-            members = members_of(parts["fitted"]["model"].family)
+            members = parts["fitted"]["model"].family.per_response()
             written = [roles.formula, *(getattr(member, "formula", "") for member in members)]
             stored += [code for text in written for code in python_in(text)]
             check_known_transforms(stored, context)
