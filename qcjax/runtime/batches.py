@@ -1,4 +1,8 @@
-"""Stacks of chunks, so that one launch works through several without leaving the cache."""
+"""Stacking chunks, so that one launch of a kernel can loop over several of them.
+
+A chunk is kept small enough for the processor's cache, but then launching a kernel for each would
+cost too much time in Python. A batch of chunks needs only one launch.
+"""
 
 import itertools
 import math
@@ -9,34 +13,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import EitherArray
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import cores, in_parallel
 
 #: Any pytree of arrays.
 Chunk = Any
 _MOST_CHUNKS, _MOST_BYTES, _FEWEST_CELLS = 8, 2**24, 2**13
-# Each check of an index is one more function to compile.
-_ONWARD = {"allow_negative_indices": False}
+# Indices here are never negative. Saying so spares XLA from compiling a test for each of them.
+_NONNEGATIVE = {"allow_negative_indices": False}
+# XLA's CPU backend uses a NumPy array in place only if its address is a multiple of this.
+_ALIGNMENT = 64
 
 
 class Batch(NamedTuple):
-    """Chunks on a new first axis. Its length is fixed, and only the first `used` count."""
+    """Chunks of one shape, stacked along a new first axis.
+
+    That axis has a fixed length, so that one kernel serves every batch. Only the first `used`
+    chunks hold data, and the rest are zeros that are never visited.
+    """
 
     chunks: Chunk
-    used: AnyArray
+    used: Int[EitherArray, ""]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """A CPU device takes such an array without copying it."""
+    """An array of zeros, aligned in memory so that a CPU device can use it without a copy."""
     size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
+    """Copy chunks of one shape into as many batches as the limits on a batch require."""
     for first in chunks:
         leaves, tree = jax.tree.flatten(first)
         room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
@@ -52,13 +64,18 @@ def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
 def batches(
     blocks: Iterable[Block], chunk: Callable[[Block], Chunk], passes: int = 1
 ) -> list[Batch]:
-    """Stack the chunks of each run of blocks of one shape. The cores share the copying.
+    """Build the chunk for each block, and stack the chunks into batches, using all the cores.
 
-    `passes` is how often a kernel goes over each cell.
+    Args:
+        blocks: the rows of each chunk. Only consecutive blocks of one shape share a batch.
+        chunk: gathers the arrays for one block.
+        passes: how often a kernel goes over each cell, as for several quadrature nodes. The more
+            work a cell takes, the smaller the batch that is worth a thread of its own.
     """
     alike = [list(run) for _, run in itertools.groupby(blocks, lambda block: block.mask.shape)]
-    # Each core gets a batch, unless they are too small to be worth a thread.
-    steps = [
+    # For each shape, the number of chunks in a batch. They are divided evenly among the cores,
+    # unless the shares would be too small to be worth a thread.
+    lengths = [
         min(
             _MOST_CHUNKS,
             max(-(-len(run) // cores()), _FEWEST_CELLS // (passes * run[0].mask.size), 1),
@@ -67,7 +84,7 @@ def batches(
     ]
     runs = [
         run[k : k + step]
-        for run, step in zip(alike, steps, strict=True)
+        for run, step in zip(alike, lengths, strict=True)
         for k in range(0, len(run), step)
     ]
     return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
@@ -76,22 +93,26 @@ def batches(
 def sum_over_chunks(
     work: Callable[[Chunk], tuple[Array, Array]], batch: Batch
 ) -> tuple[Array, Array]:
-    """The sum of the first results of `work` over the chunks, and the stack of the second."""
+    """Apply `work` to each used chunk of a batch, in a compiled loop.
+
+    `work` returns two arrays. The result is the sum of the first over the chunks, and the stack of
+    the second, which has zeros in the places of unused chunks.
+    """
 
     def chunk(index: Any) -> Chunk:
         return jax.tree.map(
-            lambda stack: jax.lax.dynamic_index_in_dim(stack, index, 0, False, **_ONWARD),
+            lambda stack: jax.lax.dynamic_index_in_dim(stack, index, 0, False, **_NONNEGATIVE),
             batch.chunks,
         )
 
-    # Traced once, for both the shapes and the loop.
+    # `jit` remembers the trace, so finding the shapes and building the loop share one.
     work = jax.jit(work)
     summed, stacked = jax.eval_shape(work, chunk(0))
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         part, item = work(chunk(index))
         return state[0] + part, jax.lax.dynamic_update_index_in_dim(
-            state[1], item, index, 0, **_ONWARD
+            state[1], item, index, 0, **_NONNEGATIVE
         )
 
     stack = jnp.zeros((len(jax.tree.leaves(batch.chunks)[0]), *stacked.shape), stacked.dtype)

@@ -1,4 +1,8 @@
-"""Compiled kernels on disk, so that a later process neither traces nor compiles them.
+"""A cache of compiled kernels on disk, so that a later process neither traces nor compiles them.
+
+JAX's own persistent cache is keyed by the traced program, so it saves compiling but not tracing.
+This one is keyed by qcjax's source and the arguments' shapes; see `cache_keys`. An entry is one
+file, which holds a checksum and then the serialized executable.
 
 Nothing here may raise: whatever cannot be read or written is compiled as if there were no cache.
 """
@@ -20,23 +24,32 @@ from jax.experimental import serialize_executable
 from qcjax.runtime.meshes import no_mesh
 from qcjax.runtime.threads import Task, cores
 
+# When the entries exceed this size in all, the least recently used are removed.
 MOST_BYTES = 2**28
-# How many entries are read ahead, and within how many seconds they must have followed.
-_AHEAD, _SOON = 2, 60
-_DIGEST = hashlib.sha256().digest_size
+# At most this many entries are loaded ahead of need: those that were last used within this many
+# seconds after the entry that is wanted now.
+_ENTRIES_AHEAD = 2
+_FOLLOWS_WITHIN_SECONDS = 60
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 # The name of an entry, or of one that a killed process left unfinished.
 _OUR_NAME = re.compile(r"[0-9a-f]{40}-[0-9a-f]{40}(\.[0-9a-f]{8})?")
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """An entry is machine code, so nobody else may be able to write one."""
+    """Whether this user owns the file and nobody else has access to it.
+
+    An entry is machine code that will be run, so nobody else may be able to write one.
+    """
     return not hasattr(os, "getuid") or (
         status.st_uid == os.getuid() and not status.st_mode & 0o077
     )
 
 
 def cache_folder() -> Path | None:
-    """None if the cache is off, or cannot be made private."""
+    """The cache's folder, created if need be. None if the cache is off or cannot be made private.
+
+    `QCJAX_CACHE_DIR` chooses the place, and an empty value turns the cache off.
+    """
     if (chosen := os.environ.get("QCJAX_CACHE_DIR")) == "":
         return None
     try:
@@ -52,10 +65,11 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _read(path: Path) -> Any:
+    """The kernel in this file, or None if the file is absent, damaged or not private."""
     with contextlib.suppress(Exception):
         with open(path, "rb") as file:
             private = _is_private(os.fstat(file.fileno()))
-            checksum, content = file.read(_DIGEST), file.read()
+            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
         if private and checksum == _checksum(path.name, content):
             with jax.enable_x64(True), no_mesh():
                 return serialize_executable.deserialize_and_load(*pickle.loads(content))
@@ -63,23 +77,35 @@ def _read(path: Path) -> Any:
 
 
 class _ReadAhead:
-    """Loading a kernel takes as long as a small fit, and work tends to repeat its order. So a
-    spare thread loads the entries that were used soon after the one that is wanted now."""
+    """Loads in the background the kernels that are likely to be wanted next.
+
+    Loading a kernel takes as long as a small fit, and sessions tend to use kernels in the same
+    order. A file's modification time records its last use, so the entries that followed the wanted
+    one last time are known, and a spare thread starts on those.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._used = threading.Lock(), set()
+        self._lock = threading.Lock()
+        self._used: set[Path] = set()
         self._coming: dict[Path, Task[Any]] = {}
 
     def _following(self, path: Path) -> list[Path]:
-        # Only entries of this code, on this machine, are safe to load.
-        start, alike = path.stat().st_mtime, path.parent.glob(path.name.split("-")[0] + "-*")
+        """The entries, not yet used by this process, that were last used just after this one."""
+        # The first half of a name identifies the code and the machine. Only entries that share it
+        # are safe to load.
+        start = path.stat().st_mtime
+        alike = path.parent.glob(path.name.split("-")[0] + "-*")
         times = [(other.stat().st_mtime, other) for other in alike if other not in self._used]
-        return [other for time, other in sorted(times) if 0 <= time - start < _SOON][:_AHEAD]
+        return [
+            other for time, other in sorted(times) if 0 <= time - start < _FOLLOWS_WITHIN_SECONDS
+        ][:_ENTRIES_AHEAD]
 
     def take(self, path: Path) -> Any:
+        """Load this entry, or collect it if it was read ahead, and start on its successors."""
         with self._lock:
             self._used.add(path)
-            own, earlier, self._coming = self._coming.pop(path, None), self._coming, {}
+            own = self._coming.pop(path, None)
+            earlier, self._coming = self._coming, {}
             # Another process may remove an entry, and the system may refuse a thread.
             with contextlib.suppress(OSError, RuntimeError):
                 for other in self._following(path) if cores() > 1 else ():
@@ -91,7 +117,7 @@ _READ_AHEAD = _ReadAhead()
 
 
 def load(folder: Path, key: str) -> Any:
-    """None if the entry is absent or damaged."""
+    """The kernel stored under `key`, which is marked as just used. None if absent or damaged."""
     if (compiled := _READ_AHEAD.take(folder / key)) is not None:
         with contextlib.suppress(OSError):
             os.utime(folder / key)
@@ -99,7 +125,10 @@ def load(folder: Path, key: str) -> Any:
 
 
 def _prune(folder: Path) -> None:
-    """Remove the entries that were used longest ago. Other files neither go nor count."""
+    """Remove the least recently used entries until the rest fit in `MOST_BYTES`.
+
+    Files that are not entries are neither removed nor counted.
+    """
     entries = [
         (entry.stat().st_mtime, entry.stat().st_size, entry.path)
         for entry in os.scandir(folder)
@@ -112,11 +141,12 @@ def _prune(folder: Path) -> None:
 
 
 def store(folder: Path, key: str, compiled: Any) -> None:
+    """Write a kernel under a temporary name and then rename it, so no reader sees half of it."""
     partial = folder / f"{key}.{secrets.token_hex(4)}"
     with contextlib.suppress(Exception):
         try:
             content = pickle.dumps(serialize_executable.serialize(compiled))
-            # The checksum stands in for a sync to the disk.
+            # The file is not synced to the disk, since the checksum reveals a write that was lost.
             with open(
                 partial, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)
             ) as file:

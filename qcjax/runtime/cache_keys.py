@@ -1,4 +1,9 @@
-"""What a compiled kernel depends on: the code, the libraries, the processor and the arguments."""
+"""The keys of the disk cache.
+
+A stored kernel may be reused only if everything that it was compiled from is unchanged: qcjax's
+source, the libraries, the processor, JAX's settings, and the structure and shapes of the arguments.
+A key is a digest of all these.
+"""
 
 import contextlib
 import dataclasses
@@ -19,11 +24,13 @@ import numpy as np
 import scipy
 
 _PACKAGE = Path(__file__).parents[1]
-# Libraries whose code is traced too, but which most fits need not import.
+# Code from these libraries ends up in kernels too. Their versions are read from their metadata,
+# since most fits need not import them.
 _ALSO_TRACED = ("jaxopt", "ml_dtypes", "opt_einsum")
 
 
 def _source() -> str | None:
+    """A digest of all of qcjax's Python files as they are on disk now; None if they cannot be read."""
     total, files = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
     try:
         for path in files:
@@ -37,7 +44,11 @@ _AS_IMPORTED = _source()
 
 
 def source_is_unchanged() -> bool:
-    """After an upgrade under a running process, its kernels belong to neither release."""
+    """Whether qcjax's files are still as they were at import.
+
+    Modules are imported lazily, so a process that runs through an upgrade may mix two releases. Its
+    kernels must not be stored under the key of either.
+    """
     return _source() == _AS_IMPORTED
 
 
@@ -50,10 +61,13 @@ def _installed_version(library: str) -> str | None:
 
 @functools.cache
 def _machine() -> str:
-    kinds, features = ("model name", "flags", "Features", "CPU part"), set()
+    """A description of the processor, the platform, and the versions of Python and the libraries."""
+    kinds = "model name", "flags", "Features", "CPU part"
+    features = set()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features = {line for line in lines if line.startswith(kinds)}
-    # Where the features are unknown, machines that share a home do not share kernels.
+    # If the processor's features are unknown, the host's name is used instead, so that different
+    # machines with one home folder do not share kernels.
     processor = sorted(features) or [platform.processor(), platform.node()]
     versions = [each.__version__ for each in (jax, jaxlib.version, equinox, np, scipy)]
     versions += map(_installed_version, _ALSO_TRACED)
@@ -61,11 +75,16 @@ def _machine() -> str:
 
 
 def _is_ours(item: Any) -> bool:
+    """Whether a class or function is qcjax's own, and is neither a lambda nor local to a function."""
     return item.__module__.startswith("qcjax.") and "<" not in item.__qualname__
 
 
 def _described(value: Any) -> Any:
-    """Raises TypeError for what could hold a user's code, which may change at any time."""
+    """What compiling depends on in an argument: arrays by shape and dtype, and the rest by value.
+
+    Raises TypeError for anything that could hold a user's code. That code may change between
+    sessions with no change in the key, so its kernels are never stored.
+    """
     kind = type(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return value.shape, value.dtype.name, getattr(value, "weak_type", False)
@@ -82,7 +101,11 @@ def _described(value: Any) -> Any:
 
 
 def key_of(function: Callable[..., Any], arguments: list[Any]) -> str | None:
-    """A digest of the setting, a dash, and one of the kernel; None if it cannot be told apart."""
+    """The name of the cache's entry for this call, or None if the call must not be cached.
+
+    It is two digests joined by a dash: one of the environment (source, machine and settings), and
+    one of the function and its arguments.
+    """
     try:
         described = _described(arguments)
     except TypeError:
@@ -92,6 +115,8 @@ def key_of(function: Callable[..., Any], arguments: list[Any]) -> str | None:
     settings = {
         name: value for name, value in jax.config.values.items() if name != "jax_default_device"
     }
-    setting = _AS_IMPORTED, _machine(), os.environ.get("XLA_FLAGS"), sorted(settings.items())
+    environment = _AS_IMPORTED, _machine(), os.environ.get("XLA_FLAGS"), sorted(settings.items())
     own = function.__module__, function.__qualname__, described
-    return "-".join(hashlib.sha256(repr(part).encode()).hexdigest()[:40] for part in (setting, own))
+    return "-".join(
+        hashlib.sha256(repr(part).encode()).hexdigest()[:40] for part in (environment, own)
+    )

@@ -1,4 +1,9 @@
-"""Calling jitted functions of modules from the host, with little overhead."""
+"""Calling compiled functions from the host, with little overhead.
+
+`call` and `fetch` do the job of `equinox.filter_jit`: arrays are traced, and everything else is
+static. They add float64, qcjax's compiler options and the disk cache, and they let an argument be
+flattened once and then reused.
+"""
 
 import contextlib
 import functools
@@ -15,11 +20,16 @@ from qcjax.runtime.forks import refuse_if_forked
 from qcjax.runtime.meshes import no_mesh
 from qcjax.runtime.options import compiler_options
 
+# Held while a `_Kernel` is looked up, so that two threads cannot each make their own.
 _LOOKUP = threading.Lock()
 
 
 class Packed(NamedTuple):
-    """A pytree as its arrays and a key. Flattening modules at each call costs more than a chunk."""
+    """A pytree, split into its arrays and a hashable description of all the rest.
+
+    Flattening Equinox modules at every call would take longer than computing a chunk, so callers
+    pack once whatever they pass many times.
+    """
 
     structure: Hashable
     arrays: list[Any]
@@ -38,12 +48,13 @@ def pack(tree: Any) -> Packed:
 
 
 def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
+    """The inverse of `pack`."""
     (treedef, static), remaining = structure, iter(arrays)
     return treedef.unflatten([next(remaining) if leaf is None else leaf for leaf in static])
 
 
 def default_device() -> Any:
-    """A device, or the name of a platform."""
+    """JAX's default device. A user may have set it to the name of a platform, such as "cpu"."""
     return jax.default_device.value or jax.local_devices()[0]
 
 
@@ -53,7 +64,10 @@ def _default_platform() -> str:
 
 
 class _Kernel:
-    """A function of some pytrees. Threads that need the same shapes wait for one compilation."""
+    """One function, for one structure of arguments, compiled for each set of shapes that it meets.
+
+    Threads that need the same shapes wait for a single compilation.
+    """
 
     def __init__(
         self, function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
@@ -73,20 +87,23 @@ class _Kernel:
             flat, compiler_options=compiler_options(self._platform, self._function, shapes)
         )
 
-    def _made(self, arguments: tuple[list[Any], ...]) -> Callable[..., Any]:
-        # A stored kernel is tied to its devices, so it is kept only where there is no choice.
+    def _load_or_compile(self, arguments: tuple[list[Any], ...]) -> Callable[..., Any]:
+        """The executable for these shapes, from the disk cache if possible."""
+        # A stored kernel is tied to the devices that it was compiled for, so the cache is used only
+        # when a single CPU device is all that there is.
         alone = self._platform == jax.default_backend() == "cpu" and jax.device_count() == 1
         folder = cache.cache_folder() if alone else None
         key = folder and key_of(self._function, list(map(unpack, self._structures, arguments)))
         if not (folder and key):
             return self._jitted(arguments)
         if (compiled := cache.load(folder, key)) is not None:
-            # Its code is linked only when it first runs.
+            # A loaded kernel is linked only when it first runs, so a trial run is the only way to
+            # learn whether it works. If it does not, it is compiled afresh.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 jax.block_until_ready(compiled(*arguments))
                 return compiled
         compiled = self._jitted(arguments).lower(*arguments).compile()
-        # What comes out of JAX's own cache cannot be stored again.
+        # An executable that came from JAX's own persistent cache cannot be serialized again.
         if source_is_unchanged() and not jax.config.values["jax_compilation_cache_dir"]:
             cache.store(folder, key, compiled)
         return compiled
@@ -96,7 +113,7 @@ class _Kernel:
         if (ready := self._ready.get(kinds)) is not None:
             return ready(*arguments)
         with self._compiling.setdefault(kinds, threading.Lock()):
-            ready = self._ready.get(kinds) or self._made(arguments)
+            ready = self._ready.get(kinds) or self._load_or_compile(arguments)
             result = ready(*arguments)
             self._ready[kinds] = ready
         return result
@@ -110,7 +127,8 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     refuse_if_forked()
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
     platform = next((item.platform for item in packed if item.platform), None)
-    # Placed arrays settle the device. A thread's own default would only make it compile again.
+    # Arrays that are already on a device decide where the call runs. The thread's default device is
+    # then cleared, since JAX would compile again for each different default.
     default = jax.default_device(None if platform else jax.default_device.value)
     platform = platform or _default_platform()
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), no_mesh(), default:
@@ -120,5 +138,5 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def fetch(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`call`, with the results brought to the host."""
+    """Like `call`, but with the results as NumPy arrays."""
     return jax.tree.map(np.asarray, call(function, *arguments))

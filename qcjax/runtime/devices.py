@@ -18,6 +18,7 @@ DeviceSpec = Any
 
 
 def _named(name: str) -> list[Any]:
+    """The devices meant by a name such as "gpu", "gpu:1", "gpu:all" or "all"."""
     kind, _, which = ("", "", "all") if name == "all" else name.partition(":")
     if kind not in ("", "cpu", "gpu", "cuda", "tpu") or not (kind or which):
         raise unknown("device", name, ["cpu", "gpu", "gpu:1", "gpu:all", "all"])
@@ -36,6 +37,7 @@ def _named(name: str) -> list[Any]:
 
 
 def find_devices(device: DeviceSpec) -> list[Any]:
+    """The local devices that a user's `device` argument means; JAX's default device for None."""
     refuse_if_forked()
     if device is None:
         device = default_device()
@@ -58,18 +60,22 @@ def _kind(device: Any) -> str | None:
 
 @dataclasses.dataclass(frozen=True)
 class Team:
-    """The processes that share a fit, each with its own groups. By default, this one alone."""
+    """The processes that share a fit, each with its own groups. By default, this one alone.
+
+    The methods are collective operations: every process must call them, in the same order.
+    """
 
     size: int = 1
 
     @staticmethod
     def of_all() -> "Team":
+        """All the processes that `jax.distributed` has connected."""
         if not jax.distributed.is_initialized():
             raise InputError("distributed=True needs jax.distributed.initialize() to run first.")
         return Team(jax.process_count())
 
     def gather(self, values: Any) -> np.ndarray:
-        """Each process's array, on a new first axis."""
+        """The arrays of all the processes, which have one shape, stacked on a new first axis."""
         if self.size == 1:
             return np.asarray(values)[None]
         from jax.experimental import multihost_utils
@@ -78,13 +84,14 @@ class Team:
             return np.asarray(multihost_utils.process_allgather(np.asarray(values)))
 
     def total(self, values: Any) -> Any:
+        """The elementwise sum over the processes."""
         return values if self.size == 1 else self.gather(values).sum(axis=0)
 
     def mean(self, values: Any) -> Any:
         return self.total(values) / self.size
 
     def join(self, values: np.ndarray) -> np.ndarray:
-        """Each process's rows, end to end."""
+        """The arrays of all the processes, concatenated. They may differ in their numbers of rows."""
         if self.size == 1 or 0 in values.shape[1:]:
             return values
         counts = self.gather(len(values))
@@ -98,6 +105,8 @@ ALONE = Team()
 
 @dataclasses.dataclass(frozen=True)
 class Site:
+    """Where a fit runs: this process's devices, and the team of processes that it belongs to."""
+
     devices: list[Any]
     team: Team = ALONE
 
@@ -106,12 +115,19 @@ class Site:
         return self.devices[0].platform
 
     def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
-        """Move arrays to the devices, which `split` their last axis: that of the groups."""
+        """Move the arrays of a pytree to the devices.
+
+        Args:
+            tree: the arrays, with groups on their last axis.
+            split: with several devices, shard the groups among them. Otherwise each device gets a
+                whole copy.
+            aligned: the arrays came from `aligned_zeros`, so a CPU need not copy them.
+        """
         refuse_if_forked()
         structure, arrays, _ = pack(tree)
         target = self.devices[0]
         if aligned and self.platform == "cpu" and self.devices == jax.local_devices()[:1]:
-            # Such a device reads the host's arrays where they lie.
+            # The first CPU device can read aligned NumPy arrays in place.
             return Packed(structure, arrays, self.platform)
         if len(self.devices) > 1:
             mesh = Mesh(np.array(self.devices), ("groups",))

@@ -1,4 +1,8 @@
-"""Working beside a caller's own mesh of devices."""
+"""Working in a program that shards its own arrays over a mesh of devices.
+
+Fits to tables place their own arrays, and set the caller's mesh aside with `no_mesh`. The functions
+of arrays accept whatever sharding they are given, through `array_entry`.
+"""
 
 import contextlib
 import functools
@@ -30,9 +34,15 @@ def _explicit_types(tree: Any) -> list[Any]:
 
 @eqx.filter_jit
 def _with_auto_axes(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    """Explicit axes want a sharding spelled out at each step. Let the compiler choose them."""
+    """Call `function` on arrays whose mesh has explicit axes, letting the compiler shard the work.
+
+    With explicit axes, JAX requires the sharding to be spelled out wherever it is ambiguous. So the
+    axes are made automatic during the call. Afterwards, a result whose shape matches the leading
+    axes of a sharded input is sharded like that input, and any other is replicated.
+    """
     types = _explicit_types((args, kwargs))
-    mesh, split = types[0].sharding.mesh, [kind for kind in types if any(kind.sharding.spec)]
+    mesh = types[0].sharding.mesh
+    split = [kind for kind in types if any(kind.sharding.spec)]
 
     def released(leaf: Any) -> Any:
         return jax.reshard(leaf, PartitionSpec()) if eqx.is_array(leaf) else leaf
@@ -52,9 +62,11 @@ def _with_auto_axes(function: Callable[..., Any], args: Any, kwargs: Any) -> Any
 
 
 def array_entry(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function of callers' arrays: it takes any sharding, and multiplies in full precision.
+    """Decorate a public function of arrays, so that it accepts any sharding and keeps full
+    precision.
 
-    By default a GPU rounds the factors of a float32 product to 10 bits.
+    Matrix products are asked for the highest precision, because by default a GPU rounds the factors
+    of a float32 product to 10 bits (TF32).
     """
 
     @functools.wraps(function)

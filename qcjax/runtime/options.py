@@ -1,4 +1,8 @@
-"""What XLA is told, for qcjax's own kernels alone."""
+"""The options that XLA gets when it compiles qcjax's kernels for a CPU.
+
+They are passed with each kernel, so the user's own JAX code is unaffected. They change only speed,
+and any that the installed XLA rejects is dropped.
+"""
 
 import functools
 import math
@@ -11,34 +15,47 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: The cells in each chunk of a small table, before its groups are rounded up to whole vectors.
 SMALL_CHUNK = 1_024
+# Chooses which operations XLA hands to the YNNPACK library. An empty value means none.
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS = {
     # XLA's older emitters compile these kernels in about half the time, and run them faster.
     "xla_cpu_use_fusion_emitters": False,
-    # Cores take whole chunks. Splitting each small operation costs more in wake-ups than it saves.
+    # Each core already works on chunks of its own. Splitting every small operation among threads as
+    # well would cost more in waking them than it saves.
     "xla_cpu_multi_thread_eigen": False,
     _LIBRARY: "",
-    # Each part that is compiled by itself has a cost of its own, also when it is loaded.
+    # XLA splits a kernel into parts to compile in parallel. Each part has a fixed cost, which is
+    # paid again whenever the kernel is loaded, so there are few.
     "xla_cpu_parallel_codegen_split_count": 4,
-    # The second pass unfuses sums, and the third drops the barriers that steer fusion.
+    # The first of these passes splits loops among threads. The second takes sums out of fused
+    # loops, and the third removes the optimization barriers with which kernels steer fusion.
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
     ),
 }
-_LEVEL, _SELDOM = "xla_backend_optimization_level", set()
+_LEVEL = "xla_backend_optimization_level"
+# The functions that are decorated with `seldom`.
+_SELDOM: set[Callable[..., Any]] = set()
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
+    """Whether an array, whose last axes are (slots, groups), is no larger than a small table's
+    chunk.
+    """
     return math.prod(shape[-2:]) < 2 * SMALL_CHUNK
 
 
 def seldom(function: Function) -> Function:
-    """Mark a kernel that a small table runs about once, so that compiling is all it waits for."""
+    """Mark a kernel that runs only about once in a fit.
+
+    For a small table nearly all of its time is then spent compiling, so it is not optimized.
+    """
     _SELDOM.add(function)
     return function
 
 
-def _takes(options: dict[str, Any]) -> bool:
+def _compiles_with(options: dict[str, Any]) -> bool:
+    """Whether XLA accepts these options, as found by compiling a trivial function."""
     probe = jax.jit(jax.lax.optimization_barrier, compiler_options=options)
     try:
         probe.lower(np.zeros(0, np.float32)).compile()
@@ -49,18 +66,19 @@ def _takes(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def _accepted() -> dict[str, Any]:
-    """Those that this release of XLA still takes."""
+    """The CPU options that the installed release of XLA accepts."""
     wanted = _CPU_OPTIONS | {_LEVEL: 1}
-    if _takes(wanted):
+    if _compiles_with(wanted):
         return wanted
     # Releases without the older emitters multiply matrices at half the speed, unless YNN does it.
     wanted[_LIBRARY] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    return {name: value for name, value in wanted.items() if _takes({name: value})}
+    return {name: value for name, value in wanted.items() if _compiles_with({name: value})}
 
 
 def compiler_options(
     platform: str, function: Callable[..., Any], shapes: Iterable[tuple[int, ...]]
 ) -> dict[str, Any]:
+    """The options for compiling `function` on arguments of these shapes."""
     if platform != "cpu":
         return {}
     options = dict(_accepted())
@@ -68,11 +86,12 @@ def compiler_options(
     if small and _LIBRARY in options:
         # Small products gain nothing from YNN, and take longer to compile with it.
         options[_LIBRARY] = ""
-    # The full level unrolls narrow chunks for seconds, and gains a tenth.
+    # Full optimization spends seconds unrolling the loops over narrow chunks, to make them only a
+    # tenth faster. So small tables get level 1, or level 0 for a kernel that seldom runs.
     if (
         options.pop(_LEVEL, None)
         and small
         and not jax.config.read("jax_disable_most_optimizations")
     ):
-        options[_LEVEL] = int(function not in _SELDOM)
+        options[_LEVEL] = 0 if function in _SELDOM else 1
     return options

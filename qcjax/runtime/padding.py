@@ -1,7 +1,9 @@
-"""Packing ragged groups into a few fixed shapes.
+"""Packing groups of unequal sizes into arrays of a few fixed shapes.
 
-A chunk's shape depends on the sizes of the groups and hardly on their number, so one compiled
-kernel serves many data sets.
+JAX compiles a kernel anew for each shape. So groups are sorted into buckets by size, padded to
+their bucket's width, and cut into chunks with a fixed number of groups. A chunk's shape then
+depends on the sizes of the groups and hardly on their number, and one compiled kernel serves many
+data sets.
 """
 
 import math
@@ -9,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from qcjax.runtime.options import SMALL_CHUNK
 
@@ -22,50 +25,71 @@ _SHARED_FOR_NODES = (32, 2_500), (8, 13_000), (32, 13_000)
 
 
 class Block(NamedTuple):
-    """Where one chunk's cells come from. Padding repeats a real row, so it is always valid."""
+    """Which rows of the table fill the cells of one chunk.
 
-    rows: np.ndarray
-    mask: np.ndarray
-    groups: np.ndarray
+    A cell of padding repeats a real row, so that computing on it never gives NaN.
+    """
+
+    #: The row of the table in each cell.
+    rows: Int[np.ndarray, "slots groups"]
+    #: False in the cells that are padding.
+    mask: Bool[np.ndarray, "slots groups"]
+    #: The numbers of the real groups, which come first. Any further columns are all padding.
+    groups: Int[np.ndarray, " real_groups"]
 
 
 def chunk_cells(rows: int, depth: int, platform: str) -> int:
-    """How many cells a chunk gets, when each carries `depth` numbers."""
+    """The number of cells in a chunk, for a table of `rows` rows with `depth` numbers in each."""
     if rows <= SMALL_DATA:
         return SMALL_CHUNK
     cells = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
     return cells if depth <= 16 else cells // 4
 
 
-def _rung(size: int, fine: bool) -> int:
-    """Round a group's size up to a width: three rungs to a doubling where padding costs time."""
+def _padded_width(size: int, fine: bool) -> int:
+    """The smallest allowed width that holds a group of this size.
+
+    The allowed widths are the powers of two. With `fine`, which is for tables so large that padding
+    costs time, there are three widths to each doubling, except for very long groups.
+    """
     steps = 3 if fine and size <= 256 else 1
-    rungs = (round(2 ** (k / steps)) for k in range(steps, 64 * steps))
-    return next(width for width in rungs if width >= size)
+    allowed = (round(2 ** (k / steps)) for k in range(steps, 64 * steps))
+    return next(width for width in allowed if width >= size)
 
 
-def bucket_widths(sizes: np.ndarray, cells: int) -> list[int]:
-    """The widths that give the fewest cells, when each further width must pay for compiling."""
+def bucket_widths(sizes: Int[np.ndarray, " groups"], cells: int) -> list[int]:
+    """The widths of the buckets, in rising order, for groups of these sizes.
+
+    More widths mean less padding, but each needs its own kernel. This minimizes the number of cells
+    plus a fixed cost for each width, by dynamic programming over the candidate widths.
+    """
     tally = np.bincount(sizes)
     counts: dict[int, int] = {}
     for size in np.flatnonzero(tally):
-        width = _rung(int(size), cells > SMALL_CHUNK)
+        width = _padded_width(int(size), cells > SMALL_CHUNK)
         counts[width] = counts.get(width, 0) + int(tally[size])
-    widths, toll = list(counts), 50_000 + int(sizes.sum()) // 5
+    widths = list(counts)
+    kernel_cost = 50_000 + int(sizes.sum()) // 5
+    # best[k] is the least cost of the groups in the k narrowest candidates, and the widths for it.
     best: list[tuple[int, list[int]]] = [(0, [])]
     for last, width in enumerate(widths):
         options = []
         for first in range(last + 1):
             groups = sum(counts[narrower] for narrower in widths[first : last + 1])
-            options.append((best[first][0] + groups * width + toll, [*best[first][1], width]))
+            options.append(
+                (best[first][0] + groups * width + kernel_cost, [*best[first][1], width])
+            )
         best.append(min(options))
     return best[-1][1]
 
 
-def shared_widths(sizes: np.ndarray, cells: int, integrated: bool = False) -> list[int]:
-    """For a small table, one of a few widths if that is cheap, so that its kernel serves others.
+def shared_widths(
+    sizes: Int[np.ndarray, " groups"], cells: int, integrated: bool = False
+) -> list[int]:
+    """Like `bucket_widths`, but a small table gets one standard width if that needs little padding.
 
-    Padding costs more where random effects are `integrated` out, at each of many nodes.
+    Its kernel then serves other small tables too. Less padding is allowed where random effects are
+    `integrated` out, since every cell is then computed at each quadrature node.
     """
     for width, most in _SHARED_FOR_NODES if integrated else _SHARED:
         if cells == SMALL_CHUNK and sizes.max() <= width and sizes.size * width <= most:
@@ -74,33 +98,41 @@ def shared_widths(sizes: np.ndarray, cells: int, integrated: bool = False) -> li
 
 
 def spare_terms(rows: int, terms: int) -> int:
-    """How many terms of zeros a small table gets, to the same end."""
+    """How many columns of zeros to add to a small table's design, so that models share kernels."""
     return -terms % 8 if rows <= SMALL_DATA and terms <= 16 else 0
 
 
 def blocks(
-    sizes: np.ndarray,
+    sizes: Int[np.ndarray, " groups"],
     widths: list[int],
     cells: int,
     multiple: int = 1,
-    chosen: np.ndarray | None = None,
+    chosen: Bool[np.ndarray, " groups"] | None = None,
 ) -> Iterator[Block]:
-    """Cut groups that lie one after another into chunks, each with a `multiple` of groups.
+    """Assign each group to the narrowest width that holds it, and cut each bucket into chunks.
 
-    `chosen` is a mask of the groups to take. By default, all are taken.
+    Args:
+        sizes: the number of rows in each group. The table's rows are sorted by group.
+        widths: the buckets' widths, in rising order.
+        cells: roughly how many cells a chunk has on each device.
+        multiple: the number of devices, among which a chunk's groups must divide evenly.
+        chosen: which groups to take. By default, all are taken.
     """
     starts = np.cumsum(sizes) - sizes
     bucket = np.searchsorted(widths, sizes)
     for index, width in enumerate(widths):
         members = np.flatnonzero(bucket == index if chosen is None else (bucket == index) & chosen)
         capacity = cells // width
-        # Whole vectors of groups, and never a power of two, whose strides collide in the cache.
+        # Round to an odd multiple of 8 groups. A multiple of 8 fills whole SIMD vectors. An odd one
+        # avoids a large power of two, at which all the slots of a group would compete for the same
+        # lines of the processor's cache.
         capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)
         capacity *= multiple
         slot = np.arange(width)[:, None]
         for part in range(math.ceil(members.size / capacity)):
             groups = members[part * capacity : (part + 1) * capacity]
-            size, start = np.zeros(capacity, np.intp), np.full(capacity, starts[groups[0]])
+            size = np.zeros(capacity, np.intp)
+            start = np.full(capacity, starts[groups[0]])
             size[: groups.size], start[: groups.size] = sizes[groups], starts[groups]
             mask = slot < size
             yield Block(start + slot * mask, mask, groups)

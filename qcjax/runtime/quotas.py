@@ -1,4 +1,8 @@
-"""The share of the processors that Linux's control groups allow, as in a container."""
+"""Reading the CPU quota that Linux's control groups (cgroups) impose, as in a container.
+
+A container may see every core of its host but be allowed the time of only a few. Running a thread
+for each visible core would then only get the process throttled.
+"""
 
 import contextlib
 import math
@@ -7,7 +11,7 @@ from pathlib import Path, PurePosixPath
 
 
 def _own_groups(root: Path) -> dict[str, PurePosixPath]:
-    """This process's control group, by the type of file system: version 1's or version 2's."""
+    """This process's control groups for the CPU, keyed "cgroup" (version 1) or "cgroup2"."""
     groups = {}
     for line in (root / "proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
@@ -30,7 +34,10 @@ def _folders(root: Path) -> Iterator[Path]:
 
 
 def _quota(folder: Path) -> float:
-    """Version 2 writes "max" for no limit, and version 1 writes -1."""
+    """The quota of one control group, in processors; infinite if it sets none.
+
+    For no limit, version 2 writes "max" and version 1 writes -1.
+    """
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):
             words = " ".join((folder / name).read_text() for name in names).split()

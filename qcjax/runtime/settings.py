@@ -1,4 +1,4 @@
-"""The settings under which table-level work runs. All are undone when it ends."""
+"""The settings of JAX and BLAS under which fits and scans run, and which are undone afterwards."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,11 @@ from qcjax.runtime.threads import ONE_BLAS_THREAD
 
 @contextlib.contextmanager
 def working(site: Site | None = None) -> Iterator[None]:
-    """float64 throughout, since a user's family may compute with `jnp` on the host too."""
+    """Within this context JAX uses float64 and the site's first device, and BLAS uses one thread.
+
+    Compiled kernels set float64 for themselves. It is set here as well because a user's family may
+    compute with `jnp` outside any kernel.
+    """
     device = contextlib.nullcontext() if site is None else jax.default_device(site.devices[0])
     with (
         jax.enable_x64(True),

@@ -1,4 +1,7 @@
-"""Sharing work among the cores."""
+"""Sharing work among the cores, through one pool of threads.
+
+Threads are enough, since compiled kernels and NumPy release Python's global interpreter lock.
+"""
 
 import functools
 import itertools
@@ -59,7 +62,10 @@ class Task(Generic[Result]):
 def in_parallel(
     work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
 ) -> list[Result]:
-    """Give each core a run of the items, and join the results in order."""
+    """Give each core a consecutive share of the items, and concatenate the results in order.
+
+    `work` takes a whole share and returns a list. The calling thread does the first share itself.
+    """
     if len(items) < 2:
         return work(items)
     shares = min(cores(), len(items))
@@ -75,13 +81,16 @@ def _libraries() -> Any:
 
 
 class _OneBlasThread:
-    """After each product, BLAS threads spin on the cores that the kernels need.
+    """A context in which BLAS runs on a single thread.
 
-    The limit belongs to the process, so it is lifted only when the last fit has left.
+    After a matrix product, BLAS's idle threads busy-wait on the cores that the kernels need. The
+    limit applies to the whole process, so with fits in several threads it is lifted only when the
+    last of them has left the context.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     def __enter__(self) -> None:
