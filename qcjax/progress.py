@@ -9,8 +9,13 @@ from collections.abc import Callable, Iterator
 def progress_bar(
     label: str, total: int | None, wanted: bool | None
 ) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with each amount done. By default, only people see the bar."""
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted):
+    """Show a progress bar on standard error. Yields a function to call with each amount done.
+
+    If `wanted` is None, the bar is shown in a terminal or a notebook, but not in a log file.
+    """
+    if wanted is None:
+        wanted = sys.stderr.isatty() or "ipykernel" in sys.modules
+    if not wanted:
         yield lambda done: None
         return
     from rich import console, progress

@@ -1,1 +1,5 @@
-"""The `qcjax` command. Its modules import JAX only inside commands, so `--help` is quick."""
+"""The `qcjax` command, built with Typer.
+
+A command's docstring is its `--help` text. JAX is imported only inside the commands, so that
+`--help` is quick.
+"""

@@ -1,4 +1,4 @@
-"""The commands, assembled."""
+"""The `qcjax` program: its list of commands, and its entry point."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`qcjax demo`."""
+"""`qcjax demo` and `qcjax demo gwas`, which run on bundled and on simulated data."""
 
 from pathlib import Path
 from typing import Annotated
@@ -48,6 +48,7 @@ def gwas(
 ) -> None:
     """Simulate some families with planted variants, write PLINK files, and scan them."""
     with plain_errors():
+        # This file marks a folder as the demo's own, so that a second run may overwrite it.
         mark = out / ".qcjax-demo"
         names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.*"]
         taken = [path.name for name in names for path in sorted(out.glob(name))]

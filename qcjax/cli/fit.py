@@ -1,4 +1,8 @@
-"""`qcjax fit` and `qcjax multivariate`."""
+"""`qcjax fit` and `qcjax multivariate`.
+
+Each reads a table, passes its flags to the Python function, and prints the fit. The helpers take
+`arguments`, which holds all of a command's flags by name.
+"""
 
 import contextlib
 import re
@@ -18,7 +22,11 @@ from qcjax.errors import InputError, InputWarning
 def read(
     file: Path, text: Iterable[str], needs: Iterable[str | None], arguments: dict[str, Any]
 ) -> Any:
-    """The table, read with the reading options among a command's `arguments`."""
+    """Read a command's table, with the reading options that are among its `arguments`.
+
+    `text` and `needs` are as in `read_table`, but `needs` may hold None for a flag that was not
+    given.
+    """
     from qcjax.tables.idle_options import warn_if_idle
     from qcjax.tables.reader import read_quietly
 
@@ -27,17 +35,19 @@ def read(
     table, idle = read_quietly(
         file, text=list(text), missing=arguments["missing"] or (), needs=needed, **how
     )
-    # The command chose these two itself, and the fit will name any column that it lacks.
+    # The user did not give `text` or `needs`, so they get no warning. If a column is absent, the
+    # fit will say so.
     warn_if_idle({name: idle[name] for name in idle if name not in ("text", "needs")})
     return table
 
 
 def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
-    """What the formula and the trials name, before any table is at hand."""
+    """The columns that the formula and the trials name, by which a workbook's sheet is chosen."""
     from qcjax.design.terms.formulas import parse
 
     counts = [name for name in trials if name and not name.isdecimal()]
-    # A dot stands for whichever columns there are.
+    # A lone dot means all the other columns, which are not known yet. It names none, so "1" takes
+    # its place.
     explicit = re.sub(r"(?<![\w.)\]])\.(?![\w.])", "1", formula)
     try:
         sides = parse(explicit, (), (), {})
@@ -48,10 +58,12 @@ def _named_columns(formula: str, trials: Iterable[str | None]) -> list[str]:
 
 
 def _trials(text: str | None, table: Any) -> Any:
+    """The value of --trials: a column's name if the table has it, or else a whole number."""
     return int(text) if text and text not in table.columns and text.isdecimal() else text
 
 
 def _offset(text: str | None, table: Any) -> Any:
+    """The value of --offset: a column's name if the table has it, or else a number."""
     if text and text not in table.columns:
         with contextlib.suppress(ValueError):
             return float(text)
@@ -59,12 +71,14 @@ def _offset(text: str | None, table: Any) -> Any:
 
 
 def _finish(fit: Any, arguments: dict[str, Any]) -> None:
+    """Save the fit if that was asked for, and print it."""
     if arguments["save"] is not None:
         fit.save(arguments["save"])
     show(fit, arguments["as_json"], fit.check() if arguments["check"] else None)
 
 
 def _common(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Check --save, and return the arguments that `fit` and `fit_multivariate` both take."""
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
     shared = {
@@ -139,24 +153,23 @@ def fit(
             "offset": _offset(offset, table),
             "trials": _trials(trials, table),
         }
-        _finish(
-            qcjax.fit(
-                formula,
-                table,
-                groups,
-                family,
-                event=event,
-                nodes=nodes,
-                zero=zero,
-                levels=o.listed(levels) or None,
-                **roles,
-                **_common(arguments),
-            ),
-            arguments,
+        result = qcjax.fit(
+            formula,
+            table,
+            groups,
+            family,
+            event=event,
+            nodes=nodes,
+            zero=zero,
+            levels=o.listed(levels) or None,
+            **roles,
+            **_common(arguments),
         )
+        _finish(result, arguments)
 
 
 def _by_trait(pairs: list[str] | None) -> dict[str, str]:
+    """Parse the values of a repeated flag, each of the form TRAIT=VALUE."""
     values: dict[str, str] = {}
     for pair in pairs or []:
         if "=" not in pair:
@@ -213,7 +226,8 @@ def multivariate(
 
         totals, offsets = _by_trait(trials), _by_trait(offset)
         needs = [*_named_columns(formula, totals.values()), *offsets.values()]
-        table, kinds = read(file, [], needs, arguments), o.listed(families)
+        table = read(file, [], needs, arguments)
+        kinds = o.listed(families)
         counts = {trait: _trials(text, table) for trait, text in totals.items()}
         roles = {
             "links": _by_trait(link),

@@ -15,6 +15,7 @@ def _option(panel: str, metavar: str | None, purpose: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=purpose, rich_help_panel=panel)
 
 
+# The headings under which --help lists the flags.
 IN, MODEL, CHOOSE, OUT, RUN = "Input", "Model", "Samples and variants", "Output", "Running"
 KIN = "Relatives"
 _SEVERAL = "Repeat it, or use * for several files."
@@ -22,6 +23,10 @@ Threshold = Annotated[float, _option(OUT, "P", "The p-value for lead variants.")
 
 
 def _files(given: list[str] | None, suffix: str = "") -> list[str]:
+    """The files that a repeated flag names, with the suffix added and wildcards expanded.
+
+    A name that matches nothing is kept, so that the error about the missing file can show it.
+    """
     found = []
     for name in given or []:
         name = name if name.endswith(suffix) else name + suffix
@@ -147,6 +152,8 @@ def gwas(
 
     After an interruption, the same command resumes.
     """
+    # Each flag is passed on as the argument of `qcjax.scan` with the same name, except for those
+    # that are removed from this dictionary or converted below.
     given = locals().copy()
     with plain_errors():
         files = [

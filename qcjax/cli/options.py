@@ -1,4 +1,4 @@
-"""The arguments that several commands share."""
+"""The arguments and flags that several commands share, and the parsing of their values."""
 
 import unicodedata
 from pathlib import Path
@@ -12,19 +12,26 @@ def _reading(metavar: str, purpose: str) -> Any:
 
 
 def composed(text: str | None) -> str | None:
-    """A column's name with its accents in the form that the reader gives them."""
+    """Text in Unicode's composed form (NFC), which is how `read_table` gives columns' names."""
     return text and unicodedata.normalize("NFC", text)
 
 
 def named(metavar: str, purpose: str) -> Any:
+    """A flag whose value may name a column or a label, and so is put in composed form."""
     return typer.Option(metavar=metavar, help=purpose, callback=composed)
 
 
 def listed(text: str | None) -> list[str]:
+    """The items of a list that is joined by commas."""
     return [part.strip() for part in (text or "").split(",") if part.strip()]
 
 
 def covariance_argument(text: str) -> str | list[str]:
+    """The value of --covariance, as the name of a structure or a list of variance components.
+
+    A single item is a list of one if it is a component: intercept, identity, or one such as
+    slope(COL).
+    """
     parts = listed(text)
     single = len(parts) == 1 and text not in ("intercept", "identity") and "(" not in text
     return text if single else parts

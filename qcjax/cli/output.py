@@ -1,4 +1,4 @@
-"""Printing a fit."""
+"""Printing a fit, as a summary or as JSON."""
 
 import json
 import math
@@ -10,17 +10,19 @@ from qcjax.cli.process import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from qcjax.inference.check_result import Check
+    from qcjax.regression.fit_actions import FitMethods
 
 
 def _numbers(series: Any) -> dict[str, float | str | None]:
-    """JSON has no NaN or infinity: write null, and text that `float` reads back."""
+    """Numbers for JSON, which has no NaN or infinity. They become null, and "inf" or "-inf"."""
     return {
         str(name): None if math.isnan(value) else str(value) if math.isinf(value) else value
         for name, value in series.items()
     }
 
 
-def show(fit: "Results", as_json: bool, check: "Check | None") -> None:
+def show(fit: "FitMethods", as_json: bool, check: "Check | None") -> None:
+    """Print the fit and any check of it. If it did not converge, exit with `NOT_CONVERGED`."""
     if as_json:
         intervals = fit.conf_int()
         aic, bic = (math.nan, math.nan) if fit._weighted else (fit.aic, fit.bic)

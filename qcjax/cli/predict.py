@@ -1,4 +1,4 @@
-"""`qcjax predict`."""
+"""`qcjax predict`, which applies a saved fit to a table."""
 
 import sys
 import warnings
@@ -14,10 +14,11 @@ from qcjax.errors import InputError, InputWarning, check_alpha
 
 
 def _needs(recipe: Any, conditional: bool) -> list[str]:
-    """The columns without which a sheet cannot be the one to predict for."""
+    """The columns that a prediction needs, by which a workbook's sheet is chosen."""
     from qcjax.design.terms.formulas import needed_columns
 
-    roles, terms = recipe.roles, getattr(recipe.spec, "formula", recipe.spec)
+    roles = recipe.roles
+    terms = getattr(recipe.spec, "formula", recipe.spec)
     others = [
         name for name in roles.columns() if conditional or name not in (roles.groups, roles.time)
     ]
@@ -26,14 +27,14 @@ def _needs(recipe: Any, conditional: bool) -> list[str]:
 
 
 def _warn_of_idle_size(kind: str, group_size: int | None) -> None:
-    """For the other kinds, `Fit.predict` says what had no effect."""
+    """Warn that --kind conditional ignores --group-size. For other kinds, `Fit.predict` warns."""
     if kind == "conditional" and group_size is not None:
         message = "--group-size had no effect on --kind conditional, which assumes no size."
         warnings.warn(f"{message} Leave it out.", InputWarning, stacklevel=2)
 
 
 def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:
-    """The table with its IDs in the type that the fit gave them."""
+    """The table with its subjects' IDs as numbers or text, by the rule that `qcjax fit` follows."""
     from qcjax.cli.subject_ids import with_typed_ids
 
     roles = fitted.recipe.roles
@@ -83,8 +84,10 @@ def predict(
         if out is not None and out.exists() and (out.samefile(file) or out.samefile(model)):
             raise InputError(f"--out {out} would replace an input. Give another name.")
         fit = qcjax.load(model, trust=trust)
-        recipe = (fitted := contents_of(fit).fitted).recipe
-        as_text, needs = text_columns(*recipe.specs), _needs(recipe, kind == "conditional")
+        fitted = contents_of(fit).fitted
+        recipe = fitted.recipe
+        as_text = text_columns(*recipe.specs)
+        needs = _needs(recipe, kind == "conditional")
         table = read(file, [recipe.roles.groups or "", *as_text], needs, arguments)
         rows = _typed(table, fitted, as_text)
         _warn_of_idle_size(kind, group_size)
@@ -92,8 +95,10 @@ def predict(
             check_alpha(alpha)
             found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
-            wald = kind != "probabilities"
-            found = fit.predict(rows, kind, interval=wald, alpha=alpha, group_size=group_size)
+            has_interval = kind != "probabilities"
+            found = fit.predict(
+                rows, kind, interval=has_interval, alpha=alpha, group_size=group_size
+            )
         names = (
             found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
         )

@@ -14,12 +14,14 @@ import typer
 
 from qcjax.errors import FitWarning, InputError, InputWarning, printable
 
+# The exit statuses other than 0.
 INPUT_ERROR, NOT_CONVERGED = 2, 3
 
 
 def start_jax() -> None:
-    """Import the libraries."""
-    # Imports make millions of objects that live forever; collecting among them is wasted time.
+    """Import JAX and the fitting code, with the garbage collector paused."""
+    # The imports create a great many objects that are never freed, so searching them for garbage is
+    # wasted time. Freezing them keeps later collections from searching them too.
     gc.disable()
     import qcjax.regression.longitudinal  # noqa: F401
 
@@ -28,7 +30,11 @@ def start_jax() -> None:
 
 
 def leave(stop: SystemExit) -> NoReturn:
-    """End the process without the tenths of a second that taking JAX apart would cost."""
+    """End the process at once, skipping the tenths of a second that JAX takes to shut down.
+
+    Exit handlers still run and output is flushed. The exit is the ordinary one if Dask or a
+    profiler may need it, or if the status is not a number.
+    """
     if "distributed" in sys.modules or sys.getprofile() or not isinstance(stop.code, int):
         raise stop
     atexit._run_exitfuncs()
@@ -38,14 +44,20 @@ def leave(stop: SystemExit) -> NoReturn:
 
 
 def tell(message: str) -> None:
+    """Print a message on standard error, with control characters spelled out."""
     print(printable(message), file=sys.stderr)
 
 
 @contextlib.contextmanager
 def plain_errors() -> Iterator[None]:
-    """Show what the user can mend as one line, with no traceback."""
+    """Show warnings, and the errors that a user can mend, as single lines with no traceback.
+
+    Such an error ends the command with the status `INPUT_ERROR`. Any other is a bug, and keeps its
+    traceback.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        # A label that the terminal's encoding lacks must not cost the user the whole output.
+        # Escape any character that the terminal's encoding lacks, since otherwise one such label
+        # would raise an error and lose the whole output.
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)

@@ -1,4 +1,8 @@
-"""The column of subjects, which a command reads as text so that 007 and 7 stay apart."""
+"""Deciding whether the column of subjects' IDs should be numbers or text.
+
+A command first reads that column as text, so that 007 and 7 stay different subjects. But a formula
+may compute with it, as in I(id > 100), and then it must be converted.
+"""
 
 import ast
 from collections.abc import Iterable, Iterator
@@ -14,7 +18,10 @@ from qcjax.tables.digits import with_plain_digits
 
 
 def _uses(formula: str, name: str) -> Iterator[str]:
-    """For each term with this column, whether it treats it as a number, a factor or text."""
+    """Yield "number", "factor" or "text" for each use that the formula makes of this column.
+
+    A bare name after the bar of a random term, as in (1 | id), only groups rows and is not counted.
+    """
     after_bar = False
     for token in tokenize(formula):
         if token.kind is Token.Kind.NAME and token.token.casefold() == name and not after_bar:
@@ -30,6 +37,10 @@ def _uses(formula: str, name: str) -> Iterator[str]:
 
 
 def _use_within(parent: ast.AST) -> str:
+    """How an expression uses the column that is its direct operand or argument.
+
+    It is text beside a string or before `.str`, a factor inside C(), and otherwise a number.
+    """
     if getattr(parent, "attr", None) == "str" or any(
         isinstance(node, ast.Constant) and isinstance(node.value, str) for node in ast.walk(parent)
     ):
@@ -41,10 +52,15 @@ def _use_within(parent: ast.AST) -> str:
 def with_typed_ids(
     table: pd.DataFrame, subjects: str | None, formulas: Iterable[str | None], others: Iterable[Any]
 ) -> pd.DataFrame:
-    """The IDs as numbers, if they are plain integers or the model computes with them.
+    """Convert the IDs to numbers, if they are plain integers or the model computes with them.
 
-    They stay text if two would become one, or if a formula treats them as text. `others` are the
-    columns that have a further part in the model, such as the time.
+    They stay text if two IDs would become one number, or if a formula treats them as text.
+
+    Args:
+        table: the table, with the IDs as text.
+        subjects: the name of the IDs' column.
+        formulas: all the model's formulas.
+        others: the columns with another numeric role in the model, such as the time.
     """
     name = str(subjects).casefold()
     alike = [own for own in table.columns if own.casefold() == name]

@@ -1,1 +1,5 @@
-"""Adapters for NumPyro and TensorFlow Probability. Each module needs its extra."""
+"""The quasi-copula as a distribution of NumPyro or of TensorFlow Probability.
+
+Import `qcjax.interop.numpyro` or `qcjax.interop.tfp`. Each needs the optional dependencies (the
+extra) of the same name.
+"""

@@ -1,4 +1,12 @@
-"""What the adapters share: groups with any number of leading batch axes."""
+"""Broadcasting over batch axes, for both the NumPyro and the TFP adapter.
+
+qcjax's functions of arrays take a single axis of groups. Those libraries expect any number of
+leading batch axes, which broadcast among the arguments. `Batched` lines those axes up, flattens
+them into one for each call, and restores them in the result.
+
+Each argument has a *rank*: the number of its trailing axes that belong to one group. It is 1 for
+`eta`, which has a value for each slot, and 0 for `c`. All axes before those are batch axes.
+"""
 
 import dataclasses
 import functools
@@ -11,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.arrays import as_float, as_leaf, is_concrete
 from qcjax.covariance.base import Covariance
@@ -24,12 +33,12 @@ from qcjax.likelihood.kernel import group_log_prob
 from qcjax.likelihood.ranks import column_rank, map_parameters
 from qcjax.runtime.meshes import array_entry
 
-#: Takes an argument's name, its array, and how many of its last axes belong to one group.
+#: A function to apply to each array. It takes the argument's name, the array and its rank.
 Change = Callable[[str, Any, int], Any]
 
 
-def _parts(array: Any, rank: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shape of an array's batch axes, and of the rest."""
+def _split_shape(array: Any, rank: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """An array's shape in two parts: its batch axes, and its last `rank` axes."""
     shape = (1,) * (rank - array.ndim) + array.shape
     return shape[: len(shape) - rank], shape[len(shape) - rank :]
 
@@ -43,36 +52,43 @@ def _array(values: Any) -> Any:
 class Batched:
     """The arguments of `group_log_prob`, with batch axes that broadcast against each other.
 
-    `eta` has the whole shape. The others have as many batch axes, so that they stay aligned when
-    `vmap` or `scan` stacks distributions.
+    `eta` is broadcast to the full shape. The other arrays keep axes of length 1, but have as many
+    batch axes as `eta`. So they stay aligned when `vmap` or `scan` stacks distributions by adding
+    an axis in front of every array.
     """
 
     family: Family | Sequence[Family]
     covariance: Covariance
-    eta: Array
+    eta: Float[Array, "*batch slots"]
     mask: Any
     time: Any
     columns: Mapping[str, Any] | None
     c: Any
-    #: The columns that hold a matrix for each group.
+    #: The names of the columns that hold a matrix for each group, and so have rank 2.
     matrices: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(
         family: Any, covariance: Covariance, eta: Any, mask: Any, time: Any, columns: Any, c: Any
     ) -> "Batched":
+        """Check a user's arguments, convert them to arrays and align their batch axes."""
         check_kinds(family, covariance)
         if not jnp.ndim(eta := as_float(eta)):
             raise InputError("eta is one number. Give (groups, slots), or (slots,) for one group.")
         columns = {name: _array(values) for name, values in (columns or {}).items()}
         matrices = tuple(k for k, v in columns.items() if column_rank(covariance, k, v) == 2)
         mask, time, c = _array(mask), _array(time), as_leaf(c)
-        return Batched(family, covariance.plain(), eta, mask, time, columns, c, matrices).widened()
+        return Batched(
+            family, covariance.plain(), eta, mask, time, columns, c, matrices
+        ).broadcast()
 
     def arguments(self) -> dict[str, Any]:
+        """The fields, as keyword arguments of `group_log_prob`."""
         return {name: value for name, value in vars(self).items() if name != "matrices"}
 
     def _map(self, change: Change, in_covariance: Change | None = None) -> "Batched":
+        """Apply `change` to every array, or `in_covariance`, if given, to the covariance's."""
+
         def each(name: str, tree: Any, rank: int) -> Any:
             return jax.tree.map(lambda a: change(name, a, rank) if eqx.is_array(a) else a, tree)
 
@@ -91,8 +107,11 @@ class Batched:
             matrices=self.matrices,
         )
 
-    def widened(self, shape: tuple[int, ...] = (), name: str = "The batch") -> "Batched":
-        """Broadcast against `shape`, which ends with the slots."""
+    def broadcast(self, shape: tuple[int, ...] = (), name: str = "The batch") -> "Batched":
+        """Align all the batch axes, and broadcast `eta` against them and against `shape`.
+
+        The last axis of `shape` is that of the slots. `name` is what an error calls it.
+        """
         whole = self.eta.shape
 
         def join(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -107,23 +126,29 @@ class Batched:
                 ) from None
 
         def measure(name: str, array: Any, rank: int, by_slot: bool = True) -> Any:
-            batch, own = _parts(array, rank)
+            batch, own = _split_shape(array, rank)
             join(name, array.shape, (*batch, own[-1] if own and by_slot else 1))
             return array
 
         def aligned(_: str, array: Any, rank: int) -> Any:
-            batch, own = _parts(array, rank)
+            batch, own = _split_shape(array, rank)
             return array.reshape((1,) * (len(whole) - 1 - len(batch)) + batch + own)
 
+        # A first pass finds the full shape. The last axis of a covariance's parameter, such as one
+        # over variance components, is not an axis of slots.
         self._map(measure, functools.partial(measure, by_slot=False))
         join(name, shape, shape)
         return dataclasses.replace(self._map(aligned), eta=jnp.broadcast_to(self.eta, whole))
 
-    def _spread(self, pick: Callable[[Array, int], Array]) -> "Batched":
-        """`pick` from each array that differs between groups. The others lose their batch axes."""
+    def _select(self, pick: Callable[[Array, int], Array]) -> "Batched":
+        """Apply `pick` to each array that differs between groups, broadcast to the batch shape.
+
+        `pick` takes the array and its rank. An array that all groups share just loses its batch
+        axes.
+        """
 
         def change(_: str, array: Any, rank: int) -> Any:
-            batch, own = _parts(array, rank)
+            batch, own = _split_shape(array, rank)
             if math.prod(batch) == 1:
                 return array.reshape(own)
             return pick(jnp.broadcast_to(array, self.eta.shape[:-1] + own), rank)
@@ -131,7 +156,7 @@ class Batched:
         return dataclasses.replace(self._map(change), eta=pick(self.eta, 1))
 
     def sliced(self, index: Any) -> "Batched":
-        """Index the batch axes."""
+        """The distributions that `index` selects along the batch axes."""
         index = index if isinstance(index, tuple) else (index,)
         index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
         if not any(part is Ellipsis for part in index):
@@ -139,34 +164,38 @@ class Batched:
         if is_concrete(index):
             # NumPy raises for an index out of range, where JAX would take the last group.
             np.broadcast_to(0, self.eta.shape[:-1])[index]
-        return self._spread(lambda array, rank: array[*index, *[slice(None)] * rank]).widened()
+        return self._select(lambda array, rank: array[*index, *[slice(None)] * rank]).broadcast()
 
     def _flat(self) -> dict[str, Any]:
-        """The arguments with one axis of groups."""
+        """The arguments of `group_log_prob`, with the batch axes flattened into one of groups."""
         groups, slots = math.prod(self.eta.shape[:-1]), self.eta.shape[-1]
-        flat = self._spread(lambda array, rank: array.reshape(groups, *_parts(array, rank)[1]))
+        flat = self._select(
+            lambda array, rank: array.reshape(groups, *_split_shape(array, rank)[1])
+        )
         mask = None if flat.mask is None else jnp.broadcast_to(flat.mask, (groups, slots))
         family = jax.tree.map(lambda a: a.reshape(()) if np.shape(a) == (1,) else a, flat.family)
         return flat.arguments() | {"mask": mask, "family": family}
 
-    def log_prob(self, y: Any) -> Array:
+    def log_prob(self, y: Any) -> Float[Array, "..."]:
         return self._log_prob(_array(y))
 
     @array_entry
-    def _log_prob(self, y: Array) -> Array:
-        wide = self.widened(y.shape, "y")
+    def _log_prob(self, y: Float[Array, "... slots"]) -> Float[Array, "..."]:
+        wide = self.broadcast(y.shape, "y")
         flat, shape = wide._flat(), wide.eta.shape
         y = jnp.broadcast_to(y, shape).reshape(flat["eta"].shape)
         return group_log_prob(y=y, **flat).reshape(shape[:-1])
 
     @array_entry
-    def sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...]) -> Float[Array, "... slots"]:
         shape = (*sample_shape, *self.eta.shape)
         if not math.prod(shape):
             return jnp.zeros(shape, self.eta.dtype)
-        # Draws of a lone group run side by side, as groups do.
-        wide = self.widened(shape[-2:])
-        flat, keys = wide._flat(), jax.random.split(key, math.prod(shape) // wide.eta.size)
+        # With no batch axes, the last axis of the draws serves as the axis of groups, so that those
+        # draws are made in one vectorized call.
+        wide = self.broadcast(shape[-2:])
+        flat = wide._flat()
+        keys = jax.random.split(key, math.prod(shape) // wide.eta.size)
         if len(keys) == 1:
             return group_sample(keys[0], **flat).reshape(shape)
         return jax.vmap(lambda key: group_sample(key, **flat))(keys).reshape(shape)

@@ -1,4 +1,4 @@
-"""Importing the libraries that are extras."""
+"""Importing optional dependencies, with advice on installing them if that fails."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,7 +6,10 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def needs_extra(library: str, extra: str, advice: str = "") -> Iterator[None]:
-    """Turn any failure to import a library, which may be missing or broken, into the remedy."""
+    """Turn any failure to import a library into an `ImportError` that says how to install it.
+
+    Every exception is caught, since a library that does not suit this JAX can raise anything.
+    """
     try:
         yield
     except Exception as error:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.interop.batched import Batched
 from qcjax.interop.extras import needs_extra
@@ -24,10 +25,37 @@ _SETTINGS = ("validate_args", "allow_nan_stats", "name")
 
 @jax.tree_util.register_pytree_node_class
 class QuasiCopula(_Distribution):
-    """Groups of responses: an event is one group.
+    """The quasi-copula as a TFP distribution, in which one event is one group's responses.
 
-    The arguments are those of `qc.group_log_prob`, with any batch axes in place of the groups'.
-    These broadcast to the batch shape.
+    The arguments are those of `qc.group_log_prob`, but any number of batch axes may take the place
+    of the axis of groups. They broadcast against each other to give `batch_shape`, and
+    `event_shape` is (slots,). It has TFP's `log_prob`, `sample`, `mean` and `variance`, and can be
+    sliced along its batch axes. Draws carry no gradient.
+
+    Args:
+        family: the base distribution, or a list with one for each slot.
+        covariance: the structure of Gamma. Its parameters may have batch axes.
+        eta: the linear predictors, of shape (..., slots).
+        mask: true for real slots and false for padding, of shape (..., slots). By default, all
+            slots are real.
+        time: the time of each slot, of shape (..., slots), for a covariance such as `AR1`.
+        columns: further arrays that the covariance names, such as a slope's covariate.
+        c: the constant beside the quadratic form. It may have batch axes.
+        validate_args: passed to TFP's `Distribution`.
+        allow_nan_stats: passed to TFP's `Distribution`.
+        name: the distribution's name.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> from qcjax.interop.tfp import QuasiCopula
+        >>> dist = QuasiCopula(qc.Poisson(), qc.RandomIntercept(0.5), jnp.zeros((3, 2)))
+        >>> tuple(dist.batch_shape), tuple(dist.event_shape)
+        ((3,), (2,))
+        >>> log_prob = jax.jit(dist.log_prob)(jnp.array([[0, 0], [0, 1], [1, 1]]))
+        >>> [round(float(value), 3) for value in log_prob]
+        [-1.712, -2.182, -2.405]
     """
 
     def __init__(
@@ -59,8 +87,10 @@ class QuasiCopula(_Distribution):
 
     @classmethod
     def tree_unflatten(cls, settings: tuple[Any, ...], children: tuple[Batched]) -> "QuasiCopula":
-        # JAX passes placeholders for the arrays, which `__init__` would reject.
-        made, (dtype, validate_args, allow_nan_stats, name) = object.__new__(cls), settings
+        # This bypasses `__init__`, since JAX may pass placeholders for the arrays and its checks
+        # would reject them.
+        made = object.__new__(cls)
+        dtype, validate_args, allow_nan_stats, name = settings
         made._groups = children[0]
         _Distribution.__init__(
             made,
@@ -79,12 +109,13 @@ class QuasiCopula(_Distribution):
         others = dict.fromkeys(["family", "covariance", "mask", "time", "columns", "c"], whole)
         return {"eta": tfp.util.ParameterProperties(event_ndims=1), **others}
 
-    # TFP's own slicing and broadcasting reach only plain arrays, and would leave the rest behind.
+    # TFP's own slicing and broadcasting handle only parameters that are plain arrays, and would
+    # miss those inside the family and the covariance. These two methods replace them.
     def __getitem__(self, slices: Any) -> "QuasiCopula":
         return self.tree_unflatten(self.tree_flatten()[1], (self._groups.sliced(slices),))
 
     def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> "QuasiCopula":
-        groups = self._groups.widened((*map(int, batch_shape), 1))
+        groups = self._groups.broadcast((*map(int, batch_shape), 1))
         return self.tree_unflatten(self.tree_flatten()[1], (groups,))
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -99,15 +130,15 @@ class QuasiCopula(_Distribution):
     def _event_shape_tensor(self) -> np.ndarray:
         return np.array(self._event_shape(), np.int32)
 
-    def _log_prob(self, value: Any) -> Array:
+    def _log_prob(self, value: Any) -> Float[Array, "..."]:
         return self._groups.log_prob(value)
 
-    def _sample_n(self, n: Any, seed: Any = None) -> Array:
+    def _sample_n(self, n: Any, seed: Any = None) -> Float[Array, "draws *batch slots"]:
         key = jax.random.key(seed) if isinstance(seed, int) else tfp.random.sanitize_seed(seed)
         return self._groups.sample(key, (int(n),))
 
-    def _mean(self) -> Array:
+    def _mean(self) -> Float[Array, "*batch slots"]:
         return self._groups.moments().mean
 
-    def _variance(self) -> Array:
+    def _variance(self) -> Float[Array, "*batch slots"]:
         return self._groups.moments().variance

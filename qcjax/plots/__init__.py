@@ -1,1 +1,1 @@
-"""Figures, drawn from plain tables. They need neither JAX nor a screen."""
+"""Figures of model checks and scans, drawn from plain tables. They need no JAX and no screen."""

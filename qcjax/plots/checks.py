@@ -1,4 +1,4 @@
-"""The figure of a model check."""
+"""The figure of a model check, which compares what the fit implies with what was observed."""
 
 from typing import Any
 
@@ -9,7 +9,11 @@ from scipy import special
 from qcjax.plots.style import ALARM, DARK, GUIDE, LIGHT, Picture, label, literal
 
 
-def _agreement(axes: Any, implied: pd.Series, observed: pd.Series, title: str) -> None:
+def _calibration(axes: Any, implied: pd.Series, observed: pd.Series, title: str) -> None:
+    """A calibration plot: the mean observed value, with two standard errors, in bins of rows.
+
+    The rows are sorted by the implied value into ten bins, or fewer in a small table.
+    """
     bins = np.floor(
         implied.rank(method="min") * min(10, len(implied) // 10 + 1) / (len(implied) + 1)
     )
@@ -20,10 +24,13 @@ def _agreement(axes: Any, implied: pd.Series, observed: pd.Series, title: str) -
     label(axes, title, "implied, in tenths of the rows", "observed")
 
 
-def _quantiles(axes: Any, scores: pd.Series, title: str) -> None:
+def _normal_qq(axes: Any, scores: pd.Series, title: str) -> None:
+    """A normal QQ plot of the residuals' scores, with a pointwise 95% band."""
     n = len(scores)
+    # At most 1,500 order statistics are drawn, evenly spaced on the normal scale.
     ranks = np.unique(np.clip(special.ndtr(np.linspace(-6, 6, 1500)) * n, 0, n - 1).astype(int))
     expected = special.ndtri((ranks + 0.5) / n)
+    # The k'th smallest of n independent uniforms has the distribution Beta(k, n + 1 - k).
     band = [special.ndtri(special.betaincinv(ranks + 1, n - ranks, q)) for q in (0.025, 0.975)]
     axes.fill_between(expected, *band, color=GUIDE, alpha=0.3, linewidth=0)
     axes.plot(expected, np.sort(scores)[ranks], ".", color=DARK, markersize=4)
@@ -31,6 +38,7 @@ def _quantiles(axes: Any, scores: pd.Series, title: str) -> None:
 
 
 def _correlations(axes: Any, table: pd.DataFrame) -> None:
+    """Each implied and observed correlation, over a bar for the range that the model can reach."""
     places, reach = np.arange(len(table)), table["reach"]
     if reach.notna().any():
         axes.barh(places, reach.fillna(0), 0.5, color=GUIDE, alpha=0.25, label="within reach")
@@ -50,7 +58,15 @@ def _correlations(axes: Any, table: pd.DataFrame) -> None:
 
 
 def check_figure(cells: pd.DataFrame, table: pd.DataFrame, title: str) -> Picture:
-    """`cells` has the columns response, y, mean, variance and score."""
+    """Draw the means, variances and residuals of each response, and the correlations below them.
+
+    Args:
+        cells: a row for each observed response, with the columns `response` (its name), `y`, the
+            implied `mean` and `variance`, and `score`, the residual's normal score.
+        table: the check's results. Its rows whose names begin "correlation" are drawn, from the
+            columns `implied`, `observed`, `reach` and `flagged`.
+        title: the figure's title.
+    """
     responses = list(cells.groupby("response", sort=False))
     pairs = table[table.index.str.startswith("correlation")]
     heights = [3.0 * len(responses), 1.2 + 0.3 * len(pairs)]
@@ -59,9 +75,11 @@ def check_figure(cells: pd.DataFrame, table: pd.DataFrame, title: str) -> Pictur
     for (name, part), row in zip(
         responses, top.subplots(len(responses), 3, squeeze=False), strict=True
     ):
-        _agreement(row[0], part["mean"], part["y"], f"Mean of {name}")
-        _agreement(row[1], part["variance"], (part["y"] - part["mean"]) ** 2, f"Variance of {name}")
-        _quantiles(row[2], part["score"], f"Residuals of {name}")
+        _calibration(row[0], part["mean"], part["y"], f"Mean of {name}")
+        _calibration(
+            row[1], part["variance"], (part["y"] - part["mean"]) ** 2, f"Variance of {name}"
+        )
+        _normal_qq(row[2], part["score"], f"Residuals of {name}")
     if len(pairs):
         _correlations(bottom.subplots(), pairs)
     figure.suptitle(literal(title))

@@ -1,9 +1,13 @@
-"""Manhattan and QQ plots. Points that share a pixel are drawn once, so millions are quick."""
+"""The Manhattan and QQ plots of a scan.
+
+Points that would overlap are drawn only once, so that millions of variants are quick to plot.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from matplotlib import ticker
 from scipy import special
 
@@ -11,19 +15,26 @@ from qcjax.errors import counted
 from qcjax.plots.style import ALARM, DARK, GUIDE, LIGHT, Picture, label, literal
 
 _MOST_LABELS = 75
-# Above this, the axis turns logarithmic if it must.
+# The axis of -log10 p is linear up to this value. If some point is more than twice as high, it is
+# logarithmic from here up.
 _LINEAR = 20
 _MINUS_LOG = r"$-\log_{10}\,p$"
 
 
-def _visible(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _visible(
+    x: Float[np.ndarray, " variants"], y: Float[np.ndarray, " variants"]
+) -> Int[np.ndarray, " drawn"]:
+    """The indices of one point in each occupied cell of a grid about as fine as the pixels.
+
+    The grid has 2,000 columns. Its rows grow taller with y, as the axis may be logarithmic there.
+    """
     column = np.rint(2_000 * x / max(x.max(initial=0), 1e-9)).astype(np.int64)
-    return np.unique(
-        column * 10**6 + np.rint(400 * np.log1p(y / 8)).astype(np.int64), return_index=True
-    )[1]
+    row = np.rint(400 * np.log1p(y / 8)).astype(np.int64)
+    return np.unique(column * 10**6 + row, return_index=True)[1]
 
 
-def _height(axes: Any, top: float) -> None:
+def _set_y_axis(axes: Any, top: float) -> None:
+    """Scale the axis of -log10 p to show values up to `top`."""
     if top > 2 * _LINEAR:
         axes.set_yscale("symlog", linthresh=_LINEAR, linscale=2)
         ticks = [0, 5, 10, 15, 20, 50, 100, 200, 500, *10 ** np.arange(3, 8)]
@@ -32,8 +43,12 @@ def _height(axes: Any, top: float) -> None:
     axes.set_ylim(0, 1.08 * top)
 
 
-def _spread(places: np.ndarray, gap: float) -> np.ndarray:
-    """Rising places in (0, 1), moved until they are `gap` apart."""
+def _spread(places: Float[np.ndarray, " labels"], gap: float) -> Float[np.ndarray, " labels"]:
+    """Move sorted positions in (0, 1) until they are at least `gap` apart, so labels do not
+    overlap.
+
+    It averages two solutions: one pushes crowded positions to the right, and the other to the left.
+    """
     steps = gap * np.arange(places.size)
     pushed = (
         np.maximum.accumulate(places - steps) + np.minimum.accumulate((places - steps)[::-1])[::-1]
@@ -42,6 +57,7 @@ def _spread(places: np.ndarray, gap: float) -> np.ndarray:
 
 
 def _label_leads(axes: Any, x: pd.Series, leads: pd.DataFrame, width: float) -> None:
+    """Mark the lead variants, and name the strongest above the plot with a line to each."""
     axes.plot(x[leads.index], leads["LOG10P"], "D", color=ALARM, markersize=4)
     shown = leads.nlargest(_MOST_LABELS, "LOG10P")
     shown = shown.assign(x=x[shown.index]).sort_values("x")
@@ -69,7 +85,14 @@ def _label_leads(axes: Any, x: pd.Series, leads: pd.DataFrame, width: float) -> 
 def manhattan(
     table: pd.DataFrame, leads: pd.DataFrame, threshold: float, count: int | None = None
 ) -> Picture:
-    """`count` is the number of variants tested, if the table has been thinned."""
+    """Plot -log10 p against the position in the genome.
+
+    Args:
+        table: the variants, with the columns CHROM, POS and LOG10P.
+        leads: the rows of `table` that are lead variants, with ID too.
+        threshold: the p-value at which to draw the line of significance.
+        count: the number of variants tested, if `table` holds only some of them.
+    """
     figure = Picture(12, 5)
     axes: Any = figure.subplots()
     codes, names = pd.factorize(table["CHROM"])
@@ -77,26 +100,25 @@ def manhattan(
     numbers = pd.to_numeric(
         pd.Series(names).str.replace("(?i)^chr", "", regex=True), errors="coerce"
     )
-    order, spans = numbers.sort_values(kind="stable").index.to_numpy(), ends[:, 1] - ends[:, 0] + 1
-    slots = spans + 0.012 * spans.sum()
+    # Chromosomes lie side by side, the numbered ones first, with a small gap between neighbours.
+    order = numbers.sort_values(kind="stable").index.to_numpy()
+    spans = ends[:, 1] - ends[:, 0] + 1
+    widths = spans + 0.012 * spans.sum()
     middles = np.empty(len(names))
-    middles[order] = np.cumsum(slots[order]) - slots[order] / 2
+    middles[order] = np.cumsum(widths[order]) - widths[order] / 2
     x = table["POS"] + (middles - ends.mean(axis=1))[codes]
 
     tested = table["LOG10P"].notna().to_numpy()
-    xs, ys, shade = (
-        x.to_numpy()[tested],
-        table["LOG10P"].to_numpy()[tested],
-        np.argsort(order)[codes[tested]] % 2,
-    )
+    xs, ys = x.to_numpy()[tested], table["LOG10P"].to_numpy()[tested]
+    shade = np.argsort(order)[codes[tested]] % 2
     drawn = _visible(xs, ys)
     for parity, colour in enumerate((DARK, LIGHT)):
         part = drawn[shade[drawn] == parity]
         axes.plot(xs[part], ys[part], ".", color=colour, markersize=4, markeredgewidth=0)
     axes.axhline(-np.log10(threshold), color=ALARM, linestyle="--", linewidth=1)
-    _height(axes, max(ys.max(initial=0), 1 - np.log10(threshold)))
-    axes.set_xlim(0, slots.sum())
-    _label_leads(axes, x, leads, slots.sum())
+    _set_y_axis(axes, max(ys.max(initial=0), 1 - np.log10(threshold)))
+    axes.set_xlim(0, widths.sum())
+    _label_leads(axes, x, leads, widths.sum())
     if len(names) > 1:
         axes.set_xticks(middles, [literal(name).removeprefix("chr") for name in names], fontsize=8)
     else:
@@ -117,17 +139,25 @@ def manhattan(
 
 
 def qq(log10p: pd.Series, inflation: float) -> Picture:
+    """A QQ plot of -log10 p, with a pointwise 95% band for independent uniform p-values.
+
+    `inflation` is the genomic inflation factor, which is shown in the title.
+    """
     figure = Picture(5.5, 5.5)
     axes: Any = figure.subplots()
     observed = np.sort(log10p.dropna().to_numpy())[::-1]
     if n := observed.size:
+        # The ranks that are drawn are evenly spaced on the plot's logarithmic scale.
         ranks = np.unique(np.geomspace(1, n, 3_000).round().astype(int))
-        expected, observed = -np.log10((ranks - 0.3) / (n + 0.4)), observed[ranks - 1]
+        observed = observed[ranks - 1]
+        # The k'th smallest of n uniforms is Beta(k, n + 1 - k). Its median is close to
+        # (k - 0.3) / (n + 0.4), which is Benard's approximation, and its quantiles give the band.
+        expected = -np.log10((ranks - 0.3) / (n + 0.4))
         band = [-np.log10(special.betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.975)]
         axes.fill_between(expected, *band, color=GUIDE, alpha=0.25, linewidth=0, label="95% band")
         axes.plot(expected, expected, color=GUIDE, linewidth=1)
         axes.plot(expected, observed, ".", color=DARK, markersize=5)
-        _height(axes, max(observed[0], band[0][0]))
+        _set_y_axis(axes, max(observed[0], band[0][0]))
         axes.legend(frameon=False, loc="upper left")
     factor = f"{inflation:.3f}" if np.isfinite(inflation) else "unknown"
     label(

@@ -30,8 +30,9 @@ _ALSO_TRACED = ("jaxopt", "ml_dtypes", "opt_einsum")
 
 
 def _source() -> str | None:
-    """A digest of all of qcjax's Python files as they are on disk now; None if they cannot be read."""
-    total, files = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    """A digest of qcjax's Python files as they are on disk now; None if they cannot be read."""
+    total = hashlib.sha256()
+    files = sorted(_PACKAGE.rglob("*.py"))
     try:
         for path in files:
             total.update(f"{path.relative_to(_PACKAGE)}\0".encode() + path.read_bytes())
@@ -61,7 +62,7 @@ def _installed_version(library: str) -> str | None:
 
 @functools.cache
 def _machine() -> str:
-    """A description of the processor, the platform, and the versions of Python and the libraries."""
+    """The processor, the platform, and the versions of Python and the libraries, as text."""
     kinds = "model name", "flags", "Features", "CPU part"
     features = set()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
@@ -75,7 +76,7 @@ def _machine() -> str:
 
 
 def _is_ours(item: Any) -> bool:
-    """Whether a class or function is qcjax's own, and is neither a lambda nor local to a function."""
+    """Whether a class or function is qcjax's own, and neither a lambda nor defined locally."""
     return item.__module__.startswith("qcjax.") and "<" not in item.__qualname__
 
 

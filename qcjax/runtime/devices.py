@@ -91,7 +91,7 @@ class Team:
         return self.total(values) / self.size
 
     def join(self, values: np.ndarray) -> np.ndarray:
-        """The arrays of all the processes, concatenated. They may differ in their numbers of rows."""
+        """The arrays of all the processes, concatenated. Their numbers of rows may differ."""
         if self.size == 1 or 0 in values.shape[1:]:
             return values
         counts = self.gather(len(values))

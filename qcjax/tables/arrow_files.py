@@ -1,4 +1,4 @@
-"""Parquet and Feather files."""
+"""Reading Parquet and Feather files, through Arrow."""
 
 from typing import Any
 
@@ -10,10 +10,12 @@ from qcjax.tables.stored import Stored
 
 
 def _stored(table: Any, kind: str) -> Stored:
+    """An Arrow table as a frame. If pandas saved a named index in it, that becomes columns."""
     frame = table.to_pandas()
     frame = frame.reset_index(drop=not any(frame.index.names))
     for name, column in frame.items():
-        # Integers that lack values come as floats, which would merge long IDs.
+        # pandas turns an integer column with missing values into floats, which would round long IDs
+        # and so merge them. Such a column is converted again, exactly.
         long = column.dtype == np.float64 and column.abs().max() >= EXACT_BELOW
         if long and str(name) in table.column_names:
             frame[name] = from_arrow(table[str(name)])

@@ -1,4 +1,8 @@
-"""A short cut through Arrow for a clean text file. On any doubt, the careful reader takes over."""
+"""A quick way to read a clean text file, with Arrow's CSV parser.
+
+It must give the same table as the general reader in `layout` and `values`. So wherever the two
+might differ, the functions here return None, and the general reader takes over.
+"""
 
 import unicodedata
 from collections.abc import Collection
@@ -17,17 +21,25 @@ from qcjax.tables.values import MISSING, as_numbers, other_type
 _compute: Any = pyarrow.compute
 # Below this many bytes, starting threads costs more than they save.
 _WORTH_THREADS = 2**20
+# Numbers this large have 16 digits or more, and the general reader keeps them as text, for IDs.
+_TOO_LONG = 1e15
 
 
 def arrow_file(content: bytes) -> Any:
-    """A copy that Arrow owns. Its threads can hang at exit if they must free Python's memory."""
+    """The bytes as a file for Arrow to read, copied into memory that Arrow owns.
+
+    Without the copy, Arrow's threads can hang at exit when they try to free Python's memory.
+    """
     copy = pa.allocate_buffer(len(content))
     memoryview(copy).cast("B")[:] = content
     return pa.BufferReader(copy)
 
 
 def _could_be_codes(chunk: Any) -> bool:
-    """Whether a cell begins like 007, 0x1 or +1, which Arrow and the careful reader read apart."""
+    """Whether any cell begins like 007, 0x1 or +1, which the two readers would treat differently.
+
+    It looks at the first two bytes of each cell directly in Arrow's buffers.
+    """
     offsets = np.frombuffer(chunk.buffers()[1], np.int32)[chunk.offset :][: len(chunk) + 1]
     data = np.frombuffer(chunk.buffers()[2] or b"", np.uint8)
     starts = offsets[:-1][np.diff(offsets) > 1]
@@ -36,23 +48,30 @@ def _could_be_codes(chunk: Any) -> bool:
 
 
 def _numbers(column: Any) -> np.ndarray | None:
-    """None unless the column is plainly numbers."""
-    for kind in (pa.int64(), pa.float64())[bool(column.null_count) :]:
+    """A column of text as integers or floats, or None unless it is plainly numbers."""
+    kinds = [pa.float64()] if column.null_count else [pa.int64(), pa.float64()]
+    for kind in kinds:
         try:
+            # A trial on the first cells fails quickly for most columns that are not numbers.
             column.slice(0, 50).cast(kind)
             values = column.cast(kind).to_numpy()
         except pa.ArrowInvalid:
             continue
-        long = not (np.nanmin(values, initial=0) > -1e15 and np.nanmax(values, initial=0) < 1e15)
-        strange = np.isnan(values).sum() > column.null_count
-        return (
-            None if long or strange or any(map(_could_be_codes, column.chunks)) else values.copy()
-        )
+        lowest, highest = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+        too_long = not (lowest > -_TOO_LONG and highest < _TOO_LONG)
+        spells_nan = np.isnan(values).sum() > column.null_count
+        if too_long or spells_nan or any(map(_could_be_codes, column.chunks)):
+            return None
+        return values.copy()
     return None
 
 
 def _text(column: Any, kept: bool) -> pd.Series | None:
-    """None if it needs tidying, or might be numbers in another spelling."""
+    """A column that is not plainly numbers, as text, booleans or dates; only as text if `kept`.
+
+    None if a cell needs tidying, or if the column may be numbers in a spelling that Arrow does not
+    know, such as with decimal commas.
+    """
     distinct = _compute.unique(column)
     odd = _compute.match_substring_regex(distinct, r"^\s|\s$|[\x00-\x1f\"]|[^\x00-\x7f]")
     for cell in distinct.filter(odd).to_pylist():
@@ -75,7 +94,10 @@ def read_clean(
     text: Collection[str],
     missing: MissingCodes,
 ) -> pd.DataFrame | None:
-    """`names` are those in the first line, and `text` the columns to keep as text."""
+    """The table, or None if the general reader is needed.
+
+    `names` are those in the first line, and `text` are the columns to keep as text.
+    """
     threaded = len(content) >= _WORTH_THREADS
     try:
         table = pyarrow.csv.read_csv(
@@ -110,6 +132,6 @@ def read_clean(
     if any(column is None for column in columns.values()):
         return None
     frame = pd.DataFrame(columns, copy=False)
-    # A row with nothing in it may be one that the careful reader skips.
+    # The general reader skips blank rows. Here a blank row cannot be told from a row of "NA".
     empty = all(column.null_count for column in table.columns) and frame.isna().all(axis=1).any()
     return None if empty else frame

@@ -1,8 +1,11 @@
-"""The door: a model takes its columns here, and each gets its type once.
+"""Giving each column of a user's frame one of a few plain types, before any model uses it.
 
-Past it, a column holds booleans, integers, floats, dates, durations, periods, categories or labels.
-Booleans and integers are masked only while they lack values. Labels are `str`, or objects if they
-are not all text, as in 1, 2 and "3+".
+Frames come with many dtypes: nullable, sparse, Arrow's, or arbitrary objects. After
+`typed_columns`, a column holds booleans, integers, floats, dates, durations, periods, categories or
+labels, and the rest of qcjax need handle nothing else.
+
+Booleans and integers have pandas' nullable (masked) dtypes only while they have missing values.
+Labels have the dtype `str`, or are objects if they are not all text, as in 1, 2 and "3+".
 """
 
 import datetime
@@ -21,13 +24,14 @@ _TEXT = pd.StringDtype(na_value=np.nan)
 
 
 def _refusal(column: pd.Series, wrong: Any, why: str) -> InputError:
+    """The error that shows the first cell at which `wrong` is true."""
     first = int(np.argmax(wrong))
     shown = str(column.iloc[first])[:40]
     return InputError(f"The column {column.name!r} holds {shown!r} in {row_name(first)}, {why}")
 
 
 def _floats(column: pd.Series) -> pd.Series:
-    """Numbers as floats, unless rounding would merge some, which are then codes."""
+    """Numbers as floats. If rounding would merge distinct ones, they are IDs, and become text."""
     floats = pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
     if floats.abs().max() >= EXACT_BELOW and floats.nunique() < column.nunique():
         return column.astype(object).map(str, na_action="ignore").astype(_TEXT)
@@ -35,6 +39,7 @@ def _floats(column: pd.Series) -> pd.Series:
 
 
 def _integers(column: pd.Series) -> pd.Series:
+    """Integers in 64 bits if they fit, and otherwise as `_floats` gives them."""
     given = column.dropna()
     fits = given.empty or -(2**63) <= int(given.min()) <= int(given.max()) < 2**63
     return column.astype("Int64") if fits else _floats(column)
@@ -50,6 +55,7 @@ def _decoded(value: Any) -> Any:
 
 
 def _dates(column: pd.Series) -> pd.Series:
+    """Date objects as one column of datetimes, in UTC if they have several time zones."""
     zones = {getattr(value, "tzinfo", None) for value in column.dropna()}
     if None in zones and len(zones) > 1:
         zoned = [getattr(value, "tzinfo", None) is not None for value in column]
@@ -58,7 +64,11 @@ def _dates(column: pd.Series) -> pd.Series:
 
 
 def _numbers_and_text(column: pd.Series) -> pd.Series:
-    """A spreadsheet, or two files joined, can hold 3 in one row and "3" in the next."""
+    """Settle a column that mixes numbers and text, as spreadsheets and joined files can.
+
+    It becomes numbers if every cell is one. Otherwise it becomes text if that is needed to make 3
+    and "3" one label, and else it stays as it is.
+    """
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.count() == column.count() and numbers.abs().max() < EXACT_BELOW:
         return numbers
@@ -67,6 +77,7 @@ def _numbers_and_text(column: pd.Series) -> pd.Series:
 
 
 def _objects(column: pd.Series, is_id: bool) -> pd.Series:
+    """Choose the type of a column of Python objects, from the classes of its cells."""
     column = column.where(column.notna(), None)
     kinds = set(map(type, column.to_numpy())) - {type(None)}
 
@@ -98,17 +109,21 @@ def _objects(column: pd.Series, is_id: bool) -> pd.Series:
 
 
 def _categories(column: pd.Series, is_id: bool) -> pd.Series:
-    """The same levels in the same order, used or not, since ranks may serve as times."""
+    """Give a categorical column's levels a plain type.
+
+    All levels are kept in their order, even unused ones, since their ranks may serve as times.
+    """
     if label_codes(column) is not None:
         return column
-    levels = _settled(pd.Series(column.cat.categories, name=column.name), is_id)
+    levels = _typed(pd.Series(column.cat.categories, name=column.name), is_id)
     if not levels.is_unique or levels.hasnans:
-        return _settled(column.astype(object), is_id)
+        return _typed(column.astype(object), is_id)
     plain: Any = pd.Index(_unmasked(levels.to_frame()).iloc[:, 0].array)
     return column.cat.rename_categories(plain)
 
 
-def _settled(column: pd.Series, is_id: bool) -> pd.Series:
+def _typed(column: pd.Series, is_id: bool) -> pd.Series:
+    """One column in its plain type."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype):
@@ -132,15 +147,20 @@ def _settled(column: pd.Series, is_id: bool) -> pd.Series:
 def typed_columns(
     table: pd.DataFrame, names: Iterable[Hashable], ids: Collection[Hashable] = ()
 ) -> pd.DataFrame:
-    """The named columns, indexed by position. `ids` only label rows, and keep their values."""
+    """The named columns in their plain types, with rows indexed by position.
+
+    The columns in `ids` only label rows, so their values are not converted from one kind to
+    another.
+    """
     frame = select(table, names)
     for name, dtype in frame.dtypes.items():
         if not (isinstance(dtype, np.dtype) and dtype.kind in "bifMm") or dtype == np.float16:
-            frame[name] = _settled(frame[name], name in ids)
+            frame[name] = _typed(frame[name], name in ids)
     return _unmasked(frame)
 
 
 def _unmasked(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give NumPy's dtypes to the nullable booleans and integers that have no missing value."""
     for name, dtype in frame.dtypes.items():
         if isinstance(dtype, pd.BooleanDtype | pd.Int64Dtype) and not frame[name].hasnans:
             frame[name] = frame[name].to_numpy(dtype.type)
@@ -150,17 +170,27 @@ def _unmasked(frame: pd.DataFrame) -> pd.DataFrame:
 def drop_incomplete(
     frame: pd.DataFrame, optional: Collection[str] = (), keep_empty: bool = False
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The rows with no missing value, and how many values each column lacked.
+    """Drop the rows that have a missing value.
 
-    A row may lack some of the `optional` columns, and with `keep_empty` all of them.
+    Args:
+        frame: typed columns.
+        optional: columns, such as several responses, of which a row needs only one.
+        keep_empty: keep even the rows that lack all the optional columns.
+
+    Returns:
+        The remaining rows, and the number of missing values that each column had.
     """
     gaps = {name: np.asarray(pd.isna(column.array)) for name, column in frame.items()}
     counts = {str(name): int(np.count_nonzero(gap)) for name, gap in gaps.items()}
     if any(counts.values()):
-        fatal = [gap for name, gap in gaps.items() if name not in optional]
+        reasons_to_drop = [gap for name, gap in gaps.items() if name not in optional]
         if optional and not keep_empty:
-            fatal.append(np.logical_and.reduce([gaps[name] for name in optional]))
-        frame = _unmasked(frame.loc[~np.logical_or.reduce(fatal)]) if fatal else frame
+            reasons_to_drop.append(np.logical_and.reduce([gaps[name] for name in optional]))
+        frame = (
+            _unmasked(frame.loc[~np.logical_or.reduce(reasons_to_drop)])
+            if reasons_to_drop
+            else frame
+        )
     if not len(frame):
         lacking = ", ".join(f"{name!r} lacks {count}" for name, count in counts.items() if count)
         raise InputError(

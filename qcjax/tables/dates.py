@@ -1,4 +1,8 @@
-"""Reading dates that are stored as text."""
+"""Reading dates that are stored as text.
+
+ISO 8601 is tried first, and then a list of common formats. If two formats fit every cell but give
+different dates, as day-first and month-first can, that is an error.
+"""
 
 import pandas as pd
 
@@ -27,12 +31,12 @@ _FORMATS = [
 
 
 def iso_dates(text: pd.Series) -> pd.Series:
-    """Text in ISO 8601 as dates, in UTC if it gives zones; NaT for an impossible one."""
+    """Parse ISO 8601 text. Times with a zone are converted to UTC, and impossible dates are NaT."""
     return pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
 
 
 def as_dates(column: pd.Series) -> pd.Series:
-    """A complete column of text as dates, if it spells them; otherwise still as text."""
+    """Convert a column with no missing value to dates, if it is text and every cell spells one."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if pd.api.types.infer_dtype(column) != "string":

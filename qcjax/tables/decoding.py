@@ -1,4 +1,4 @@
-"""From a file's bytes to text."""
+"""Turning a file's bytes into text: undoing gzip, and finding the encoding."""
 
 import codecs
 import gzip
@@ -9,7 +9,8 @@ from pathlib import Path
 
 from qcjax.errors import InputError, InputWarning
 
-_MARKS = {
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,6 +21,7 @@ _REMEDY = "Save it as UTF-8, or give its encoding (--encoding), such as cp1250 o
 
 
 def read_bytes(path: Path) -> bytes:
+    """A file's content, decompressed if it is gzip, whatever its name."""
     content = path.read_bytes()
     if not content.startswith(b"\x1f\x8b"):
         return content
@@ -29,10 +31,12 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} is a damaged or unfinished gzip file. Copy it again.") from None
 
 
-def _declared(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+def _unicode_encoding(content: bytes) -> str:
+    """The Unicode encoding that the first bytes point to; UTF-8 if they point to no other."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
+    # In UTF-16 with no mark, mostly ASCII text has a zero in every second byte.
     even, odd = (content[start:400:2] for start in (0, 1))
     if odd.count(0) > len(odd) / 2:
         return "utf-16-le"
@@ -40,9 +44,14 @@ def _declared(content: bytes) -> str:
 
 
 def _western(content: bytes, path: Path, place: int) -> str:
+    """Decode text that is not UTF-8 as cp1252, with a warning, or raise if that looks wrong.
+
+    `place` is the offset of the first byte that was not valid UTF-8.
+    """
     line = content.count(b"\n", 0, place) + 1
     text = content.decode("cp1252", errors="replace")
-    # Western words hold an accent or two. Whole words of them are another alphabet.
+    # A Western word has only an accent or two, so four such bytes in a row suggest another
+    # alphabet. The second pattern is an accented letter in UTF-8, which suggests mixed encodings.
     if "\ufffd" in text or re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]", content):
         raise InputError(
             f"{path} is not UTF-8 at line {line}, and its code page is unclear. {_REMEDY}"
@@ -58,7 +67,8 @@ def _western(content: bytes, path: Path, place: int) -> str:
 
 
 def decode(content: bytes, path: Path, encoding: str | None) -> str:
-    chosen = encoding or _declared(content)
+    """The text of a file, in the given encoding or else in the one that is detected."""
+    chosen = encoding or _unicode_encoding(content)
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -71,4 +81,5 @@ def decode(content: bytes, path: Path, encoding: str | None) -> str:
         text = _western(content, path, error.start)
     if "\0" in text:
         raise InputError(f"{path} is not a table: it holds binary data. Save it as CSV.")
+    # Remove any byte order mark, and the Ctrl-Z with which old DOS programs end a file.
     return text.lstrip("\ufeff").rstrip("\x1a")

@@ -1,4 +1,4 @@
-"""Numbers as other scripts and keyboards write them."""
+"""Converting the digits and signs of other scripts and keyboards to ASCII."""
 
 import re
 import unicodedata
@@ -25,7 +25,10 @@ def _plain(found: re.Match[str]) -> str:
 
 
 def plain_digits(text: str) -> str:
-    """With any script's decimal digits, signs and spaces in ASCII. A superscript is no digit."""
+    """The text with any script's decimal digits, signs and spaces replaced by ASCII's.
+
+    Superscripts do not count as digits, so a footnote mark does not become part of a number.
+    """
     return text if text.isascii() else re.sub(r"[^\x00-\x7f]", _plain, text).strip()
 
 

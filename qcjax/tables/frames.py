@@ -8,6 +8,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from jaxtyping import Float
 
 from qcjax.errors import InputError, unknown
 from qcjax.tables.digits import plain_digits
@@ -18,7 +19,10 @@ _WIDER_THAN_NUMPY = (nw.Int128, nw.UInt128)
 
 
 class ValueLabel(str):
-    """A level that stands for a number, as in Stata. Unlike `attrs`, it survives a merge."""
+    """The text of a level, together with the number that it stands for, as in a Stata file.
+
+    The number is kept on the level itself because a frame's `attrs` would be lost in a merge.
+    """
 
     code: float
 
@@ -43,6 +47,7 @@ def label_codes(column: pd.Series) -> pd.Series | None:
 
 
 def cell_text(value: Any) -> str:
+    """A value as a spreadsheet shows it: nothing for None, and 3 rather than 3.0."""
     if value is None:
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
@@ -61,18 +66,22 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(
             f"The data are a {type(data).__name__}. Give a pandas or Polars DataFrame."
         )
-    # Column by column, since `to_pandas` would round integers that lack values.
+    # Convert column by column, since `to_pandas` would turn integers with missing values into
+    # floats, and so round the long ones.
     return pd.DataFrame({name: _column(frame[name]) for name in frame.columns}, copy=False)
 
 
 def _column(series: nw.Series[Any]) -> Any:
+    """One column of a Polars, Arrow or similar frame, as something that pandas takes exactly."""
     if series.implementation.is_pyarrow():
         return from_arrow(series.to_native())
     if isinstance(series.dtype, nw.Enum):
         levels = list(series.dtype.categories)
-        # An Enum has an order, but as times its levels "0", "6" and "24" are more than ranks.
-        ranks = bool(pd.to_numeric(pd.Series(levels), errors="coerce").isna().any())
-        return pd.Categorical(series.to_numpy(), categories=levels, ordered=ranks)
+        # An Enum is ordered, and an ordered column that serves as the time is read as ranks. If its
+        # levels are numbers, such as "0", "6" and "24", those are the times, so it is left
+        # unordered.
+        ordered = bool(pd.to_numeric(pd.Series(levels), errors="coerce").isna().any())
+        return pd.Categorical(series.to_numpy(), categories=levels, ordered=ordered)
     if series.dtype.is_integer() and (series.null_count() or series.dtype in _WIDER_THAN_NUMPY):
         return _exact_integers(series.to_list())
     if isinstance(series.dtype, nw.Datetime) and (zone := series.dtype.time_zone):
@@ -90,7 +99,8 @@ def _exact_integers(values: list[int | None]) -> pd.Series:
 def from_arrow(values: Any) -> pd.Series:
     """An Arrow array in pandas' own types, with no integer rounded."""
     if pa.types.is_dictionary(values.type) and not values.type.ordered:
-        # Its levels are listed as they first came, which must not choose the reference level.
+        # An unordered dictionary lists its levels in order of appearance. Decode it, so that the
+        # order of the rows does not choose a factor's reference level.
         values = values.cast(values.type.value_type)
     if pa.types.is_integer(values.type) and values.null_count:
         masked = pd.UInt64Dtype() if values.type == pa.uint64() else pd.Int64Dtype()
@@ -119,7 +129,7 @@ def select(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
 
 
 def row_name(position: Any) -> str:
-    """Rows are counted from 1, below the header, whatever the frame's index."""
+    """A row as messages name it: counted from 1, below the header, whatever the frame's index."""
     return f"row {int(position) + 1}"
 
 
@@ -127,8 +137,11 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
-def numbers(column: pd.Series, role: str) -> np.ndarray:
-    """A complete column as finite floats."""
+def numbers(column: pd.Series, role: str) -> Float[np.ndarray, " rows"]:
+    """A column with no missing value as finite floats, or an error that names the first bad cell.
+
+    `role` is what the error calls the column, such as "offset".
+    """
     values = column
     if not is_numeric(column):
         cells = column.astype(object).map(lambda c: plain_digits(c) if isinstance(c, str) else c)
@@ -146,7 +159,10 @@ def numbers(column: pd.Series, role: str) -> np.ndarray:
     return floats
 
 
-def check_finite(values: np.ndarray, rows: Any, what: str, remedy: str | None = None) -> None:
+def check_finite(
+    values: Float[np.ndarray, " rows"], rows: Any, what: str, remedy: str | None = None
+) -> None:
+    """Raise an error that names the first value that is not finite, and its row among `rows`."""
     finite = np.isfinite(values)
     if not finite.all():
         first = int(np.argmin(finite))

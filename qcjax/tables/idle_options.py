@@ -1,4 +1,7 @@
-"""Saying which options of `read_table` had no effect on a file."""
+"""Warning of the options of `read_table` that had no effect on a file, which are called idle.
+
+Such an option usually means that the user is mistaken about the file, or misspelled something.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -15,7 +18,7 @@ Idle = dict[str, str]
 
 
 def unused(path: Path, kind: str, options: Mapping[str, Any], used: Collection[str]) -> Idle:
-    """The options that were given, but for which this kind of file had no use."""
+    """Messages for the options that were given, but for which this kind of file had no use."""
     reasons = {
         "separator": "its cells need no separator",
         "decimal": "its numbers are stored as numbers",
@@ -37,8 +40,9 @@ def unmatched(
     text: Collection[str],
     needs: Collection[str],
 ) -> Idle:
-    """The options that name codes or columns which the table does not hold."""
-    idle, present = {}, loosely(columns)
+    """Messages for the options that name codes or columns which the table does not hold."""
+    idle: Idle = {}
+    present = loosely(columns)
     if not missing.found and set(missing.given) - set(MISSING):
         idle["missing"] = (
             f"missing={missing.given} (--missing) had no effect on {path}: no cell holds such a "

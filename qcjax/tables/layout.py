@@ -1,4 +1,9 @@
-"""Finding the separator and the header of a table, and splitting it into columns of text."""
+"""Finding the separator and the header of a table, and splitting it into columns of text.
+
+Files that people save often have titles above the header, blank rows or a separator at the end of
+each line. So each candidate separator is tried on the first rows, and the one that gives a header
+and rows of a consistent width is taken.
+"""
 
 import collections
 import csv
@@ -16,9 +21,18 @@ from qcjax.tables.digits import plain_digits
 
 #: A line's number and its cells.
 Row = tuple[int, list[str]]
+# In order of preference. A space stands for any run of spaces and tabs.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_LOOK_AHEAD, _BATCH = 300, 20_000
+# The layout is judged from this many rows, taken from about this many characters at most.
+_LOOK_AHEAD = 300
+_SAMPLE_LENGTH = 200_000
+# The header must be among this many first rows.
+_HEADER_WITHIN = 50
+# A separator is preferred if at least this share of the rows then have the header's width.
+_CONSISTENT = 0.9
+# Rows are converted to columns this many at a time, which bounds the memory in Python's strings.
+_BATCH = 20_000
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
 
 
@@ -37,16 +51,19 @@ def _split(text: str, separator: str, path: Path) -> Iterator[Row]:
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that are not blank."""
     return (row for row in rows if "".join(row[1]).strip())
 
 
 class Header(NamedTuple):
+    """The row that names the columns."""
+
     #: How many rows stand above it.
     place: int
     names: list[str]
     #: The share of the rows below that have its width.
     agreement: float
-    #: Whether the rows in view have an empty last cell, with no name above it.
+    #: Whether the header is one cell short because the rows that were examined end in a separator.
     trailing: bool
 
 
@@ -59,18 +76,29 @@ def _has_number(rows: list[list[str]]) -> bool:
 
 
 def _find_header(rows: list[list[str]]) -> Header | None:
-    """The fullest row of words above the first row with a number."""
+    """Choose the header among a table's first rows; None if no row will do.
+
+    It is the row with the most names, among those that have the table's width and come before the
+    first such row with a number. A row with numbers can itself be the header only if it is the very
+    first and has a word too, as in "id, 2019, 2020".
+    """
+    # The table's width is the commonest length of a row. Ties go to the lowest rows, which are the
+    # least likely to be titles.
     width = collections.Counter(map(len, rows[1:][::-1] or rows)).most_common(1)[0][0]
     used = max(sum(map(bool, map(str.strip, row))) for row in rows)
+    # The best row so far: its count of names, its place and its cells.
     best: tuple[int, int, list[str]] | None = None
-    for place, row in enumerate(rows[:50]):
+    for place, row in enumerate(rows[:_HEADER_WITHIN]):
         cells = [cell.strip() for cell in row]
         if len(cells) == width - 1 and width > 2 and _has_number(rows[place + 1 : place + 2]):
-            # Either R's row names, or a separator at the end of each line of data.
+            # The row is one cell short. Either each line of data ends in a separator, or the first
+            # column holds row names, above which R writes nothing.
             trailing = not any(other[-1].strip() for other in rows if len(other) == width)
             cells = [*cells, ""] if trailing else ["", *cells]
         while len(cells) > width and not cells[-1]:
             cells.pop()
+        # An empty first cell counts as a name, since it may stand above row names. A row in which
+        # no more than half of the cells have names is taken for a title.
         named = sum(map(bool, cells)) + (not cells[0])
         if len(cells) != width or 2 * named <= min(used, width):
             continue
@@ -95,7 +123,14 @@ def _has_bare_mark(text: str, line: int) -> bool:
 
 
 def _separator(text: str, path: Path) -> str:
-    sample, options = text[: text.find("\n", 200_000) + 1 or None], []
+    """Detect the separator.
+
+    Among those that give a header of two names or more, prefer one that gives rows of a consistent
+    width. Next, avoid spaces if they need rows above the header to be skipped. The order of
+    `_SEPARATORS` breaks ties.
+    """
+    sample = text[: text.find("\n", _SAMPLE_LENGTH) + 1 or None]
+    options = []
     for rank, separator in enumerate(_SEPARATORS):
         if separator not in sample and not (separator == " " and "\t" in sample):
             continue
@@ -104,13 +139,17 @@ def _separator(text: str, path: Path) -> str:
         if header is None or len(header.names) < 2:
             continue
         if separator != " " or not _has_bare_mark(sample, rows[header.place][0]):
-            options.append((header.agreement < 0.9, separator == " " and header.place > 0, rank))
+            ragged = header.agreement < _CONSISTENT
+            options.append((ragged, separator == " " and header.place > 0, rank))
     if not options:
         return next((mark for mark in _SEPARATORS if mark in sample.partition("\n")[0]), "\t")
     return _SEPARATORS[min(options)[-1]]
 
 
 def text_rows(text: str, path: Path, separator: str | None) -> Iterator[Row]:
+    """Split text into rows of cells, detecting the separator if none is given."""
+    # Excel's convention: a first line such as "sep=;" declares the separator. It is replaced by a
+    # blank line, so that the numbers of the lines stay right.
     if hint := re.match(r'"?sep=(.)"?\r?\n', text):
         text, separator = "\n" + text[hint.end() :], separator or hint[1]
     separator = _NAMED.get(separator or "", separator)
@@ -120,9 +159,12 @@ def text_rows(text: str, path: Path, separator: str | None) -> Iterator[Row]:
 
 
 def plain_header(content: bytes, path: Path, separator: str | None) -> tuple[list[str], str] | None:
-    """The names and the separator, if the first line of a UTF-8 file is its header."""
+    """The names and the separator, if the file may suit the quick reader; otherwise None.
+
+    It must be UTF-8, have its header first, and not be separated by spaces.
+    """
     try:
-        text = content[: content.find(b"\n", 200_000) + 1 or None].decode("utf-8-sig")
+        text = content[: content.find(b"\n", _SAMPLE_LENGTH) + 1 or None].decode("utf-8-sig")
         if not text.strip() or "\0" in text or re.match(r'"?sep=', text):
             return None
         separator = _NAMED.get(separator or "", separator) or _separator(text, path)
@@ -139,6 +181,7 @@ def plain_header(content: bytes, path: Path, separator: str | None) -> tuple[lis
 
 
 def _flat_cells(rows: Iterable[Row], width: int, path: Path) -> list[str]:
+    """The cells of all the rows, end to end, after checking that each row has the table's width."""
     # One list, since a list for each row would keep the garbage collector busy.
     flat: list[str] = []
     for line, cells in rows:
@@ -155,6 +198,8 @@ def _flat_cells(rows: Iterable[Row], width: int, path: Path) -> list[str]:
 
 
 class Cells(NamedTuple):
+    """A table whose cells are all still text."""
+
     names: list[str]
     columns: list[pd.Series]
     #: For each column of a workbook, the cells that it stores as numbers; NaN for the others.
@@ -162,7 +207,7 @@ class Cells(NamedTuple):
 
 
 def columns_of(rows: Iterable[Row], path: Path) -> Cells:
-    """The names, and the cells below each, without stray spaces."""
+    """Find the header, and gather the cells below each name, stripped of surrounding spaces."""
     rows = _filled(rows)
     top = list(itertools.islice(rows, _LOOK_AHEAD))
     if not top:
@@ -174,13 +219,15 @@ def columns_of(rows: Iterable[Row], path: Path) -> Cells:
             f"and begins {top[0][1][0][:30]!r}, and line {top[-1][0]} has {len(top[-1][1])}. Put "
             "a name above each column, or give the separator."
         )
-    rows, width = itertools.chain(top[header.place + 1 :], rows), len(header.names)
+    rows = itertools.chain(top[header.place + 1 :], rows)
+    width = len(header.names)
     pieces: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in range(width)]
     while cells := _flat_cells(itertools.islice(rows, _BATCH), width, path):
         for k, piece in enumerate(pieces):
             piece.append(pd.Series(cells[k::width], dtype="str").str.strip())
     columns = [pd.concat(piece, ignore_index=True) for piece in pieces]
     if header.trailing and (columns[-1] != "").any():
-        # A value further down shows that the column with no name is the first, as R writes it.
+        # The last cell was empty in the first rows but has a value further down. So the lines do
+        # not end in a separator after all: the unnamed column is the first, as R writes it.
         return Cells(["", *header.names[:-1]], columns)
     return Cells(header.names, columns)

@@ -12,19 +12,23 @@ from qcjax.tables.dates import ISO, iso_dates
 from qcjax.tables.digits import plain_digits
 from qcjax.tables.frames import EXACT_BELOW
 
-#: From some numbers, those that a column with few bytes would hold in their place.
+#: Maps numbers to the values that a column of reduced precision would have stored for them.
 Storage = Callable[[np.ndarray], np.ndarray]
 
 
 def _rounded(values: np.ndarray, dtype: Any) -> np.ndarray:
-    """The values as a type of float holds them, without any that are beyond its range."""
+    """The values rounded to a type of float, leaving out any that overflow or underflow in it."""
     with np.errstate(over="ignore", under="ignore"):
         held = values.astype(dtype).astype(float)
     return held[np.isclose(held, values, rtol=0.01, atol=0)]
 
 
 class MissingCodes:
-    """Numbers and dates go by their value, since a file may spell -99 as -99.0."""
+    """The codes that a user gave for a missing value, and whether any of them has been met.
+
+    In columns of text a code must match exactly. Among numbers and dates it is matched by value,
+    since a file may spell -99 as -99.0, or hold 99.9 in single precision.
+    """
 
     def __init__(self, given: Iterable[str]) -> None:
         self.given = [code.strip() for code in given]
@@ -33,15 +37,18 @@ class MissingCodes:
         plain = list(map(plain_digits, self.given))
         numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce")
         self._numbers = numbers.dropna().to_numpy(float)
-        # As floats, long integers would match their neighbours.
+        # Integers are also kept exactly, since as floats the long ones would match their
+        # neighbours.
         self._integers = {int(code) for code in plain if re.fullmatch("[+-]?[0-9]{1,20}", code)}
         self._integers |= {int(n) for n in self._numbers if abs(n) < EXACT_BELOW and n % 1 == 0}
         self._dates = [code for code in plain if re.fullmatch(ISO, code)]
 
-    def _among(self, column: pd.Series, storage: Storage | None) -> Any:
+    def _matches(self, column: pd.Series, storage: Storage | None) -> Any:
+        """Whether each cell of the column holds one of the codes."""
         dtype, numbers = column.dtype, self._numbers
         if isinstance(dtype, pd.CategoricalDtype):
-            levels = self._among(pd.Series(dtype.categories), storage)
+            levels = self._matches(pd.Series(dtype.categories), storage)
+            # A missing cell has the code -1, and so takes the False that is appended.
             return np.append(levels, False)[column.cat.codes]
         if dtype.kind in "iu":
             return column.isin(self._integers)
@@ -69,8 +76,9 @@ class MissingCodes:
 
     def removed(self, column: pd.Series, storage: Storage | None = None) -> pd.Series:
         """The column, with missing values in place of the codes."""
-        if not self.given or not (coded := np.asarray(self._among(column, storage), bool)).any():
+        if not self.given or not (coded := np.asarray(self._matches(column, storage), bool)).any():
             return column
         self.found = True
+        # Masking turns plain integers into floats, so long ones are made nullable first.
         long = column.dtype.kind in "iu" and column.astype(float).abs().max() >= EXACT_BELOW
         return (column.convert_dtypes() if long else column).mask(coded)

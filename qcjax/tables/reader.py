@@ -1,4 +1,13 @@
-"""The one reader of users' tables."""
+"""`read_table`, through which every command reads a user's table.
+
+The first bytes of a file decide which of three routes it takes:
+
+- Parquet, Feather, Stata and SAS files state the types of their columns. They arrive as a `Stored`
+  table, and need only tidying.
+- Workbooks and untidy text files arrive as `Cells` of text. `layout` finds the header, and `values`
+  infers the type of each column.
+- Clean text files take a quicker route through Arrow, in `clean_text`, to the same result.
+"""
 
 import collections
 import inspect
@@ -27,7 +36,12 @@ from qcjax.tables.stored import Stored
 from qcjax.tables.values import MISSING, typed
 from qcjax.tables.workbooks import has_numbers_as_text, read_sheet
 
+# The first cell of a row that sums the others.
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?")
+# The first bytes of a zip archive, such as an xlsx file, and of the container that old and
+# encrypted Excel files use.
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def _binary_file(
@@ -38,6 +52,7 @@ def _binary_file(
     sheet: str | None,
     needs: Collection[str],
 ) -> Stored | Cells | None:
+    """The table in a file of any known binary format, or None if the file should be text."""
     if content.startswith(b"PAR1"):
         return read_parquet(content)
     if content.startswith(b"ARROW1\0"):
@@ -50,18 +65,20 @@ def _binary_file(
         raise InputError(
             f"{path} is a .sas7bdat data set. Export it as SAS transport of version 5, or as CSV."
         )
-    return read_sheet(content, path, sheet, needs) if content.startswith(b"PK\x03\x04") else None
+    return read_sheet(content, path, sheet, needs) if content.startswith(_ZIP) else None
 
 
-def _meant(given: Collection[str], names: Collection[str]) -> set[str]:
-    """The columns that were named, if need be in another letter case."""
+def _matching_columns(given: Collection[str], names: Collection[str]) -> set[str]:
+    """The columns that the user's names refer to. A name with no exact match may differ in case."""
     loose = loosely(name for name in given if name not in names)
     return {name for name in names if name in given or loosely([name]) <= loose}
 
 
 def _as_text(column: pd.Series) -> pd.Series:
+    """A column of any type as text, with whole numbers written without a decimal point."""
     if column.dtype.kind == "f" and np.dtype(column.dtype.type).itemsize < 8:
-        # Single precision's 1.1 is 1.100000023841858 as a double.
+        # Widened directly, single precision's 1.1 would print as 1.100000023841858. So fractions
+        # are widened by way of their shortest decimal form.
         narrow = column.to_numpy(column.dtype.type, na_value=np.nan)
         column = pd.Series(
             np.where(narrow == np.rint(narrow), narrow, narrow.astype(str).astype(float))
@@ -70,12 +87,15 @@ def _as_text(column: pd.Series) -> pd.Series:
 
 
 def _tidied(table: Stored, text: Collection[str], missing: MissingCodes) -> pd.DataFrame:
-    frame, storage = table.frame, [table.storage.get(name) for name in table.frame.columns]
+    """Finish a table whose file stated its types: clean its names and text, and apply the codes."""
+    frame = table.frame
+    storage = [table.storage.get(name) for name in frame.columns]
     frame.columns = _names([str(name).strip() for name in frame.columns])
-    text = _meant(text, list(frame.columns))
+    text = _matching_columns(text, list(frame.columns))
     for (name, column), own in zip(frame.items(), storage, strict=True):
         column = missing.removed(column, own)
-        # Value labels are text already, and may still need their codes as times.
+        # A column of value labels is left as it is. It already reads as text, and the numbers
+        # behind it may still be needed as times.
         if name in text and label_codes(column) is None:
             column = _as_text(column)
         if isinstance(column.dtype, pd.StringDtype):
@@ -86,13 +106,14 @@ def _tidied(table: Stored, text: Collection[str], missing: MissingCodes) -> pd.D
 
 
 def _without_codes(frame: pd.DataFrame, missing: MissingCodes) -> pd.DataFrame:
-    """Once cells have their types, a code may match one that spells it in another way."""
+    """Apply the missing codes again, now by value: -99 also matches a cell that read "-99.0"."""
     for name, column in frame.items() if missing.given else ():
         frame[name] = missing.removed(column)
     return frame
 
 
 def _names(names: list[str]) -> list[str]:
+    """The columns' names in Unicode's composed form, with "column3" and so on for empty ones."""
     # Some systems store an accent apart from its letter, but users type the two as one.
     names = [unicodedata.normalize("NFC", name) or f"column{k}" for k, name in enumerate(names, 1)]
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
@@ -100,7 +121,10 @@ def _names(names: list[str]) -> list[str]:
     return names
 
 
-def _from_cells(table: Cells, path: Path, text: Collection[str], *how: Any) -> pd.DataFrame:
+def _from_cells(
+    table: Cells, path: Path, text: Collection[str], decimal: str | None, missing: MissingCodes
+) -> pd.DataFrame:
+    """Turn cells of text into a typed frame, without any column that is unnamed and empty."""
     names, cells, stated = table
     last = cells[0].iloc[-1] if len(cells[0]) > 1 else ""
     if _TOTAL.fullmatch(last) and (cells[0] == last).sum() == 1:
@@ -115,13 +139,15 @@ def _from_cells(table: Cells, path: Path, text: Collection[str], *how: Any) -> p
         for label, k in zip(labels, kept, strict=True)
     }
     numbers = {label: stated[k] for label, k in zip(labels, kept, strict=True)} if stated else {}
-    frame = pd.DataFrame(typed(columns, numbers, _meant(text, labels), *how), copy=False)
+    as_text = _matching_columns(text, labels)
+    frame = pd.DataFrame(typed(columns, numbers, as_text, decimal, missing), copy=False)
     first = frame[labels[0]]
-    # R and pandas write their row numbers with no name above them.
+    # R and pandas write their row numbers as a first column with no name. They are dropped if they
+    # just count the rows, and otherwise become the index.
     if not names[kept[0]] and first.dtype.kind == "i" and first.is_unique:
-        counted = first.iloc[0] in (0, 1) and np.all(np.diff(first) == 1)
+        consecutive = first.iloc[0] in (0, 1) and np.all(np.diff(first) == 1)
         frame = frame.drop(columns=labels[0])
-        return frame if counted else frame.set_axis(first.to_numpy())
+        return frame if consecutive else frame.set_axis(first.to_numpy())
     return frame
 
 
@@ -132,18 +158,20 @@ def _if_clean(
     text: Collection[str],
     missing: MissingCodes,
 ) -> pd.DataFrame | None:
+    """The table by the quick route through Arrow, or None if it needs the general reader."""
     if (found := plain_header(content, path, separator)) is None or _names(found[0]) != found[0]:
         return None
-    frame = read_clean(content, *found, _meant(text, found[0]), missing)
+    frame = read_clean(content, *found, _matching_columns(text, found[0]), missing)
     return None if frame is None or _TOTAL.fullmatch(str(frame.iloc[-1, 0])) else frame
 
 
 def read_quietly(path: str | os.PathLike[str], **options: Any) -> tuple[pd.DataFrame, Idle]:
-    """`read_table`, for callers that add options of their own or give the same to several files.
+    """Like `read_table`, but it returns the messages about unused options instead of warning.
 
-    It returns the messages about options that had no effect, and does not warn of them.
+    This is for callers that add options of their own, or give the same ones to several files.
     """
-    given = inspect.signature(read_table).bind(path := Path(path), **options)
+    path = Path(path)
+    given = inspect.signature(read_table).bind(path, **options)
     given.apply_defaults()
     text, missing, needs = (
         list(map(str, [each] if np.isscalar(each) else each))
@@ -153,8 +181,9 @@ def read_quietly(path: str | os.PathLike[str], **options: Any) -> tuple[pd.DataF
     separator, decimal, encoding, sheet = how.values()
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
-    content, codes = read_bytes(path), MissingCodes(missing)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    content = read_bytes(path)
+    codes = MissingCodes(missing)
+    if content.startswith(_OLD_EXCEL):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     try:
         table = _binary_file(content, path, codes, encoding, sheet, needs)
@@ -166,7 +195,8 @@ def read_quietly(path: str | os.PathLike[str], **options: Any) -> tuple[pd.DataF
         frame, kind, used = _tidied(table, text, codes), table.kind, table.used
     elif table is not None:
         frame = _without_codes(_from_cells(table, path, text, decimal, codes), codes)
-        kind, used = "a workbook", ["sheet", "decimal"] if has_numbers_as_text(table) else ["sheet"]
+        kind = "a workbook"
+        used = ["sheet", "decimal"] if has_numbers_as_text(table) else ["sheet"]
     else:
         plain = encoding is None and decimal != ","
         if not plain or (frame := _if_clean(content, path, separator, text, codes)) is None:
@@ -189,20 +219,42 @@ def read_table(
     sheet: str | None = None,
     needs: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a table as people save it: delimited text, xlsx, Parquet, Feather, Stata or SAS XPT.
+    """Read a table from delimited text, xlsx, Parquet, Feather, Stata or SAS transport.
 
-    The format, gzip, encoding, separator, header and decimal mark are found from the content.
-    Where that is ambiguous, the error names the argument that settles it. An argument that has no
-    effect on the file gives an `InputWarning`.
+    The format, gzip compression, encoding, separator, header and decimal mark are all found from
+    the file's content. Where the content is ambiguous, the error names the argument that settles
+    it. An argument that has no effect on the file gives an `InputWarning`.
 
     Args:
-        text: columns to keep as text, such as IDs. Those with leading zeros always are.
-        missing: further spellings of a missing value, such as `"-99"`.
+        path: the file.
+        text: columns to keep as text, such as IDs. Columns with leading zeros always are.
+        missing: further codes for a missing value, such as `"-99"`. Empty cells, `NA` and its usual
+            variants are always missing.
         separator: one character, `"tab"` or `"space"`.
-        decimal: `"."` or `","`.
+        decimal: the decimal mark, `"."` or `","`.
         encoding: such as `"cp1250"`, for a text, Stata or SAS file.
         sheet: the sheet of a workbook, or the data set of a SAS file.
         needs: the columns that will be used. If just one sheet has them all, it is read.
+
+    Returns:
+        A pandas data frame with a row for each row of data. In a text file or a workbook, a column
+        becomes numbers, booleans or dates if all its cells allow that, and otherwise stays text.
+
+    Raises:
+        InputError: if the file is damaged, is not a table, or could be read in more than one way.
+
+    Examples:
+        A file with a title, semicolons, decimal commas and its own code for a missing value:
+
+        >>> import pathlib
+        >>> import qcjax as qc
+        >>> lines = ["Weights in 2020", "id;weight", "007;71,5", "008;-99", "009;64,25"]
+        >>> _ = pathlib.Path("weights.csv").write_text("\\n".join(lines))
+        >>> qc.read_table("weights.csv", missing=["-99"])
+            id  weight
+        0  007   71.50
+        1  008     NaN
+        2  009   64.25
     """
     options = {"separator": separator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     frame, idle = read_quietly(path, text=text, missing=missing, needs=needs, **options)

@@ -1,4 +1,9 @@
-"""Stata files, whose value labels name the levels of some columns and only annotate others."""
+"""Reading Stata files.
+
+Stata stores a categorical variable as numbers with value labels. But labels are also used to
+annotate a few values of a measurement, as in 99 = "refused". So a column becomes a factor only if
+most of its distinct values have labels.
+"""
 
 import collections
 import encodings
@@ -20,7 +25,10 @@ _UNICODE_FORMAT = 118
 
 
 class _ByteReader(StataReader):
-    """pandas takes no encoding for Stata. Latin-1 keeps each byte, to be decoded afterwards."""
+    """Reads all text as Latin-1, which keeps every byte, so that it can be decoded afterwards.
+
+    pandas' own reader has no argument for the encoding.
+    """
 
     def _set_encoding(self) -> None:
         self._encoding = "latin-1"
@@ -29,7 +37,7 @@ class _ByteReader(StataReader):
 def _decoded(
     raw: list[str], path: Path, encoding: str | None, version: int
 ) -> tuple[dict[str, str], bool]:
-    """The true form of each text, and whether the `encoding` applied."""
+    """A map from each text, as read in Latin-1, to its true form; and if `encoding` was used."""
     if version < _UNICODE_FORMAT:
         return decodings(raw, path, encoding), True
     # Text that came from an older file keeps its code page until `unicode translate` is run.
@@ -40,6 +48,10 @@ def _decoded(
 
 
 def _levels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
+    """A column of codes as an ordered factor, with labels for levels where there are any.
+
+    If several codes share a label, each gets its code in brackets, so that they stay distinct.
+    """
     made = pd.Categorical(codes, ordered=True)
     uses = collections.Counter(labels.values())
 
@@ -54,7 +66,7 @@ def _levels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
 
 
 def read_stata(content: bytes, path: Path, missing: MissingCodes, encoding: str | None) -> Stored:
-    """A column becomes a factor only if most of its values have labels."""
+    """Read a .dta file, with a warning if any column has labels for only some of its values."""
     reader: Any = _ByteReader(io.BytesIO(content), convert_categoricals=False)  # pyright: ignore
     with reader:
         frame, sets = reader.read(), reader.value_labels()
@@ -68,6 +80,8 @@ def read_stata(content: bytes, path: Path, missing: MissingCodes, encoding: str 
         if chosen[name] not in sets or codes.dtype.kind not in "iuf":
             continue
         given = {code: texts.get(label, label) for code, label in sets[chosen[name]].items()}
+        # A user's missing code may match either a value or its label. Both kinds are removed before
+        # the labelled values are counted.
         distinct = missing.removed(pd.Series(codes.dropna().unique())).dropna()
         values = sorted(distinct.astype(codes.dtype).tolist())
         named = pd.Series({code: given[code] for code in values if code in given}, dtype="str")

@@ -1,4 +1,9 @@
-"""Tables from files that state their columns' types, and the text within them."""
+"""What the readers of typed formats share: their result, and the decoding of their text.
+
+Stata and SAS files do not reliably state an encoding. Their text is first read as Latin-1, which
+maps each byte to one character and so loses nothing. The distinct texts that are not ASCII are then
+decoded properly, and replaced in the frame.
+"""
 
 import codecs
 import contextlib
@@ -16,12 +21,15 @@ _REMEDY = "Give its encoding (--encoding), such as cp1250 or cp1251."
 
 
 class Stored(NamedTuple):
+    """A table from a file that states the types of its columns."""
+
     frame: pd.DataFrame
     #: The format, in words for a message.
     kind: str
     #: The options of `read_table` that the file had a use for.
     used: Collection[str] = ()
-    #: By column, how numbers were shortened to fit in it.
+    #: For each column of reduced precision, how it stores a number. Missing codes are matched in
+    #: that form.
     storage: Mapping[str, Storage] = {}
 
 
@@ -30,18 +38,22 @@ def _bytes(text: str) -> bytes:
 
 
 def _decoded(raw: Collection[str], encoding: str) -> dict[str, str]:
+    """A map from each text, as read in Latin-1, to its form in this encoding."""
     # A field of fixed width can end in the middle of a character, which is then left out.
     decoder = codecs.getincrementaldecoder(encoding)
     texts = {text: decoder().decode(_bytes(text)) for text in raw}
-    # But if nothing else is beyond ASCII, those last bytes are letters of another encoding.
+    # If that leaves nothing but ASCII, the dropped bytes were more likely whole letters of another
+    # encoding. Decoding strictly then raises the error that says so.
     if all(text.isascii() for text in texts.values()):
         return {text: _bytes(text).decode(encoding) for text in raw}
     return texts
 
 
 def _western(raw: Collection[str], path: Path) -> dict[str, str]:
+    """Decode as cp1252, with a warning that this is a guess."""
     texts = {text: _bytes(text).decode("cp1252", errors="replace") for text in raw}
-    # Latin-1 has a character for every byte, so no two labels merge.
+    # cp1252 leaves a few bytes undefined. Texts with those stay in Latin-1, so that two different
+    # labels never become the same.
     texts = {old: old if "\ufffd" in new else new for old, new in texts.items()}
     warnings.warn(
         f"The text in {path} is not UTF-8, so it was read as Western (cp1252), as in "
@@ -53,14 +65,17 @@ def _western(raw: Collection[str], path: Path) -> dict[str, str]:
 
 
 def beyond_ascii(frame: pd.DataFrame, more: Iterable[str] = ()) -> list[str]:
-    """The distinct cells and names of columns whose meaning depends on the encoding."""
+    """The distinct texts that are not ASCII, among the cells, the columns' names and `more`."""
     columns = [column.dropna().unique() for _, column in frame.items() if column.dtype.kind == "O"]
     texts = (text for each in (*columns, more, frame.columns) for text in each)
     return list(dict.fromkeys(t for t in texts if isinstance(t, str) and not t.isascii()))
 
 
 def decodings(raw: Collection[str], path: Path, encoding: str | None) -> dict[str, str]:
-    """The true form of each text that was read as Latin-1, which keeps every byte."""
+    """A map from each text, as read in Latin-1, to its true form.
+
+    With no `encoding`, UTF-8 is tried, and then cp1252 with a warning.
+    """
     if encoding is None:
         with contextlib.suppress(UnicodeDecodeError):
             return _decoded(raw, "utf-8")

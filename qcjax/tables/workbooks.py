@@ -1,4 +1,8 @@
-"""The cells of an xlsx workbook."""
+"""Reading a sheet of an xlsx workbook.
+
+Its cells are turned into text, so that the header and the types are found as for a text file.
+Formulas are never computed: their stored results are read.
+"""
 
 import io
 import re
@@ -17,6 +21,8 @@ from qcjax.tables.frames import cell_text
 from qcjax.tables.layout import Cells, columns_of
 from qcjax.tables.sheets import choose_sheet, loosely
 
+# Patterns in the workbook's XML: a formula, a formula with no value after it, and the request to
+# recalculate on opening.
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _NO_RESULT = re.compile(rb"(?:</f>|<f [^>]*/>)\s*</c>")
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
@@ -36,18 +42,21 @@ def _uncomputed(content: bytes, page: Any) -> set[str]:
     # XlsxWriter stores 0 for every formula, and asks the spreadsheet to compute them on opening.
     if _RECALCULATE.search(xml) and not any(cell.value for cell in results):
         return {cell.coordinate for cell in results}
-    # Empty text is a result, but openpyxl reads it as it reads none at all.
+    # A formula may rightly give empty text, but openpyxl returns None for that as for no result.
+    # Such a cell counts as uncomputed only if the XML has some formula with no value at all.
     bare = bool(_NO_RESULT.search(xml))
     return {c.coordinate for c in results if c.value is None and (bare or c.data_type != "str")}
 
 
 def _stated_number(value: Any) -> float:
-    # More digits than these mark an ID, which stays text.
+    """A cell's value if the workbook stores it as a number, and otherwise NaN."""
+    # A number of 16 digits or more is taken for an ID, and stays text.
     is_number = type(value) in (int, float) and len(cell_text(value).partition(".")[0]) < 16
     return value if is_number else np.nan
 
 
 def _header(page: Any, path: Path) -> list[str]:
+    """The names of a sheet's columns; none if it holds no table."""
     rows = page.iter_rows(max_row=min(page.max_row, 300), values_only=True)
     try:
         return columns_of(enumerate((list(map(cell_text, row)) for row in rows), 1), path).names
@@ -66,6 +75,11 @@ def has_numbers_as_text(sheet: Cells) -> bool:
 
 
 def read_sheet(content: bytes, path: Path, sheet: str | None, needs: Collection[str]) -> Cells:
+    """The cells of the chosen sheet.
+
+    A column with an uncomputed formula is an error if it may be needed. Otherwise it is left out,
+    with a warning.
+    """
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
@@ -75,6 +89,7 @@ def read_sheet(content: bytes, path: Path, sheet: str | None, needs: Collection[
     lacking = _uncomputed(content, page)
 
     def text(cell: Any) -> str:
+        # An uncomputed formula gets some text, so that its row is not skipped as blank.
         return (
             f"={cell.coordinate}"
             if lacking and cell.coordinate in lacking
