@@ -1,1 +1,19 @@
-"""The polygenic model of a cohort with relatives. It sees scores, and knows no family."""
+"""The polygenic model that lets a scan test a cohort with relatives.
+
+It is a linear mixed model of the null model's scores, so it needs to know nothing of a trait's
+family. As in BOLT-LMM (Loh et al. 2015), the kinship matrix is never formed: everything is computed
+from its products with vectors. `polygenic.py` fits the model with the help of the other modules.
+
+These terms and symbols are used throughout.
+
+- A *row* of scores has one score for each person. Each trait has a row for its score in the joint
+  null model, and a second for its score in its own GLM if the two differ.
+- A score's *spread* is its modelled standard deviation, which is 0 for a person who lacks the
+  trait. A is the diagonal matrix of one row's spreads.
+- K is the kinship, or genetic relationship matrix, and h2 is a row's heritability. The scores
+  divided by their spreads have the covariance V = h2 A K A + (1 - h2) I.
+- LOCO is "leave one chromosome out" (Yang et al. 2014). A variant is tested against a model whose K
+  omits its chromosome, so that the model cannot absorb the variant's own signal. A *LOCO group*
+  numbers the chromosome, or the several small ones, that are omitted together. One more number, the
+  last, omits nothing. The axis `loco` runs over all these numbers.
+"""

@@ -1,29 +1,41 @@
-"""Heritability by restricted maximum likelihood.
+"""Heritability by restricted maximum likelihood (REML), with stochastic Lanczos quadrature.
 
-V only shifts and scales A K A, so one run of Lanczos's method gives the likelihood at every h2:
-its quadratic form from the scores, and its determinant from a few random vectors.
+The likelihood needs a quadratic form in inv(V), and the log determinant of V. Both are weighted
+sums over the eigenvalues of the small tridiagonal matrices that the Lanczos method builds: the
+first when it starts from the scores, and the second on average when it starts from *probes*, which
+are vectors of random signs (Ubaru, Chen and Saad 2017). V only shifts and scales A K A, so one run
+of the method gives the likelihood at every h2 (Border and Becker 2019).
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg
 
 from qcjax.gwas.relatives.system import System
 
-# Nearer to 1, twins make V so ill-conditioned that solving would crawl.
+# The values of h2 that are tried. Nearer to 1, identical twins would make V so ill-conditioned that
+# conjugate gradients would be very slow.
 _GRID = np.linspace(0, 0.95, 951)
 _MOST_PASSES = 200
+# The iteration stops when h2 and the log of the quadratic form have both stayed within this range.
+_SETTLED = 0.004
 
 
-def _maximum(diagonals: np.ndarray, sides: np.ndarray) -> tuple[float, float]:
-    """From the tridiagonal matrices of the scores and then of the probes, as their rows.
+def _maximum(
+    diagonals: Float[np.ndarray, "vectors passes"],
+    off_diagonals: Float[np.ndarray, "vectors passes"],
+) -> tuple[float, float]:
+    """The h2 of highest profile likelihood, and the log of the quadratic form there.
 
-    Also gives the log of the quadratic form there, which goes on rising until it is right.
+    The arguments hold the tridiagonal matrices: first that of the scores, then those of the probes.
+    The quadratic form rises with each pass until it is right, so it shows whether the method has
+    converged even while h2 stands still.
     """
     quadratic, logs = np.zeros(0), []
-    for k, (diagonal, side) in enumerate(zip(diagonals, sides, strict=True)):
-        values, vectors = linalg.eigh_tridiagonal(diagonal, side[:-1])
+    for k, (diagonal, off_diagonal) in enumerate(zip(diagonals, off_diagonals, strict=True)):
+        values, vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal[:-1])
         variances = 1 + _GRID[:, None] * (np.maximum(values, 0) - 1)
         if k:
             logs.append(np.log(variances) @ vectors[0] ** 2)
@@ -34,29 +46,40 @@ def _maximum(diagonals: np.ndarray, sides: np.ndarray) -> tuple[float, float]:
 
 
 def heritabilities(
-    system: System, scores: np.ndarray, rng: np.random.Generator, advance: Callable[[int], None]
-) -> np.ndarray:
-    """For each row of standardized scores. The probes add 1 / their count to its variance."""
+    system: System,
+    scores: Float[np.ndarray, "rows people"],
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> Float[np.ndarray, "rows"]:
+    """The heritability of each row of standardized scores.
+
+    The probes' Monte Carlo error adds a share of about 1 / their number to the variance of the
+    estimate. Small cohorts can afford more of them.
+    """
     count, size = scores.shape
+    # Each row has this many vectors: its scores, and then the probes.
     each = int(np.clip(100_000 // size, 5, 32))
-    rows, probes = np.repeat(np.arange(count), each), rng.choice([-1.0, 1.0], (each, size))
+    rows = np.repeat(np.arange(count), each)
+    loco_groups = np.full(rows.size, system.kinship.whole)
+    probes = rng.choice([-1.0, 1.0], (each, size))
     vectors = np.vstack([np.vstack([own, probes[1:]], dtype=np.float32) for own in scores])
-    vectors, loco_groups = system.projected(vectors, rows), np.full(rows.size, system.kinship.whole)
+    vectors = system.projected(vectors, rows)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    before, side = np.zeros_like(vectors), np.zeros(rows.size, np.float32)
+    previous, off_diagonal = np.zeros_like(vectors), np.zeros(rows.size, np.float32)
     steps, estimates = [], []
     for _ in range(_MOST_PASSES):
-        image = system.genetic(vectors, rows, loco_groups) - side[:, None] * before
+        # One step of the three-term Lanczos recurrence, for all vectors at once.
+        image = system.genetic(vectors, rows, loco_groups) - off_diagonal[:, None] * previous
         diagonal = np.vecdot(image, vectors)
         image -= diagonal[:, None] * vectors
-        side = np.linalg.norm(image, axis=1)
-        before, vectors = vectors, image / np.maximum(side, 1e-12)[:, None]
-        steps.append((diagonal, side))
+        off_diagonal = np.linalg.norm(image, axis=1)
+        previous, vectors = vectors, image / np.maximum(off_diagonal, 1e-12)[:, None]
+        steps.append((diagonal, off_diagonal))
         matrices = np.array(steps, float).T.reshape(count, each, 2, -1)
         estimates.append([_maximum(own[:, 0], own[:, 1]) for own in matrices])
         advance(1)
         # A few large eigenvalues, as of ancestry, can stall the estimate for some passes.
         recent = estimates[-2 - len(estimates) // 8 :]
-        if len(estimates) > 3 and np.ptp(recent, axis=0).max() < 0.004:
+        if len(estimates) > 3 and np.ptp(recent, axis=0).max() < _SETTLED:
             break
     return np.array(estimates[-1])[:, 0]

@@ -1,7 +1,13 @@
-"""Deciding which of a polygenic model's chromosomes to leave out for each tested variant."""
+"""Deciding which LOCO group of the polygenic model to leave out for each tested chromosome.
+
+Usually the chromosome's name decides. But the model may come from another file that names its
+chromosomes differently, and leaving out the wrong one would silently weaken true signals. A
+chromosome whose name means nothing to the model is therefore recognized from its genotypes.
+"""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from scipy import special
 
 from qcjax.errors import listing
@@ -14,21 +20,26 @@ from qcjax.gwas.relatives.polygenic import Polygenic
 
 # A chromosome is recognized from up to this many of its variants.
 _VARIANTS = 256
-# Its evidence must be this multiple of the next best's, and have this p-value.
+# The best group's evidence must be the first number times that of the next best, and must exceed
+# what chance would give at the p-value that is the second.
 _AHEAD, _BY_CHANCE = 1.5, 1e-4
 
 
 def _by_name(model: Polygenic, name: str, genome: Genome) -> int | None:
+    """The model's LOCO group for a chromosome of this name, or None if it has none."""
     # A model of another species may hold a chromosome 23, which this scan could take for X.
     codes = (genome.code(name), spelled(name), genome.code(whole_chromosome(name)))
     return next((model.chromosomes[code] for code in codes if code in model.chromosomes), None)
 
 
-def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int | None:
-    """The loco_group that these variants belong to, if that is clear.
+def _by_genotypes(
+    model: Polygenic, reader: Reader, variants: Int[np.ndarray, "variants"]
+) -> int | None:
+    """The LOCO group that these variants belong to, or None if the evidence is not clear.
 
-    Leaving out a group gives back to the scores what its variants had explained. So that change in
-    the scores goes with those variants and their neighbours far more than with any others.
+    Leaving a group out of the model gives back to the adjusted scores whatever that group's
+    variants had explained. The change in the scores is therefore correlated far more with those
+    variants, and with their neighbours in linkage disequilibrium, than with any others.
     """
     changes = model.scores[:-1] - model.scores[-1]
     changes = changes[:, np.linalg.norm(changes, axis=2).min(axis=0) > 0]
@@ -37,7 +48,8 @@ def _by_genotypes(model: Polygenic, reader: Reader, variants: np.ndarray) -> int
     changes /= np.linalg.norm(changes, axis=2, keepdims=True)
     evidence, count = np.zeros(len(changes)), 0
     for g, _ in centred_calls(reader, evenly_spaced(variants, _VARIANTS)):
-        # Each variant has one vote to divide, so that a strong signal cannot speak for all.
+        # Each variant's evidence is scaled to sum to 1 over the groups, so that one variant with a
+        # strong effect on a trait cannot decide alone.
         squares = np.sum((changes @ g.T) ** 2, axis=1)
         evidence += np.sum(squares / squares.sum(axis=0), axis=1)
         count += len(g)
@@ -56,9 +68,15 @@ def loco_groups_by_name(
     genome: Genome,
     log: Logger,
 ) -> dict[str, int]:
-    """The group for each chromosome of the variants that are `tested`, among a file's `offered`."""
+    """The LOCO group for each chromosome name among the `tested` variants of one file.
+
+    `offered` has all the file's variants. They serve as evidence even if they are not tested.
+    """
     named = {name: _by_name(model, name, genome) for name in offered["CHROM"].unique()}
-    loco_groups, absent, unknown, recognized = {}, [], [], []
+    loco_groups = {}
+    # For the log: chromosomes that the model lacks, that nothing identifies, and that only their
+    # genotypes identify.
+    absent, unknown, recognized = [], [], []
     some_match = any(loco_group is not None for loco_group in named.values())
     all_numbered = all(map(is_numbered, model.chromosomes))
     for name in tested["CHROM"].unique():

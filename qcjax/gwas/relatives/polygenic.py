@@ -1,41 +1,50 @@
-"""A polygenic model of the null scores, fitted without each chromosome in turn."""
+"""Fitting the polygenic model of the null scores, without each chromosome in turn.
+
+The steps are to find close relatives, to estimate each row's heritability, to solve for the
+adjusted scores, and to approximate the information that a variant then has.
+"""
 
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from qcjax.gwas.relatives.close import Close, close_relatives
 from qcjax.gwas.relatives.heritability import heritabilities
-from qcjax.gwas.relatives.information import Information, Trials, approximate
+from qcjax.gwas.relatives.information import CalibrationVariants, Information, approximate
 from qcjax.gwas.relatives.kinship import Kinship
 from qcjax.gwas.relatives.system import System
 from qcjax.progress import progress_bar
 
-# The residual that is left in a solution. A test's variance is taken from the scores as they are.
+# The relative residual at which conjugate gradients stop. It can be loose, since a test's variance
+# is computed from the adjusted scores as they turn out, and not from their ideal values.
 _TOLERANCE = 0.01
-# Where the covariates all but decide a trait, as in an ancestry with no cases, the scores are a
-# tiny, smooth function of them. Standardized, those would look wholly heritable, so people are
-# left out if their score and its spread are both below this share of a typical one.
+# Where the covariates almost decide a trait, as in an ancestry with no cases, the scores are a
+# tiny, smooth function of the covariates. Once standardized, they would look wholly heritable. So a
+# person is left out if their score and its spread are both below this share of a typical one.
 _NEGLIGIBLE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class Polygenic:
-    #: The loco_group of each chromosome. Any other takes the last, which leaves nothing out.
+    """A fitted polygenic model: all that the tests of variants need to allow for relatives."""
+
+    #: The LOCO group of each chromosome. Any other chromosome takes the group `whole`.
     chromosomes: dict[str, int]
-    heritability: np.ndarray
-    #: A inv(V) times the standardized scores, (loco_groups, rows, samples).
-    scores: np.ndarray
+    heritability: Float[np.ndarray, "rows"]
+    #: The adjusted scores: A inv(V) times the standardized scores. This removes from each person's
+    #: score the part that the polygenic background predicts.
+    scores: Float[np.ndarray, "loco rows people"]
     close: Close
     information: Information
 
     @property
     def whole(self) -> int:
-        """The loco_group that leaves nothing out."""
+        """The number of the LOCO group that omits nothing."""
         return len(self.scores) - 1
 
-    def among(self, kept: np.ndarray) -> "Polygenic":
-        """For the subjects with these sorted numbers."""
+    def among(self, kept: Int[np.ndarray, "kept"]) -> "Polygenic":
+        """The same fit, restricted to the people with these sorted numbers."""
         both = np.isin(self.close.pairs, kept).all(axis=0)
         close = Close(np.searchsorted(kept, self.close.pairs[:, both]), self.close.sharing[both])
         information = self.information._replace(directions=self.information.directions[..., kept])
@@ -45,32 +54,34 @@ class Polygenic:
 
 def _solutions(
     system: System,
-    h2: np.ndarray,
-    standardized: np.ndarray,
-    covariates: np.ndarray,
+    h2: Float[np.ndarray, "rows"],
+    standardized: Float[np.ndarray, "rows people"],
+    covariates: Float[np.ndarray, "terms people"],
     close: Close,
     rng: np.random.Generator,
     progress: bool | None,
-) -> tuple[np.ndarray, Trials, np.ndarray]:
-    """The adjusted scores, some variants' exact information, and `Information.typical`.
+) -> tuple[Float[np.ndarray, "loco rows people"], CalibrationVariants, Float[np.ndarray, "rows"]]:
+    """The adjusted scores, the exact information of some variants, and `Information.typical`.
 
-    One pass over the genotypes serves them all.
+    All three need inv(V) times some vectors. They are solved for together, so that each pass over
+    the genotypes serves them all.
     """
-    kinship, spreads, (count, size) = system.kinship, system.spreads, standardized.shape
+    kinship, spreads = system.kinship, system.spreads
+    count, size = standardized.shape
     chosen = kinship.spaced(int(np.clip(200_000 // size, 16, 96)))
     g = kinship.standardized(chosen)
     g -= g @ covariates.T @ covariates
     probes = rng.choice([-1.0, 1.0], (int(np.clip(40_000 // size, 3, 24)), size))
     every = np.arange(kinship.whole + 1)
+    # Each row has three kinds of right-hand side: its scores, once for every LOCO group; the chosen
+    # variants, each without its own group; and the probes, with groups spread over the genome.
     loco_groups = np.r_[
         every, kinship.loco_groups[chosen], kinship.loco_groups[kinship.spaced(len(probes))]
     ]
     vectors = np.empty((count, loco_groups.size, size), np.float32)
     for row, own in enumerate(vectors):
-        own[: every.size], own[every.size :] = (
-            standardized[row],
-            np.vstack([g, probes]) * spreads[row],
-        )
+        own[: every.size] = standardized[row]
+        own[every.size :] = np.vstack([g, probes]) * spreads[row]
         own[:] = system.projected(own, np.full(loco_groups.size, row))
     rows = np.repeat(np.arange(count), loco_groups.size)
     with progress_bar("Polygenic scores", rows.size, progress) as advance:
@@ -79,20 +90,26 @@ def _solutions(
         )
     vectors *= spreads[:, None]
     scores, by_variant, by_probe = np.split(vectors, np.cumsum([every.size, len(g)]), axis=1)
+    # Hutchinson's estimate of the trace of A inv(V) A times the close relatives' kinship.
     typical = np.vecdot(by_probe, close.times(probes)).mean(axis=1) / np.vecdot(spreads, spreads)
-    trials = Trials(g, kinship.loco_groups[chosen], np.vecdot(by_variant, g).astype(float))
-    return scores.swapaxes(0, 1).copy(), trials, typical
+    calibration = CalibrationVariants(
+        g, kinship.loco_groups[chosen], np.vecdot(by_variant, g).astype(float)
+    )
+    return scores.swapaxes(0, 1).copy(), calibration, typical
 
 
 def fit_polygenic(
-    scores: np.ndarray,
-    spreads: np.ndarray,
-    covariates: np.ndarray,
+    scores: Float[np.ndarray, "rows people"],
+    spreads: Float[np.ndarray, "rows people"],
+    covariates: Float[np.ndarray, "terms people"],
     kinship: Kinship,
     chromosomes: dict[str, int],
     progress: bool | None,
 ) -> Polygenic:
-    """`scores` and their `spreads` are (rows, samples), and the `covariates` orthonormal."""
+    """Fit the model to the null `scores`. The rows of `covariates` must be orthonormal.
+
+    The random probes have a fixed seed, so the same inputs always give the same model.
+    """
     rng = np.random.default_rng(0)
     with progress_bar("Close relatives", kinship.size, progress) as advance:
         close = close_relatives(kinship, covariates, rng, advance)
@@ -101,8 +118,8 @@ def fit_polygenic(
     standardized = np.divide(scores, spreads, out=np.zeros_like(scores), where=spreads > 0)
     with progress_bar("Heritability", None, progress) as advance:
         h2 = heritabilities(system, standardized, rng, advance)
-    adjusted, trials, typical = _solutions(
+    adjusted, calibration, typical = _solutions(
         system, h2, standardized, covariates, close, rng, progress
     )
-    information = approximate(system, h2, trials, typical, rng)
+    information = approximate(system, h2, calibration, typical, rng)
     return Polygenic(chromosomes, h2, adjusted, close, information)

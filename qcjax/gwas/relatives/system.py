@@ -1,13 +1,16 @@
-"""The covariance of standardized scores, V = h2 A K A + (1 - h2) I, and solving with it.
+"""The covariance of the standardized scores, V = h2 A K A + (1 - h2) I, and solving with it.
 
-A holds the scores' spreads, so a person who lacks a trait drops out. All vectors are kept
-orthogonal to the covariates, which makes the fit a restricted one.
+A holds the scores' spreads, so a person who lacks a trait drops out of that trait's model. All
+vectors are kept orthogonal to the covariates, which makes the fit a restricted (REML) one. Linear
+systems are solved by conjugate gradients (Hestenes and Stiefel 1952), many at once, so that one
+pass over the genotypes advances them all.
 """
 
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError
@@ -20,44 +23,66 @@ _CELLS = 2**25
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """Each vector belongs to one of the `rows` of scores, and leaves out a LOCO group."""
+    """The matrices V of all rows of scores.
+
+    Its methods take a stack of vectors. For each vector, `rows` says which row of scores it belongs
+    to, and `loco_groups` says which LOCO group its kinship omits.
+    """
 
     kinship: Kinship
-    #: (rows, samples), with a mean square of 1 among those who have the trait.
-    spreads: np.ndarray
-    #: For each row, an orthonormal basis of the covariates times its spreads.
-    bases: list[np.ndarray]
+    #: The diagonals of A. Each has a mean square of 1 among the people who have the trait.
+    spreads: Float[np.ndarray, "rows people"]
+    #: For each row, an orthonormal basis of the intercept and the covariates, times its spreads.
+    bases: list[Float[np.ndarray, "terms people"]]
 
     @staticmethod
-    def of(kinship: Kinship, spreads: np.ndarray, covariates: np.ndarray) -> "System":
-        terms, bases = np.vstack([np.full(kinship.size, kinship.size**-0.5), covariates]), []
+    def of(
+        kinship: Kinship,
+        spreads: Float[np.ndarray, "rows people"],
+        covariates: Float[np.ndarray, "terms people"],
+    ) -> "System":
+        intercept = np.full(kinship.size, kinship.size**-0.5)
+        terms = np.vstack([intercept, covariates])
+        bases = []
         for spread in spreads:
             _, sizes, basis = np.linalg.svd(terms * spread, full_matrices=False)
             bases.append(basis[sizes > 1e-6 * sizes[0]].astype(np.float32))
         return System(kinship, spreads.astype(np.float32), bases)
 
-    def projected(self, vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def projected(
+        self, vectors: Float[np.ndarray, "vectors people"], rows: Int[np.ndarray, "vectors"]
+    ) -> Float[np.ndarray, "vectors people"]:
+        """The vectors' residuals on the covariates, with 0 for people who lack the trait."""
         vectors = np.where((self.spreads > 0)[rows], vectors, 0).astype(np.float32, copy=False)
         for row in np.unique(rows):
             own, basis = vectors[rows == row], self.bases[row]
             vectors[rows == row] = own - own @ basis.T @ basis
         return vectors
 
-    def genetic(self, vectors: np.ndarray, rows: np.ndarray, loco_groups: np.ndarray) -> np.ndarray:
-        """A K A times each vector."""
+    def genetic(
+        self,
+        vectors: Float[np.ndarray, "vectors people"],
+        rows: Int[np.ndarray, "vectors"],
+        loco_groups: Int[np.ndarray, "vectors"],
+    ) -> Float[np.ndarray, "vectors people"]:
+        """A K A times each vector, projected off the covariates."""
         spreads = self.spreads[rows]
         return self.projected(spreads * self.kinship.times(spreads * vectors, loco_groups), rows)
 
     def solve(
         self,
-        heritability: np.ndarray,
-        vectors: np.ndarray,
-        rows: np.ndarray,
-        loco_groups: np.ndarray,
+        heritability: Float[np.ndarray, "rows"],
+        vectors: Float[np.ndarray, "vectors people"],
+        rows: Int[np.ndarray, "vectors"],
+        loco_groups: Int[np.ndarray, "vectors"],
         tolerance: float,
         advance: Callable[[int], None],
-    ) -> np.ndarray:
-        """Overwrites projected vectors with inv(V) times them, by conjugate gradients."""
+    ) -> Float[np.ndarray, "vectors people"]:
+        """Overwrite the `vectors`, which must be projected already, with inv(V) times them.
+
+        A vector is done when its residual's norm has fallen to `tolerance` times its own. `advance`
+        is told how many more are done.
+        """
         batches = -(-vectors.size // _CELLS)
         for part in strips(len(vectors), -(-len(vectors) // batches)):
             h2 = heritability[rows[part], None].astype(np.float32)
@@ -68,31 +93,34 @@ class System:
 
     def _solve(
         self,
-        h2: np.ndarray,
-        residual: np.ndarray,
-        rows: np.ndarray,
-        loco_groups: np.ndarray,
+        h2: Float[np.ndarray, "vectors 1"],
+        residual: Float[np.ndarray, "vectors people"],
+        rows: Int[np.ndarray, "vectors"],
+        loco_groups: Int[np.ndarray, "vectors"],
         tolerance: float,
         advance: Callable[[int], None],
-    ) -> np.ndarray:
+    ) -> Float[np.ndarray, "vectors people"]:
+        """Conjugate gradients from a start of zero, where the residual is the right-hand side."""
         solution, direction = np.zeros_like(residual), residual.copy()
         squares = np.vecdot(residual, residual)
-        enough, at = tolerance**2 * squares, np.arange(len(residual))
+        enough = tolerance**2 * squares
+        # The systems that have not converged. The others leave the working arrays.
+        active = np.arange(len(residual))
         for _ in range(_MOST_PASSES):
-            going = squares > enough[at]
-            advance(int(np.sum(~going)))
-            if not going.all():
-                at, residual, direction, squares = (
-                    a[going] for a in (at, residual, direction, squares)
+            unfinished = squares > enough[active]
+            advance(int(np.sum(~unfinished)))
+            if not unfinished.all():
+                active, residual, direction, squares = (
+                    a[unfinished] for a in (active, residual, direction, squares)
                 )
-            if not at.size:
+            if not active.size:
                 return solution
-            image = (1 - h2[at]) * direction
-            if h2[at].any():
-                image += h2[at] * self.genetic(direction, rows[at], loco_groups[at])
-            length = (squares / np.vecdot(direction, image))[:, None]
-            solution[at] += length * direction
-            residual -= length * image
+            image = (1 - h2[active]) * direction
+            if h2[active].any():
+                image += h2[active] * self.genetic(direction, rows[active], loco_groups[active])
+            step_length = (squares / np.vecdot(direction, image))[:, None]
+            solution[active] += step_length * direction
+            residual -= step_length * image
             before, squares = squares, np.vecdot(residual, residual)
             direction *= (squares / before)[:, None]
             direction += residual
