@@ -28,18 +28,20 @@ from qcjax.regression.idle_options import time_note
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
-# The note that each filter gives to the variants that it skips, and the sign of a stricter value.
+# For each filter: the note that it gives to the variants that it skips, and whether a higher value
+# (1) or a lower one (-1) is stricter.
 _FILTERS = {
     "min_mac": ("LOW_MAC", 1),
     "min_carriers": ("FEW_CARRIERS_WITH_TRAIT", 1),
     "max_missing": ("HIGH_MISSINGNESS", -1),
     "min_info": ("LOW_INFO", 1),
 }
-# The files that --overwrite may replace.
+# The endings of the files that --overwrite may replace.
 _REPLACED = ("tsv", "parts", "log", "model.npz")
 
 
 def _flag(name: str) -> str:
+    """The command's flag for an argument of `scan`."""
     return f"--{name.replace('_', '-')}"
 
 
@@ -51,14 +53,18 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 class Audit:
-    """Of one call of `scan`, with the `arguments` that it had."""
+    """The checks on the options of one call of `scan`.
+
+    `arguments` holds the call's values, and the signature of `scan` supplies the defaults. Only an
+    option that differs from its default is ever reported, and each at most once.
+    """
 
     def __init__(self, scan: Callable[..., Any], arguments: Mapping[str, Any], log: Log) -> None:
         self._defaults = {name: p.default for name, p in inspect.signature(scan).parameters.items()}
         self._values = {name: arguments[name] for name in self._defaults}
         self._log = log
         #: The options that differ from their defaults, and of which nothing has been said yet.
-        self._open = {
+        self._unreported = {
             name
             for name, default in self._defaults.items()
             if not _is_default(self._values[name], default)
@@ -67,8 +73,9 @@ class Audit:
         self._dosage_rows: dict[str, range] = {}
 
     def _say(self, say: Callable[[str], None], name: str, reason: str) -> None:
-        if name in self._open:
-            self._open.remove(name)
+        """Report that an option had no effect, unless it is at its default or already reported."""
+        if name in self._unreported:
+            self._unreported.remove(name)
             say(no_effect(_flag(name), reason))
 
     def _warn(self, name: str, reason: str) -> None:
@@ -85,7 +92,11 @@ class Audit:
         cohort: Cohort,
         null: Fit | MultivariateFit,
     ) -> None:
-        """All that is known before the long part. The `variants` are of the first `sources`."""
+        """Report all that can be known before the variants are tested.
+
+        `variants` has a table for each tested source. Any sources of the polygenic model follow
+        those in `sources`.
+        """
         self._check_output()
         self._check_refits()
         self._check_genotypes(sources)
@@ -95,27 +106,30 @@ class Audit:
         self._check_visits(variables, cohort, null)
 
     def after_run(self, overview: Overview, strips: Iterable[pd.DataFrame]) -> None:
-        """What only the results can show. Their `strips` are read only if that is needed."""
-        if "min_info" in self._open:
+        """Report what only the results can show. Their `strips` are read only for --min-info."""
+        if "min_info" in self._unreported:
             self._check_info(strips)
         for name, (note, stricter) in _FILTERS.items():
-            if name not in self._open or overview.notes[note]:
+            if name not in self._unreported or overview.notes[note]:
                 continue
             self._chose_none(name, stricter, "skipped no variant")
         if not overview.refitted and not overview.notes["REFIT_FAILED"]:
             self._chose_none("refit_threshold", 1, "chose no variant")
 
     def _beyond_default(self, name: str, sign: int) -> bool:
+        """Whether the option is above its default, for a `sign` of 1, or below it, for -1."""
         return sign * (float(self._values[name]) - self._defaults[name]) > 0
 
     def _chose_none(self, name: str, sign: int, outcome: str) -> None:
-        """`sign` is the direction in which a value would choose more variants than the default.
+        """Report a threshold that caught no variant.
 
-        A value in the other direction may have spared some, which is an effect.
+        `sign` is the direction in which a value catches more variants than the default does. A
+        value in that direction had no effect. One in the other direction may have spared some
+        variants, so the log only states the outcome.
         """
         if self._beyond_default(name, sign):
             self._note(name, f"it {outcome}.")
-        elif name in self._open:
+        elif name in self._unreported:
             self._log(f"{_flag(name)} {self._values[name]} {outcome}.")
 
     def _check_output(self) -> None:
@@ -141,7 +155,10 @@ class Audit:
                 "sample", "it names the samples of a BGEN file. To choose some, give --keep."
             )
         # The count also decides what numbers mean in --chr and --region, and those of GWAS-SSF.
-        if "autosomes" in self._open and not {"chromosomes", "region", "ssf"} & self._open:
+        if (
+            "autosomes" in self._unreported
+            and not {"chromosomes", "region", "ssf"} & self._unreported
+        ):
             names = {name for source in sources for name in source.variants["CHROM"].unique()}
             numbers = [int(code) for code in map(Genome(None).code, names) if code.isdecimal()]
             if max(numbers, default=0) <= min(HUMAN, self._values["autosomes"]):
@@ -154,6 +171,7 @@ class Audit:
         )
 
     def _check_dosages(self, sources: list[Source], variants: list[pd.DataFrame]) -> None:
+        """Warn of --min-info for formats that hold only hard calls, and note the other sources."""
         hard, start = [], 0
         for source, table in zip(sources, variants, strict=False):
             if len(table) and np.issubdtype(source.reader.dtype, np.integer):
@@ -161,13 +179,13 @@ class Audit:
             elif len(table):
                 self._dosage_rows[source.name] = range(start, start + len(table))
             start += len(table)
-        if hard and "min_info" in self._open:
+        if hard and "min_info" in self._unreported:
             self._warn_of_hard_calls(hard)
             if not self._dosage_rows:
-                self._open.remove("min_info")
+                self._unreported.remove("min_info")
 
     def _check_info(self, strips: Iterable[pd.DataFrame]) -> None:
-        """A format that can hold dosages may still hold only whole numbers."""
+        """Warn of --min-info for files that could hold dosages, but in which every INFO is 1."""
         hard = dict(self._dosage_rows)
         for strip in strips:
             uncertain = strip.index[strip["INFO"] < 1]
@@ -180,9 +198,10 @@ class Audit:
                 return
         self._warn_of_hard_calls(hard)
         if len(hard) == len(self._dosage_rows):
-            self._open.remove("min_info")
+            self._unreported.remove("min_info")
 
     def _check_columns(self, variables: Variables, cohort: Cohort) -> None:
+        """Check the options that say how to read the traits and the covariates."""
         if words := ignored_words(self._values["traits"]):
             self._log.warn(
                 f"In --traits, {listing(words)} had no effect: a trait takes one link, one number "
@@ -199,7 +218,7 @@ class Audit:
             say("min_carriers", "it is for traits that some samples lack. Here --min-mac decides.")
         if "categorical" not in cohort.applied and len(variables.categorical):
             self._note("categorical", "covariates that are not numbers are categorical anyway.")
-        if "covar" in self._open and "covar" not in cohort.applied:
+        if "covar" in self._unreported and "covar" not in cohort.applied:
             self._log.warn(
                 "--covar had no effect on the model: none of its columns is a covariate. It only "
                 "limits the samples. Name the columns to adjust for with --covariates."
@@ -221,6 +240,7 @@ class Audit:
     def _check_visits(
         self, variables: Variables, cohort: Cohort, null: Fit | MultivariateFit
     ) -> None:
+        """Check --repeated and --time."""
         if variables.repeated and len(cohort.table) == cohort.readers[0].columns.size:
             self._log("--repeated found no sample with more than one row.")
         if variables.time is None or variables.by_time or "time" in cohort.applied:

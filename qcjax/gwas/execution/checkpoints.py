@@ -1,4 +1,8 @@
-"""Finished blocks on disk, so that a scan can resume. docs/formats.md describes them."""
+"""Finished blocks on disk, so that a scan can resume. docs/formats.md describes the files.
+
+The folder has a manifest, `scan.json`, that holds the scan's identity. Each block also carries a
+*stamp*, which is a hash of that identity, so a block of another scan is never used.
+"""
 
 import hashlib
 import json
@@ -15,13 +19,20 @@ from qcjax.gwas.association.variants.score_test import Found
 from qcjax.tables.writing import atomically, remove_own_files
 
 FORMAT, VERSION = "qcjax scan", 3
+# Only files with these names are ever deleted from the folder.
 _OWN_FILES = r"scan\.json|block-[0-9]+-[0-9]+\.npz|refit-[0-9]+\.npz"
-# Formats 1 and 2 built another null model for --related and --condition, from the same command.
+# The keys of an identity that depend on the null model. For --related and --condition, the releases
+# that wrote formats 1 and 2 built a different null model from the same command. These keys may then
+# differ although the user has changed nothing.
 _OF_THE_NULL = {"phenotypes or covariates", "samples", "sexes", "model", "covariance", "related"}
 
 
 def digest(*items: Any) -> str:
-    """Of arrays and tables, by their values alone, so that no library's release can change it."""
+    """A SHA-256 hash of arrays and tables.
+
+    It depends on their names, shapes and values, and not on how a library stores them, so a new
+    release of NumPy or pandas cannot change it.
+    """
     total = hashlib.sha256()
     for item in items:
         column: Any
@@ -30,26 +41,37 @@ def digest(*items: Any) -> str:
             total.update(f"{name}\0{column.shape}\0".encode())
             for strip in strips(len(column)):
                 values = np.asarray(getattr(column, "iloc", column)[strip])
-                total.update(
-                    np.nan_to_num(values.astype("<f8"), nan=np.inf).tobytes()
-                    if values.dtype.kind in "biuf"
-                    else "\0".join([""] * bool(strip.start) + list(map(str, values))).encode()
-                )
+                if values.dtype.kind in "biuf":
+                    # NaN has many bit patterns, so it is hashed as infinity.
+                    total.update(np.nan_to_num(values.astype("<f8"), nan=np.inf).tobytes())
+                else:
+                    separator = "\0" if strip.start else ""
+                    total.update((separator + "\0".join(map(str, values))).encode())
     return total.hexdigest()
 
 
 def is_current(found: Found) -> bool:
-    """Formats 1 and 2 had no test for each trait, and some of their joint tests were wrong."""
+    """Whether a block's results are of today's format.
+
+    Formats 1 and 2 had no test for each trait, and some of their joint tests were wrong.
+    """
     return "trait_chisq" in found
 
 
 class Checkpoints:
-    """The blocks of one scan, which `identity` describes. Without a folder, in memory."""
+    """The finished blocks of the scan that `identity` describes.
+
+    Without a folder they are kept in memory. A folder that holds another scan's blocks is an error,
+    unless `overwrite` allows them to be deleted.
+    """
 
     def __init__(self, folder: Path | None, identity: dict[str, Any], overwrite: bool) -> None:
-        self.folder, identity = folder, json.loads(json.dumps(identity))
+        self.folder = folder
+        # The round trip turns tuples into lists, as they will be in a stored manifest.
+        identity = json.loads(json.dumps(identity))
         self._held: dict[str, Found] = {}
-        # Format 1 had no sexes, and its stamps must still match. The manifest guards them.
+        # The stamp omits the sexes, since format 1 did and its stamps must still match. A change of
+        # the sexes is caught by the manifest.
         stamped = {name: value for name, value in identity.items() if name != "sexes"}
         self._stamp = hashlib.sha256(json.dumps(stamped, sort_keys=True).encode()).hexdigest()
         if folder is None:
@@ -71,7 +93,7 @@ class Checkpoints:
             )
 
     def load(self, name: str) -> Found | None:
-        """None if the block is absent, damaged, or from another scan."""
+        """A block's results, or None if its file is absent, damaged, or from another scan."""
         if self.folder is None:
             return self._held.get(name)
         try:
@@ -97,6 +119,7 @@ class Checkpoints:
                 np.savez(file, **arrays)
 
     def finished(self, name: str) -> Found:
+        """The results of a block that this scan has already saved or found."""
         if (found := self.load(name)) is None:
             raise InputError(
                 f"{self.folder} lost {name}.npz during the scan. Give each job its own --out, and "
@@ -105,21 +128,27 @@ class Checkpoints:
         return found
 
     def discard(self) -> None:
+        """Delete the checkpoints, once the results have been written."""
         if self.folder is not None:
             remove_own_files(self.folder, _OWN_FILES)
 
 
 def _had_another_null(identity: dict[str, Any]) -> bool:
-    """Whether the scan has --related, or --condition, which names its covariates so."""
+    """Whether older releases built another null model for this scan.
+
+    That is so with --related, and with --condition, whose covariates are called `variant NAME`.
+    """
     return "related" in identity or "`variant " in identity["model"][0]
 
 
 def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
+    """Why the manifest is not that of this scan, as a clause for a message; or None if it is."""
     try:
         stored = json.loads(manifest.read_bytes())
         if stored["format_version"] > VERSION:
             return "a newer qcjax wrote it"
-        # An option that is off has no key, but format 1 had none for the sexes in any case.
+        # A key that is absent means an option that is off. The sexes are an exception, since format
+        # 1 never stored them, so there they are taken to be unchanged.
         before = {"sexes": identity.get("sexes")} | stored["scan"]
         changed = [name for name in before | identity if identity.get(name) != before.get(name)]
         if (

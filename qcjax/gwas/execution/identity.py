@@ -1,4 +1,9 @@
-"""All that a block's results depend on, so that checkpoints of two scans never mix."""
+"""Describing everything that a scan's results depend on, so that two scans never get mixed.
+
+An *identity* is a small dictionary that can be written as JSON. Checkpoints and model files store
+one, and are used again only by a scan with the same identity. Its keys are worded for the user,
+since an error lists those that differ.
+"""
 
 import dataclasses
 from typing import Any
@@ -17,6 +22,7 @@ from qcjax.gwas.execution.checkpoints import digest
 
 
 def stamp(reader: Reader) -> Any:
+    """What identifies a reader's genotypes: a file's name, size and time, or an array's digest."""
     reader = file_of(reader)
     if isinstance(reader, FileReader):
         status = reader.path.stat()
@@ -25,7 +31,7 @@ def stamp(reader: Reader) -> Any:
 
 
 def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
-    """What the null scores depend on. `rows` are those of the null model."""
+    """What the null scores depend on. `rows` is the table that the null model was fitted to."""
     fitted, sample, roles = scanner.fitted, scanner.sample, scanner.fitted.recipe.roles
     own = (
         sample.features.by_group.values()
@@ -48,7 +54,11 @@ def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
 def identity_of(
     scanner: Scanner, rows: pd.DataFrame, variants: list[pd.DataFrame], jobs: dict[str, Job]
 ) -> dict[str, Any]:
-    """Checkpoints store these keys, so they stay. A later option has one only if it is used."""
+    """What the results of a scan's blocks depend on.
+
+    Existing checkpoints store these keys, so they must not change. An option that is added later
+    gets a key only when it is used, which keeps older checkpoints valid.
+    """
     readers, options = scanner.readers, dataclasses.asdict(scanner.testing)
     filters = options.pop("filters")
     if not filters["min_info"]:

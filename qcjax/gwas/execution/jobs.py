@@ -1,10 +1,11 @@
-"""Cutting a scan into jobs, and running those that no checkpoint holds."""
+"""Cutting a scan into jobs, running those that have no checkpoint, and reading the results back."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
@@ -15,30 +16,35 @@ from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
 
-_BLOCK_CELLS, _STRIP = 2**26, 16_000
+_BLOCK_CELLS = 2**26
+# The results are read back from the checkpoints in strips of about this many variants.
+_STRIP = 16_000
 
 
 def make_jobs(
     variants: list[pd.DataFrame],
     samples: int,
     size: int | None,
-    loco_groups: list[np.ndarray] | None,
+    loco_groups: list[Int[np.ndarray, "variants"]] | None,
 ) -> dict[str, Job]:
+    """A job for each block of `size` variants, under the name of its checkpoint.
+
+    `variants` and `loco_groups` have an item for each genotype source. The default size is a whole
+    number of the test's tiles, and is smaller for a larger number of `samples`.
+    """
     if size is None:
         size = VARIANTS * int(np.clip(_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
     if size < 1:
         raise InputError(f"block_size is {size}. Give 1 or more.")
     jobs = {}
     for source, table in enumerate(variants):
-        numbers, several = (
-            table.index.to_numpy(),
-            table["EFFECT_ALLELE"].str.contains(",").to_numpy(bool),
-        )
+        numbers = table.index.to_numpy()
+        multiallelic = table["EFFECT_ALLELE"].str.contains(",").to_numpy(bool)
         for start in range(0, len(table), size):
             part = slice(start, start + size)
             own = None if loco_groups is None else loco_groups[source][part]
             jobs[f"block-{source}-{start}"] = Job(
-                source, numbers[part], several[part], loco_groups=own
+                source, numbers[part], multiallelic[part], loco_groups=own
             )
     return jobs
 
@@ -51,6 +57,7 @@ def _run_blocks(
     progress: bool | None,
     log: Callable[[str], None],
 ) -> None:
+    """Give every job a current checkpoint, by running those that lack one."""
     done, older = set(), {}
     for name in jobs:
         if (found := checkpoints.load(name)) and is_current(found):
@@ -87,10 +94,16 @@ def _run_blocks(
 def _refit_in_order(
     scanner: Scanner, jobs: dict[str, Job], checkpoints: Checkpoints
 ) -> dict[int, Found]:
-    """Algorithm 1: refit by falling l1 norm of the gradient, until one is not significant."""
+    """The refits of the paper's Algorithm 1, by the variant's row in the whole scan.
+
+    Variants are taken in falling order of the l1 norm of their gradient under the null. The search
+    stops at the first whose likelihood ratio is not significant. Each refit is saved as a
+    checkpoint of its own.
+    """
     gradient = np.concatenate([checkpoints.finished(name)["gradient"] for name in jobs])
     starts = np.cumsum([0, *(job.variants.size for job in jobs.values())])
     names, refits = list(jobs), {}
+    # Untested variants have a gradient of NaN, and sort last.
     for row in np.argsort(-gradient, kind="stable")[: np.count_nonzero(~np.isnan(gradient))]:
         if not ((stored := checkpoints.load(f"refit-{row}")) and is_current(stored)):
             number = np.searchsorted(starts, row, "right") - 1
@@ -106,18 +119,19 @@ def _refit_in_order(
 
 
 class Results(NamedTuple):
-    """Those of a finished scan. They stay in its checkpoints, so that memory does not grow."""
+    """The results of a finished scan. They stay in its checkpoints, so memory does not grow."""
 
     jobs: dict[str, Job]
     checkpoints: Checkpoints
-    #: Algorithm 1's, by row.
+    #: The refits of Algorithm 1, by the variant's row in the whole scan.
     refits: dict[int, Found]
 
     def strips(self, variants: list[pd.DataFrame]) -> Iterator[tuple[pd.DataFrame, Found]]:
-        """Runs of variants, indexed by their rows in the whole scan, and their results."""
+        """Runs of variants, indexed by their rows in the whole scan, each with its results."""
         first = 0
         for source, table in enumerate(variants):
-            names, start = [name for name, job in self.jobs.items() if job.source == source], 0
+            names = [name for name, job in self.jobs.items() if job.source == source]
+            start = 0
             step = -(-_STRIP // self.jobs[names[0]].variants.size) if names else 1
             for k in range(0, len(names), step):
                 blocks = list(map(self.checkpoints.finished, names[k : k + step]))
@@ -138,6 +152,7 @@ def run_jobs(
     progress: bool | None,
     log: Callable[[str], None],
 ) -> Results:
+    """Test all the variants, resuming from any checkpoints."""
     _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
     in_order = scanner.testing.refit == "algorithm1"
     return Results(

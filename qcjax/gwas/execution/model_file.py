@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.errors import InputError
 from qcjax.genotypes.chromosomes import spelled
@@ -20,12 +21,15 @@ FORMAT, VERSION = "qcjax polygenic model", 2
 
 
 class StoredModel(NamedTuple):
+    """The contents of a model file."""
+
     model: Polygenic
-    #: Digests of what it was fitted to. The null model in them is that without the `ancestry`.
+    #: What the model was fitted to. This describes the null model before `ancestry` was added.
     identity: dict[str, Any]
-    #: The components that join the covariates, (components, samples). None in format 1.
-    ancestry: np.ndarray | None
-    #: IID and perhaps FID, in the order of the scores. None in format 1, or if there were no IDs.
+    #: The principal components that join the covariates. A file of format 1 has None.
+    ancestry: Float[np.ndarray, "components people"] | None
+    #: The columns IID and perhaps FID, in the order of the scores. It is None for a file of format
+    #: 1, or if the genotypes had no IDs.
     people: pd.DataFrame | None
 
     def differences(self, identity: dict[str, Any]) -> list[str]:
@@ -35,7 +39,10 @@ class StoredModel(NamedTuple):
 
 
 def another_model(name: str, differences: str) -> str:
-    """Why a shared model is refused. Other jobs may need it, so the remedy is not to delete it."""
+    """The message that refuses a shared model.
+
+    Other jobs may need that model, so the message does not advise deleting it.
+    """
     return (
         f"{name} holds another scan's polygenic model. These differ: {differences}. Give the "
         "traits, covariates, --keep and --condition of the scan that wrote it, or name a new "
@@ -44,7 +51,9 @@ def another_model(name: str, differences: str) -> str:
 
 
 def save_model(path: Path, stored: StoredModel) -> None:
-    model, people = stored.model, {} if stored.people is None else stored.people
+    """Write the model as a NumPy archive. The file appears only once it is complete."""
+    model = stored.model
+    people = {} if stored.people is None else stored.people
     header = {"format": FORMAT, "format_version": VERSION, "model": stored.identity}
     arrays: dict[str, Any] = {
         "header": json.dumps(header | {"chromosomes": model.chromosomes}),
@@ -59,6 +68,7 @@ def save_model(path: Path, stored: StoredModel) -> None:
 
 
 def load_model(path: Path) -> StoredModel:
+    """Read a model of this format or an older one. Nothing in the file is unpickled."""
     remedy = "To fit a model afresh, name a new --model-file."
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:

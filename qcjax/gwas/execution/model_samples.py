@@ -1,4 +1,8 @@
-"""Giving a scan the people of a stored polygenic model, whatever its own files hold."""
+"""Giving a scan the people of a stored polygenic model, whatever people its own files hold.
+
+Jobs that share a model often read different files, such as one for each chromosome. The model's
+scores belong to particular people in a particular order, so each job must use that same cohort.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,16 +21,19 @@ from qcjax.gwas.execution.model_file import another_model
 from qcjax.gwas.reports.log import Log
 
 # If a file lacks more than this share of the model's people, it may well be the wrong file.
-_FEW = 0.05
+_MOST_ABSENT = 0.05
 
 
 def has_ids(source: Source) -> bool:
-    """A data frame whose index is a range may have been matched by position."""
+    """Whether the source surely names its samples.
+
+    A data frame whose index is a range does not, since the range may be mere row numbers.
+    """
     return source.samples is not None and source.labels is None
 
 
 def ids_of(source: Source, reader: Reader) -> pd.DataFrame | None:
-    """Those of the reader's subjects, in its order."""
+    """The IDs of the reader's people, in its order, or None if the source has no IDs."""
     if source.samples is None or not has_ids(source):
         return None
     ids = source.samples[[name for name in IDS if name in source.samples]]
@@ -34,12 +41,16 @@ def ids_of(source: Source, reader: Reader) -> pd.DataFrame | None:
 
 
 def stand_in(name: str, people: pd.DataFrame | None, chromosomes: list[str]) -> Source:
-    """A source with the model's people and chromosomes, and no genotypes."""
+    """A source with the model's people and chromosomes, and no genotypes.
+
+    With it, the ordinary code can match the phenotypes to the model, and judge the species.
+    """
     reader = ArrayReader(np.zeros((0 if people is None else len(people), 0)))
     return Source(name, people, pd.DataFrame({"CHROM": chromosomes}), reader)
 
 
 def _reader_for(people: Named, source: Source, log: Log) -> Reader:
+    """A reader of the source that gives the model's `people`, in the model's order."""
     places = in_source(people, source, False)
     for note in filter(None, [*source.notes, places.note]):
         log(note)
@@ -50,7 +61,7 @@ def _reader_for(people: Named, source: Source, log: Log) -> Reader:
         log(f"{extra} samples of {source.name} are not in {people.name}, and are left out.")
     if present.all():
         return dataclasses.replace(source.reader, columns=places.rows)
-    (log.warn if np.mean(~present) > _FEW else log)(
+    (log.warn if np.mean(~present) > _MOST_ABSENT else log)(
         f"{source.name} lacks {np.sum(~present)} of the {present.size} people in {people.name}. "
         f"Its variants are tested in the other {present.sum()}."
     )

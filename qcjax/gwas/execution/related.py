@@ -1,4 +1,9 @@
-"""Getting a scan its polygenic model: from a file, or by fitting it."""
+"""Getting a scan its polygenic model, from a file or by fitting it.
+
+There are two kinds of model file. A *shared* one is named by the user with --model-file. Other jobs
+may depend on it, so it is never replaced, and a scan that it does not fit is refused. A scan's
+*own* one, PREFIX.model.npz, only saves time on a restart, and is fitted again if it is out of date.
+"""
 
 import dataclasses
 import functools
@@ -8,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from qcjax.errors import InputError, counted
 from qcjax.genotypes.reader import Source
@@ -34,10 +40,14 @@ from qcjax.runtime.settings import working
 
 @dataclasses.dataclass(frozen=True)
 class Relatives:
+    """A scan's options for relatives, and the steps that follow from them."""
+
+    #: Whether --related was given. If not, the methods leave the scan as it is.
     wanted: bool
+    #: The values of --model-variants and --model-genotypes.
     variants: Any
     genotypes: Any
-    #: The user's file, which is never replaced; and the scan's own.
+    #: The paths of the shared model file and of the scan's own. Neither need exist yet.
     shared: Path | None
     own: Path | None
     overwrite: bool
@@ -51,6 +61,7 @@ class Relatives:
                 raise InputError(f"--model-{name} is for --related. Give both, or neither.")
 
     def adapted(self, testing: Testing) -> Testing:
+        """The settings of the tests, with refits turned off if there is a polygenic model."""
         if not self.wanted or testing.refit == "none":
             return testing
         self.log("No variant is refitted: a likelihood ratio would take relatives as independent.")
@@ -58,7 +69,7 @@ class Relatives:
 
     @functools.cached_property
     def _listed(self) -> list[str] | None:
-        """The list of model variants is read once, since it may come from a pipe."""
+        """The entries of --model-variants. They may come from a pipe, so they are read once."""
         return None if self.variants is None else sorted(set(listed_ids(self.variants)))
 
     @functools.cached_property
@@ -67,6 +78,7 @@ class Relatives:
 
     @functools.cached_property
     def _own_model(self) -> StoredModel | None:
+        """The scan's own model from an earlier run, or None if it is absent or unreadable."""
         try:
             return load_model(self.own) if self.own and self.own.exists() else None
         except InputError:
@@ -86,7 +98,7 @@ class Relatives:
 
     @property
     def remedy(self) -> str:
-        """For a trait whose variance follows genetic groups that the null model lacks."""
+        """The advice for a trait whose variance follows genetic groups that the null lacks."""
         if self.lacks_ancestry:
             return (
                 f"{self.shared} is of format 1, which does not allow for that. Name a new "
@@ -97,16 +109,21 @@ class Relatives:
         return "Give --related (related=True), or the leading principal components as covariates."
 
     def _sets_the_people(self, sources: list[Source]) -> bool:
+        """Whether the shared model decides who is scanned, which needs IDs on both sides."""
         stored = self._shared_model
         return stored is not None and stored.people is not None and all(map(has_ids, sources))
 
     def cohort(self, sources: list[Source], assemble: Callable[[list[Source]], Cohort]) -> Cohort:
-        """The people of the shared model, if it names them; or else those in all `sources`."""
+        """The people of the shared model, if it names them; or else those in all `sources`.
+
+        `assemble` matches the phenotypes and covariates to the sources that it is given.
+        """
         if self._sets_the_people(sources):
             return model_cohort(self.stored_sources[0], sources, assemble, self.log)
         return assemble(sources)
 
     def _identity(self, prepared: Prepared, sources: list[Source]) -> dict[str, Any]:
+        """What a polygenic model of this null, from the variants of the `sources`, depends on."""
         samples, listed = sources[0].samples, self._listed
         columns = prepared.cohort.readers[-len(sources)].columns
         return {
@@ -118,8 +135,10 @@ class Relatives:
         }
 
     def _check_shared(self, stored: StoredModel, identity: dict[str, Any], by_id: bool) -> None:
-        # A job for one chromosome need not have the files that the model came from. People who
-        # were found by their IDs are the model's, and any that it drops change the phenotypes.
+        """Refuse a shared model that was fitted to other data or to another null model."""
+        # A job for one chromosome need not have the files that the model came from. If the people
+        # were found by their IDs, they are the model's own, and dropping any of them would show as
+        # a change in the phenotypes.
         excused = {
             "model variants": self.variants is None,
             "model genotypes": self.genotypes is None,
@@ -132,8 +151,12 @@ class Relatives:
             raise InputError(message)
 
     def _with_ancestry(
-        self, prepared: Prepared, prepare: Preparation, ancestry: np.ndarray | None
+        self,
+        prepared: Prepared,
+        prepare: Preparation,
+        ancestry: Float[np.ndarray, "components people"] | None,
     ) -> Prepared:
+        """Fit the null model again with the components as covariates, if there are any."""
         if ancestry is None or not len(ancestry):
             return prepared
         self.log(
@@ -155,7 +178,11 @@ class Relatives:
     def _model(
         self, prepared: Prepared, prepare: Preparation, sources: list[Source]
     ) -> tuple[Prepared, Polygenic]:
-        """From a file, or from the variants of the `sources`; and the null model that it is for."""
+        """The null model with any ancestry added, and the polygenic model of its scores.
+
+        A stored model is used if it fits. Otherwise one is fitted from the variants of the
+        `sources`, and saved.
+        """
         identity, stored = self._identity(prepared, sources), self._shared_model
         if stored is not None:
             self._check_shared(stored, identity, self._sets_the_people(prepare.sources + sources))
@@ -163,7 +190,8 @@ class Relatives:
             stored = self._own_model
         read = f"Polygenic model: read from {self.shared or self.own}."
         if stored is not None and (self.shared or stored.ancestry is not None):
-            self.log(read + " It is of format 1, and adds no ancestry." * self.lacks_ancestry)
+            old = " It is of format 1, and adds no ancestry." if self.lacks_ancestry else ""
+            self.log(read + old)
             return self._with_ancestry(prepared, prepare, stored.ancestry), stored.model
 
         null, readers = prepared.scanner.null, prepared.cohort.readers[-len(sources) :]
@@ -175,7 +203,8 @@ class Relatives:
             with progress_bar("Model variants", count, self.progress) as advance:
                 kinship = Kinship.read(choice, readers, site, advance)
             with progress_bar("Ancestry", None, self.progress) as advance:
-                known, excess = null.covariates[: null.n_fixed], null.scores**2 - null.score_sd**2
+                known = null.covariates[: null.n_fixed]
+                excess = null.scores**2 - null.score_sd**2
                 ancestry = ancestry_components(kinship, known, excess, advance)
         # The scan's own model of format 1 is sound if there was no ancestry for it to miss.
         if stored is not None and not len(ancestry):
@@ -192,7 +221,7 @@ class Relatives:
         return prepared, model
 
     def _describe(self, model: Polygenic, effects: list[str]) -> pd.Series:
-        """Logs the model, and gives each effect's heritability."""
+        """Log the model, and return the heritability for each of a variant's `effects`."""
         heritability = pd.Series(model.heritability[: len(effects)], effects, name="heritability")
         each = ", ".join(f"{name} {value:.2f}" for name, value in heritability.items())
         self.log(f"Heritability on the score scale: {each}.")
@@ -213,9 +242,10 @@ class Relatives:
     def allow_for(
         self, prepared: Prepared, prepare: Preparation, sources: list[Source]
     ) -> tuple[Prepared, pd.Series | None]:
-        """With any ancestry and the polygenic model, if one is wanted; and the heritabilities.
+        """The scan with its ancestry and its polygenic model, and the heritabilities.
 
-        The `sources` of the model are the last of those that the cohort has readers for.
+        Without --related, this gives `prepared` as it is, and None. The model's variants come from
+        the `sources`, whose readers are the last of the cohort's.
         """
         if not self.wanted:
             return prepared, None
@@ -224,8 +254,10 @@ class Relatives:
         heritability = self._describe(model, prepare.model.variables.effects)
         return prepared._replace(scanner=scanner), heritability
 
-    def loco_groups(self, scanner: Scanner, prepare: Preparation) -> list[np.ndarray] | None:
-        """For each variant of each source, which chromosomes the model leaves out."""
+    def loco_groups(
+        self, scanner: Scanner, prepare: Preparation
+    ) -> list[Int[np.ndarray, "variants"]] | None:
+        """For each source, the LOCO group of each tested variant; or None without a model."""
         if (model := scanner.polygenic) is None:
             return None
         loco_groups = []

@@ -1,14 +1,15 @@
 """Testing X against a null model that has sex as a covariate, as plink2 does.
 
-A male's genotype on X varies twice as much as a female's. If a trait also varies more in one sex,
-as a binary trait does wherever it is commoner, a model without sex has the score's variance wrong.
-The other chromosomes keep the user's own model.
+A male's genotype on X is 0 or 2, so it varies twice as much as a female's. If a trait also varies
+more in one sex, as a binary trait does in the sex where it is commoner, a model without sex gets
+the variance of the score wrong. The other chromosomes keep the user's own model.
 """
 
 import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from qcjax.errors import InputError
 from qcjax.genotypes.ploidy import haploid_on_x
@@ -21,25 +22,29 @@ from qcjax.gwas.cohort.uninformative import without_decided_levels
 from qcjax.gwas.execution.preparation import Preparation, Prepared, with_covariates
 from qcjax.gwas.relatives.polygenic import Polygenic
 
-# Sex counts as a covariate already if the others leave less than this share of its variation. They
-# may differ from it by a few clerical errors, and those few could not carry a coefficient.
-_LEFT = 0.03
+# Sex counts as a covariate already if the covariates leave less than this share of its variance.
+# The user's column for sex may differ from the genotypes' by a few clerical errors, and those few
+# people could not support a coefficient of their own.
+_UNEXPLAINED_SHARE = 0.03
+# A column that keeps each person's original number while some people are dropped.
 _PLACE = "(place in the cohort)"
 
 
-def _part(job: Job, rows: np.ndarray) -> Job:
+def _part(job: Job, rows: Bool[np.ndarray, "variants"]) -> Job:
+    """The job for only some of its variants."""
     arrays = {name: v[rows] for name, v in job._asdict().items() if isinstance(v, np.ndarray)}
     return job._replace(**arrays, older=job.older and {k: v[rows] for k, v in job.older.items()})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ScannerWithSex(Scanner):
-    """It passes the variants on X to a scanner of their own."""
+    """A scanner that passes the variants on X to a second scanner, whose null model has sex."""
 
-    #: It has no device, which could not be sent to a worker, and takes this scanner's.
+    #: This has no device of its own, since a device could not be sent to a worker. `_placed` gives
+    #: it that of the main scanner.
     on_x: Scanner
     #: For each source, the numbers of its variants on X.
-    x: list[np.ndarray]
+    x: list[Int[np.ndarray, "variants"]]
 
     @functools.cached_property
     def _placed(self) -> Scanner:
@@ -64,11 +69,16 @@ class ScannerWithSex(Scanner):
         return {name: np.concatenate([on_x[name], others[name]])[order] for name in on_x}
 
 
-def _carried_over(model: Polygenic, before: Null, after: Null, kept: np.ndarray) -> Polygenic:
-    """The polygenic model of the null `before`, for the subjects `kept` in the null `after`.
+def _carried_over(
+    model: Polygenic, before: Null, after: Null, kept: Int[np.ndarray, "kept"]
+) -> Polygenic:
+    """Adapt the polygenic model of the null `before` to the null `after`, which has sex.
 
-    Adding sex changes the scores by a function of the covariates and by a factor, and the adjusted
-    scores are linear in them. So they need no second fit, for which a later job has no genotypes.
+    `kept` has the numbers of the people who remain in `after`. Adding sex changes the scores
+    roughly by a function of the covariates and by a factor, and the adjusted scores are linear in
+    the scores. So the model need not be fitted again, which a job that reads a shared model could
+    not do, as it lacks the model's genotypes. X leaves no chromosome out, so every LOCO group gets
+    the scores of the whole model.
     """
     model = model.among(kept)
     rows, covariates = model.scores.shape[1], after.covariates
@@ -88,8 +98,9 @@ def with_sex_on_x(prepared: Prepared, prepare: Preparation) -> Scanner:
     for reader, source, numbers in zip(scanner.readers, prepare.sources, x, strict=True):
         if numbers.size:
             male |= haploid_on_x(reader, source, genome, log.once)
+    # What the covariates leave unexplained of sex. It is 0 if X is not tested.
     left = residuals(1.0 * male[None], null.covariates[: null.n_fixed])[0]
-    if left @ left <= _LEFT * male.size * male.var():
+    if left @ left <= _UNEXPLAINED_SHARE * male.size * male.var():
         return scanner
 
     log("On X, sex is added to the covariates. The other chromosomes do without it.")

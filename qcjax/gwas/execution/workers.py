@@ -23,6 +23,7 @@ _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
+    """Each job's name and results, as they finish on a pool with a thread for each core."""
     pool = futures.ThreadPoolExecutor(cores(), "qcjax-scan")
     try:
         names = {pool.submit(scanner, job): name for name, job in jobs.items()}
@@ -33,6 +34,7 @@ def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, F
 
 
 def _distributed() -> Any:
+    """Dask's `distributed` module, which is an optional dependency."""
     try:
         import distributed
     except ImportError:
@@ -43,11 +45,12 @@ def _distributed() -> Any:
 
 
 def _on_worker(key: str, job: Job) -> Found:
+    """Run one job on a Dask worker, with the scanner that was registered under `key`."""
     return _distributed().get_worker().plugins[key].scanner(job)
 
 
 def _device_name(device: Any) -> str | None:
-    """A device cannot be pickled, but its name means the same on a worker."""
+    """A device's name. The device itself cannot be pickled, but a worker can look its name up."""
     if device is None or isinstance(device, str):
         return device
     first = find_devices(device)[0]
@@ -55,6 +58,7 @@ def _device_name(device: Any) -> str | None:
 
 
 def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
+    """Each job's name and results, as they finish on the cluster."""
     dask, key = _distributed(), f"qcjax-{uuid.uuid4().hex}"
     # A plugin, unlike scattered data, also reaches a worker that joins or restarts later.
     plugin = dask.WorkerPlugin()
@@ -69,6 +73,7 @@ def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator
             pure=False,
         )
         names = dict(zip(submitted, jobs, strict=True))
+        # The cluster keeps a result for as long as any future refers to it, so only `names` may.
         del submitted
         for future in dask.as_completed(names, loop=client.loop):
             try:
@@ -87,7 +92,9 @@ def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator
 
 @contextlib.contextmanager
 def _script_hidden() -> Iterator[None]:
-    """A spawned process runs the main script again, if it can find it. Workers need none of it:
+    """Hide the user's main script from new processes, so that it needs no main guard.
+
+    A spawned process runs the main script again if it can find it. Workers need none of it, since
     Dask sends them the script's classes by value.
     """
     main = sys.modules["__main__"]
@@ -106,13 +113,15 @@ def _script_hidden() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _client(client: Any, workers: int | None) -> Iterator[Any]:
+    """A connected Dask client, or None to use threads. Whatever is started here is also closed."""
     if not isinstance(client, str) and workers is None:
         yield client
         return
     dask = _distributed()
     with contextlib.ExitStack() as stack:
         if workers is not None:
-            # For the cluster's whole life, since a lost worker is started again.
+            # The script stays hidden for the cluster's whole life, since a lost worker is started
+            # again.
             stack.enter_context(_script_hidden())
             loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
             local = dask.LocalCluster(
@@ -134,9 +143,11 @@ def _client(client: Any, workers: int | None) -> Iterator[Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Cluster:
-    """A Dask client or a scheduler's address; or a number of local workers; or neither."""
+    """Where the jobs run. With neither field set, they run on this process's threads."""
 
+    #: A Dask client, or a scheduler's address.
     client: Any
+    #: The number of Dask workers to start on this machine.
     workers: int | None
 
     def __post_init__(self) -> None:
@@ -147,8 +158,10 @@ class Cluster:
 
     @contextlib.contextmanager
     def sharing_gpus(self) -> Iterator[None]:
-        """JAX reserves 75% of a GPU as it starts, which only one process can do. Within this, a
-        process that starts JAX, and so each local worker, takes memory as it needs it.
+        """Let local workers share a GPU.
+
+        By default JAX reserves 75% of a GPU's memory as it starts, which only one process can do.
+        Within this context, any process that starts JAX takes memory only as it needs it.
         """
         ours = self.workers is not None and _PREALLOCATE not in os.environ
         if ours:
@@ -165,7 +178,9 @@ def results_of(
     scanner: Scanner, jobs: dict[str, Job], cluster: Cluster
 ) -> Iterator[Iterator[tuple[str, Found]]]:
     """Each job's name and results, as they finish."""
-    with _client(*((cluster.client, cluster.workers) if jobs else (None, None))) as connected:
+    # If every block has a checkpoint, there is no need to start or reach a cluster.
+    cluster = cluster if jobs else Cluster(None, None)
+    with _client(cluster.client, cluster.workers) as connected:
         running = (
             _on_threads(scanner, jobs)
             if connected is None

@@ -22,7 +22,10 @@ from qcjax.tables.writing import atomically
 
 
 def _set_aside(path: Path, log: Log) -> None:
-    """Keep another program's log. plink2 writes one under the prefix of the genotypes."""
+    """Rename another program's log, so that it is not overwritten.
+
+    plink2 writes its log under the prefix of the genotypes, which a user may also give to --out.
+    """
     if path.is_file() and b"\nNull model: " not in path.read_bytes():
         names = (named(path, f"old{number or ''}") for number in itertools.count())
         moved = path.rename(next(name for name in names if not name.exists()))
@@ -31,14 +34,14 @@ def _set_aside(path: Path, log: Log) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Destination:
-    """Without a prefix, nothing is written."""
+    """A scan's options for its output. Without a prefix, nothing is written."""
 
     prefix: Path | None
     threshold: float
     ssf: bool
     overwrite: bool
     ref_allele: str | None
-    #: Whether the results are left on disk.
+    #: Whether the results are left on disk, and not gathered in memory.
     stream: bool
 
     @property
@@ -48,9 +51,11 @@ class Destination:
 
     @property
     def model(self) -> Path | None:
+        """The scan's own file for a polygenic model."""
         return self.prefix and named(self.prefix, "model.npz")
 
     def check(self, inputs: Iterable[Any]) -> None:
+        """Before any work, refuse bad options, and outputs that would replace inputs or results."""
         check_share("threshold", self.threshold)
         if self.ref_allele not in (None, "effect", "other", "unknown"):
             raise unknown("--ref-allele", self.ref_allele, ["effect", "other", "unknown"])
@@ -68,7 +73,7 @@ class Destination:
             )
 
     def references(self, sources: list[Source], variants: list[pd.DataFrame]) -> Any:
-        """For each row of the results, which allele is the reference's."""
+        """For each row of the results, which allele is the reference genome's, as in `Study`."""
         each = pd.Categorical([self.ref_allele or source.reference for source in sources])
         return each.take(np.repeat(np.arange(len(each)), list(map(len, variants))))
 
@@ -81,7 +86,11 @@ class Destination:
         study: Study,
         log: Log,
     ) -> list[Path]:
-        """`by_trait` has the results' `strips` with each trait's own counts, for `ssf` alone."""
+        """Write all of a scan's files, and return their paths. The results' path comes first.
+
+        `strips` are the parts of the results table. `by_trait` are those of the table for exporting
+        each trait alone, and are read only for `ssf`.
+        """
         if (prefix := self.prefix) is None:
             return []
         files = [named(prefix, "tsv"), named(prefix, "log")]
@@ -91,7 +100,7 @@ class Destination:
             _set_aside(files[1], log)
         with atomically(files[1], self.parts) as file:
             file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
-        # The results come last: once they exist, everything does.
+        # The results are written last, so if they exist, all the other files do too.
         write_tsv(strips, files[0], self.parts)
         log(f"Wrote {', '.join(map(str, files))}")
         return files

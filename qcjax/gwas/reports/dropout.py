@@ -1,18 +1,26 @@
-"""Telling the user when dropout biases the effects on a repeated measure."""
+"""Telling the user when dropout may bias the effects on a repeated measure.
+
+If people leave a study because of their earlier values, the data are missing at random (Rubin
+1976). A likelihood that models the dependence among visits then still gives unbiased effects, and
+one that does not model it may not.
+"""
 
 import numpy as np
+from jaxtyping import Int
 
 from qcjax.design.sample import LongSample
 from qcjax.gwas.association.block import Scanner
 from qcjax.gwas.association.null.adjustments import residuals
 from qcjax.gwas.reports.log import Log
 
-# The tie between the trait and the number of visits counts as clear from this many standard errors.
+# The association of the trait with the number of visits counts from this many standard errors.
 _CLEAR = 3
 
 
-def _visits_follow_the_trait(scanner: Scanner, visits: np.ndarray) -> bool:
-    """Whether a person's mean residual, or their trend, goes with their number of visits."""
+def _visits_follow_the_trait(scanner: Scanner, visits: Int[np.ndarray, "people"]) -> bool:
+    """Whether people's mean residuals, or their trends, are associated with their numbers of
+    visits.
+    """
     null = scanner.null
     rows = residuals(
         np.vstack([np.log(visits), null.glm_scores / visits]), null.covariates[: null.n_fixed]
@@ -33,7 +41,7 @@ def _has_random_terms(scanner: Scanner, sample: LongSample) -> bool:
 
 
 def log_dropout(scanner: Scanner, log: Log) -> None:
-    """Only a likelihood that holds the visits' whole dependence corrects for dropout."""
+    """Log a caution if visits follow the trait and the null lacks the random effects to cope."""
     sample = scanner.sample
     if not isinstance(sample, LongSample) or _has_random_terms(scanner, sample):
         return

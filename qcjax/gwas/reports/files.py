@@ -16,28 +16,31 @@ from qcjax.gwas.reports.overview import Overview
 from qcjax.tables.writing import atomically, inert
 
 _compute: Any = pyarrow.compute
+# These columns are read as text, even if they look like numbers.
 _TEXT = ("CHROM", "ID", "EFFECT_ALLELE", "OTHER_ALLELE", "NOTE")
+# So many rows are turned into text at a time, to bound the memory.
 _ROWS = 8_000
 
 
 def named(prefix: Path, ending: str) -> Path:
+    """The path PREFIX.ENDING. Unlike `with_suffix`, this keeps any dot within the prefix."""
     return prefix.with_name(f"{prefix.name}.{ending}")
 
 
 def _cells(column: pd.Series) -> Any:
-    # Arrow prints the shortest digits, so float32 gives about seven.
-    values = (
-        column.astype(np.float32)
-        if column.dtype.kind == "f"
-        else column
-        if column.dtype.kind == "i"
-        else inert(column)
-    )
+    """A column as an Arrow array of text, with NA for what is missing."""
+    if column.dtype.kind == "f":
+        # Arrow prints the fewest digits that identify a number, so float32 gives about seven.
+        values = column.astype(np.float32)
+    elif column.dtype.kind == "i":
+        values = column
+    else:
+        values = inert(column)
     return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("NA")
 
 
 def append_rows(table: pd.DataFrame, file: IO[bytes]) -> None:
-    """With the header, if the file is empty."""
+    """Append the table as tab-separated lines, after a header if the file is still empty."""
     if not file.tell():
         file.write(("\t".join(inert(table.columns.to_series())) + "\n").encode())
     for strip in strips(len(table), _ROWS):
@@ -47,12 +50,15 @@ def append_rows(table: pd.DataFrame, file: IO[bytes]) -> None:
 
 
 def write_tsv(tables: Iterable[pd.DataFrame], path: Path, scratch: Path | None) -> None:
+    """Write the tables one below another. The file is built in `scratch` and then moved."""
     with atomically(path, scratch) as file:
         for table in tables:
             append_rows(table, file)
 
 
 def read_results(path: Path) -> pd.DataFrame:
+    """Read a scan's results file, which must have at least the columns that a plot needs."""
+    # A missing file should raise Python's usual error, and not Arrow's.
     path.stat()
     try:
         table = pyarrow.csv.read_csv(
@@ -76,7 +82,7 @@ def read_results(path: Path) -> pd.DataFrame:
 
 
 def write_summaries(overview: Overview, prefix: Path, scratch: Path | None = None) -> list[Path]:
-    """The two plots and the table of lead variants."""
+    """Write the Manhattan plot, the QQ plot and the lead variants, and return their paths."""
     from qcjax.plots.scans import manhattan, qq
 
     paths = [named(prefix, end) for end in ("manhattan.png", "qq.png", "leads.tsv")]

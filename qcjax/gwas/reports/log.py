@@ -1,4 +1,4 @@
-"""The log of a scan."""
+"""The log of a scan, and the closing lines that sum up its findings."""
 
 import warnings
 from collections.abc import Callable
@@ -6,15 +6,17 @@ from collections.abc import Callable
 from qcjax.errors import FitWarning, counted, printable
 from qcjax.gwas.reports.overview import Overview
 
-#: From this many variants, a scan is taken to be mostly of null ones.
+#: A scan of at least this many variants is assumed to be mostly of variants with no effect.
 GENOME = 1_000
+# An inflation factor above this is reported, if chance cannot explain it.
 _INFLATED = 1.2
-# This relative error in the scores' variances makes p = 5e-8 half again as frequent.
-_UNEVEN = 0.06
+# A relative error of this size in the scores' variances makes p-values below 5e-8 about 1.5 times
+# as frequent as they should be.
+_MOST_VARIANCE_ERROR = 0.06
 
 
 class Log:
-    """Call it with each line, which it keeps and passes on."""
+    """A scan's log. Call it with a line, which it keeps and passes to the `listener`, if any."""
 
     def __init__(self, listener: Callable[[str], None] | None) -> None:
         self.lines: list[str] = []
@@ -26,12 +28,12 @@ class Log:
             self._listener(self.lines[-1])
 
     def once(self, line: str) -> None:
-        """For a step that a scan may take several times."""
+        """Log a line unless it is there already. This is for steps that a scan may repeat."""
         if printable(line) not in self.lines:
             self(line)
 
     def warn(self, line: str) -> None:
-        """Without a listener, nobody may read the log."""
+        """Log a warning. With no listener the log may go unread, so Python warns as well."""
         self(f"Warning: {line}")
         if self._listener is None:
             warnings.warn(line, FitWarning, stacklevel=2)
@@ -40,7 +42,11 @@ class Log:
 def log_findings(
     overview: Overview, related: bool, variance_error: float, remedy: str, log: Log
 ) -> None:
-    """`variance_error` is that of the variants' scores, and the `remedy` is the advice for it."""
+    """Log the counts, the inflation factor and the hits, and warn if the tests look inflated.
+
+    `variance_error` is the typical relative error in the variance of a variant's score, and
+    `remedy` is the advice to give if that is large.
+    """
     notes = ", ".join(f"{count} {note}" for note, count in overview.notes.most_common())
     tested, inflation = overview.log10p.size, overview.inflation
     log(
@@ -55,13 +61,15 @@ def log_findings(
         "GLM_BETA on that of its own GLM. "
         + ("Both allow for relatives." if related else "Samples are assumed unrelated.")
     )
-    # The median's error is 2.3 / sqrt(count). A short list may also be all candidates.
+    # By chance, the inflation factor has a standard error of about 2.3 / sqrt(variants), and this
+    # allows 3.5 of those. A short list may hold only candidate variants, which are expected to be
+    # inflated, so it gets a plain line.
     if not related and inflation > max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5):
         (log.warn if tested >= GENOME else log)(
             f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
             "ancestries, these p-values are too small: give --related (related=True)."
         )
-    elif variance_error > _UNEVEN:
+    elif variance_error > _MOST_VARIANCE_ERROR:
         log.warn(
             "A trait's variance differs between genetic groups, such as ancestries, that the null "
             f"model does not know. The variance of a variant's score is typically off by "

@@ -1,4 +1,7 @@
-"""What the log, the plots and the leads need of the results, gathered a strip at a time."""
+"""A summary of the results that is enough for the log, the plots and the lead variants.
+
+It is gathered a strip of variants at a time, so the whole table never has to be in memory.
+"""
 
 import collections
 import dataclasses
@@ -9,22 +12,29 @@ import pandas as pd
 
 from qcjax.gwas.reports import statistics
 
-# A Manhattan plot tells apart this many places, and this many heights in each unit.
+# The resolution of a Manhattan plot: positions across the genome, and heights in each unit of
+# LOG10P. Points that share both would be drawn on top of each other, so only one is kept.
 _PLACES, _HEIGHTS = 1_200, 30
 
 
 @dataclasses.dataclass(frozen=True)
 class Overview:
+    """The summary of one scan."""
+
+    #: The p-value that makes a variant a hit.
     threshold: float
+    #: How many there are, tested or not.
     variants: int
-    #: Of the tested variants.
+    #: The -log10 p-values of the tested variants.
     log10p: pd.Series
+    #: The most degrees of freedom that any test has.
     df: int
     refitted: int
+    #: How many variants have each value of NOTE.
     notes: collections.Counter[str]
     hits: int
     leads: pd.DataFrame
-    #: CHROM, POS and LOG10P of the variants that a plot can tell apart.
+    #: CHROM, POS and LOG10P of the hits, and of the other variants that a plot can tell apart.
     points: pd.DataFrame
 
     @property
@@ -33,11 +43,13 @@ class Overview:
 
 
 def genome_length(tables: Iterable[pd.DataFrame]) -> int:
+    """The sum over chromosomes of the distance from the first variant to the last."""
     ends = (table.groupby("CHROM")["POS"].agg(["min", "max"]) for table in tables)
     return sum(int((each["max"] - each["min"]).sum()) for each in ends)
 
 
 def _distinct(table: pd.DataFrame, length: int) -> pd.Series:
+    """Which variants are the first in their cell of the Manhattan plot's grid."""
     cells = {
         "chromosome": table["CHROM"],
         "place": table["POS"] // max(length // _PLACES, 1),
@@ -47,7 +59,7 @@ def _distinct(table: pd.DataFrame, length: int) -> pd.Series:
 
 
 def overview_of(strips: Iterable[pd.DataFrame], threshold: float, length: int) -> Overview:
-    """`length` is that of all chromosomes, from their first variants to their last."""
+    """Summarize the strips of a results table. `length` comes from `genome_length`."""
     values, hits, points, notes = [], [], [], collections.Counter()
     variants = refitted = df = 0
     for table in strips:

@@ -1,4 +1,4 @@
-"""What a scan returns."""
+"""The object that a scan returns, and the columns of its table."""
 
 import dataclasses
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.score_test import Found, Note
@@ -20,14 +21,32 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Scan:
-    """The result of `scan`.
+    """The result of `scan`. Printing it shows the log.
 
     Attributes:
-        table: a row for each variant, in file order, with the columns of the results file.
-        null: the fit without any variant.
-        log: what was read, matched, dropped and found.
-        files: those that were written.
-        heritability: with `related`, each trait's, on the scale of its scores.
+        table: a data frame with a row for each variant, in file order, and the columns of the
+            results file. `LOG10P` is -log10 of the p-value of the joint test of all traits. Each
+            trait has `BETA_<trait>`, `SE_<trait>` and `LOG10P_<trait>`. `NOTE` says why a variant
+            was not tested. With `stream=True`, the table is read from disk when first used.
+        null: the fit without any variant: a `Fit` for one trait, or else a `MultivariateFit`.
+        threshold: the p-value below which a variant counts as a hit.
+        log: the lines that say what was read, matched, dropped and found.
+        files: the paths that were written, with the results first. It is empty without `out`.
+        heritability: with `related=True`, a series with each trait's heritability, on the scale of
+            its null scores. Otherwise None.
+
+    Examples:
+        >>> import numpy as np
+        >>> import qcjax as qc
+        >>> rng = np.random.default_rng(0)
+        >>> genotypes = rng.binomial(2, 0.3, (500, 20))
+        >>> people = {"y": 0.8 * genotypes[:, 2] + rng.normal(size=500)}
+        >>> found = qc.scan(genotypes, people, "y:gaussian", refit="none")
+        >>> found.table["ID"].head(3).tolist()
+        ['v1', 'v2', 'v3']
+        >>> found.leads["ID"].tolist()
+        ['v3']
+        >>> found.manhattan().savefig("manhattan.png")
     """
 
     table: pd.DataFrame
@@ -54,46 +73,73 @@ class Scan:
 
     @property
     def inflation(self) -> float:
-        """The genomic inflation factor."""
+        """The genomic inflation factor, lambda.
+
+        It is the median test statistic, divided by the median that is expected if no variant has an
+        effect. In a well-calibrated scan of a whole genome it is near 1.
+        """
         return statistics.inflation(self.table["LOG10P"], statistics.degrees_of_freedom(self.table))
 
     @property
     def leads(self) -> pd.DataFrame:
-        """The lead variant of each 1 Mb window that passes the threshold."""
+        """The rows of `table` for the lead variants.
+
+        A lead passes `threshold`, and no stronger lead lies within 500 kb of it.
+        """
         return statistics.lead_variants(self.table, self.threshold)
 
     def manhattan(self) -> "Figure":
+        """Draw each variant's -log10 p-value against its position, and label the leads.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from qcjax.plots.scans import manhattan
 
         return manhattan(self.table, self.leads, self.threshold)
 
     def qq(self) -> "Figure":
+        """Draw the sorted -log10 p-values against those that are expected with no effects.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from qcjax.plots.scans import qq
 
         return qq(self.table["LOG10P"], self.inflation)
 
 
-def _error_of_the_test(beta: np.ndarray, se: np.ndarray, chisq: np.ndarray) -> np.ndarray:
-    """The error that makes an effect's Wald test its calibrated one, as SAIGE and regenie report.
+def _error_of_the_test(
+    beta: Float[np.ndarray, "variants traits"],
+    se: Float[np.ndarray, "variants traits"],
+    chisq: Float[np.ndarray, "variants traits"],
+) -> Float[np.ndarray, "variants traits"]:
+    """The standard error with which an effect's Wald test agrees with its calibrated score test.
 
-    Meta-analysis reads the effect and its error, and ignores the p-value. Near a statistic of 0
-    their ratio is unstable, so the model's error stays until either z-score passes 1.
+    A meta-analysis reads the effect and its standard error, and ignores the p-value. So the
+    exported error is |beta| / z, as SAIGE and regenie report it. That ratio is unstable when both
+    are near 0. The model's own error `se` is therefore kept until either z-score passes 1, and is
+    fully replaced from 1.5.
     """
     with np.errstate(all="ignore"):
         wald, score = np.abs(beta / se), np.sqrt(chisq)
         target = np.maximum(score, np.minimum(wald, 1))
         z = wald + ramp(np.maximum(wald, score), 1, 1.5) * (target - wald)
-        # An effect near 0 beside a large statistic must not earn the study a huge weight.
+        # An effect near 0 with a large statistic would get a tiny error, and so a huge weight in a
+        # meta-analysis. The error is therefore never less than half the model's.
         return np.maximum(np.where(z > 0, np.abs(beta) / z, se), se / 2)
 
 
 def results_table(
-    variants: pd.DataFrame, found: Found, traits: list[str], slope: bool, own: bool
+    variants: pd.DataFrame, found: Found, traits: list[str], slope: bool, for_export: bool
 ) -> pd.DataFrame:
-    """With `slope`, the last of the `traits` is the effect on the trend.
+    """The table of the `variants`, with the columns of the results file added from `found`.
 
-    With `own`, it is the table for exporting each trait alone: BETA and SE are those that go with
-    the trait's own test, and each trait also gets the N and the EAF of those who have it.
+    `traits` names the effects. With `slope`, the last of them is the effect on the trend in time.
+
+    With `for_export`, this is the table for exporting each trait alone. BETA and SE are then those
+    that go with the trait's own test, and each trait also gets the N and the EAF of the people who
+    have it.
     """
     chisq, df = found["chisq"], found["df"].astype(np.int64)
     columns: dict[str, Any] = {
@@ -104,12 +150,13 @@ def results_table(
         "LRT_CHISQ": found["lrt"],
         "LRT_LOG10P": statistics.log10p(found["lrt"], df),
     }
-    if own:
+    if for_export:
         beta = found["trait_beta"]
         errors = _error_of_the_test(beta, found["trait_se"], found["trait_chisq"])
     else:
-        # A Wald statistic cannot truly exceed the joint one, or the trait's own if that tests the
-        # same effect. For rare variants and skewed traits it would.
+        # For rare variants and skewed traits, the Wald statistic can overstate the evidence. It
+        # should not exceed the joint statistic, or the trait's own if that tests the same effect.
+        # The error is raised to ensure this, wherever the Wald statistic is above 4.
         beta = found["beta"]
         ceiling = np.where(beta == found["trait_beta"], found["trait_chisq"], chisq[:, None])
         errors = np.maximum(found["se"], np.abs(beta) / np.sqrt(np.maximum(ceiling, 4)))
@@ -121,11 +168,12 @@ def results_table(
         columns[f"GLM_BETA_{trait}"] = found["glm_beta"][:, j]
         columns[f"GLM_SE_{trait}"] = found["glm_se"][:, j]
     columns["INFO"] = found["info"]
+    # The slope's columns are moved behind INFO, so that the others stand where they do without it.
     for kind in ("BETA", "SE", "GLM_BETA", "GLM_SE") if slope else ():
         columns[f"{kind}_{traits[-1]}"] = columns.pop(f"{kind}_{traits[-1]}")
     columns["DF"] = df
     for j, trait in enumerate(traits):
         columns[f"LOG10P_{trait}"] = statistics.log10p(found["trait_chisq"][:, j], 1)
-    for j, trait in enumerate(traits if own else ()):
+    for j, trait in enumerate(traits if for_export else ()):
         columns |= {f"N {trait}": found["trait_n"][:, j], f"EAF {trait}": found["trait_eaf"][:, j]}
     return variants.assign(**columns)

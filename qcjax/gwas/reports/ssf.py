@@ -1,4 +1,4 @@
-"""Results in the GWAS Catalog's GWAS-SSF layout."""
+"""Results in GWAS-SSF, the GWAS Catalog's format for summary statistics (Hayhurst et al. 2022)."""
 
 import collections
 import contextlib
@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.errors import listing
 from qcjax.genotypes.chromosomes import HUMAN, Genome
 from qcjax.gwas.reports.files import append_rows, named
 from qcjax.tables.writing import atomically
 
-# The standard has these numbers, and no other names.
+# The standard allows only the numbers 1 to 25 as chromosomes.
 _NUMBERS = {str(k): str(k) for k in range(1, HUMAN + 1)} | {"Y": "24", "MT": "25"}
 _NUMBERS |= dict.fromkeys(["X", "XY", "PAR1", "PAR2"], "23")
 
@@ -28,8 +29,8 @@ class Study(NamedTuple):
     reference: pd.Categorical
 
 
-def _p_values(minus_log: np.ndarray) -> pd.Series:
-    """As text, since the smallest have no float."""
+def _p_values(minus_log: Float[np.ndarray, "variants"]) -> pd.Series:
+    """P-values as text, from their -log10. The smallest would underflow as floats."""
     exponent = np.ceil(minus_log).astype(int)
     return (
         pd.Series(10 ** (exponent - minus_log)).round(5).astype("str")
@@ -46,6 +47,7 @@ class _Remarks:
         self._names: dict[str, list[str]] = collections.defaultdict(list)
 
     def add(self, text: str, names: pd.Series) -> None:
+        """Count these variants under a line of `text`, in which # stands for the final count."""
         self._counts[text] += len(names)
         self._names[text] = [*self._names[text], *names[:3]][:3]
 
@@ -57,7 +59,10 @@ class _Remarks:
 
 
 def _admitted(table: pd.DataFrame, genome: Genome, remarks: _Remarks) -> pd.DataFrame:
-    """The tested variants that the standard allows. For one other, the Catalog rejects a file."""
+    """The tested variants that the standard allows, with its spelling of chromosomes and alleles.
+
+    The Catalog rejects a whole file for a single row that breaks its rules.
+    """
     table = table[table["CHISQ"].notna()]
     codes = genome.codes(table["CHROM"])
     if genome.autosomes == HUMAN:
@@ -77,7 +82,7 @@ def _admitted(table: pd.DataFrame, genome: Genome, remarks: _Remarks) -> pd.Data
 
 
 def _variant_ids(table: pd.DataFrame, remarks: _Remarks) -> pd.Series:
-    """Chromosome, position, REF and ALT; missing where REF is unknown."""
+    """The standard's IDs, CHROM_POS_REF_ALT. An ID is missing where REF is unknown."""
     reference, effect, other = table["reference"], table["EFFECT_ALLELE"], table["OTHER_ALLELE"]
     for doubt, outcome in [("assumed", "takes the other allele as REF"), ("unknown", "is NA")]:
         remarks.add(
@@ -91,6 +96,7 @@ def _variant_ids(table: pd.DataFrame, remarks: _Remarks) -> pd.Series:
 
 
 def _of_trait(table: pd.DataFrame, trait: str, remarks: _Remarks) -> pd.DataFrame:
+    """The standard's columns for one trait, for the variants that have an effect estimate."""
     effects = table[[f"BETA_{trait}", f"SE_{trait}", f"LOG10P_{trait}"]].to_numpy()
     known = np.isfinite(effects).all(axis=1) & (effects[:, 1] > 0)
     remarks.add(
@@ -115,6 +121,7 @@ def _of_trait(table: pd.DataFrame, trait: str, remarks: _Remarks) -> pd.DataFram
 
 
 def _file_name(trait: str) -> str:
+    """The ending of a trait's file, with percent codes for characters that a path may not allow."""
     safe = (char if char.isalnum() or char in "-_." else f"%{ord(char):02X}" for char in trait)
     return f"{''.join(safe)}.ssf.tsv"
 
@@ -126,9 +133,9 @@ def write_ssf(
     scratch: Path | None,
     log: Callable[[str], None],
 ) -> list[Path]:
-    """A file for each trait in the GWAS Catalog's layout, of the variants that were tested.
+    """Write a file of the tested variants for each trait, and return the paths.
 
-    The strips are those that `results_table` gives with `own`.
+    The strips are those that `results_table` gives with `for_export`.
     """
     paths, remarks = [named(prefix, _file_name(trait)) for trait in study.traits], _Remarks()
     if study.genome.autosomes != HUMAN:

@@ -2,17 +2,28 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from scipy import special
 
-GENOME_WIDE, _WINDOW = 5e-8, 1_000_000
+#: The customary threshold of genome-wide significance.
+GENOME_WIDE = 5e-8
+# A lead variant stands for a window of this many base pairs, centred on it.
+_WINDOW = 1_000_000
+# A p-value below this is close to underflow.
+_TINY_P = 1e-280
 
 
-def log10p(statistic: np.ndarray, df: int | np.ndarray) -> np.ndarray:
-    """-log10 of the chi-square tail, which stays finite for any statistic."""
+def log10p(
+    statistic: Float[np.ndarray, "variants"], df: int | Int[np.ndarray, "variants"]
+) -> Float[np.ndarray, "variants"]:
+    """-log10 of the chi-square distribution's upper tail. It is finite for any finite statistic."""
     p, a = special.chdtrc(df, statistic), np.broadcast_to(df / 2, statistic.shape)
     with np.errstate(divide="ignore"):
         logs = np.log(p)
-    x = statistic[far := p < 1e-280] / 2
+    # In the far tail, use the asymptotic series of the upper incomplete gamma function (Abramowitz
+    # and Stegun 1964, 6.5.32).
+    far = p < _TINY_P
+    x = statistic[far] / 2
     a = a[far]
     series = 1 + np.cumprod((a[:, None] - np.arange(1, 40)) / x[:, None], axis=1).sum(axis=1)
     logs[far] = (a - 1) * np.log(x) - x - special.gammaln(a) + np.log(series)
@@ -20,22 +31,30 @@ def log10p(statistic: np.ndarray, df: int | np.ndarray) -> np.ndarray:
 
 
 def degrees_of_freedom(table: pd.DataFrame) -> int:
-    """The most that any variant's test has. Results from before the column DF had one for all."""
+    """The most degrees of freedom that any variant's test has.
+
+    Older results lack the column DF. All their tests have one for each effect.
+    """
     if "DF" in table:
         return int(table["DF"].to_numpy().max(initial=1))
     return max(sum(name.startswith("BETA_") for name in table.columns), 1)
 
 
 def inflation(log10p: pd.Series, df: int) -> float:
-    """The median statistic over its value under the null.
+    """The genomic inflation factor, lambda (Devlin and Roeder 1999).
 
-    It is taken from the p-values, so tests with fewer degrees of freedom than `df` count rightly.
+    It is the median statistic, divided by the median that is expected with no effects. It is
+    computed from the p-values, so tests with fewer degrees of freedom than `df` count correctly.
     """
     return float(special.chdtri(df, 10 ** -log10p.median()) / special.chdtri(df, 0.5))
 
 
 def lead_variants(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
-    """The strongest variant past the threshold, the strongest outside its window, and so on."""
+    """The rows of the lead variants, in the table's order. This is clumping by distance.
+
+    On each chromosome, the strongest variant past the threshold is a lead, and the others in its
+    window are set aside. That is repeated until none is left.
+    """
     hits = table[table["LOG10P"] >= -np.log10(threshold)].sort_values(
         "LOG10P", ascending=False, kind="stable"
     )
