@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from qcjax.arrays import as_float, is_concrete
-from qcjax.covariance.base import Covariance, Extent
+from qcjax.covariance.base import Extent
 from qcjax.errors import InputError
 from qcjax.parameters import Parametric
 
@@ -133,7 +133,7 @@ class Unconstrained(eqx.Module, Generic[Module]):
         if not isinstance(module, Parametric):
             raise InputError(f"Got {module!r}. Give a family or a covariance.")
         extent = Extent(largest_group or math.inf, alternates=whole_gaps)
-        limits = module.limits(extent) if isinstance(module, Covariance) else {}
+        limits = module.limits(extent)
         ranges, raw = [], []
         for name, domain, value in module.plain().declared():
             lower, upper = map(float, limits.get(name, (domain.lower, domain.upper)))

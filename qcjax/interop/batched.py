@@ -27,7 +27,6 @@ from qcjax.distribution.from_arrays import group_moments, group_sample
 from qcjax.distribution.tilted import Moments
 from qcjax.errors import InputError
 from qcjax.families.base import Family
-from qcjax.families.mixed import Mixed
 from qcjax.likelihood.arguments import check_kinds
 from qcjax.likelihood.kernel import group_log_prob
 from qcjax.likelihood.ranks import column_rank, map_parameters
@@ -92,7 +91,9 @@ class Batched:
         def each(name: str, tree: Any, rank: int) -> Any:
             return jax.tree.map(lambda a: change(name, a, rank) if eqx.is_array(a) else a, tree)
 
-        one_family = isinstance(self.family, Family) and not isinstance(self.family, Mixed)
+        # The parameters of a single family may vary over the slots, so they have rank 1. Where each
+        # slot has a family of its own, they have rank 0.
+        family_rank = 0 if isinstance(self.family, Sequence) or self.family.is_per_response else 1
         return Batched(
             eta=each("eta", self.eta, 1),
             mask=each("mask", self.mask, 1),
@@ -102,7 +103,7 @@ class Batched:
                 for name, values in (self.columns or {}).items()
             },
             c=each("c", self.c, 0),
-            family=each("A parameter of the family", self.family, int(one_family)),
+            family=each("A parameter of the family", self.family, family_rank),
             covariance=map_parameters(in_covariance or change, self.covariance),
             matrices=self.matrices,
         )
