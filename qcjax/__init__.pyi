@@ -9,8 +9,6 @@ from .covariance.exchangeable import RandomIntercept as RandomIntercept
 from .covariance.markov import Markov as Markov
 from .covariance.random_effects import RandomEffects as RandomEffects
 from .covariance.unstructured import Unstructured as Unstructured
-from .distribution.from_arrays import group_sample as group_sample
-from .distribution.quasi_copula import QuasiCopula as QuasiCopula
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
@@ -31,7 +29,9 @@ from .families.two_predictors import TwoPredictors as TwoPredictors
 from .families.zeros import ZeroInflated as ZeroInflated
 from .gwas.reports.result import Scan as Scan
 from .gwas.scan import scan as scan
+from .likelihood.draws import group_sample as group_sample
 from .likelihood.kernel import group_log_prob as group_log_prob
+from .likelihood.quasi_copula import QuasiCopula as QuasiCopula
 from .parameters import parameter as parameter
 from .regression.comparing import compare as compare
 from .regression.comparing import lr_test as lr_test

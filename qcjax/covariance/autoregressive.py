@@ -41,6 +41,8 @@ class AR1(Structured):
     _unit: AnyArray | None = eqx.field(default=None, init=False, repr=False)
 
     name: ClassVar[str] = "ar1"
+    uses_gaps: ClassVar[bool] = True
+    alternates: ClassVar[bool] = True
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
         if slots.time is not None and not slots.ordered:
@@ -105,3 +107,14 @@ class AR1(Structured):
 
     def report(self) -> dict[str, AnyArray]:
         return {"sigma2": self.sigma2, "rho": self.settled().rho}
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"sigma2": 0, "rho": 0}
+
+    def limits_for_new_rows(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        # Any rho has a power over whole gaps, even if they could not have told its sign.
+        return {} if extent.whole else self.limits(extent)
+
+    def reads_times(self, unit_gaps: bool) -> bool:
+        # Without times, the gaps are taken as 1, by a cheaper kernel.
+        return not unit_gaps

@@ -2,8 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,60 +11,23 @@ import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
-from qcjax.errors import InputError
+from qcjax.covariance.dependence import Bases, Dependence
+from qcjax.distribution.groups import Groups
+from qcjax.distribution.mixtures import Mixture
+from qcjax.distribution.residuals import base_terms, bearable
+from qcjax.distribution.slots import Extent, Slots
 from qcjax.parameters import Parametric
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Slots:
-    """What is known of one group's slots besides the responses.
+class GroupTerm(NamedTuple):
+    """What dependence adds to each group's log density, and the two sums that MM updates need."""
 
-    Attributes:
-        mask: true for real slots, false for padding.
-        time: each slot's time, or None.
-        columns: other values for each slot, by name.
-        ordered: whether the real slots come first, by rising time.
-    """
-
-    mask: AnyArray
-    time: AnyArray | None = None
-    columns: dict[str, AnyArray] = dataclasses.field(default_factory=dict)
-    ordered: bool = dataclasses.field(default=False, metadata={"static": True})
-
-    def column(self, name: str) -> Array:
-        if name not in self.columns:
-            raise InputError(f"The covariance needs {name!r}. Pass columns={{{name!r}: values}}.")
-        return self.columns[name]
+    log_ratio: Array
+    half_quadratic: Array
+    half_trace: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Extent:
-    """The facts about a data set that set a covariance's bounds and starts."""
-
-    largest_group: AnyArray
-    #: The median step in time; whether steps are whole numbers, some odd; whether all are whole.
-    gap: AnyArray = 1.0
-    alternates: AnyArray = True
-    whole: AnyArray = True
-    #: The sample correlation of the slots, when they are traits.
-    correlation: np.ndarray | None = None
-    #: The share of the residuals' correlation that outlasts a typical gap, if the data show it.
-    decay: float | None = None
-    #: The smallest gap; the least and the mean by which others exceed it, or 0 if none does.
-    spacing: tuple[AnyArray, AnyArray, AnyArray] = (1.0, 0.0, 0.0)
-
-
-def spacing_of(gaps: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """`Extent.spacing`, from gaps of which some may be NaN."""
-    xp = namespace(gaps)
-    step = xp.nanmin(gaps)
-    longer = gaps - step > 1e-6 * step
-    mean = xp.sum(xp.where(longer, gaps - step, 0)) / xp.maximum(longer.sum(), 1)
-    return step, xp.min(xp.where(longer, gaps - step, mean)), mean
-
-
-class Covariance(Parametric):
+class Covariance(Parametric, Dependence):
     """A structure for the positive semidefinite matrix Gamma.
 
     A subclass writes `matrix`; fields made with `parameter` are estimated. Override `quadratic`
@@ -72,6 +35,16 @@ class Covariance(Parametric):
     """
 
     name: ClassVar[str] = ""
+    #: Whether Gamma is 0 for any parameters, so that no residual needs computing.
+    is_independent: ClassVar[bool] = False
+    #: Whether each response is defined given the one before, with no Gamma for the whole group.
+    is_sequential: ClassVar[bool] = False
+    #: Whether it reads the gaps between times, and nothing else of them.
+    uses_gaps: ClassVar[bool] = False
+    #: Whether a negative correlation changes sign with each step in time.
+    alternates: ClassVar[bool] = False
+    #: Whether it has a row for each of the table's distinct times.
+    has_row_per_time: ClassVar[bool] = False
 
     @abc.abstractmethod
     def matrix(self, slots: Slots) -> Array:
@@ -113,10 +86,6 @@ class Covariance(Parametric):
         """Whether Gamma is positive semidefinite for this group."""
         return self.is_valid()
 
-    def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
-        """Bounds that depend on the data, by label."""
-        return {}
-
     def starts(self, extent: Extent) -> Sequence[Self]:
         """Shapes to begin from, the usual one first. A fit finds the scale itself."""
         return [self]
@@ -141,6 +110,118 @@ class Covariance(Parametric):
         """The entries of `report` that are proportional to Gamma."""
         pairs = zip(self.labels(), self.domains(), strict=True)
         return {label for label, domain in pairs if domain.kind == "scale"}
+
+    def group_terms(
+        self, c: Array, r: Array, shift: Array | None, slots: Slots, missing: Array | None = None
+    ) -> GroupTerm:
+        """log((c + r' Gamma r / 2) / (c + tr(Gamma) / 2)) for each of several groups.
+
+        The last axes run over the groups, and the residuals have been divided by exp(`shift`).
+        Padding enters neither sum. A `missing` slot is integrated out: it stays in the trace, and
+        its diagonal entry takes its place in the numerator.
+        """
+
+        def one(r: Array, shift: Array | None, slots: Slots, missing: Array | None) -> GroupTerm:
+            quadratic = self.quadratic(r, slots) / 2
+            trace = self.diagonal_sum(slots.mask, slots) / 2
+            # With c = 0 and no trace, as in a group that is all padding, the ratio's limit is 1.
+            constant = jnp.where(c + trace > 0, c, 1)
+            unseen = 0 if missing is None else self.diagonal_sum(missing, slots) / 2
+            if shift is None:
+                log_ratio = jnp.log((constant + unseen + quadratic) / (constant + trace))
+                return GroupTerm(log_ratio, quadratic + unseen, trace)
+            shift = bearable(shift, trace)
+            shrink = jnp.exp(-2 * shift)
+            log_ratio = jnp.log(((constant + unseen) * shrink + quadratic) / (constant + trace))
+            return GroupTerm(log_ratio + 2 * shift, quadratic + unseen, trace)
+
+        return jax.vmap(one, in_axes=-1)(r, shift, slots, missing)
+
+    def log_density(self, bases: Bases, y: Array) -> Array:
+        base, r, shift = base_terms(bases.family, y, bases.eta, bases.slots.mask)
+        term = self.group_terms(bases.c, r, shift, bases.slots)
+        return jnp.where(base == -jnp.inf, base, base + term.log_ratio)
+
+    def distribution(self, bases: Bases) -> Mixture:
+        return Mixture(Groups(bases.family, self, bases.c, bases.eta, bases.slots), None)
+
+    def points_per_row(self) -> int:
+        return 1
+
+    def estimates(self, c: AnyArray) -> dict[str, AnyArray]:
+        scales, c = self.scale_labels(), namespace(c).where(c > 0, c, 1)
+        report = self.report().items()
+        return {f"cov.{name}": value / c if name in scales else value for name, value in report}
+
+    def ranges(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        return {f"cov.{name}": ends for name, ends in self.limits(extent).items()}
+
+    def on_boundary(self, c: float) -> set[str]:
+        infinite = self.scale_labels() if c == 0 else set()
+        return {f"cov.{name}" for name in self.edge_labels() | infinite}
+
+    def with_each_sign(self) -> Sequence[Self]:
+        """The choices of a discrete sign, among which no gradient could lead a search."""
+        return [self]
+
+    def strongest(self) -> Self:
+        """For a sequential form, the parameters that make neighbours most alike when c = 0."""
+        raise NotImplementedError
+
+    def limits_for_new_rows(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        """The bounds that fitted parameters must meet, to serve other groups than the fit's."""
+        return self.limits(extent)
+
+    def doubt_about_gaps(self, gaps: np.ndarray) -> str | None:
+        """A warning, if a fit could not learn what happens over these gaps in time."""
+        return None
+
+    def reads_times(self, unit_gaps: bool) -> bool:
+        """Whether `slots.time` is needed. With `unit_gaps`, each time is 1 after the one before."""
+        return True
+
+    def is_dense(self) -> bool:
+        """Whether the likelihood needs a matrix for each group."""
+        return type(self).quadratic is Covariance.quadratic
+
+    def nested_factors(self) -> dict[str, str]:
+        """For each entry of `slots.columns` that numbers a factor's levels, the table's column."""
+        return {}
+
+    def known_matrices(self) -> dict[str, Any]:
+        """By label, each of a user's matrices: an array, a dict by group, a function, or None."""
+        return {}
+
+    def with_known_matrices(self, change: Callable[[str, Any], Any]) -> Self:
+        """A copy in which `change(label, source)` takes the place of each of `known_matrices`."""
+        return self
+
+    def over_times(self, labels: Sequence[str]) -> Self:
+        """A copy with a row for each of these times, if it `has_row_per_time`."""
+        return self
+
+    def as_argument(self) -> str | list[str] | None:
+        """How to ask for it in a call of `fit`; None for a user's own class."""
+        return self.name or None
+
+    def parameter_ranks(self) -> dict[str, int]:
+        """For each parameter that could differ between groups, its number of axes in one group.
+
+        A user's field is one number if it is a `float` with a default. Others are taken whole.
+        """
+        return {
+            item.name: 0
+            for item in dataclasses.fields(self)
+            if item.type in (float, "float") and isinstance(item.default, int | float)
+        }
+
+    def column_rank(self, name: str, shape: tuple[int, ...]) -> int:
+        """2 if an entry of `slots.columns` is a matrix over the slots, and 1 if it is a vector."""
+        if name in self.known_matrices():
+            return 2
+        if name in (*self.columns(), *self.nested_factors().values()):
+            return 1
+        return 2 if len(shape) > 2 and shape[-1] == shape[-2] else 1
 
 
 class Structured(Covariance):

@@ -4,7 +4,7 @@ import abc
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -230,3 +230,28 @@ class VarianceComponents(Structured):
             return {}
         shares = self.theta / self.theta.sum()
         return {f"share[{part.label}]": shares[k] for k, part in enumerate(self.components)}
+
+    def reads_times(self, unit_gaps: bool) -> bool:
+        return False
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"theta": 1}
+
+    def is_dense(self) -> bool:
+        return bool(self.known_matrices())
+
+    def nested_factors(self) -> dict[str, str]:
+        return {part.label: part.column for part in self.components if isinstance(part, Nested)}
+
+    def known_matrices(self) -> dict[str, Any]:
+        return {part.label: part.source for part in self.components if isinstance(part, Known)}
+
+    def with_known_matrices(self, change: Callable[[str, Any], Any]) -> Self:
+        parts = (
+            Known(part.label, change(part.label, part.source)) if isinstance(part, Known) else part
+            for part in self.components
+        )
+        return self.replace(components=tuple(parts))
+
+    def as_argument(self) -> list[str]:
+        return [part.label for part in self.components]

@@ -24,11 +24,15 @@ class Exchangeable(Structured):
     def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
         return memory + previous, self.shared() * (memory + previous)
 
+    def reads_times(self, unit_gaps: bool) -> bool:
+        return False
+
 
 class Independent(Exchangeable):
     """Gamma = 0: the ordinary generalized linear model."""
 
     name: ClassVar[str] = "independent"
+    is_independent: ClassVar[bool] = True
 
     def quadratic(self, r: Array, slots: Slots) -> Array:
         return jnp.zeros((), r.dtype)
@@ -55,6 +59,9 @@ class RandomIntercept(Exchangeable):
 
     def shared(self) -> AnyArray:
         return self.theta
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"theta": 0}
 
 
 class CompoundSymmetry(Exchangeable):
@@ -84,3 +91,6 @@ class CompoundSymmetry(Exchangeable):
 
     def starts(self, extent: Extent) -> Sequence[Self]:
         return [self.replace(rho=as_leaf(rho)) for rho in (0.8, 0.0, *self.limits(extent)["rho"])]
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"sigma2": 0, "rho": 0}

@@ -6,11 +6,16 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
 from qcjax.covariance.autoregressive import power, whole_if_near
-from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.covariance.base import Covariance, Extent, GroupTerm, Slots
+from qcjax.covariance.dependence import Bases
+from qcjax.distribution.chains import GRID_POINTS, Chains
+from qcjax.distribution.mixtures import Mixture
+from qcjax.distribution.residuals import bearable
 from qcjax.errors import InputError
 from qcjax.parameters import parameter
 
@@ -46,6 +51,8 @@ class Markov(Covariance):
     _decays: bool = eqx.field(default=True, init=False, repr=False, static=True)
 
     name: ClassVar[str] = "markov"
+    is_sequential: ClassVar[bool] = True
+    uses_gaps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if is_concrete(self.sign) and (abs(self.sign) != 1).any():
@@ -109,3 +116,42 @@ class Markov(Covariance):
 
     def n_estimated(self) -> int:
         return len(self.report())
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"theta": 0, "rho": 0, "sign": 0}
+
+    def group_terms(
+        self, c: Array, r: Array, shift: Array | None, slots: Slots, missing: Array | None = None
+    ) -> GroupTerm:
+        """The sum of the logs of the factors that link neighbours, and the means of their sides."""
+        theta, linked, earlier = self.strengths(slots), self.linked(slots), before(r, slots)
+        above, below = theta * (r + self.direction * earlier) ** 2 / 2, theta * earlier**2 / 2
+        constant = jnp.where(linked & (c + theta > 0), c, 1)
+        shrink = 1 if shift is None else jnp.exp(-2 * bearable(shift, self.theta))[None]
+        ratios = (constant * shrink + above) / ((constant + theta / 2) * shrink + below)
+        pairs = jnp.maximum(jnp.sum(linked, axis=0), 1)
+        sides = (jnp.sum(side, axis=0) / pairs for side in (above, below + theta / 2))
+        return GroupTerm(jnp.sum(jnp.log(ratios), axis=0), *sides)
+
+    def distribution(self, bases: Bases) -> Mixture:
+        return Mixture(Chains(bases.family, self, bases.c, bases.eta, bases.slots), None)
+
+    def points_per_row(self) -> int:
+        return GRID_POINTS
+
+    def with_each_sign(self) -> Sequence[Self]:
+        return [self.replace(sign=as_leaf(sign)) for sign in (-1, 1)]
+
+    def strongest(self) -> Self:
+        return self.replace(theta=as_leaf(1), rho=as_leaf(1), sign=as_leaf(1))
+
+    def doubt_about_gaps(self, gaps: np.ndarray) -> str | None:
+        if self._decays or not np.any(gaps > 1.01 * self.step):
+            return None
+        return (
+            f"The fit's visits were all {float(self.step):g} apart, so it knows no decay, and "
+            f"treats a gap of {np.nanmax(gaps):g} as one of those."
+        )
+
+    def is_dense(self) -> bool:
+        return False

@@ -1,7 +1,7 @@
 """A free Gamma, for traits or for a few visits."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Unstructured(Covariance):
     entries: AnyArray = parameter("root")
 
     name: ClassVar[str] = "unstructured"
+    has_row_per_time: ClassVar[bool] = True
 
     def __init__(self, factor: AnyArray, traits: Sequence[str] | None = None) -> None:
         factor = as_leaf(factor)
@@ -125,3 +126,17 @@ class Unstructured(Covariance):
             **{label: gamma[j, k] / (size[j] * size[k]) for label, (j, k) in pairs},
             "rank": np.sum(np.linalg.eigvalsh(gamma) > _SINGULAR * np.trace(gamma)),
         }
+
+    def reads_times(self, unit_gaps: bool) -> bool:
+        return False
+
+    def parameter_ranks(self) -> dict[str, int]:
+        return super().parameter_ranks() | {"entries": 1}
+
+    def limits_for_new_rows(self, extent: Extent) -> dict[str, tuple[float, float]]:
+        return {}
+
+    def over_times(self, labels: Sequence[str]) -> Self:
+        # A rank that was not full was the user's choice, and is kept.
+        rank = len(labels) if self.rank == len(self.traits) else min(self.rank, len(labels))
+        return cast(Self, Unstructured(np.eye(len(labels), rank), labels))

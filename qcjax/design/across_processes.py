@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from qcjax.covariance.base import Extent, spacing_of
 from qcjax.design.sample import Recipe
+from qcjax.distribution.slots import Extent, spacing_of
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 

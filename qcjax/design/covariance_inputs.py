@@ -89,15 +89,14 @@ def distinct_times(covariance: Covariance, grouping: Grouping) -> np.ndarray | N
     return np.unique(grouping.time) if shared and grouping.time is not None else None
 
 
-def over_visits(given: Unstructured, labels: list[str], name: Any) -> Unstructured:
+def over_visits(given: Covariance, labels: list[str], name: Any) -> Covariance:
     """A Gamma with a row for each time, at the rank that was `given`, if that is not full."""
     if not 2 <= len(labels) <= MOST_VISITS:
         raise InputError(
             f"An unstructured Gamma takes 2 to {MOST_VISITS} distinct times, and {name!r} has "
             f"{len(labels)}. Number the planned visits and give that as the time, or use 'ar1'."
         )
-    rank = len(labels) if given.rank == len(given.traits) else min(given.rank, len(labels))
-    return Unstructured(np.eye(len(labels), rank), labels)
+    return given.over_times(labels)
 
 
 def _visits(grouping: Grouping, times: np.ndarray, what: str) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qcjax.covariance.autoregressive import whole_if_near
-from qcjax.covariance.base import Extent, spacing_of
+from qcjax.distribution.slots import Extent, spacing_of
 from qcjax.errors import InputError, InputWarning
 from qcjax.runtime.devices import Team
 from qcjax.tables.dates import as_dates

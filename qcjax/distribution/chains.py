@@ -5,19 +5,21 @@ numbers carry the past along a chain, and one sum over a grid takes them to the 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.covariance.markov import Markov
 from qcjax.distribution.grids import atoms
 from qcjax.distribution.groups import Dependent, Weight
 from qcjax.distribution.tilted import Tilt, standardized
 from qcjax.families.base import Family
 
-_POINTS = 64
+if TYPE_CHECKING:
+    from qcjax.covariance.markov import Markov
+
+GRID_POINTS = 64
 
 
 def _at(quadratic: Array, r: Array) -> Array:
@@ -50,7 +52,7 @@ class _Link(NamedTuple):
 class Chains(Dependent):
     """Independent groups under the Markov form."""
 
-    covariance: Markov  # pyright: ignore[reportGeneralTypeIssues]
+    covariance: "Markov"  # pyright: ignore[reportGeneralTypeIssues]
 
     def _links(self, wanted: Any = True) -> Callable[[Any], _Link]:
         """The link into each slot. Past the last, and where it is not wanted, it does nothing."""
@@ -80,7 +82,7 @@ class Chains(Dependent):
         def step(state: tuple[Array, ...], slot: Array) -> tuple[Any, Any]:
             def work(family: Family) -> tuple[Any, Any]:
                 eta, link = self.eta[slot], links(following[slot])
-                _, mass, r = atoms(family, eta, _POINTS)
+                _, mass, r = atoms(family, eta, GRID_POINTS)
                 skewness = family.skewness_at(eta)
                 mean, near, far = (part[1] + part[2] * skewness for part in state)
                 own, past = (mass * _at(part, r) for part in state[::2])
@@ -117,7 +119,9 @@ class Chains(Dependent):
             known = work(ones[None], seen[place][None])
 
             def summed(family: Family) -> Array:
-                return jnp.where(open_, work(*atoms(family, self.eta[place], _POINTS)[1:]), known)
+                return jnp.where(
+                    open_, work(*atoms(family, self.eta[place], GRID_POINTS)[1:]), known
+                )
 
             return jax.lax.cond(
                 open_.any(), lambda: self.family.in_slot(place, summed), lambda: known

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.families.base import Family
-from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated
 
 
 class Grid(NamedTuple):
@@ -37,8 +35,8 @@ def scale_of(family: Family) -> tuple[Callable[[Array], Array], Callable[[Array]
 
 
 def grid(family: Family, centre: Array, spread: Array, points: int) -> Grid:
-    if family.name == "bernoulli" or isinstance(family, Ordinal):
-        y = jnp.array(getattr(family, "scores", (0, 1)))[:, None] + jnp.zeros_like(centre)
+    if (support := family.finite_support()) is not None:
+        y = jnp.array(support)[:, None] + jnp.zeros_like(centre)
         return Grid(y, jnp.ones_like(y), jnp.ones_like(y))
     family, centre, spread = jax.lax.stop_gradient((family, centre, spread))
     forth, back = scale_of(family)
@@ -68,18 +66,17 @@ def atoms(family: Family, eta: Array, points: int) -> Atoms:
     mu = family.mean(eta)
     # A mean that has rounded to an end of its range leaves no variance.
     spread = jnp.sqrt(jnp.maximum(family.variance_at(eta), 1e-100))
-    if isinstance(family, ZeroInflated):
+    if family.has_excess_zeros:
         # The excess zeros come first, and then the base on its own grid.
-        own, mass, _ = atoms(family.base, eta, points)
+        own, mass, _ = atoms(family.without_excess_zeros(), eta, points)
+        share = family.excess_probability()
         found = Grid(
             *(
                 jnp.concatenate([first + 0 * mu[None], rest])
                 for first, rest in zip((0, 1, 1), own, strict=True)
             )
         )
-        mass = jnp.concatenate(
-            [(family.probability + 0 * mu)[None], (1 - family.probability) * mass]
-        )
+        mass = jnp.concatenate([(share + 0 * mu)[None], (1 - share) * mass])
         return Atoms(found, mass, jnp.where(mass > 0, (found.y - mu) / spread, 0))
     found = grid(family, mu, spread, points)
     inside = family.contains(found.y)

@@ -6,17 +6,20 @@ Arrays are (slots, groups), as in the likelihood.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.covariance.base import Covariance, Slots
 from qcjax.distribution.quantiles import Level, quantile, random_levels
+from qcjax.distribution.slots import Slots
 from qcjax.distribution.tilted import Tilt, standardized, tails
 from qcjax.families.base import Family
+
+if TYPE_CHECKING:
+    from qcjax.covariance.base import Covariance
 
 
 class Weight(NamedTuple):
@@ -30,7 +33,7 @@ class Dependent(eqx.Module):
     """Independent groups, whose responses have base densities and depend on one another."""
 
     family: Family
-    covariance: Covariance
+    covariance: "Covariance"
     c: Array
     eta: Array
     slots: Slots
@@ -40,6 +43,14 @@ class Dependent(eqx.Module):
 
     @abc.abstractmethod
     def marginal(self) -> Tilt: ...
+
+    def marginal_at_size(self, size: Array) -> Tilt:
+        """Each response's margin, if its group had `size` rows like its present ones."""
+        return self.marginal()
+
+    def exact_conditional(self, y: Array, observed: Array) -> Tilt | None:
+        """Each slot's distribution given the other `observed` ones, if it has a closed form."""
+        return None
 
     @abc.abstractmethod
     def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
@@ -132,8 +143,12 @@ class Groups(Dependent):
         pairs = weights * (self.times(weights) - self.diagonal() * weights)
         return self.marginal(), self.below_diagonal() / total, pairs / total
 
-    def given(self, y: Array, observed: Array) -> Tilt:
-        """Each slot's distribution given the other `observed` slots of its group."""
+    def marginal_at_size(self, size: Array) -> Tilt:
+        rows = jnp.maximum(self.slots.mask.sum(axis=0, keepdims=True), 1)
+        total = self.c + (self.total() - self.c) * size / rows
+        return Tilt.of(jnp.zeros_like(self.eta), self.diagonal(), total)
+
+    def exact_conditional(self, y: Array, observed: Array) -> Tilt:
         return Tilt.of(*self._given(y, observed))
 
     def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:

@@ -9,13 +9,9 @@ import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray
-from qcjax.covariance.base import Covariance, Slots
-from qcjax.covariance.markov import Markov
-from qcjax.distribution.chains import Chains
-from qcjax.distribution.groups import Dependent, Groups
+from qcjax.distribution.groups import Dependent
+from qcjax.distribution.quadrature import Integral, Rule, in_range, moved
 from qcjax.distribution.tilted import Moments, residual_moments, response_moments, standardized
-from qcjax.families.base import Family
-from qcjax.likelihood.quadrature import Integral, Rule, in_range, moved
 
 _TRIES, _PROPOSALS = 20, 100
 #: Nodes past this squared length have no weight, and moments could overflow there.
@@ -34,14 +30,6 @@ class Mixture(NamedTuple):
     loadings: Array | None
     #: For averages over the effects.
     rule: Rule | None = None
-
-    @staticmethod
-    def of(
-        family: Family, covariance: Covariance, c: Array, eta: Array, slots: Slots, *more: Any
-    ) -> "Mixture":
-        if isinstance(covariance, Markov):
-            return Mixture(Chains(family, covariance, c, eta, slots), *more)
-        return Mixture(Groups(family, covariance, c, eta, slots), *more)
 
     def _inside(self, eta: Array) -> Array:
         return jnp.all(in_range(self.given.family, eta) | ~self.given.slots.mask, axis=0)

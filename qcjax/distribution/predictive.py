@@ -13,10 +13,8 @@ from jax.scipy.special import ndtr, ndtri
 
 from qcjax.distribution.grids import Grid, atoms, grid, scale_of
 from qcjax.distribution.mixtures import Mixture
+from qcjax.distribution.quadrature import in_range, integral, moved, times
 from qcjax.families.base import Family
-from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated
-from qcjax.likelihood.quadrature import in_range, integral, moved, times
 
 _POINTS, _COMMON_POINTS, _MOST_STEPS = 128, 256, 150
 # Along the first axis, z = 4 sinh(t / 4) for t up to this, which is 12 standard deviations.
@@ -70,7 +68,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
 
     def work(family: Family) -> Array:
         # Any excess zeros are the first of the atoms, and stand apart from the grid.
-        core, spikes = family.without_excess_zeros(), int(isinstance(family, ZeroInflated))
+        core, spikes = family.without_excess_zeros(), int(family.has_excess_zeros)
         mu, slope = jax.jvp(core.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
         variance = jnp.maximum(core.variance_at(centre), 1e-100)
         common = grid(core, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y
@@ -118,7 +116,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
         found = [mu + first / total, jnp.sqrt(second / total - (first / total) ** 2)]
         wanted = _scores(levels)[:, None] + lanes
         rising = jax.lax.cummax(_scores(cumulative / total))
-        if isinstance(family, Ordinal):
+        if family.is_ordered:
             ends = jnp.take_along_axis(common, jnp.sum(rising[:-1] < wanted[:, None], axis=1), 0)
         else:
             ends = back(_interpolate(wanted, rising, forth(common)))

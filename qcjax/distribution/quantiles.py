@@ -6,7 +6,7 @@ A level is the pair (p, 1 - p), so that both tails keep their digits.
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -139,8 +139,8 @@ def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, eta, tilt, level))))
     if not math.prod(shape):
         return jnp.zeros(shape, eta.dtype)
-    if isinstance(family, Ordinal):
-        return jax.lax.stop_gradient(_category(family, eta, tilt, level))
+    if family.is_ordered:
+        return jax.lax.stop_gradient(_category(cast(Ordinal, family), eta, tilt, level))
 
     def flat(leaf: Any) -> Array:
         return jnp.broadcast_to(jax.lax.stop_gradient(leaf), shape).ravel()

@@ -5,8 +5,8 @@ import numpy as np
 from qcjax.design.grouping import Grouping
 from qcjax.design.sample import Part
 from qcjax.runtime.devices import Team
+from qcjax.schedules import DECAY_START_ROWS
 
-_MOST_ROWS = 150_000
 _GRID = np.linspace(0.05, 1, 191)
 
 
@@ -22,7 +22,7 @@ def rough_decay(part: Part, beta: np.ndarray, grouping: Grouping, team: Team) ->
 
     None unless neighbours are clearly alike.
     """
-    sizes = grouping.sizes[: np.searchsorted(grouping.starts, _MOST_ROWS)]
+    sizes = grouping.sizes[: np.searchsorted(grouping.starts, DECAY_START_ROWS)]
     starts = np.cumsum(sizes) - sizes
     with np.errstate(all="ignore"):
         r = part.residuals(beta)

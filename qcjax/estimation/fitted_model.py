@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from qcjax.covariance.base import Covariance
-from qcjax.covariance.markov import Markov
+from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.design.reading import Needs, read_again
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.distribution.mixtures import Mixture
+from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.errors import FitWarning, InputError, InputWarning
 from qcjax.estimation.linear_terms import Layout, layout_of
-from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.likelihood.quadrature import MOST_NODES, loadings_of
+from qcjax.likelihood.model import Bounds, Chunk, Model, Parameters
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
@@ -27,12 +27,10 @@ _CLEAR_OF_POLE = 5
 
 
 def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
-    beta, family, c, covariance = model.at(x)
-    loadings = (
-        None if model.random is None else loadings_of(model.effects_at(x).factor, chunk.effects)
-    )
-    eta = chunk.predictor(beta)
-    return Mixture.of(chunk.bind(family), covariance, c, eta, chunk.slots, loadings, model.rule)
+    """The distribution of a chunk's responses at the point `x`."""
+    at = model.at(x)
+    bases = Bases(chunk.bind(at.family), chunk.predictor(at.beta), chunk.slots, at.c, chunk.effects)
+    return model.dependence(at).distribution(bases)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +48,29 @@ class FittedModel:
     typical_size: int
 
     @property
+    def parameters(self) -> Parameters:
+        """The estimates, by name."""
+        return self.model.at(self.x)
+
+    @property
+    def dependence(self) -> Dependence:
+        return self.model.dependence(self.parameters)
+
+    def with_parameters(self, **changes: Any) -> "FittedModel":
+        """A copy at other values of some `parameters`, for computing what they would imply."""
+        return dataclasses.replace(self, x=self.model.point(self.parameters._replace(**changes)))
+
+    def without_effects(self) -> "FittedModel":
+        """The model given the random effects, which a sample must then hold in its offset."""
+        entries = np.arange(self.model.n_coefficients, self.model.family_index)
+        return dataclasses.replace(
+            self,
+            model=dataclasses.replace(self.model, random=None, rule=None),
+            x=np.delete(self.x, entries),
+            bounds=Bounds(*(np.delete(side, entries) for side in self.bounds)),
+        )
+
+    @property
     def layout(self) -> Layout:
         return layout_of(self.model, self.recipe)
 
@@ -60,7 +81,7 @@ class FittedModel:
     @property
     def is_closed_form(self) -> bool:
         """Whether it is the paper's model, whose moments and conditionals need no integral."""
-        return self.model.random is None and not isinstance(self.model.covariance, Markov)
+        return self.dependence.points_per_row() == 1
 
     def with_nodes(self, count: int) -> "FittedModel":
         if self.model.random is None:
@@ -98,19 +119,13 @@ class FittedModel:
 
     def check_admits(self, sample: Sample) -> None:
         """New groups can be larger, or differently spaced, than the estimates allow."""
-        covariance, extent = self.model.at(self.x)[3], sample.extent()
-        limits, values = covariance.limits(extent), covariance.report()
-        if isinstance(covariance, Markov) and "rho" not in values and self.recipe.roles.time:
+        covariance = self.parameters.covariance
+        if covariance.uses_gaps and self.recipe.roles.time:
             gaps = cast(LongSample, sample).grouping.gaps()
-            if np.any(gaps > 1.01 * covariance.step):
-                message = (
-                    f"The fit's visits were all {float(covariance.step):g} apart, so it knows no "
-                    f"decay, and treats a gap of {np.nanmax(gaps):g} as one of those."
-                )
+            if message := covariance.doubt_about_gaps(gaps):
                 warnings.warn(message, InputWarning, stacklevel=4)
-        if covariance.name == "unstructured" or (covariance.name == "ar1" and extent.whole):
-            return
-        for name, (lower, upper) in limits.items():
+        values = covariance.report()
+        for name, (lower, upper) in covariance.limits_for_new_rows(sample.extent()).items():
             if self.model.strength(self.x) > 0 and not lower - 1e-12 <= values[name] <= upper:
                 raise InputError(
                     f"The fit has cov.{name} = {values[name]:.4g}, but these rows need it from "
@@ -122,10 +137,10 @@ class FittedModel:
         """With the linear predictor as the one term, so that a kernel serves every formula."""
         if not isinstance(sample, LongSample):
             return self, sample
-        p = self.model.n_coefficients
-        eta = self.x[None, :p] @ sample.basis + (0 if sample.offset is None else sample.offset)
+        eta = self.parameters.beta[None] @ sample.basis
+        eta = eta if sample.offset is None else eta + sample.offset
         model = dataclasses.replace(self.model, n_coefficients=1)
-        folded = dataclasses.replace(self, model=model, x=np.r_[1.0, self.x[p:]])
+        folded = dataclasses.replace(self.with_parameters(beta=np.ones(1)), model=model)
         return folded, dataclasses.replace(sample, basis=eta, offset=None)
 
     def each_chunk(

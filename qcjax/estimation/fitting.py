@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
-from qcjax.covariance.unstructured import VISIT, Unstructured
+from qcjax.covariance.unstructured import VISIT
 from qcjax.design.across_processes import common_extent
 from qcjax.design.aliasing import aliasing_messages
 from qcjax.design.categories import empty_messages
-from qcjax.design.covariance_inputs import over_visits, with_sources
+from qcjax.design.covariance_inputs import over_visits
 from qcjax.design.reading import read_sample
 from qcjax.design.responses import shaped
 from qcjax.design.sample import LongSample, Part, Roles, Sample
+from qcjax.distribution.quadrature import check_nodes
 from qcjax.errors import FitWarning, InputError, unknown
 from qcjax.estimation.concerns import (
     Concern,
@@ -40,7 +40,6 @@ from qcjax.estimation.stepped_time import allow_negative_rho, on_the_calendar
 from qcjax.estimation.thin_terms import thin_terms
 from qcjax.families.base import Family, response_strips
 from qcjax.likelihood.model import Model
-from qcjax.likelihood.quadrature import check_nodes
 from qcjax.runtime.devices import ALONE, Site, Team, find_devices
 from qcjax.runtime.settings import working
 from qcjax.solvers.search import SOLVERS, maximize
@@ -114,7 +113,7 @@ def _unit_weights(sample: Sample, team: Team) -> tuple[Sample, float]:
 
 
 def _sized(covariance: Covariance, sample: Sample) -> Covariance:
-    if not (isinstance(covariance, Unstructured) and isinstance(sample, LongSample)):
+    if not (covariance.has_row_per_time and isinstance(sample, LongSample)):
         return covariance
     name, first = sample.recipe.roles.time, np.unique(sample.features.by_row[VISIT], True)[1]
     times = sample.table.filter(regex=f"(?i)^{re.escape(str(name))}$").iloc[sample.rows[first], 0]
@@ -129,10 +128,12 @@ def fit_sample(
     parts, names = list(sample.parts(family)), coefficient_names(sample.recipe)
     family, coefficients = _begin(family, parts, sample.complete and team.size == 1, team)
     extent = common_extent(sample.extent(), team)
-    if isinstance(source, AR1) and isinstance(sample, LongSample):
+    if source.alternates and isinstance(sample, LongSample):
         decay = rough_decay(parts[0], coefficients[0], sample.grouping, team)
         extent = dataclasses.replace(extent, decay=decay)
-    covariance = with_sources(source, lambda _: None) if isinstance(sample, LongSample) else source
+    # A long table's sample holds each group's part of a user's matrices, so the model need not.
+    in_sample = isinstance(sample, LongSample)
+    covariance = source.with_known_matrices(lambda *_: None) if in_sample else source
     ridge = options.ridge if covariance.domains() else 0.0
     model = Model.of(family, covariance.starts(extent)[0], coefficients.size, ridge)
     model = dataclasses.replace(model, zeros=zero_runs(family, sample.recipe))
@@ -220,8 +221,8 @@ def analyse(
         def fit(rows: Any) -> Any:
             return fit_sample(rows, family, covariance, options, site)
 
-        if isinstance(covariance, AR1) and roles.time is not None:
+        if covariance.alternates and roles.time is not None:
             return FitContents(*allow_negative_rho(fit(sample), fit, site.team))
-        if covariance.name == "markov" and roles.time and isinstance(sample, LongSample):
+        if covariance.uses_gaps and roles.time and isinstance(sample, LongSample):
             return fit(on_the_calendar(sample, site.team))
         return fit(sample)

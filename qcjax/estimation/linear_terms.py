@@ -1,14 +1,13 @@
 """The parameters that are linear in the solver's coordinates: coefficients and cuts."""
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from qcjax.design.sample import Recipe
 from qcjax.families.base import Family
 from qcjax.families.two_predictors import TwoPredictors
-from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Model
 
 
@@ -48,9 +47,9 @@ def zero_runs(family: Family, recipe: Recipe) -> tuple[tuple[int, int], ...] | N
     """`Model.zeros`"""
     each = zip(recipe.responses, family.per_response(), _starts(family), strict=False)
     runs = (
-        (start, start + len(member.coefficients))
+        (start, start + len(recipe.seconds[name].names))
         for name, member, start in each
-        if isinstance(member, ZeroInflated) and recipe.seconds[name].names[0] == "Intercept"
+        if member.has_excess_zeros and recipe.seconds[name].names[0] == "Intercept"
     )
     return tuple(runs) or None
 
@@ -64,10 +63,11 @@ def layout_of(model: Model, recipe: Recipe) -> Layout:
         recipe.responses, family.per_response(), _starts(family), strict=False
     ):
         trait, first = "" if recipe.roles.groups else f"{name}:", model.family_index + start
-        if isinstance(member, TwoPredictors):
-            second = recipe.seconds[name]
+        if (second := recipe.seconds.get(name)) is not None:
             places = slice(first, first + len(second.names))
-            labels = (f"{trait}{member.prefix}:{term}" for term in second.names)
+            labels = (
+                f"{trait}{cast(TwoPredictors, member).prefix}:{term}" for term in second.names
+            )
             others |= dict(zip(labels, second.transform @ unit[places], strict=True))
             taken[places] = True
         if name in recipe.categories:

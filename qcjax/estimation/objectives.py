@@ -11,6 +11,7 @@ from qcjax.likelihood.model import Model
 from qcjax.runtime.batches import Batch, batches
 from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import spare_terms
+from qcjax.schedules import SUBSAMPLE_GAIN
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import Guide
 from qcjax.solvers.start import residual_shift
@@ -80,7 +81,7 @@ class SampleGuide(Guide):
         return outlying
 
     def subsample(self, model: Model, groups: int, outliers: bool = False) -> Objective | None:
-        if self.groups <= 3 * groups:
+        if self.groups <= SUBSAMPLE_GAIN * groups:
             return None
         sample, site, share = self.sample, self.site, groups / self.groups
         # Multiples of the golden ratio spread evenly, and fall in step with no pattern in the IDs.

@@ -3,8 +3,7 @@
 import numpy as np
 
 from qcjax.design.sample import Part, Recipe
-
-_MOST_ROWS = 5_000
+from qcjax.schedules import SEPARATION_ROWS
 
 
 def _sparsest(moves: np.ndarray, signs: np.ndarray, loadings: np.ndarray) -> np.ndarray | None:
@@ -14,8 +13,10 @@ def _sparsest(moves: np.ndarray, signs: np.ndarray, loadings: np.ndarray) -> np.
     terms, count = loadings.shape
     chosen = np.argsort(np.abs(moves).sum(axis=0))
     chosen = (
-        chosen[np.unique(np.linspace(0, 1, _MOST_ROWS) ** 4 * (chosen.size - 1) // 1).astype(int)]
-        if chosen.size > _MOST_ROWS
+        chosen[
+            np.unique(np.linspace(0, 1, SEPARATION_ROWS) ** 4 * (chosen.size - 1) // 1).astype(int)
+        ]
+        if chosen.size > SEPARATION_ROWS
         else chosen
     )
     push = (moves * signs).T[chosen]

@@ -5,25 +5,24 @@ import itertools
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import AnyArray
 from qcjax.covariance.base import Extent
 from qcjax.estimation.information import information
 from qcjax.estimation.linear_terms import Layout
-from qcjax.families.base import Family
 from qcjax.likelihood.model import Model
 from qcjax.runtime.compiled import call
 from qcjax.runtime.options import seldom
+from qcjax.schedules import MANY_GROUPS
 from qcjax.solvers.search import Optimum
 
 CovType = Literal["robust", "model"]
 COV_TYPES = ("robust", "model")
 # Between these strengths of dependence, the sandwich is raised from not at all to fully.
 _RUGGED = (0.75, 0.85)
-# Past this many groups the valleys average out, and the raise fades as 1 / groups.
-_MANY_GROUPS = 1_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,30 +44,17 @@ class Estimates:
     directions: np.ndarray | None = None
 
 
-def _effects_report(model: Model, x: AnyArray) -> dict[str, AnyArray]:
-    report = {} if model.random is None else model.effects_at(x).report()
-    return {f"random.{name}": value for name, value in report.items()}
-
-
-def _family_report(family: Family, taken: tuple[bool, ...]) -> dict[str, AnyArray]:
-    pairs = zip(family.report().items(), taken, strict=True)
-    return {f"family.{name}": value for (name, value), linear in pairs if not linear}
-
-
-def _reported(model: Model, x: AnyArray, taken: tuple[bool, ...]) -> AnyArray:
-    """The parameters that no `Layout` has. At c = 0, scales are finite."""
-    _, family, c, covariance = model.at(x)
-    xp, scales = namespace(x), covariance.scale_labels()
-    c = xp.where(c > 0, c, 1)
-    gamma = [value / c if name in scales else value for name, value in covariance.report().items()]
-    return xp.asarray(
-        [*_effects_report(model, x).values(), *gamma, *_family_report(family, taken).values()]
-    )
+def _further_estimates(model: Model, x: AnyArray, taken: tuple[bool, ...]) -> dict[str, AnyArray]:
+    """The parameters that no `Layout` has. `taken` marks those of the family that one has."""
+    at = model.at(x)
+    pairs = zip(at.family.report().items(), taken, strict=True)
+    own = {f"family.{name}": value for (name, value), linear in pairs if not linear}
+    return model.dependence(at).estimates(at.c) | own
 
 
 @seldom
 def _slopes(model: Model, x: Array, taken: tuple[bool, ...]) -> Array:
-    return jax.jacfwd(_reported, argnums=1)(model, x, taken)
+    return jax.jacfwd(lambda x: jnp.asarray([*_further_estimates(model, x, taken).values()]))(x)
 
 
 def parameter_values(
@@ -76,15 +62,16 @@ def parameter_values(
 ) -> np.ndarray:
     """The parameters that the `layout` lacks, as users see them."""
     with np.errstate(all="ignore"):
-        values, labels = _reported(model, x, layout.taken), list(model.covariance.report())
-    place = np.arange(values.size) - (0 if model.random is None else len(model.random.pairs()))
-    scales = np.isin(place, [labels.index(name) for name in model.covariance.scale_labels()])
+        named = _further_estimates(model, x, layout.taken)
+    values = np.array([*named.values()], float)
+    scale_names = {f"cov.{name}" for name in model.covariance.scale_labels()}
+    scales = np.array([name in scale_names for name in named], bool)
     if x[model.c_index] == 0:
         sized = np.abs(values) > 1e-12 * np.abs(values[scales]).max()
         return np.where(scales, np.where(sized, np.copysign(np.inf, values), 0), values)
     if blank_shape and scales.any() and model.strength(x) == 0:
         # Gamma = 0 has no shape.
-        return np.where((place >= 0) & (place < len(labels)) & ~scales, np.nan, values)
+        return np.where(np.char.startswith([*named], "cov.") & ~scales, np.nan, values)
     return values
 
 
@@ -141,26 +128,23 @@ def estimate(
     `factor` inflates the sandwich.
     """
     model, x = optimum.model, optimum.x
-    _, family, c, covariance = model.at(x)
+    _, family, c, covariance, _ = at = model.at(x)
+    dependence = model.dependence(at)
     # Launched now, so that it runs while the host works.
     bare, p = dataclasses.replace(model, n_coefficients=0), model.n_coefficients
     further = x.size > len(layout.names) + 1
     slopes = call(_slopes, bare, x[p:], layout.taken) if further else np.zeros((0, x.size - p))
     with np.errstate(all="ignore"):
-        others = [*_effects_report(model, x), *(f"cov.{name}" for name in covariance.report())]
-        others += _family_report(family, layout.taken)
+        others = list(_further_estimates(model, x, layout.taken))
         shape = {name: float(value) for name, value in covariance.shape_report().items()}
     names = layout.names + others
     values = user_values(model, x, layout)
 
     labels, held = coordinate_labels(model), model.held(x, optimum.bounds)
-    edges = {*covariance.edge_labels(), *(covariance.scale_labels() if c == 0 else ())}
-    edges = {*np.array(labels)[held], *(f"cov.{name}" for name in edges)}
+    edges = {*np.array(labels)[held], *dependence.on_boundary(c)}
     for places in model.zero_places():
         own = layout.matrix[:, places].any(axis=1) & held[places[0]]
         edges |= set(itertools.compress(layout.names, own))
-    if model.random is not None:
-        edges |= {f"random.{name}" for name in model.effects_at(x).edge_labels()}
     boundary = np.array([name in edges for name in names])
 
     inverse, flat, scale = information(optimum)
@@ -171,7 +155,7 @@ def estimate(
     influence = jacobian @ inverse
     meat = np.where(np.outer(~held, ~held), optimum.evaluation.meat, 0)
     sandwich = inverse @ meat @ inverse
-    shortfall = _shortfall(optimum, sandwich) * min(1, _MANY_GROUPS / groups)
+    shortfall = _shortfall(optimum, sandwich) * min(1, MANY_GROUPS / groups)
     covariances = {
         "robust": factor * (influence @ meat @ influence.T + jacobian @ shortfall @ jacobian.T),
         "model": influence @ jacobian.T,
@@ -190,12 +174,7 @@ def estimate(
         for label, domain, lower, upper in domains
         if domain is not None
     }
-    limits |= {f"cov.{name}": ends for name, ends in covariance.limits(extent).items()}
-    limits |= {
-        name: (0.0, np.inf) if name.startswith("random.sd[") else (-1.0, 1.0)
-        for name in others
-        if name.startswith("random.")
-    }
+    limits |= dependence.ranges(extent)
     estimates = Estimates(
         names=names,
         values=values,

@@ -25,10 +25,9 @@ _ALIKE, _UNLIKE = 3.0, -4.0
 
 def _likeness(fitted: FittedModel, sample: LongSample, among: np.ndarray, team: Team) -> float:
     """The sum of products of neighbours' residuals, in its standard errors."""
-    beta, family, *_ = fitted.model.at(fitted.x)
-    part = next(sample.parts(family))
+    part = next(sample.parts(fitted.parameters.family))
     with np.errstate(all="ignore"):
-        r = part.residuals(np.asarray(beta))
+        r = part.residuals(fitted.parameters.beta)
         r -= team.mean(r.mean())
         earlier, later = sample.grouping.neighbours()
         products = (r[earlier] * r[later])[among]
@@ -37,7 +36,7 @@ def _likeness(fitted: FittedModel, sample: LongSample, among: np.ndarray, team: 
 
 
 def _alternates(fitted: FittedModel) -> bool:
-    rho = fitted.model.at(fitted.x)[3].report()["rho"]
+    rho = fitted.parameters.covariance.report()["rho"]
     return bool(rho < 0 and fitted.model.strength(fitted.x) > 0)
 
 

@@ -13,7 +13,7 @@ from qcjax.design.sample import LongSample
 from qcjax.distribution.mixtures import Proposals, effects_draw
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.likelihood.marginal import Nodes
-from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.padding import Block
 
 
@@ -57,7 +57,7 @@ def given_drawn_effects(
     If the model holds, data and draw are as if simulated together, so the one can be checked
     given the other. The draws, standardized, come third.
     """
-    factor = (model := fitted.model).effects_at(fitted.x).factor
+    factor = fitted.model.effects_at(fitted.x).factor
 
     def offers(number: int, block: Block) -> Proposals:
         rng = np.random.default_rng([*seed, 2, number])
@@ -67,11 +67,4 @@ def given_drawn_effects(
     effects = (factor @ v)[:, sample.group_numbers()]
     offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
     offset = offset if sample.offset is None else offset + sample.offset
-    entries = np.arange(model.n_coefficients, model.family_index)
-    plain = dataclasses.replace(
-        fitted,
-        model=dataclasses.replace(model, random=None, rule=None),
-        x=np.delete(fitted.x, entries),
-        bounds=Bounds(*(np.delete(side, entries) for side in fitted.bounds)),
-    )
-    return plain, dataclasses.replace(sample, offset=offset, effects=None), v
+    return fitted.without_effects(), dataclasses.replace(sample, offset=offset, effects=None), v

@@ -1,6 +1,5 @@
 """What a fitted model implies about the responses themselves."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ from jax import Array
 
 from qcjax.arrays import AnyArray
 from qcjax.covariance.base import Slots
-from qcjax.covariance.markov import Markov
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.tilted import Moments, Tilt, residual_moments
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
@@ -19,9 +17,7 @@ from qcjax.inference.plain_moments import plain_moments
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.compiled import fetch
 from qcjax.runtime.options import seldom
-
-# A summary evaluates integrands at up to this many points, but always for this many groups.
-_MOST_POINTS, _FEWEST_GROUPS = 4_000_000, 1_000
+from qcjax.schedules import SUMMARY_GROUPS, SUMMARY_POINTS
 
 
 class Implied(NamedTuple):
@@ -74,11 +70,8 @@ def thinning(fitted: FittedModel, sample: Sample) -> np.ndarray | None:
     """
     if fitted.is_closed_form or not isinstance(sample, LongSample):
         return None
-    model = fitted.for_averages().model
-    points = sample.y.size * (64 if isinstance(model.covariance, Markov) else 1)
-    if model.random is not None and model.rule is not None:
-        points *= int(model.rule.count) ** len(model.random.names)
-    count = max(_FEWEST_GROUPS, sample.sizes.size * _MOST_POINTS // points)
+    points = sample.y.size * fitted.for_averages().dependence.points_per_row()
+    count = max(SUMMARY_GROUPS, sample.sizes.size * SUMMARY_POINTS // points)
     if count >= sample.sizes.size:
         return None
     hashes = sample.label_hashes()
@@ -91,7 +84,7 @@ def neighbour_correlation(cells: Implied, sample: LongSample) -> np.ndarray:
 
 
 def _products(model: Model, x: Array, mask: Array) -> Array:
-    _, _, c, covariance = model.at(x)
+    _, _, c, covariance, _ = model.at(x)
     gamma = covariance.matrix(Slots(mask, ordered=True))
     return gamma / (c + jnp.trace(gamma) / 2)
 
@@ -136,7 +129,7 @@ def reach(
     All of Gamma goes to one direction, shared by groups of `sizes`. Its strength and, between two
     traits, its split are searched.
     """
-    family = fitted.model.at(fitted.x)[1].plain()
+    family = fitted.parameters.family.plain()
     mu, best = cells.base_mean.reshape(sample.y.shape), 0.0
     members = [(sample.member(family, j), own) for j, own in enumerate(mu)]
     shapes = [
@@ -161,10 +154,9 @@ def neighbours_reach(cells: Implied, fitted: FittedModel, sample: LongSample) ->
     model, sizes = fitted.model, sample.sizes
     if model.random is not None:
         return np.nan
-    if not isinstance(model.covariance, Markov):
+    if not model.covariance.is_sequential:
         pairs = sample.grouping.neighbours()
         return reach(cells, fitted, sample, pairs, np.repeat(sizes, sizes - 1), 1)
-    # The last coordinates are c, theta, rho and the sign.
-    strongest = dataclasses.replace(fitted, x=np.r_[fitted.x[:-4], 0.0, 1.0, 1.0, 1.0])
+    strongest = fitted.with_parameters(c=0.0, covariance=model.covariance.strongest())
     cells = implied(strongest, sample, thinning(fitted, sample))
     return float(np.nanmean(neighbour_correlation(cells, sample)))

@@ -11,8 +11,8 @@ import numpy as np
 from qcjax.covariance.exchangeable import Independent
 from qcjax.design.sample import LongSample, Sample
 from qcjax.distribution.mixtures import FARTHEST
+from qcjax.distribution.quadrature import in_range
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.likelihood.quadrature import in_range
 
 MOST_CELLS = 2_000_000
 

@@ -14,7 +14,7 @@ from jax import Array
 from qcjax.covariance.markov import Markov
 from qcjax.design.covariance_inputs import feature_columns, has_matrices
 from qcjax.design.sample import Sample
-from qcjax.distribution.groups import Dependent, Groups
+from qcjax.distribution.groups import Dependent
 from qcjax.distribution.mixtures import mass_of, mean_of
 from qcjax.distribution.predictive import predictive
 from qcjax.distribution.quantiles import Level, quantile
@@ -43,11 +43,7 @@ def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) 
 
 def _tilt(groups: Dependent, size: Array | None) -> Tilt:
     """That of each response's margin, in a group of this size."""
-    if size is None or not isinstance(groups, Groups):
-        return groups.marginal()
-    rows = jnp.maximum(groups.slots.mask.sum(axis=0, keepdims=True), 1)
-    total = groups.c + (groups.total() - groups.c) * size / rows
-    return Tilt.of(jnp.zeros_like(groups.eta), groups.diagonal(), total)
+    return groups.marginal() if size is None else groups.marginal_at_size(size)
 
 
 @seldom
@@ -207,9 +203,10 @@ def predict(
 
 def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) -> Array:
     mixture = mixture_of(model, x, chunk)
-    if mixture.loadings is not None or not isinstance(groups := mixture.given, Groups):
+    groups = mixture.given
+    tilt = groups.exact_conditional(chunk.y, chunk.observed) if mixture.loadings is None else None
+    if tilt is None:
         return predictive(mixture, chunk.y, chunk.observed, levels)
-    tilt = groups.given(chunk.y, chunk.observed)
     mean, variance = response_moments(groups.family, groups.eta, tilt)
     level = Level(levels[:, None], 1 - levels[:, None])
 

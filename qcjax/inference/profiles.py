@@ -12,12 +12,12 @@ import pandas as pd
 from jax import Array
 from scipy import optimize, special
 
+from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.errors import ConvergenceWarning, InputError, unknown
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.standard_errors import coordinate_labels, parameter_values, user_values
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import NO_EXCESS, Bounds, Model
-from qcjax.likelihood.quadrature import MOST_NODES
 from qcjax.runtime.compiled import fetch
 from qcjax.solvers.newton import newton
 from qcjax.solvers.nodes import ACCURACY

@@ -23,11 +23,11 @@ from jaxtyping import Float
 
 from qcjax.arrays import as_float, as_leaf, is_concrete
 from qcjax.covariance.base import Covariance
-from qcjax.distribution.from_arrays import group_moments, group_sample
 from qcjax.distribution.tilted import Moments
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import check_kinds
+from qcjax.likelihood.draws import group_moments, group_sample
 from qcjax.likelihood.kernel import group_log_prob
 from qcjax.likelihood.ranks import column_rank, map_parameters
 from qcjax.runtime.meshes import array_entry

@@ -1,5 +1,6 @@
 """From a caller's (groups, slots) arrays to the package's (slots, groups), with checks."""
 
+import typing
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,13 +13,14 @@ from jax import Array
 
 from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
-from qcjax.covariance.markov import Markov
+from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.covariance.random_effects import RandomEffects
+from qcjax.covariance.with_effects import WithEffects
+from qcjax.distribution.quadrature import Rule
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed
-from qcjax.likelihood.quadrature import loadings_of
-from qcjax.likelihood.ranks import column_rank, group_axes, map_parameters
+from qcjax.likelihood.ranks import group_axes, map_parameters
 
 
 class Arranged(NamedTuple):
@@ -30,8 +32,16 @@ class Arranged(NamedTuple):
     #: Which groups the parameters are valid for.
     valid: Array
 
-    def loadings(self, random: RandomEffects | None, z: Any) -> Array | None:
-        """How each standardized effect moves eta, (effects, slots, groups)."""
+    def bases(self, z: Array | None = None) -> Bases:
+        return Bases(self.family, self.eta, self.slots, self.c, z)
+
+    def dependence(self, random: RandomEffects | None, rule: Rule | None = None) -> Dependence:
+        if random is None:
+            return self.covariance
+        return WithEffects(cast(random, self.eta.dtype), self.covariance, rule)
+
+    def effects(self, random: RandomEffects | None, z: Any) -> Array | None:
+        """The covariates of the random effects, (effects, slots, groups), with 0 in padding."""
         if random is None and z is None:
             return None
         if not isinstance(random, RandomEffects):
@@ -40,8 +50,7 @@ class Arranged(NamedTuple):
         z = jnp.ones((shape[1], 1), dtype) if z is None else jnp.asarray(z, dtype)
         if z.shape not in (shape, shape[1:]):
             raise InputError(f"z has shape {z.shape}. Give (groups, slots, effects) = {shape}.")
-        z = jnp.where(self.slots.mask[None], jnp.broadcast_to(z, shape).T, 0)
-        return loadings_of(cast(random, dtype).factor, z)
+        return jnp.where(self.slots.mask[None], jnp.broadcast_to(z, shape).T, 0)
 
     def run(self, work: Callable[..., Any], *arrays: Any) -> Any:
         """`work(self, *arrays)`, which may take Gamma's parameters and c to be shared.
@@ -97,12 +106,14 @@ def _check_family(family: Any) -> None:
 def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family:
     """One family whose arrays run over the slots first. `shape` is (groups, slots)."""
     _check_family(family)
-    if not isinstance(family, Family):
+    if isinstance(family, list | tuple):
         if len(family) != shape[1]:
             raise InputError(f"There are {len(family)} families. Give one, or {shape[1]}.")
         name = "A parameter of a family in the list"
         members = jax.tree.map(lambda leaf: _for_groups(name, leaf, 0, shape[0]), tuple(family))
         return Mixed(members, tuple(map(str, range(len(family)))))
+
+    family = typing.cast(Family, family)
 
     def turn(leaf: Any) -> Any:
         if not np.ndim(leaf):
@@ -115,7 +126,7 @@ def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family
             )
         return jnp.broadcast_to(leaf, (len(jnp.atleast_2d(leaf)), shape[1])).T
 
-    return family if isinstance(family, Mixed) else jax.tree.map(turn, family)
+    return family if family.is_per_response else jax.tree.map(turn, family)
 
 
 def make_slots(
@@ -137,7 +148,7 @@ def make_slots(
         mask.T,
         None if time is None else turn("time", time, 1).astype(dtype),
         {
-            name: turn(name, values, column_rank(covariance, name, values))
+            name: turn(name, values, covariance.column_rank(name, np.shape(values)))
             for name, values in (columns or {}).items()
         },
     )
@@ -150,7 +161,7 @@ def _admitted(covariance: Covariance, slots: Slots) -> Array:
         own = {name: getattr(covariance, name)[np.argmin(valid)] for name in group_axes(covariance)}
         covariance = covariance.replace(**own)
         values = ", ".join(f"{name}={value}" for name, value in covariance.report().items())
-        if isinstance(covariance, Markov):
+        if covariance.is_sequential:
             raise InputError(f"The times of group {np.argmin(valid)} do not rise. Sort its slots.")
         size = int(np.asarray(slots.mask).sum(axis=0)[np.argmin(valid)])
         raise InputError(

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
-from qcjax.covariance.exchangeable import Independent
+from qcjax.covariance.base import GroupTerm
+from qcjax.distribution.residuals import overflow_shift, scaled_residuals
 from qcjax.likelihood.designs import products
-from qcjax.likelihood.kernel import GroupTerm, group_terms, overflow_shift, scaled_residuals
 from qcjax.likelihood.model import Chunk, Model
 
 # Compute an array once. XLA would fuse its formula into each sum that reads it, unvectorized.
@@ -90,7 +90,7 @@ class Stages:
         beta, self.nuisance, self.dependence = model.split(x)
         self.eta = chunk.predictor(beta) if eta is None else eta
         # XLA does not drop a product with 0, and so would compute residuals that nothing uses.
-        self.dependent = not isinstance(model.covariance, Independent)
+        self.dependent = not model.covariance.is_independent
         residual = chunk.bind(model.family.at(self.nuisance)).residual(chunk.y, self.eta)
         self.shift = overflow_shift(residual, chunk.observed) if self.dependent else None
 
@@ -127,7 +127,7 @@ class Stages:
     def groups(self, r: Array, dependence: Array) -> tuple[Array, tuple[Array, GroupTerm]]:
         """The groups' part of the objective: its total, then its terms."""
         covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
-        term = group_terms(covariance, dependence[0], r, self.shift, slots, self.chunk.missing)
+        term = covariance.group_terms(dependence[0], r, self.shift, slots, self.chunk.missing)
         penalty = jnp.where(slots.mask.any(axis=0), self.model.penalty(dependence), 0)
         term = term._replace(log_ratio=self.weighted(term.log_ratio))
         each = term.log_ratio + self.weighted(penalty)

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qcjax.covariance.exchangeable import Independent
-from qcjax.covariance.markov import Markov
+from qcjax.distribution.quadrature import integral, loadings_of, moved
 from qcjax.likelihood.derivatives import (
     Derivatives,
     Evaluation,
@@ -25,7 +24,6 @@ from qcjax.likelihood.derivatives import (
 )
 from qcjax.likelihood.designs import RowDesign, products
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.likelihood.quadrature import integral, loadings_of, moved
 
 
 class Nodes:
@@ -40,7 +38,7 @@ class Nodes:
         )
         self._eta = chunk.predictor(beta)
         self._loadings = loadings_of(model.effects_at(x).factor, chunk.effects)
-        wide = self.log_density if isinstance(model.covariance, Markov) else None
+        wide = self.log_density if model.covariance.is_sequential else None
         self.integral = integral(
             chunk.bind(family),
             chunk.y,
@@ -181,7 +179,7 @@ def marginal_derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
     values, counts, drift = posterior.values, posterior.counts, posterior.drift
     hessian, components, scores, slopes = (
         posterior.of_independent_rows()
-        if isinstance(model.covariance, Independent)
+        if model.covariance.is_independent
         else posterior.of_dependent_rows()
     )
     # The drift's own second derivatives: through the prior, and times a change in the factor.

@@ -20,10 +20,12 @@ from jax import Array
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.covariance.dependence import Dependence
 from qcjax.covariance.random_effects import RandomEffects
+from qcjax.covariance.with_effects import WithEffects
+from qcjax.distribution.quadrature import Rule
 from qcjax.families.base import Family
 from qcjax.likelihood.designs import Design
-from qcjax.likelihood.quadrature import Rule
 from qcjax.likelihood.ranks import check_shared
 
 #: A logit that stands for minus infinity.
@@ -59,6 +61,18 @@ class Chunk(NamedTuple):
     def bind(self, family: Family) -> Family:
         family = family if self.trials is None else family.with_trials(self.trials)
         return family if self.seconds is None else family.with_covariates(self.seconds)
+
+
+class Parameters(NamedTuple):
+    """A model's parameters by name. It is a pytree; solvers see it as one vector, a *point*."""
+
+    #: The coefficients, on the orthonormal basis of the design.
+    beta: AnyArray
+    family: Family
+    #: The constant beside Gamma. Only their ratio matters, and 0 stands for infinite Gamma.
+    c: AnyArray
+    covariance: Covariance
+    random: RandomEffects | None
 
 
 class Bounds(NamedTuple):
@@ -129,7 +143,7 @@ class Model:
     def coefficient_information(self, hessian: AnyArray) -> AnyArray:
         """With the gaps of ordinal cuts profiled out, since they can run off with a coefficient."""
         members, p = self.family.per_response(), self.n_coefficients
-        marks = [member.name == "ordinal" for member in members for _ in member.domains()]
+        marks = [member.is_ordered for member in members for _ in member.domains()]
         if not (gaps := self.family_index + np.flatnonzero(marks)).size:
             return -hessian[:p, :p]
         cross, own = hessian[gaps, :p], hessian[np.ix_(gaps, gaps)]
@@ -157,10 +171,27 @@ class Model:
         """beta; the family's coordinates; c followed by Gamma's."""
         return x[: self.n_coefficients], x[self.family_index : self.c_index], x[self.c_index :]
 
-    def at(self, x: AnyArray) -> tuple[AnyArray, Family, AnyArray, Covariance]:
-        """beta, the family, c and the covariance at a point."""
+    def at(self, x: AnyArray) -> Parameters:
+        """The parameters at a point."""
         beta, nuisance, dependence = self.split(x)
-        return beta, self.family.at(nuisance), dependence[0], self.covariance.at(dependence[1:])
+        family, covariance = self.family.at(nuisance), self.covariance.at(dependence[1:])
+        random = None if self.random is None else self.effects_at(x)
+        return Parameters(beta, family, dependence[0], covariance, random)
+
+    @staticmethod
+    def point(parameters: Parameters) -> AnyArray:
+        """The inverse of `at`."""
+        beta, family, c, covariance, random = parameters
+        effects = [] if random is None else [random.coordinates()]
+        c = namespace(c).reshape(c, 1)
+        parts = [beta, *effects, family.coordinates(), c, covariance.coordinates()]
+        return namespace(*parts).concatenate(parts)
+
+    def dependence(self, parameters: Parameters) -> Dependence:
+        """The whole model of dependence: Gamma or the Markov form, under any random effects."""
+        if parameters.random is None:
+            return parameters.covariance
+        return WithEffects(parameters.random, parameters.covariance, self.rule)
 
     def bounds(self, extent: Extent) -> Bounds:
         limits = self.covariance.limits(extent)

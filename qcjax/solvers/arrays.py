@@ -12,13 +12,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from qcjax.arrays import as_float, cast
-from qcjax.covariance.base import Covariance, Extent, Slots, spacing_of
+from qcjax.covariance.base import Covariance, Extent, Slots
+from qcjax.covariance.dependence import Bases
+from qcjax.distribution.slots import spacing_of
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import alongside, arrange
 from qcjax.likelihood.derivatives import derivatives, objective_value
 from qcjax.likelihood.designs import RowDesign
-from qcjax.likelihood.kernel import base_terms, group_terms
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.ranks import check_shared
 from qcjax.runtime.meshes import array_entry
@@ -174,10 +175,10 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
     free = ~model.held(x, bounds)
     model = dataclasses.replace(model, ridge=ridge)
     x = _implicit(model, chunk, x, free)
-    beta, family, c, covariance = model.at(x)
-    base, r, shift = base_terms(family, chunk.y, chunk.predictor(beta), mask)
-    loglik = jnp.sum(base + group_terms(covariance, c, r, shift, chunk.slots).log_ratio)
-    _, family, c, covariance = model.at(model.at_unit_c(x))
+    best = model.at(x)
+    bases = Bases(best.family, chunk.predictor(best.beta), chunk.slots, best.c)
+    loglik = jnp.sum(model.dependence(best).log_density(bases, chunk.y))
+    beta, family, c, covariance, _ = model.at(model.at_unit_c(x))
 
     inverse = jnp.linalg.inv(restricted(-found.hessian, free))
     influence, meat = transform @ inverse[:p], restricted(found.meat, free)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qcjax.families.continuous import Gaussian
 from qcjax.likelihood.model import Bounds
 from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import newton
@@ -17,7 +16,7 @@ def variance_step(objective: Objective, x: np.ndarray) -> np.ndarray:
     model, gradient = objective.model, objective(x).gradient
     (b, c), scales = objective.components(), model.indices("scale")
     theta, x = x[scales] / x[model.c_index], x.copy()
-    if isinstance(model.family, Gaussian):
+    if model.family.is_normal:
         # The surrogate peaks at precision (N + 2 sum q / (1 + q)) / RSS. The score in log(sigma)
         # is the sum of squared standardized residuals less that same numerator.
         count = objective.rows + 2 * np.sum(1 - 1 / (1 + b @ theta))
@@ -39,7 +38,7 @@ def block_ascent(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndar
     model = objective.model
     by_mm = model.marks("scale")
     by_mm[model.c_index] = by_mm.any()
-    by_mm[model.family_index] |= isinstance(model.family, Gaussian)
+    by_mm[model.family_index] |= model.family.is_normal
     for _ in range(_SWEEPS):
         before = objective(x).value
         x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=4, slack=model.slack).x

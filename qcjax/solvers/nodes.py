@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from qcjax.covariance.exchangeable import Independent
-from qcjax.families.continuous import Gaussian
+from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.likelihood.model import Bounds, Model
-from qcjax.likelihood.quadrature import MOST_NODES
+from qcjax.schedules import EFFECTS_SUBSAMPLE_GROUPS, EFFECTS_SUBSAMPLE_ROWS, FEW_ROWS
 from qcjax.solvers.effect_scales import scale_starts
 from qcjax.solvers.newton import NewtonState, Solution, newton
 from qcjax.solvers.objective import Objective
@@ -19,10 +19,6 @@ ACCURACY = 0.01
 #: With fewer, the nodes cannot give the spread of a group's score, and so no Hessian.
 FEWEST_NODES = 3
 _LADDER = (3, 5, 7, 9, 11, 15, 21, 31, 45, 65, 101, 141, 201)
-# Up to this many rows, more nodes cost less than choosing among them would.
-FEW_ROWS = 20_000
-# The scan of the effects' size draws about this many rows, but at least this many groups.
-_SCAN_ROWS, _SCAN_GROUPS = 7_500, 300
 
 
 def enough_decrement(objective: Objective) -> float:
@@ -54,7 +50,7 @@ def _effects_start(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, tup
 def _is_linear(model: Model) -> bool:
     """The effects of a linear model have a normal posterior, for which any rule is exact."""
     plain = not model.covariance.domains()
-    return plain and type(model.family) is Gaussian and model.family.link == "identity"
+    return plain and model.family.has_normal_posterior()
 
 
 def _usual_nodes(model: Model, rough: bool = False) -> int:
@@ -141,7 +137,7 @@ def rough_mixed_fits(
     bounds = without_dependence(model, Bounds(*(side[own] for side in bounds)), x)
     points = [approach(plain, x, bounds)]
 
-    groups = max(_SCAN_GROUPS, _SCAN_ROWS * plain.groups // plain.rows)
+    groups = max(EFFECTS_SUBSAMPLE_GROUPS, EFFECTS_SUBSAMPLE_ROWS * plain.groups // plain.rows)
     part = subsample(model, groups, True)
     # A rival is followed up unless it is further behind than the rule's or the sample's error.
     margin = 5 + (plain.groups / 50 if part is None else 3 * np.sqrt(part.groups))

@@ -12,12 +12,17 @@ from qcjax.covariance.base import Extent
 from qcjax.errors import InputError
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
+from qcjax.schedules import (
+    EFFECTS_SUBSAMPLE_GROUPS,
+    FEW_ROWS,
+    START_SUBSAMPLE_GROUPS,
+    START_SUBSAMPLE_ROWS,
+)
 from qcjax.solvers import start as starts
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton, restricted
 from qcjax.solvers.nodes import (
-    FEW_ROWS,
     Ladder,
     approach,
     enough_decrement,
@@ -32,10 +37,6 @@ SOLVERS: dict[str, Climb | None] = {"newton": None, "lbfgs": lbfgs, "block": blo
 # Maxima closer than this in loglikelihood count as one.
 SAME = 1e-6
 _SCOUTS_FLOOR = 0.02
-# This many rows are enough to find where the maxima lie, within these limits on the groups.
-_SUBSAMPLE_ROWS, _SUBSAMPLE_GROUPS = 25_000, (1_000, 2_500)
-# This many groups are enough to tell whether Gamma could take the place of random effects.
-_FEWEST_GROUPS = 300
 
 
 class Optimum(NamedTuple):
@@ -228,9 +229,9 @@ def _trials(search: _Search, objective: Objective, guide: Guide, groups: int) ->
 def _search_further(
     search: _Search, objective: Objective, start: np.ndarray, extent: Extent, guide: Guide
 ) -> None:
-    model, groups = objective.model, _SUBSAMPLE_ROWS * objective.groups // objective.rows
+    model, groups = objective.model, START_SUBSAMPLE_ROWS * objective.groups // objective.rows
     first, *later = starts.further_starts(model, start, guide.shifts(), extent)
-    with _trials(search, objective, guide, int(np.clip(groups, *_SUBSAMPLE_GROUPS))) as trial:
+    with _trials(search, objective, guide, int(np.clip(groups, *START_SUBSAMPLE_GROUPS))) as trial:
         for x in first:
             trial.climb(x)
         doubt = len(trial.rivals()) or not trial.best.converged
@@ -311,7 +312,7 @@ def _with_effects(
             and objective.value_with(ladder.count, mixed) > best.evaluation.value - 2
         ):
             search.climb(mixed)
-        with _trials(search, objective, guide, _FEWEST_GROUPS) as trial:
+        with _trials(search, objective, guide, EFFECTS_SUBSAMPLE_GROUPS) as trial:
             trial.climb(starts.mostly_gamma(model, glm, x))
         _other_maxima(search, objective, start, extent, guide)
     while ladder.refine(search.best.x, search.best.evaluation.value):

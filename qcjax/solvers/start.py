@@ -8,12 +8,8 @@ import numpy as np
 
 from qcjax.arrays import AnyArray, namespace
 from qcjax.covariance.base import Extent
-from qcjax.covariance.markov import Markov
 from qcjax.families.base import Average, Family, response_strips
-from qcjax.families.mixed import Mixed
-from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated
-from qcjax.likelihood.model import Bounds, Model
+from qcjax.likelihood.model import Bounds, Model, Parameters
 from qcjax.solvers.mm import mm_step
 from qcjax.solvers.newton import NewtonState, Solution, decrement_threshold, newton
 from qcjax.solvers.objective import Objective
@@ -37,7 +33,7 @@ def rough_fit(
     `basis` is (coefficients, rows), and `orthonormal` up to sqrt(rows) or nearly so. Smoothing
     `y` before taking the link is exact for a factor and nearly so for small effects.
     """
-    if isinstance(family, Ordinal | ZeroInflated):
+    if family.is_ordered or family.has_excess_zeros:
         # Their means depend on their own parameters.
         family = family.started(y, np.mean(y, keepdims=True), np.mean)
     lowest, highest = family.mean_range()
@@ -97,16 +93,8 @@ def residual_shift(
 
 def independent_point(model: Model, coefficients: AnyArray) -> AnyArray:
     """The point with these coefficients, the model's own nuisance and shape, and Gamma = 0."""
-    effects = np.zeros(model.family_index - model.n_coefficients)
-    parts = [
-        coefficients,
-        effects,
-        model.family.coordinates(),
-        np.ones(1),
-        model.covariance.coordinates(),
-    ]
-    xp = namespace(*parts)
-    return xp.where(model.marks("scale", "root"), 0, xp.concatenate(parts))
+    x = model.point(Parameters(coefficients, model.family, 1.0, model.covariance, model.random))
+    return namespace(x).where(model.marks("scale", "root"), 0, x)
 
 
 def without_dependence(model: Model, bounds: Bounds, x: AnyArray) -> Bounds:
@@ -149,9 +137,11 @@ def mm_start(
 
 def with_sign(objective: Objective, x: np.ndarray) -> np.ndarray:
     """At Gamma = 0, take the Markov form's better sign. No gradient would lead there."""
-    if not isinstance(objective.model.covariance, Markov):
+    model, now = objective.model, objective.model.at(x)
+    if len(choices := now.covariance.with_each_sign()) == 1:
         return x
-    scale, points = objective.model.indices("scale")[0], [np.r_[x[:-1], sign] for sign in (-1, 1)]
+    scale = model.indices("scale")[0]
+    points = [model.point(now._replace(covariance=choice)) for choice in choices]
     x = max(points, key=lambda point: objective(point).gradient[scale])
     # MM works on the terms of the latest evaluation.
     objective(x)
@@ -225,7 +215,7 @@ def further_starts(
 
     # A large Gamma splits the density in two, and the base mean can sit on either side.
     shapes = reshaped(model, start, extent)
-    if isinstance(model.family, Mixed):
+    if model.family.is_per_response:
         # Among traits, the rival maximum mostly lies at infinite Gamma.
         waves = [(shapes or [start], 0.98), (moved(1 / 2, 1), 0.8)]
     else:
@@ -239,4 +229,4 @@ def further_starts(
 
 def strengths(model: Model) -> tuple[float, float]:
     """The dependence past which the first wave is tried, and past which the others are."""
-    return (0.3, 0.5) if isinstance(model.family, Mixed) else (0.6, 0.9)
+    return (0.3, 0.5) if model.family.is_per_response else (0.6, 0.9)

@@ -21,6 +21,7 @@ from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.sample import Recipe, Roles
 from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
+from qcjax.distribution.quadrature import Rule
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fit_facts import FitStatistics
@@ -31,7 +32,6 @@ from qcjax.families import FAMILIES
 from qcjax.families.mixed import Mixed
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Bounds, Model
-from qcjax.likelihood.quadrature import Rule
 from qcjax.storage.formula_safety import check_known_transforms, python_in
 from qcjax.storage.json_values import decode, encode, fields_of
 from qcjax.tables.writing import atomically

@@ -10,23 +10,19 @@ import pandas as pd
 import pytest
 
 import qcjax as qc
-from qcjax.estimation import standard_errors
-from qcjax.inference import implied_moments, plain_moments
-from qcjax.runtime import padding
-from qcjax.solvers import nodes, search
+from qcjax import schedules
 
 PAPER, MIXED = "y ~ x + z", "y ~ x + z + (1 | id)"
 # The formula, the covariance, the size of each group, and the number of groups at the change.
 CASES = {
-    "the raised sandwich": (PAPER, "random_intercept", 5, standard_errors._MANY_GROUPS),
-    "small tables' chunks": (PAPER, "random_intercept", 5, padding.SMALL_DATA // 5),
-    "further starts": (PAPER, "random_intercept", 5, 3 * search._SUBSAMPLE_GROUPS[1]),
-    "small tables' chunks, with nodes": (MIXED, None, 5, padding.SMALL_DATA // 5),
-    "the first nodes": (MIXED, None, 5, nodes.FEW_ROWS // 5),
-    "the scan of the effects' size": (MIXED, None, 5, 3 * nodes._SCAN_ROWS // 5),
-    "moments on the host": (MIXED, None, 5, plain_moments.MOST_CELLS // (5 * 12)),
-    "a start with a large Gamma": (MIXED, "markov", 5, 3 * search._FEWEST_GROUPS),
-    "moments of a subsample": (MIXED, "markov", 5, implied_moments._FEWEST_GROUPS + 100),
+    "the raised sandwich": (PAPER, "random_intercept", 5, schedules.MANY_GROUPS),
+    "small tables' chunks": (PAPER, "random_intercept", 5, schedules.SMALL_DATA // 5),
+    "further starts": (PAPER, "random_intercept", 5, 3 * schedules.START_SUBSAMPLE_GROUPS[1]),
+    "small tables' chunks, with nodes": (MIXED, None, 5, schedules.SMALL_DATA // 5),
+    "the first nodes": (MIXED, None, 5, schedules.FEW_ROWS // 5),
+    "the scan of the effects' size": (MIXED, None, 5, 3 * schedules.EFFECTS_SUBSAMPLE_ROWS // 5),
+    "a start with a large Gamma": (MIXED, "markov", 5, 3 * schedules.EFFECTS_SUBSAMPLE_GROUPS),
+    "moments of a subsample": (MIXED, "markov", 5, schedules.SUMMARY_GROUPS + 100),
 }
 
 

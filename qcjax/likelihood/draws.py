@@ -18,10 +18,12 @@ from qcjax.likelihood.arguments import Arranged, arrange
 from qcjax.runtime.meshes import array_entry
 
 
-def _from_arrays(arranged: Arranged, loadings: Array | None = None) -> Mixture:
-    family, covariance, c, eta, slots, _ = arranged
-    family, _, eta = family.stand_in(slots.mask, eta, eta)
-    return Mixture.of(family, covariance, c, eta, slots, loadings)
+def _distribution(
+    arranged: Arranged, random: RandomEffects | None = None, z: Array | None = None
+) -> Mixture:
+    family, _, eta = arranged.family.stand_in(arranged.slots.mask, arranged.eta, arranged.eta)
+    bases = arranged.bases(z)._replace(family=family, eta=eta)
+    return arranged.dependence(random).distribution(bases)
 
 
 def _shown(arranged: Arranged, values: Array) -> Array:
@@ -48,13 +50,13 @@ def group_sample(
     """Draw responses, (groups, slots), with 0 in padding. The rest is as in `group_log_prob`."""
     arranged = arrange(family, covariance, eta, mask, time, columns, c)
 
-    def draw(part: Arranged, numbers: Any, loadings: Array | None) -> Array:
+    def draw(part: Arranged, numbers: Any, z: Array | None) -> Array:
         # Groups that are drawn one at a time each need a key of their own.
         own = key if part is arranged else jax.random.fold_in(key, numbers[0])
-        return _sample(_from_arrays(part, loadings), own)
+        return _sample(_distribution(part, random, z), own)
 
     return _shown(
-        arranged, arranged.run(draw, np.arange(arranged.eta.shape[1]), arranged.loadings(random, z))
+        arranged, arranged.run(draw, np.arange(arranged.eta.shape[1]), arranged.effects(random, z))
     )
 
 
@@ -65,7 +67,7 @@ def group_moments(
     """The mean and variance of each response, (groups, slots)."""
 
     def moments(part: Arranged) -> Moments:
-        groups = _from_arrays(part).given
+        groups = _distribution(part).given
         return response_moments(groups.family, groups.eta, groups.marginal())
 
     arranged = arrange(family, covariance, eta, mask, **more)

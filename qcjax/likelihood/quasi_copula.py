@@ -16,11 +16,11 @@ from qcjax.covariance.base import Covariance, Slots
 from qcjax.covariance.components import check_semidefinite
 from qcjax.distribution.groups import Groups
 from qcjax.distribution.quantiles import Level, quantile
+from qcjax.distribution.residuals import base_terms, bearable
 from qcjax.distribution.tilted import Tilt, residual_moments, response_moments, tails
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import by_slot
-from qcjax.likelihood.kernel import base_terms, bearable
 from qcjax.runtime.meshes import array_entry
 
 _HIGHEST = jax.lax.Precision.HIGHEST

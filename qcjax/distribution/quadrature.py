@@ -170,7 +170,8 @@ def place(family: Family, y: Array, observed: Array, eta: Array, loadings: Array
 
 def in_range(family: Family, eta: Array) -> Array:
     """Where the link gives a mean that the family can have."""
-    if members := getattr(family, "members", None):
+    if family.is_per_response:
+        members = family.per_response()
         return jnp.stack([in_range(member, row) for member, row in zip(members, eta, strict=True)])
     family = family.without_excess_zeros()
     lowest, highest = family.mean_range()
