@@ -22,7 +22,7 @@ def with_normal_scores(
 ) -> Cohort:
     """If they are not `wanted`, the log suggests them where they would help."""
     table = cohort.table
-    names = [name for name, f in traits.items() if (f.name, f.link) == ("gaussian", "identity")]
+    names = [name for name, f in traits.items() if f.is_normal and f.link == "identity"]
     if not wanted:
         for name, skewness in table[names].skew().items():
             if abs(skewness) > _SKEWED:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,7 @@ from qcjax.design.terms.term_checks import check_text
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families import make_family
 from qcjax.families.base import Family
-from qcjax.families.binary import Bernoulli
 from qcjax.families.ordinal import Ordinal
-from qcjax.families.two_predictors import TwoPredictors
 from qcjax.genotypes.logs import Logger
 from qcjax.genotypes.sample_ids import IDS
 from qcjax.tables.frames import check_finite, is_numeric, row_name
@@ -34,8 +33,9 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
     if isinstance(traits, Mapping) and traits:
         made = {name: make_family(family) for name, family in traits.items()}
         for name, family in made.items():
-            if isinstance(family, TwoPredictors) and family.formula.strip(" ~") != "1":
-                raise InputError(f"In a scan, {name!r} cannot have {family.formula!r}. Give '~ 1'.")
+            formula = family.second_formula()
+            if formula is not None and formula.strip(" ~") != "1":
+                raise InputError(f"In a scan, {name!r} cannot have {formula!r}. Give '~ 1'.")
         return made
     parsed = {}
     for part in str(traits).split(","):
@@ -136,9 +136,9 @@ class Codes:
             )
         return column.mask(column == 0) - 1
 
-    def _ordered(self, column: pd.Series, family: Ordinal) -> np.ndarray:
-        column = self._without_minus_nine(column, possible=is_numeric(column) and not family.levels)
-        categories = find_categories(column, family.levels)
+    def _ordered(self, column: pd.Series, levels: tuple[Any, ...] | None) -> np.ndarray:
+        column = self._without_minus_nine(column, possible=is_numeric(column) and not levels)
+        categories = find_categories(column, levels)
         for line in (
             f"{column.name}: read as {order_text(categories)}.",
             *empty_messages({str(column.name): categories}),
@@ -147,13 +147,13 @@ class Codes:
         return scored(column, categories)
 
     def trait(self, column: pd.Series, family: Family) -> np.ndarray:
-        if isinstance(family, Ordinal):
-            return self._ordered(column, family)
+        if family.is_ordered:
+            return self._ordered(column, cast(Ordinal, family).levels)
         possible = bool(family.contains(np.float64(-9)))
         column = self._without_minus_nine(_as_numbers(column), possible)
-        coded = self._case_status(column) if isinstance(family, Bernoulli) else column
+        coded = self._case_status(column) if family.is_binary else column
         y, labels = read_response(coded, family, None, None)
-        if isinstance(family, Bernoulli):
+        if family.is_binary:
             control, case = labels or ("01" if coded is column else "12")
             self.log(
                 f"{column.name}: read as {control}/{case}, with {np.sum(y == 1)} cases ({case}) "

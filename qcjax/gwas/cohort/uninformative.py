@@ -12,7 +12,7 @@ from qcjax.gwas.cohort.assembly import Cohort
 def _decided(y: pd.Series, covariate: pd.Series, family: Family) -> pd.Series:
     """The responses in levels of the covariate that have no case, or nothing else."""
     levels = y.groupby(covariate, observed=True)
-    lowest, highest = (y.min(), y.max()) if family.name == "ordinal" else family.support_range()
+    lowest, highest = (y.min(), y.max()) if family.is_ordered else family.support_range()
     return y.notna() & ((levels.transform("max") <= lowest) | (levels.transform("min") >= highest))
 
 
