@@ -21,7 +21,7 @@ from qcjax.tables.frames import is_numeric, select
 
 @dataclasses.dataclass(frozen=True)
 class Variables:
-    """The columns that a scan uses."""
+    """The columns that a scan uses. Most fields are the arguments of `scan` with the same names."""
 
     traits: dict[str, Family]
     #: None for all of the covariate table.
@@ -29,9 +29,9 @@ class Variables:
     categorical: Sequence[str]
     repeated: bool
     time: str | None
-    #: Those that the covariance reads.
+    #: The further columns that the covariance structure reads.
     extra: Sequence[str]
-    #: The terms before the bar of the null model's random effects.
+    #: The null model's random effects, as the terms before the bar in `(1 + t | id)`.
     random: str | None = None
     by_time: bool = False
 
@@ -56,29 +56,31 @@ class Variables:
 
     @property
     def slopes(self) -> list[str]:
-        """The columns that must have a fixed slope, since they have a random or a genetic one."""
+        """The columns that must be covariates, since they have a random or a genetic slope."""
         terms = (term.strip().strip("`") for term in (self.random or "1").split("+"))
-        names = [*terms, *[self.time] * self.by_time]
+        names = [*terms, self.time] if self.by_time else list(terms)
         return [name for name in dict.fromkeys(names) if name and not name.isdecimal()]
 
     @property
     def effects(self) -> list[str]:
-        """The names of a variant's effects."""
+        """The names of a variant's effects: one for each trait, and then any on the slope."""
         return [*self.traits, *(f"{name}_x_{self.time}" for name in self.traits if self.by_time)]
 
 
 class Cohort(NamedTuple):
-    #: The rows to fit, by subject.
+    """The people of a scan, with their traits, covariates and genotypes."""
+
+    #: The rows to fit, sorted by the subject's number, which is in the column `SUBJECT`.
     table: pd.DataFrame
     covariates: list[str]
-    #: For each source, a reader of these subjects.
+    #: For each genotype source, a reader that gives these subjects in their order.
     readers: list[Reader]
-    #: The options that changed how the tables were read, by their names in `scan`; and
-    #: "binary numbers" if a trait was one that `binary_coding` could apply to.
+    #: For the audit of options: those that changed how the tables were read, by their names in
+    #: `scan`. It also holds "binary numbers" if some binary trait was coded in numbers.
     applied: frozenset[str] = frozenset()
 
     def with_rows(self, kept: pd.Series) -> "Cohort":
-        """Only the `kept` rows, and the subjects who still have one, numbered afresh."""
+        """The cohort with only the `kept` rows. Subjects who still have one are renumbered."""
         if kept.all():
             return self
         subjects, numbers = np.unique(self.table[SUBJECT][kept], return_inverse=True)
@@ -89,7 +91,10 @@ class Cohort(NamedTuple):
 def _used_columns(
     tables: list[pd.DataFrame], variables: Variables, covariates: list[str], codes: Codes
 ) -> list[pd.DataFrame]:
-    """Of each table, the IDs and the columns that are taken from it."""
+    """Each table cut down to its IDs and the columns that are taken from it, with codes read.
+
+    A covariate that is in both tables is taken from the covariate table.
+    """
     used = [table[[name for name in IDS if name in table]].copy() for table in tables]
     for name, column in typed_columns(tables[0], variables.traits).items():
         used[0][name] = codes.trait(column, variables.traits[str(name)])
@@ -116,6 +121,7 @@ def assemble(
     codes: Codes,
     reading: Mapping[str, Any],
 ) -> Cohort:
+    """Load the tables, read their codes, and match their people to those of the `sources`."""
     traits, time = list(variables.traits), variables.time
     for note in dict.fromkeys(note for source in sources for note in source.notes):
         codes.log(note)

@@ -1,10 +1,11 @@
-"""Taking some variants as covariates."""
+"""Conditional analysis: taking some variants as covariates, to look for further signals."""
 
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.errors import InputError, listing
 from qcjax.genotypes.chromosomes import Genome
@@ -17,10 +18,11 @@ from qcjax.gwas.cohort.assembly import Cohort
 from qcjax.gwas.cohort.matching import SUBJECT
 
 # Losing more than this share of the samples draws a warning.
-_MANY = 0.1
+_MOST_LOST = 0.1
 
 
 def _names(given: Any) -> list[str]:
+    """The distinct entries of --condition, which is a file, a list, or text such as "rs1,rs2"."""
     if isinstance(given, str) and (not os.path.exists(given) or os.path.isdir(given)):
         given = given.replace(",", " ").split()
     if not (names := list(dict.fromkeys(name.strip('"') for name in listed_ids(given)))):
@@ -31,12 +33,16 @@ def _names(given: Any) -> list[str]:
 
 
 def _spelled_out(rows: pd.DataFrame) -> list[str]:
+    """Each variant as CHROM:POS:OTHER:EFFECT."""
     columns = rows[["CHROM", "POS", "OTHER_ALLELE", "EFFECT_ALLELE"]]
     return [":".join(map(str, row)) for row in columns.to_numpy()]
 
 
 def _locate(name: str, sources: list[Source], found: list[pd.Series]) -> tuple[int, pd.DataFrame]:
-    """The first source that has the variant, and its row there."""
+    """The number of the first source that has the variant, and the variant's row there.
+
+    `found` is what `find_variants` gave for the sources.
+    """
     for place, (source, entries) in enumerate(zip(sources, found, strict=True)):
         rows = source.variants.loc[entries.index[entries == name]]
         if len(rows) > 1:
@@ -59,14 +65,17 @@ def _locate(name: str, sources: list[Source], found: list[pd.Series]) -> tuple[i
     )
 
 
-def _calls(reader: Reader, source: Source, row: pd.DataFrame, genome: Genome) -> np.ndarray:
-    """Each subject's call as a test of the variant would see it, or NaN. On Y only males count."""
+def _calls(
+    reader: Reader, source: Source, row: pd.DataFrame, genome: Genome
+) -> Float[np.ndarray, "people"]:
+    """Each subject's call as a test would see it, or NaN. On Y only males have one."""
     reader = with_sexes(reader, source, row, genome, lambda line: None)
     reader.read(row.index.to_numpy(), calls := np.empty((1, reader.columns.size), reader.dtype))
     return np.where(calls[0] >= 0, calls[0].astype(float), np.nan)
 
 
 def _log_left_out(calls: pd.DataFrame, log: Logger) -> None:
+    """Say how many people lack a call. It is an error if all do."""
     lacking, total = calls.isna().any(axis=1).sum(), len(calls)
     counts = ", ".join(f"{n} at {name}" for name, n in calls.isna().sum().items() if n)
     if lacking == total:
@@ -78,7 +87,7 @@ def _log_left_out(calls: pd.DataFrame, log: Logger) -> None:
         f"--condition leaves out {lacking} of {total} samples, who lack a call ({counts}). "
         f"Every variant is tested in the other {total - lacking}."
     )
-    if lacking > _MANY * total:
+    if lacking > _MOST_LOST * total:
         log.warn(f"{line} To keep more, condition on a better-called proxy or on imputed dosages.")
     elif lacking:
         log(line)

@@ -17,6 +17,7 @@ def _shared(column: pd.Series, known: pd.Series) -> int:
 
 
 def _no_ids(table: pd.DataFrame, name: str, known: pd.Series) -> InputError:
+    """The error for a table with no IDs. It names any column that seems to hold them."""
     # A column of ages or counts holds some numeric IDs by chance, but few of them.
     shared = {label: _shared(column, known) for label, column in table.items()}
     holders = [label for label, count in shared.items() if 2 * count > min(len(table), len(known))]
@@ -32,10 +33,10 @@ def _no_ids(table: pd.DataFrame, name: str, known: pd.Series) -> InputError:
 def id_columns(
     table: pd.DataFrame, name: str, known: pd.Series, used: Collection[Any]
 ) -> dict[Any, str]:
-    """The column that stands for IID and perhaps one for FID, each with that name.
+    """A map from the table's own names for its ID columns to IID, and perhaps to FID.
 
-    It must have a usual name for IDs, and no other column may hold the `known` IDs as well.
-    Columns that are `used` in the model are no IDs.
+    The column for IID must have a usual name for IDs, and no other column may hold the `known` IDs
+    of the genotypes nearly as well. Columns that are `used` in the model are never taken for IDs.
     """
     free = table[[label for label in table.columns if label not in used]]
     roles: dict[Any, str | None] = {label: id_role(label) for label in free.columns}

@@ -1,4 +1,4 @@
-"""Phenotype and covariate tables, in the layouts of plink2 and regenie."""
+"""Reading phenotype and covariate tables, in the layouts of plink2 and regenie."""
 
 import contextlib
 import os
@@ -19,7 +19,10 @@ from qcjax.tables.sheets import loosely
 
 
 def _run_together(name: str, column: pd.Series) -> bool:
-    """Whether this is several columns, with spaces between them in a file that also has tabs."""
+    """Whether a column is really several, which are separated by spaces.
+
+    That happens when a file mixes tabs and spaces, and was split only at its tabs.
+    """
     words = name.split()
     if len(words) < 2 or not isinstance(column.dtype, pd.StringDtype):
         return False
@@ -51,7 +54,7 @@ def read_file(path: Any, reading: Mapping[str, Any], *ids: Any) -> tuple[pd.Data
     """
 
     def split_at_any_space() -> tuple[pd.DataFrame, Idle] | None:
-        """As plink2 reads it."""
+        """The table split at all white space, as plink2 does, if that gives a column of IDs."""
         if not reading.get("separator"):
             with contextlib.suppress(InputError):
                 read = read_quietly(path, **{**options, "separator": "space"})
@@ -79,7 +82,11 @@ def read_file(path: Any, reading: Mapping[str, Any], *ids: Any) -> tuple[pd.Data
 
 
 def id_table(given: Any) -> pd.DataFrame:
-    """A table with its IDs as text under the names FID and IID, if it has those in any spelling."""
+    """The table with its IDs as text, in columns called FID and IID.
+
+    They may come from columns or index levels in any of PLINK's spellings, such as #IID. A table
+    that has none is returned without them.
+    """
     if not len(table := as_frame(given)):
         raise InputError("A table has no rows. Check what made it.")
     table = table.rename(columns=ID_SPELLINGS)
@@ -95,7 +102,10 @@ def id_table(given: Any) -> pd.DataFrame:
 def with_names(
     tables: list[pd.DataFrame], wanted: Iterable[Any], log: Callable[[str], None]
 ) -> list[pd.DataFrame]:
-    """Give a wanted name to the one column that differs from it only in letter case."""
+    """The tables, with columns renamed to `wanted` names that they differ from only in case.
+
+    A column is renamed only if no column has the exact name, and no other is as close.
+    """
     wanted = list(wanted)
     present = {name for table in tables for name in table.columns}
     for name in dict.fromkeys(name for name in wanted if name not in present):

@@ -1,4 +1,4 @@
-"""The samples that --keep lists."""
+"""Reading the list of samples that --keep names, in the layouts of several programs."""
 
 import os
 import re
@@ -18,15 +18,20 @@ _TOP = 10
 
 
 def _headings(words: list[str]) -> list[str | None]:
+    """For each word, FID or IID if it is PLINK's or Oxford's heading for one, or else None."""
     return [_HEADINGS.get(word.strip('"').lstrip("#").upper()) for word in words]
 
 
 def _cells(lines: list[list[str]]) -> list[list[str]]:
+    """The lines split again, at commas and semicolons."""
     return [re.split(" ?[,;] ?", " ".join(words)) for words in lines]
 
 
 def _plink_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[str]]] | None:
-    """A header that has IID, and the lines below it. A title may stand above."""
+    """The roles of the columns and the lines below the header, if a header names IID.
+
+    A title may stand above the header.
+    """
     for place, words in enumerate(lines[:_TOP]):
         cells = re.split("[ ,;]+", " ".join(words))
         if "IID" in _headings(cells):
@@ -36,7 +41,7 @@ def _plink_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[s
 
 
 def _other_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[str]]] | None:
-    """Likewise, for a header with another program's name for IID, such as `id` or `eid`."""
+    """As `_plink_header`, for a header with another program's name for IID, such as `eid`."""
     # A title may hold such a word too, but it stands higher and is seldom as wide as the rows.
     for place in reversed(range(min(len(lines), _TOP))):
         roles = [id_role(word) for word in lines[place]]
@@ -46,6 +51,7 @@ def _other_header(lines: list[list[str]]) -> tuple[list[str | None], list[list[s
 
 
 def _below_header(lines: list[list[str]], header: list[str | None], keep: Any) -> list[list[Any]]:
+    """Each line's FID and IID. The FID is None if the header has none."""
     places = [header.index(name) if name in header else None for name in IDS]
     last = max(place or 0 for place in places)
     if short := [words for words in lines if len(words) <= last]:
@@ -57,8 +63,10 @@ def _below_header(lines: list[list[str]], header: list[str | None], keep: Any) -
 
 
 def kept_ids(keep: Any, log: Callable[[str], None]) -> pd.DataFrame:
-    """The columns FID, which may have gaps, and IID. Without a header, a line is read as plink2
-    reads it: one word is an IID, and more begin with FID and IID.
+    """The listed samples, as a table with the column IID and perhaps FID, which may have gaps.
+
+    `keep` is a file, a table or a list. Without a header, a line is read as plink2 reads it: a
+    single word is an IID, and a longer line begins with FID and IID.
     """
     if hasattr(keep, "columns"):
         table = id_table(keep)

@@ -21,7 +21,10 @@ def _is_file(given: Any) -> bool:
 
 
 def _load(given: Any, what: str, reading: Mapping[str, Any]) -> tuple[Named, Idle | None]:
-    """With the options that had no effect on a file; None for a table in memory."""
+    """A table from a file or from memory, and the reading options that had no effect on it.
+
+    The latter is None for a table in memory. `what` is the name that such a table gets.
+    """
     if _is_file(given):
         table, idle = read_file(given, reading)
         return Named(str(given), id_table(table)), idle
@@ -30,6 +33,7 @@ def _load(given: Any, what: str, reading: Mapping[str, Any]) -> tuple[Named, Idl
 
 
 def _log_idle(reading: Mapping[str, Any], idle: list[Idle | None], log: Logger) -> None:
+    """Warn of the reading options that had no effect on any of the tables."""
     files = [each for each in idle if each is not None]
     if reading and not files:
         log.warn(no_effect("read_options", "they are for files, and the tables are in memory."))
@@ -51,7 +55,10 @@ def _with_iid(
     used: Collection[Any],
     log: Logger,
 ) -> Named:
-    """The table that was `given`, with IID taken from a column or an index of another name."""
+    """The table with a column IID, taken if need be from a column or an index of another name.
+
+    `given` is the user's file or table, and `known` has the IDs of the genotypes.
+    """
     name, frame, labels = table
     if "IID" in frame:
         return table
@@ -66,7 +73,7 @@ def _with_iid(
             check_header(given)
         raise
     if _is_file(given) and os.path.isfile(given) and any(frame[k].dtype.kind == "f" for k in roles):
-        # As numbers, the IDs 1.1 and 1.10 have become one.
+        # Read as numbers, the IDs 1.1 and 1.10 have become the same. So read them again as text.
         as_text = read_file(given, reading, *roles)[0]
         frame = frame.assign(**{label: as_text[label] for label in roles})
     read = ", and ".join(f"the column {label!r} as {role}" for label, role in roles.items())
@@ -75,7 +82,10 @@ def _with_iid(
 
 
 def _check_position(pheno: Named, source: Source, log: Logger) -> None:
-    """Row numbers may be IDs, but only a column called IID says that they are."""
+    """Warn if rows are matched by position although a column of IDs suggests another order.
+
+    The genotypes' row numbers may be IDs, but only a column called IID says that they are.
+    """
     if source.labels is None or "IID" in pheno.table:
         return
     labels = list(id_text(source.labels))
@@ -98,7 +108,11 @@ def load_tables(
     reading: Mapping[str, Any],
     log: Logger,
 ) -> list[Named]:
-    """The phenotypes, and the covariates if there are any. `used` has the model's columns."""
+    """The table of phenotypes, followed by that of covariates if there is one.
+
+    `used` names the columns of the model, which cannot be IDs. `reading` has the user's options for
+    `read_table`.
+    """
     inputs = [(pheno, "the phenotypes", {**reading, "needs": traits})]
     inputs += [] if covar is None else [(covar, "the covariates", dict(reading))]
     loaded = [_load(*each) for each in inputs]

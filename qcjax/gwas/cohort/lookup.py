@@ -1,4 +1,8 @@
-"""Finding the rows of the phenotypes in another table: by ID, or failing that by position."""
+"""Finding the rows of the phenotypes in another table: by ID, or without IDs by position.
+
+A wrong match would give plausible results that mean nothing. So where the inputs could be read in
+two ways, this module stops with an error and does not guess.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -6,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
 from qcjax.errors import InputError, InputWarning, listing
 from qcjax.genotypes.id_sets import are_among
@@ -18,6 +23,8 @@ from qcjax.tables.column_types import typed_columns
 
 
 class Named(NamedTuple):
+    """A table, with the name by which messages call it."""
+
     name: str
     table: pd.DataFrame
     #: The index that the user's data frame had.
@@ -28,24 +35,25 @@ class Places(NamedTuple):
     """Where each row of the phenotypes is in another table."""
 
     name: str
-    #: -1 if it is absent.
-    rows: np.ndarray
+    #: The position in the other table, or -1 if the row is absent from it.
+    rows: Int[np.ndarray, "rows"]
     #: The IDs that were looked up; None if the rows were matched by position.
     keys: pd.Series | None = None
-    #: Those that the other table has more than once.
+    #: The IDs that the other table has more than once.
     duplicates: pd.Series | None = None
     #: A line for the log, if the IDs had to be rewritten to match.
     note: str | None = None
 
 
 def _has_families(table: pd.DataFrame) -> bool:
-    """Whether FID says anything. Many tools fill it with 0 or with the IID."""
+    """Whether the table has FIDs that say anything. Many tools fill them with 0 or the IID."""
     return "FID" in table and not (
         (table["FID"].fillna("0") == "0").all() or table["FID"].equals(table["IID"])
     )
 
 
 def _keys(one: Named, other: Named) -> list[pd.Series]:
+    """The text to match for each table's rows: "FID IID" if both have families, or else IID."""
     for name, table, _ in (one, other):
         if "IID" not in table:
             raise InputError(
@@ -60,12 +68,13 @@ def _keys(one: Named, other: Named) -> list[pd.Series]:
 
 
 def _joined(table: pd.DataFrame, ids: pd.Series) -> Iterator[pd.Series]:
-    """The table's IDs in each way that they might stand in `ids`, if those are FID_IID."""
+    """The table's IDs in each way that they might be written in `ids`, if those are FID_IID."""
     if "FID" in table:
         yield joined_ids(table)
     if _has_families(table):
         return
-    # A guess at the FID must fit all, or it would quietly lose those who have a real one.
+    # With no FIDs to join, try the usual fillers: 0, and the IID itself. A filler must fit all the
+    # `ids`, or the match would silently lose the people who have a real FID.
     if ids.dropna().str.startswith("0_").all():
         yield "0_" + table["IID"]
     if all(name == "_".join(2 * [name[: len(name) // 2]]) for name in ids.dropna()):
@@ -73,7 +82,10 @@ def _joined(table: pd.DataFrame, ids: pd.Series) -> Iterator[pd.Series]:
 
 
 def _readings(one: Named, other: Named) -> Iterator[tuple[pd.Series, pd.Series, str | None]]:
-    """The keys of both tables and a line for the log: as they stand, and then as FID_IID."""
+    """The ways to match two tables, in order: the IDs as they stand, and then as FID_IID.
+
+    Each item has the keys of `one`, the keys of `other`, and any line for the log.
+    """
     first, second = _keys(one, other)
     yield first, second, None
     first, second = one.table["IID"], other.table["IID"]
@@ -85,6 +97,7 @@ def _readings(one: Named, other: Named) -> Iterator[tuple[pd.Series, pd.Series, 
 
 
 def _none_shared(rows: Named, among: Named, keys: pd.Series, known: pd.Series) -> InputError:
+    """The error for tables that share no ID, with advice on the likeliest cause."""
     own, theirs = set(rows.table["IID"].dropna()), set(among.table["IID"].dropna())
     remedy = "Give the same IDs in both; leading zeros count."
     if own & theirs and _has_families(rows.table) and _has_families(among.table):
@@ -106,8 +119,13 @@ def _refuse_duplicates(keys: pd.Series, name: str, remedy: str = "") -> None:
         )
 
 
-def check_distinct(pheno: Named, places: Places, used: np.ndarray, repeated: bool) -> None:
-    """Duplicates matter only among the samples that are used."""
+def check_distinct(
+    pheno: Named, places: Places, used: Bool[np.ndarray, "rows"], repeated: bool
+) -> None:
+    """Refuse duplicate IDs in either table, but only among the rows that are `used`.
+
+    With `repeated`, the phenotypes are expected to have several rows for a person.
+    """
     if (keys := places.keys) is None or places.duplicates is None:
         return
     if not repeated and len(again := keys[keys.duplicated()]):
@@ -117,10 +135,15 @@ def check_distinct(pheno: Named, places: Places, used: np.ndarray, repeated: boo
 
 
 def _visits(table: pd.DataFrame, time: Any) -> pd.Series:
+    """The times as text, written so that 1 and 1.0 match."""
     return typed_columns(table, [time])[time].astype("str").str.removesuffix(".0")
 
 
 def _lookup(rows: Named, among: Named, time: str | None = None) -> Places:
+    """Match by ID, under the first of the `_readings` that matches anyone.
+
+    If both tables have the column `time`, rows are matched by person and time.
+    """
     tried = []
     for keys, known, note in _readings(rows, among):
         if time in among.table and time in rows.table:
@@ -137,6 +160,7 @@ def _lookup(rows: Named, among: Named, time: str | None = None) -> Places:
 
 
 def _reordered(one: pd.Index | None, other: pd.Index | None) -> bool:
+    """Whether two indexes have the same labels in different orders."""
     if one is None or other is None or len(one) != len(other) or one.equals(other):
         return False
     return set(one) == set(other)
@@ -151,6 +175,7 @@ def _two_readings(one: str, other: str) -> InputError:
 
 
 def _by_position(rows: Named, name: str, size: int, labels: pd.Index | None) -> Places:
+    """Match row for row with a table of `size` rows, unless the row labels contradict that."""
     if len(rows.table) != size:
         raise InputError(
             f"There are {size} rows and no IDs in {name}, but {len(rows.table)} rows in "
@@ -159,7 +184,8 @@ def _by_position(rows: Named, name: str, size: int, labels: pd.Index | None) -> 
     if _reordered(rows.labels, labels):
         if not set(range(size)).issuperset(() if labels is None else labels):
             raise _two_readings(rows.name, name)
-        # Sorting a table to fit another leaves its old row numbers behind, as does a shuffle.
+        # The labels are old row numbers. Those remain when a table is sorted to fit the other,
+        # which is right, but also when it is shuffled, which is wrong. So this only warns.
         warnings.warn(
             f"Matched {rows.name} and {name} by position, though their row numbers are in "
             "different orders. If that is right, use reset_index(drop=True); if not, give IIDs.",
@@ -170,7 +196,10 @@ def _by_position(rows: Named, name: str, size: int, labels: pd.Index | None) -> 
 
 
 def _indexed_by_id(pheno: Named, name: str, labels: pd.RangeIndex) -> bool:
-    """pandas makes a range of evenly spaced IDs too, so a range need not be row numbers."""
+    """Whether the genotypes' index, which is a range, holds IDs and not row numbers.
+
+    pandas may store evenly spaced IDs as a range too, so the index's type does not settle this.
+    """
     if "IID" not in pheno.table:
         return labels.name is not None and not labels.equals(pheno.labels)
     if labels.name is not None:
@@ -190,6 +219,7 @@ def sample_ids(pheno: Named, source: Source) -> pd.DataFrame | None:
 
 
 def in_source(pheno: Named, source: Source, repeated: bool) -> Places:
+    """Where each row of the phenotypes is among a genotype source's samples."""
     if (samples := sample_ids(pheno, source)) is not None:
         return _lookup(pheno, Named(source.name, samples))
     if repeated or not isinstance(source.reader, ArrayReader):
@@ -201,12 +231,17 @@ def in_source(pheno: Named, source: Source, repeated: bool) -> Places:
 
 
 def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | None) -> Places:
+    """Where each row of the phenotypes is in the covariate table.
+
+    They are matched by position only if the `genotypes` were, and one of the tables has no IDs.
+    """
     if genotypes.keys is None and not ("IID" in covar.table and "IID" in pheno.table):
         return _by_position(pheno, covar.name, len(covar.table), covar.labels)
     return _lookup(pheno, covar, time)
 
 
-def in_keep(pheno: Named, keep: Any, log: Logger) -> np.ndarray:
+def in_keep(pheno: Named, keep: Any, log: Logger) -> Bool[np.ndarray, "rows"]:
+    """Which rows of the phenotypes --keep lists. An entry may have an FID or not."""
     listed, kept, unmatched = kept_ids(keep, log), np.zeros(len(pheno.table), bool), []
     paired = listed["FID"].notna() if "FID" in listed else np.zeros(len(listed), bool)
     for part in (listed[paired], listed.loc[~paired, ["IID"]]):

@@ -1,9 +1,10 @@
-"""The samples that have genotypes, phenotypes and covariates, and why others are dropped."""
+"""Finding the people who have genotypes, phenotypes and covariates, and logging who is dropped."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from qcjax.errors import InputError
 from qcjax.genotypes.logs import Logger, no_effect
@@ -15,10 +16,10 @@ SUBJECT = "(subject)"
 
 
 class Matched(NamedTuple):
-    #: The rows to fit, by subject.
+    #: The rows to fit, sorted by subject.
     table: pd.DataFrame
     #: For each source, each subject's position among its samples.
-    columns: list[np.ndarray]
+    columns: list[Int[np.ndarray, "people"]]
 
 
 def match_samples(
@@ -31,10 +32,16 @@ def match_samples(
     time: str | None,
     log: Logger,
 ) -> Matched:
-    """The tables hold IDs and just the columns to use."""
+    """Join the phenotypes, covariates and genotypes, and keep the rows that are complete.
+
+    The tables must hold only their IDs and the columns to use. A row needs every covariate, and at
+    least one trait. Each dropped row is counted under the first reason that applies to it.
+    """
     matches = [in_source(pheno, source, repeated) for source in sources]
     places = np.array([match.rows for match in matches])
-    table, faults = pheno.table, {"not in the genotypes": (places < 0).any(axis=0)}
+    table = pheno.table
+    # For each reason to drop a row, the rows that it applies to.
+    faults = {"not in the genotypes": (places < 0).any(axis=0)}
     if keep is not None:
         faults["not in --keep"] = ~in_keep(pheno, keep, log)
         if not np.any(faults["not in --keep"] & ~faults["not in the genotypes"]):
@@ -51,13 +58,15 @@ def match_samples(
     table = table.drop(columns=["FID", "IID"], errors="ignore")
     faults["with no trait observed"] = table[traits].isna().all(axis=1).to_numpy()
     if covar is not None:
-        # Before covariates are looked at, since a duplicate may hold what the first row lacks.
+        # Duplicates are checked before missing covariates are. Otherwise a person whose first row
+        # lacks a value that their second row has would be dropped without a word.
         check_distinct(pheno, matches[-1], ~np.any(list(faults.values()), axis=0), repeated)
     faults["lacking a covariate"] = table.drop(columns=traits).isna().any(axis=1).to_numpy()
 
     used, reasons = np.ones(len(table), bool), []
     for reason, fault in faults.items():
-        reasons += [f"{count} {reason}"] if (count := np.sum(used & fault)) else []
+        if count := np.sum(used & fault):
+            reasons.append(f"{count} {reason}")
         used &= ~fault
     for match in matches[: len(sources)]:
         check_distinct(pheno, match, used, repeated)
@@ -66,7 +75,8 @@ def match_samples(
         raise InputError(
             f"No sample of {pheno.name} is left. {dropped} Check the IDs and the emptiest column."
         )
-    # In the order of the genotypes, whatever that of the table.
+    # Subjects are numbered in the order of the first genotype source, so that the results do not
+    # depend on the order of the phenotypes.
     rows = np.flatnonzero(used)[np.argsort(places[0, used], kind="stable")]
     _, first, subject = np.unique(places[0, rows], return_index=True, return_inverse=True)
     log(f"Matched {first.size} samples of {pheno.name}. {dropped}")

@@ -1,4 +1,4 @@
-"""Giving skewed Gaussian traits the normal scores of their ranks."""
+"""The rank-based inverse normal transformation of Gaussian traits (Blom 1958)."""
 
 from collections.abc import Callable, Mapping
 
@@ -9,18 +9,22 @@ from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.gwas.cohort.assembly import Cohort
 
+# The log suggests the transformation for a trait whose skewness is beyond this.
 _SKEWED = 1.0
 
 
 def _normal_scores(values: pd.Series) -> pd.Series:
-    """Blom's. Ties share their mean rank."""
+    """The normal quantiles of the ranks, with Blom's offset of 3/8. Ties share their mean rank."""
     return special.ndtri((values.rank() - 3 / 8) / (values.count() + 1 / 4))
 
 
 def with_normal_scores(
     cohort: Cohort, traits: Mapping[str, Family], wanted: bool, log: Callable[[str], None]
 ) -> Cohort:
-    """If they are not `wanted`, the log suggests them where they would help."""
+    """The cohort with its Gaussian traits transformed, if that is `wanted`.
+
+    If it is not, the log suggests it for any trait that is skewed.
+    """
     table = cohort.table
     names = [name for name, f in traits.items() if f.is_normal and f.link == "identity"]
     if not wanted:

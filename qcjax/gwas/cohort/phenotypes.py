@@ -1,4 +1,4 @@
-"""The traits and covariates to use, and their codes."""
+"""Choosing the traits and covariates, and reading the codes that their columns use."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Num
 
 from qcjax.design.categories import empty_messages, find_categories, order_text, scored
 from qcjax.design.responses import read_response
@@ -20,16 +21,21 @@ from qcjax.tables.frames import check_finite, is_numeric, row_name
 
 
 def _by_kind(words: list[str]) -> dict[str, list[str]]:
-    """The words that follow a trait's family, by what each gives."""
+    """Sort the words that follow a trait's family into trials, levels, zero and link."""
     kinds: dict[str, list[str]] = {}
     for word in words:
-        plain = "zero" if word == "zero" else "link"
-        kind = "trials" if word.isdecimal() else "levels" if "<" in word else plain
+        if word.isdecimal():
+            kind = "trials"
+        elif "<" in word:
+            kind = "levels"
+        else:
+            kind = "zero" if word == "zero" else "link"
         kinds.setdefault(kind, []).append(word)
     return kinds
 
 
 def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
+    """Each trait's family, from a mapping or from text such as "a:gaussian,b:bernoulli:probit"."""
     if isinstance(traits, Mapping) and traits:
         made = {name: make_family(family) for name, family in traits.items()}
         for name, family in made.items():
@@ -54,14 +60,17 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
 
 
 def ignored_words(traits: str | Mapping[str, str | Family]) -> list[str]:
-    """Those that `parse_traits` passes over, since an earlier word has settled the same thing."""
+    """The words that `parse_traits` passes over, since an earlier word settled the same thing."""
     parts = [] if isinstance(traits, Mapping) else str(traits).split(",")
     kinds = (_by_kind([word.strip() for word in part.split(":")[2:]]) for part in parts)
     return [word for each in kinds for words in each.values() for word in words[1:]]
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    """A trait as floats, even if its numbers are held as categories or text. Labels stay."""
+    """A trait as floats, even if its numbers are held as categories or text.
+
+    A column of labels, booleans or dates is returned as it is.
+    """
     if column.dtype.kind in "bMm":
         return column
     if column.dtype.kind not in "iuf":
@@ -74,12 +83,16 @@ def _as_numbers(column: pd.Series) -> pd.Series:
 
 @dataclasses.dataclass(frozen=True)
 class Codes:
-    """How to read the values that PLINK's conventions make ambiguous."""
+    """How to read the values that PLINK's conventions make ambiguous.
+
+    PLINK writes -9 for a missing value, and may code a binary trait as 1 for controls, 2 for cases
+    and 0 for missing. Where the data do not settle which is meant, the user must say.
+    """
 
     minus_nine: str | None
     binary_coding: str | None
     log: Logger
-    #: Gathers the options that changed how some column was read.
+    #: This gathers the options that changed how some column was read. See `Cohort.applied`.
     applied: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -89,6 +102,11 @@ class Codes:
             raise unknown("--binary-coding", self.binary_coding, ["01", "12"])
 
     def _without_minus_nine(self, column: pd.Series, possible: bool) -> pd.Series:
+        """The column with -9 made missing, unless the user says that it is a value.
+
+        `possible` is whether -9 could be a real value here. If it could not, as in a count, it is
+        taken as missing without asking.
+        """
         marked = column.isin([-9] if is_numeric(column) else [-9, "-9"])
         if possible and marked.any():
             self.applied.add("minus_nine")
@@ -103,6 +121,7 @@ class Codes:
         return column.mask(marked)
 
     def _case_status(self, column: pd.Series) -> pd.Series:
+        """A binary trait's numbers as 0 and 1. A column that needs no change is returned itself."""
         found = set(column.dropna().unique())
         if column.dtype.kind not in "iuf":
             return column
@@ -136,7 +155,10 @@ class Codes:
             )
         return column.mask(column == 0) - 1
 
-    def _ordered(self, column: pd.Series, levels: tuple[Any, ...] | None) -> np.ndarray:
+    def _ordered(
+        self, column: pd.Series, levels: tuple[Any, ...] | None
+    ) -> Num[np.ndarray, "rows"]:
+        """An ordinal trait as the scores of its categories. `levels` gives any labels' order."""
         column = self._without_minus_nine(column, possible=is_numeric(column) and not levels)
         categories = find_categories(column, levels)
         for line in (
@@ -146,7 +168,8 @@ class Codes:
             self.log(line)
         return scored(column, categories)
 
-    def trait(self, column: pd.Series, family: Family) -> np.ndarray:
+    def trait(self, column: pd.Series, family: Family) -> Num[np.ndarray, "rows"]:
+        """A trait's column as numbers that its family accepts, with NaN where it is missing."""
         if family.is_ordered:
             return self._ordered(column, cast(Ordinal, family).levels)
         possible = bool(family.contains(np.float64(-9)))
@@ -162,6 +185,7 @@ class Codes:
         return y
 
     def covariate(self, column: pd.Series, categorical: bool) -> pd.Series:
+        """A covariate's column as floats, or as categories if it is `categorical` or holds text."""
         column = self._without_minus_nine(column, possible=True)
         if is_numeric(column) and not categorical:
             values = column.dropna().astype(float)
@@ -188,7 +212,7 @@ def chosen_covariates(
     traits: Sequence[str],
     time: str | None,
 ) -> list[str]:
-    """By default, every column of the covariate table."""
+    """The covariates' names: those given, or else all of `covar` but its IDs and the time."""
     offered = [] if covar is None else [name for name in covar.columns if name not in (*IDS, "SID")]
     chosen = (
         [name for name in offered if name != time] if names is None else list(dict.fromkeys(names))
