@@ -1,4 +1,4 @@
-"""BGEN files."""
+"""Reading BGEN files (Band and Marchini 2018) as dosages, through the `bgen` package."""
 
 import contextlib
 import dataclasses
@@ -11,22 +11,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Num
 
 from qcjax.errors import InputError
 from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, FileReader, Source, damage_reported
 from qcjax.genotypes.sample_file import read_sample_file
 from qcjax.genotypes.sample_ids import joined_ids
 
-# bgen holds the interpreter's lock as it decodes. Taking turns lets one thread multiply meanwhile.
+# The package holds Python's global lock while it decodes, so two threads gain nothing by decoding
+# at once. If they take turns, one can do its matrix products while the other decodes.
 _DECODING = threading.Lock()
-# Tuples of this many variants at a time take little memory.
+# The variants' details are gathered as Python tuples, which are large, so only this many are held
+# before they are turned into a table.
 _ROWS = 20_000
 
 
 def open_bgen(path: Path) -> Any:
+    """The package's reader for the file. The caller must close it."""
     import bgen
 
-    # It logs to the root logger, which would configure the caller's logging if that had no handler.
+    # The package logs to the root logger. If that has no handler, Python would add one, and so
+    # change the caller's logging.
     logging.root.addHandler(quiet := logging.NullHandler())
     try:
         return bgen.BgenReader(str(path), delay_parsing=True)
@@ -36,6 +41,7 @@ def open_bgen(path: Path) -> Any:
 
 @contextlib.contextmanager
 def _faults_reported(path: Path) -> Iterator[None]:
+    """Turn the errors from a damaged file or a damaged .bgi index into messages for the user."""
     try:
         with damage_reported(path):
             yield
@@ -45,8 +51,11 @@ def _faults_reported(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _rescaled_dosage(probabilities: np.ndarray) -> np.ndarray:
-    """In BGEN 1.1 the three probabilities need not sum to 1, and all are 0 if missing."""
+def _rescaled_dosage(probabilities: Float[np.ndarray, "samples 3"]) -> Float[np.ndarray, "samples"]:
+    """The dosage from the genotype probabilities of BGEN 1.1, or NaN for a missing call.
+
+    In that version the three probabilities need not sum to 1, and all are 0 if the call is missing.
+    """
     first, both, second = probabilities.T
     with np.errstate(invalid="ignore"):
         return (both + 2 * second) / (first + both + second)
@@ -54,17 +63,19 @@ def _rescaled_dosage(probabilities: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BgenReader(FileReader):
-    """Counts the second allele."""
+    """A reader of a BGEN file. The effect allele is the file's second."""
 
     def _open(self) -> Any:
         everyone = np.array_equal(self.columns, np.arange(self.samples))
         return open_bgen(self.path), slice(None) if everyone else self.columns
 
-    def haploid(self, variant: int) -> np.ndarray:
+    def haploid(self, variant: int) -> Bool[np.ndarray, "people"]:
         with _faults_reported(self.path), contextlib.closing(open_bgen(self.path)) as handle:
             return handle[variant].ploidy[self.columns] == 1
 
-    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    def _read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None:
         with _faults_reported(self.path), _DECODING:
             handle, chosen = self._handle()
             old = handle.header.layout == 1
@@ -75,6 +86,7 @@ class BgenReader(FileReader):
                     continue
                 dosage, ploidy = variant.alt_dosage, variant.ploidy
                 if ploidy.min() < 2:
+                    # Double the haploid dosages, so that they too run from 0 to 2.
                     dosage = np.where(ploidy > 0, dosage * (3 - ploidy), MISSING)
                 row[: self.columns.size] = dosage[chosen]
 
@@ -82,7 +94,7 @@ class BgenReader(FileReader):
 def _bgen_samples(
     path: Path, handle: Any, sample_file: Path | None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The samples, and lines for the log."""
+    """The samples' IDs, and lines for the log. A .sample file overrides the IDs in the BGEN."""
     embedded = pd.Series(handle.samples, dtype="str") if handle.header.has_sample_ids else None
     sample_file = sample_file or next(filter(Path.exists, [path.with_suffix(".sample")]), None)
     if sample_file is None:
@@ -100,11 +112,14 @@ def _bgen_samples(
 
 
 def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
-    parts, rows, end, count = [], [], 0, len(handle)
+    """The table of variants in file order, indexed by the package's numbers for them."""
+    count = len(handle)
+    parts, rows, end = [], [], 0
     for index in range(count):
         variant = handle[index]
         name = variant.varid if variant.rsid in ("", ".") and variant.varid else variant.rsid
         first, *others = variant.alleles
+        # A comma marks a variant that is not biallelic, even one with a single allele.
         effect = ",".join(others) or ","
         rows.append((variant.chrom, variant.pos, name, effect, first, variant.fileoffset))
         end = max(end, variant.next_variant_offset)
@@ -118,6 +133,8 @@ def _bgen_variants(path: Path, handle: Any) -> pd.DataFrame:
 
 
 def bgen_source(path: Path, sample_file: Path | None) -> Source:
+    """Open a BGEN file, and read its samples and its list of variants."""
+    # A missing file should raise Python's usual error, and not be reported as damaged.
     path.stat()
     with _faults_reported(path), contextlib.closing(open_bgen(path)) as handle:
         samples, notes = _bgen_samples(path, handle, sample_file)

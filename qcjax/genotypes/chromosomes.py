@@ -1,4 +1,9 @@
-"""What the chromosomes' names and numbers mean."""
+"""What the chromosomes' names and numbers mean.
+
+Files spell one chromosome in many ways, and PLINK gives X, Y, XY and MT the four numbers after the
+autosomes. So 23 is X in humans, but an autosome in cattle. A chromosome's *code* is its one
+standard spelling, once the species is allowed for.
+"""
 
 import dataclasses
 import re
@@ -11,6 +16,7 @@ import pandas as pd
 from qcjax.errors import InputError, listing
 from qcjax.genotypes.reader import Source
 
+#: The number of human autosomes.
 HUMAN = 22
 # PLINK numbers these in this order, after the autosomes.
 _NAMED = ("X", "Y", "XY", "MT")
@@ -26,7 +32,7 @@ UNPLACED = {"0", "UN", "", "."}
 
 
 def spelled(name: Any) -> str:
-    """One spelling for 1, 01, chr1, Chr_01 and NC_000001.11, whatever the species."""
+    """One spelling for 1, 01, chr1, Chr_01 and NC_000001.11. A number stays a number."""
     text = re.sub(r"^CHR(OMOSOME|OM)?[_ ]?", "", str(name).strip().upper())
     if text.isdecimal():
         return str(int(text))
@@ -35,6 +41,7 @@ def spelled(name: Any) -> str:
 
 
 def is_numbered(code: str) -> bool:
+    """Whether a code is a chromosome's number, as opposed to a name or the 0 for unknown."""
     return code.isdecimal() and code not in UNPLACED
 
 
@@ -46,17 +53,20 @@ def whole_chromosome(name: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Genome:
-    #: None if the count is unknown, and every number is an autosome's.
+    """A species, as far as it decides what the chromosomes' numbers mean."""
+
+    #: The number of autosomes. If it is None, every number is taken for an autosome.
     autosomes: int | None = HUMAN
 
     @property
     def _numbered(self) -> dict[str, str]:
+        """The numbers that stand for X, Y, XY and MT, each with that name."""
         if self.autosomes is None:
             return {}
         return {str(number): name for number, name in enumerate(_NAMED, self.autosomes + 1)}
 
     def code(self, name: Any) -> str:
-        """One spelling for chr1, 01 and 1; and in humans for X, 0X and 23."""
+        """A chromosome's code: "1" for chr1, 01 and 1; and in humans, "X" for X, 0X and 23."""
         return self._numbered.get(text := spelled(name), text)
 
     def codes(self, column: pd.Series) -> pd.Series:
@@ -72,11 +82,12 @@ class Genome:
 
 
 def _twice_named(names: set[str]) -> bool:
-    """Whether, in humans, a number and a name here would be the same chromosome."""
+    """Whether these hold a number and a name that in humans are one chromosome, as 23 and X."""
     return any(name.isdecimal() and Genome().code(name) in names - {name} for name in names)
 
 
 def _stated(sources: Sequence[Source], autosomes: int | None) -> int | None:
+    """The number of autosomes that the user gives, or else that the files state, or else None."""
     if autosomes is not None:
         if not isinstance(autosomes, Integral) or autosomes < 1:
             raise InputError(f"--autosomes is {autosomes!r}. Give their number: 29 for cattle.")
@@ -92,7 +103,7 @@ def _stated(sources: Sequence[Source], autosomes: int | None) -> int | None:
 def find_genome(
     sources: Sequence[Source], autosomes: int | None, log: Callable[[str], None]
 ) -> Genome:
-    """As the user or the files state it; or else human, unless the names rule that out."""
+    """The genome that the user or the files state; or else human, unless the names rule it out."""
     each = [set(map(spelled, source.variants["CHROM"].unique())) for source in sources]
     names = set().union(*each)
     highest = max((int(name) for name in names if name.isdecimal()), default=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Num, Shaped
 
 from qcjax.errors import InputError
 from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, Reader, Source
@@ -15,15 +16,17 @@ from qcjax.tables.frames import as_frame
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArrayReader(Reader):
-    #: (samples, variants)
-    values: np.ndarray
+    """A reader of allele counts that are in memory. They are checked as they are read."""
 
-    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    values: Shaped[np.ndarray, "samples variants"]
+
+    def _read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None:
         block = self.values[:, variants][self.columns].T
-        # These are the codes for missing of pgenlib and bed-reader.
-        if (
-            wrong := (block > 2 + 1e-6) | ((block < 0) & (block != MISSING) & (block != -127))
-        ).any():
+        # Besides NaN, -9 and -127 mean missing, as they do in pgenlib and in bed-reader.
+        wrong = (block > 2 + 1e-6) | ((block < 0) & (block != MISSING) & (block != -127))
+        if wrong.any():
             variant, subject = np.argwhere(wrong)[0]
             raise InputError(
                 f"The genotypes hold {block[variant, subject]} in row {self.columns[subject] + 1}, "
@@ -33,7 +36,7 @@ class ArrayReader(Reader):
 
 
 def _frame_ids(frame: pd.DataFrame) -> pd.DataFrame:
-    """From the columns IID and FID, or else from the index."""
+    """The samples' IDs, from the columns IID and FID, or else from the index."""
     index = frame.index
     ids: dict[str, Any] = {
         ID_SPELLINGS[name]: frame[name] for name in frame.columns if name in ID_SPELLINGS
@@ -46,10 +49,11 @@ def _frame_ids(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: id_text(each) for name, each in ({"IID": index} | ids).items()})
 
 
-def _frame_values(frame: pd.DataFrame) -> np.ndarray:
+def _frame_values(frame: pd.DataFrame) -> Num[np.ndarray, "samples variants"]:
+    """The frame's values as numbers, whatever the types of its columns."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
         return frame.to_numpy()
-    # Numbered, since variants may share a name.
+    # The columns are numbered first, since two variants may share a name.
     typed = typed_columns(frame.set_axis(range(frame.shape[1]), axis=1), range(frame.shape[1]))
     for name, (place, column) in zip(frame.columns, typed.items(), strict=True):
         try:
@@ -63,6 +67,11 @@ def _frame_values(frame: pd.DataFrame) -> np.ndarray:
 
 
 def array_source(genotypes: Any) -> Source:
+    """A source for an array or a data frame of samples by variants.
+
+    The variants are put on chromosome 0, which means unknown, at the positions 1, 2 and so on. They
+    take a data frame's column names, or else are called v1, v2 and so on.
+    """
     samples = labels = None
     has_ids = "IID" in map(ID_SPELLINGS.get, getattr(genotypes, "columns", ()))
     if has_ids or isinstance(genotypes, pd.DataFrame):

@@ -7,6 +7,8 @@ from qcjax.errors import listing
 
 
 class Logger(Protocol):
+    """A scan's log. Call it with a plain line, or call `warn` with a warning."""
+
     def __call__(self, line: str) -> None: ...
 
     def warn(self, line: str) -> None: ...
@@ -20,7 +22,10 @@ def no_effect(flag: str, reason: str) -> str:
 def log_unmatched(
     flag: str, unmatched: Sequence[str], listed: int, target: str, log: Logger
 ) -> None:
-    """A list is often made for a larger study, so a few strays are no cause for a warning."""
+    """Log the entries of an option's list that match nothing.
+
+    A list is often made for a larger study, so this is a warning only if they are over half.
+    """
     if len(unmatched):
         (log.warn if 2 * len(unmatched) > listed else log)(
             f"{len(unmatched)} of the {listed} entries of {flag} had no effect, since they match "

@@ -15,6 +15,7 @@ SUFFIXES = (".bed", ".pgen", ".bgen")
 
 
 def _file(given: str | os.PathLike[str], sample_file: Path | None) -> Source:
+    """Open one genotype file, which may be named without its suffix."""
     path = Path(given)
     if path.suffix not in SUFFIXES:
         found = [whole for suffix in SUFFIXES if (whole := Path(f"{path}{suffix}")).exists()]
@@ -27,6 +28,7 @@ def _file(given: str | os.PathLike[str], sample_file: Path | None) -> Source:
 
 
 def open_sources(genotypes: Any, sample_file: Any = None) -> list[Source]:
+    """A source for each of one or several files, or a single source for genotypes in memory."""
     paths = list(genotypes) if isinstance(genotypes, list | tuple) else [genotypes]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         return [array_source(genotypes)]

@@ -4,35 +4,40 @@ import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Bool, Int, Num
 
 from qcjax.genotypes.reader import MISSING, Reader
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PartialReader(Reader):
-    """A subject whose column is -1 is not in the file, and has no calls."""
+    """A reader for which a subject whose column is -1 is not in the file, and has no calls."""
 
+    #: The reader of the file itself.
     file: Reader
 
     @functools.cached_property
     def _present(self) -> Reader:
+        """The file's reader, for just the subjects that the file has."""
         return dataclasses.replace(self.file, columns=self.columns[self.columns >= 0])
 
     @property
     def dtype(self) -> type:
         return self.file.dtype
 
-    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    def _read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None:
         calls = np.empty((variants.size, self._present.columns.size), self.dtype)
         self._present.read(variants, calls)
         places = np.flatnonzero(self.columns >= 0)
         out[: variants.size, : self.columns.size] = MISSING
         out[: variants.size, places] = calls
 
-    def eligible(self, variants: np.ndarray) -> np.ndarray:
+    def eligible(self, variants: Int[np.ndarray, "variants"]) -> Int[np.ndarray, "variants"]:
         return np.minimum(super().eligible(variants), self._present.columns.size)
 
-    def haploid(self, variant: int) -> np.ndarray:
+    def haploid(self, variant: int) -> Bool[np.ndarray, "people"]:
         haploid = np.zeros(self.columns.size, bool)
         haploid[self.columns >= 0] = self._present.haploid(variant)
         return haploid

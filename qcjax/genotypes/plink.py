@@ -1,4 +1,4 @@
-"""PLINK 1 and 2: .bed and .pgen."""
+"""Reading the formats of PLINK 1 and 2, .bed and .pgen (Chang et al. 2015), through pgenlib."""
 
 import dataclasses
 import os
@@ -8,28 +8,37 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Num
 
 from qcjax.errors import InputError
 from qcjax.genotypes.bed import BedFile
 from qcjax.genotypes.reader import VARIANT_COLUMNS, FileReader, Source, damage_reported
 from qcjax.genotypes.text_files import FAM, read_columns, read_samples
 
+# The layouts of a variant file that has no header: with and without the genetic distance.
 _BIM = [["CHROM", "ID", "CM", "POS", "ALT", "REF"], ["CHROM", "ID", "POS", "ALT", "REF"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlinkReader(FileReader):
-    """.bed and .pgen. pgenlib counts ALT, which in a .bim is column 5."""
+    """A reader of a .bed or a .pgen. The effect allele is ALT, which in a .bim is column 5."""
 
+    #: The number of variants in the file.
     variants: int
+    #: Whether the file may hold dosages, and not only hard calls.
     dosages: bool
-    allele_offsets: np.ndarray | None
+    #: The running total of the variants' alleles, which pgenlib needs if any has more than two.
+    allele_offsets: Num[np.ndarray, "variants+1"] | None
 
     @property
     def dtype(self) -> type:
         return np.float32 if self.dosages else np.int8
 
     def _open(self) -> Any:
+        """The file's handle, and the permutation that puts its samples in the subjects' order.
+
+        The permutation is None if they are in that order already.
+        """
         subset = (
             np.sort(self.columns).astype(np.uint32)
             if 0 < self.columns.size < self.samples
@@ -51,23 +60,28 @@ class PlinkReader(FileReader):
             os.fsencode(self.path), self.samples, self.variants, subset, self.allele_offsets
         ), order
 
-    def _read(self, variants: np.ndarray, out: np.ndarray) -> None:
+    def _read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None:
         with damage_reported(self.path):
             handle, order = self._handle()
-            (handle.read_dosages_list if self.dosages else handle.read_list)(
-                variants.astype(np.uint32), out
-            )
+            read = handle.read_dosages_list if self.dosages else handle.read_list
+            read(variants.astype(np.uint32), out)
         if order is not None:
             out[: variants.size, : order.size] = out[: variants.size, order]
 
 
 def _beside(path: Path, suffixes: list[str]) -> Path:
-    """The first that exists. plink2 lets a .pgen go with a .bim and a .fam."""
+    """The first companion file that exists, or else the first name, for the error to show.
+
+    There can be several, since plink2 lets a .pgen go with a .bim and a .fam.
+    """
     paths = [path.with_suffix(suffix) for suffix in suffixes]
     return next(filter(Path.exists, paths), paths[0])
 
 
 def _content(path: Path) -> bytes:
+    """The bytes of a file, decompressed if it is a .zst."""
     if path.suffix != ".zst":
         return path.read_bytes()
     import pyarrow
@@ -77,7 +91,7 @@ def _content(path: Path) -> bytes:
 
 
 def _autosomes(content: bytes) -> int | None:
-    """plink2 states their number in the header of a .pvar that is not human."""
+    """The number of autosomes that plink2 states in the header of a .pvar that is not human."""
     header = content[: max(content.find(b"#CHROM"), 0)] if content.startswith(b"#") else b""
     stated = re.search(rb"##chrSet=<.*?autosomePairCt=(\d+)", header)
     return int(stated[1]) if stated else None
@@ -95,6 +109,7 @@ def _plink_variants(path: Path, content: bytes) -> pd.DataFrame:
 
 
 def plink_source(path: Path) -> Source:
+    """Open a .bed or a .pgen with its two companion files, and check that they belong together."""
     bed = path.suffix == ".bed"
     with open(path, "rb") as file:
         head = file.read(12)
@@ -112,13 +127,15 @@ def plink_source(path: Path) -> Source:
             f"{expected}. It is truncated, or belongs with another .bim or .fam. "
             "Copy all three again."
         )
-    # Record types of 4 bits, as the 12th byte says, leave no room for a dosage.
+    # The third byte is the storage mode. Modes 1 and 2 hold only hard calls. In modes 0x10 and
+    # 0x11, the 12th byte may say that record types have 4 bits, which leaves no room for a dosage.
     hard = head[2] in (1, 2) or (head[2] in (0x10, 0x11) and head[-1] & 0x0F < 4)
     alleles = 2 + variants["EFFECT_ALLELE"].str.count(",").to_numpy()
     offsets = (
         np.r_[0, np.cumsum(alleles)].astype(np.uintp) if not bed and alleles.max() > 2 else None
     )
     reader = PlinkReader(path.resolve(), len(samples), len(variants), not hard, offsets)
+    # Read the last biallelic variant now, so that a truncated file fails before the scan starts.
     if (plain := np.flatnonzero(alleles == 2)).size:
         reader.read(plain[-1:], np.empty((1, len(samples)), reader.dtype))
     # The top bits of the 12th byte are 1 if no REF allele is provisional.

@@ -1,4 +1,8 @@
-"""X, Y and MT, counted as plink2 counts them. Readers give a haploid call as 0 or 2."""
+"""Sex and ploidy on X, Y and MT, with alleles counted as plink2 counts them.
+
+Males are haploid on X and Y, and everyone is haploid on MT. Readers give a haploid call as 0 or 2,
+so frequencies, allele counts and effects have to allow for that.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,33 +10,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Num
 
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import FEMALE, MALE, Reader, Sexes, Source
 from qcjax.genotypes.sampling import centred_calls, evenly_spaced
 
 _HAPLOID = ["Y", "MT"]
-# An unknown sex is judged on up to this many variants. A female must be expected to have this many
-# heterozygous calls among them, and a male has under this share of those.
-_SEXING_VARIANTS, _LEAST_EXPECTED, _MALE_SHARE = 512, 10, 0.2
+# A person's unknown sex is inferred from their heterozygous calls at up to this many variants on X.
+_SEXING_VARIANTS = 512
+# Nothing is inferred unless a female would be expected to have this many such calls. A person is
+# taken as male if they have less than this share of the expected number.
+_LEAST_EXPECTED, _MALE_SHARE = 10, 0.2
 
 
 class Alleles(NamedTuple):
-    """For each variant, with a haploid call as one allele."""
+    """Summaries of each variant's alleles, in which a haploid call counts as one allele."""
 
-    frequency: np.ndarray
-    minor: np.ndarray
-    #: Whether every call is haploid, and how many subjects could have one.
-    haploid: np.ndarray
-    eligible: np.ndarray
-    #: The variance of calls that are certain, under random mating.
-    variance: np.ndarray
+    #: The frequency of the effect allele, and the count of the minor allele.
+    frequency: Float[np.ndarray, "variants"]
+    minor: Float[np.ndarray, "variants"]
+    #: Whether every call is haploid.
+    haploid: Bool[np.ndarray, "variants"]
+    #: How many subjects could have a call.
+    eligible: Int[np.ndarray, "variants"]
+    #: The variance that hard calls would have under Hardy-Weinberg equilibrium.
+    variance: Float[np.ndarray, "variants"]
 
 
 def count_alleles(
-    reader: Reader, variants: np.ndarray, called: np.ndarray, mean: np.ndarray, males: np.ndarray
+    reader: Reader,
+    variants: Int[np.ndarray, "variants"],
+    called: Num[np.ndarray, "variants"],
+    mean: Float[np.ndarray, "variants"],
+    males: Num[np.ndarray, "variants 2"],
 ) -> Alleles:
-    """`males` has two columns: how many have a call, and the sum of their calls."""
+    """Summarize variants from their numbers of calls and their mean calls.
+
+    `males` has two columns: how many males have a call, and the sum of their calls.
+    """
     haploid, mixed = reader.ploidies(variants)
     copies = (2 * called - mixed * males[:, 0]) / (1 + haploid)
     with np.errstate(all="ignore"):
@@ -44,21 +60,23 @@ def count_alleles(
     return Alleles(frequency, minor, haploid, reader.eligible(variants), variance)
 
 
-def are_hard_calls(genotypes: np.ndarray) -> np.ndarray:
-    """For each row. Dosages mostly give themselves away in the first few samples."""
+def are_hard_calls(genotypes: Num[np.ndarray, "variants people"]) -> Bool[np.ndarray, "variants"]:
+    """Whether each variant's calls are all whole numbers."""
 
     def whole(values: np.ndarray) -> Any:
         return ~(np.abs(values - np.rint(values)) > 1e-4).any(axis=-1)
 
     if genotypes.dtype.kind == "i":
         return np.ones(len(genotypes), bool)
+    # A variant with dosages usually shows one among the first few people, which saves a full pass.
     hard = whole(genotypes[:, :256])
     for row in np.flatnonzero(hard):
         hard[row] = whole(genotypes[row])
     return hard
 
 
-def _stated_sexes(reader: Reader, source: Source) -> np.ndarray:
+def _stated_sexes(reader: Reader, source: Source) -> Int[np.ndarray, "people"]:
+    """Each subject's sex according to the source's sample file: MALE, FEMALE, or 0 for unknown."""
     if source.samples is None or "SEX" not in source.samples:
         return np.zeros(reader.columns.size, int)
     return np.where(reader.columns >= 0, source.samples["SEX"].to_numpy()[reader.columns], 0)
@@ -66,10 +84,11 @@ def _stated_sexes(reader: Reader, source: Source) -> np.ndarray:
 
 def haploid_on_x(
     reader: Reader, source: Source, genome: Genome, log: Callable[[str], None]
-) -> np.ndarray:
+) -> Bool[np.ndarray, "people"]:
     """Who has one X: the known males, and those of unknown sex with almost no heterozygous calls.
 
-    The `reader` comes from `with_sexes`. All of the file's X is evidence, whatever is tested.
+    The `reader` must come from `with_sexes`. The evidence is drawn from all of the file's X, so the
+    answer does not depend on which variants are tested.
     """
     male = np.zeros(reader.columns.size, bool) if reader.sexes is None else reader.sexes.male
     if not (unknown := ~male & (_stated_sexes(reader, source) == 0)).any():
@@ -93,7 +112,11 @@ def haploid_on_x(
 def with_sexes(
     reader: Reader, source: Source, chosen: pd.DataFrame, genome: Genome, log: Callable[[str], None]
 ) -> Reader:
-    """The reader, told who is male if any of the `chosen` variants is on X or Y."""
+    """The reader, told which `chosen` variants are on X, Y and MT, and if need be who is male.
+
+    Sexes come from the sample file. If that gives none, they come from the ploidy that the genotype
+    file records on X, as a BGEN may.
+    """
     codes = genome.codes(chosen["CHROM"])
     if (single := chosen.index[codes.isin(_HAPLOID)]).size:
         reader = dataclasses.replace(reader, single=np.sort(single))
@@ -101,19 +124,26 @@ def with_sexes(
     if not x.size and not y.size:
         return reader
     sex, told_by = _stated_sexes(reader, source), "the sample file"
-    # The ends of X may be pseudoautosomal.
+    # Use a variant from the middle, since the ends of X are pseudoautosomal, and so diploid in all.
     if not sex.any() and x.size and (haploid := reader.haploid(int(x[x.size // 2]))).any():
         sex, told_by = np.where(haploid, MALE, FEMALE), "their ploidy on X"
     if not sex.any():
-        effects = ["EAF on X counts everyone as diploid"] * bool(x.size)
-        effects += ["Y is tested in everyone who has a call, even if female"] * bool(y.size)
+        effects = []
+        if x.size:
+            effects.append("EAF on X counts everyone as diploid")
+        if y.size:
+            effects.append("Y is tested in everyone who has a call, even if female")
         log(
             f"{source.name} gives no sample's sex, so {', and '.join(effects)}. "
             "Put the sexes in its .fam, .psam or .sample file."
         )
         return reader
     male = sex == MALE
-    effects = ["count once in EAF on X"] * bool(x.size) + ["alone are tested on Y"] * bool(y.size)
+    effects = []
+    if x.size:
+        effects.append("count once in EAF on X")
+    if y.size:
+        effects.append("alone are tested on Y")
     log(
         f"{source.name}: by {told_by}, {male.sum()} samples are male, {np.sum(sex == FEMALE)} "
         f"female and {np.sum(sex == 0)} unknown. Males {' and '.join(effects)}."
@@ -122,7 +152,11 @@ def with_sexes(
 
 
 def per_allele(results: pd.DataFrame, genome: Genome) -> pd.DataFrame:
-    """Double the effects on Y and MT. Nobody has two copies, so from 0 to 2 is one allele."""
+    """The results with the effects on Y and MT, and their standard errors, doubled.
+
+    The tests give an effect for each unit of the call. On these chromosomes nobody has two copies,
+    so the step from 0 to 2 is one allele.
+    """
     single = genome.codes(results["CHROM"]).isin(_HAPLOID).to_numpy()
     if not single.any():
         return results

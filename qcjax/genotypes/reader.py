@@ -1,4 +1,8 @@
-"""What every format provides. Readers are small and picklable, and open their file on first use."""
+"""The interface that every format of genotypes provides.
+
+A reader of a file is small and can be pickled, so it can be sent to a worker. It opens its file on
+first use.
+"""
 
 import abc
 import contextlib
@@ -10,17 +14,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int, Num
 
 from qcjax.errors import InputError
 
+#: The code for a missing call, as in pgenlib.
 MISSING = -9
+#: PLINK's codes for sex. An unknown sex is 0.
 MALE, FEMALE = 1, 2
 VARIANT_COLUMNS = ["CHROM", "POS", "ID", "EFFECT_ALLELE", "OTHER_ALLELE"]
+# Each thread's open file, and the reader that it belongs to.
 _handles = threading.local()
 
 
 @contextlib.contextmanager
 def damage_reported(path: Path) -> Iterator[None]:
+    """Turn a library's errors in reading the file into a message for the user."""
     try:
         yield
     except InputError:
@@ -32,39 +41,54 @@ def damage_reported(path: Path) -> Iterator[None]:
 
 
 class Sexes(NamedTuple):
-    #: For each subject.
-    male: np.ndarray
+    """Who is male, and the variants for which that matters."""
+
+    male: Bool[np.ndarray, "people"]
     #: The sorted numbers of the variants on X, and on Y.
-    x: np.ndarray
-    y: np.ndarray
+    x: Int[np.ndarray, "x_variants"]
+    y: Int[np.ndarray, "y_variants"]
 
 
-def _among(variants: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """The places of the variants that are among the sorted numbers."""
+def _among(
+    variants: Int[np.ndarray, "variants"], numbers: Int[np.ndarray, "numbers"]
+) -> Int[np.ndarray, "found"]:
+    """The positions in `variants` of those that are among the sorted `numbers`."""
     first, last = (np.searchsorted(numbers, variants, side) for side in ("left", "right"))
     return np.flatnonzero(first < last)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reader(abc.ABC):
+    """Reads the calls of chosen subjects. A format implements `_read`."""
+
     #: Each subject's position among the source's samples.
-    columns: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int), kw_only=True)
+    columns: Int[np.ndarray, "people"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0, int), kw_only=True
+    )
     #: None if no sex is known, or none is needed.
     sexes: Sexes | None = dataclasses.field(default=None, kw_only=True)
-    #: The sorted numbers of the variants on Y and MT.
-    single: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int), kw_only=True)
+    #: The sorted numbers of the variants on Y and MT, of which nobody has two copies.
+    single: Int[np.ndarray, "haploid_variants"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0, int), kw_only=True
+    )
 
     @property
     def dtype(self) -> type:
+        """The type of the array to read into: int8 if all calls are hard, or else float32."""
         return np.float32
 
     @abc.abstractmethod
-    def _read(self, variants: np.ndarray, out: np.ndarray) -> None: ...
+    def _read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None: ...
 
-    def read(self, variants: np.ndarray, out: np.ndarray) -> None:
-        """Write effect allele counts into the top left of `out`; negative or NaN if missing.
+    def read(
+        self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
+    ) -> None:
+        """Write the counts of the effect allele into the top left of `out`, a row for each variant.
 
-        A haploid call is 0 or 2. On Y, all but males are missing.
+        A missing call is negative or NaN, so `out >= 0` finds the others. A haploid call is 0 or 2.
+        On Y, if sexes are known, all but the males are missing.
         """
         self._read(variants, out)
         if self.sexes is not None and (rows := _among(variants, self.sexes.y)).size:
@@ -72,51 +96,61 @@ class Reader(abc.ABC):
             for row in rows:
                 out[row][others] = MISSING
 
-    def ploidies(self, variants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each variant, whether all are haploid, and whether the known males alone are."""
+    def ploidies(
+        self, variants: Int[np.ndarray, "variants"]
+    ) -> tuple[Bool[np.ndarray, "variants"], Bool[np.ndarray, "variants"]]:
+        """For each variant, whether everyone is haploid, and whether only the known males are."""
         everyone, males = np.zeros((2, variants.size), bool)
         everyone[_among(variants, self.single)] = True
         if self.sexes is not None:
             males[_among(variants, self.sexes.x)] = True
         return everyone, males
 
-    def eligible(self, variants: np.ndarray) -> np.ndarray:
+    def eligible(self, variants: Int[np.ndarray, "variants"]) -> Int[np.ndarray, "variants"]:
         """For each variant, how many subjects could have a call."""
         counts = np.full(variants.size, self.columns.size)
         if self.sexes is not None:
             counts[_among(variants, self.sexes.y)] = self.sexes.male.sum()
         return counts
 
-    def haploid(self, variant: int) -> np.ndarray:
+    def haploid(self, variant: int) -> Bool[np.ndarray, "people"]:
         """The subjects whom the file itself marks as haploid at a variant."""
         return np.zeros(self.columns.size, bool)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FileReader(Reader):
+    """A reader of a file, which each thread opens for itself."""
+
     path: Path
+    #: The number of samples in the file, used or not.
     samples: int
 
     @abc.abstractmethod
     def _open(self) -> Any: ...
 
     def _handle(self) -> Any:
-        # Neither library's handle may be shared between threads.
+        """What `_open` gives, kept for as long as this thread goes on using this reader."""
+        # The handles of pgenlib and of bgen must not be shared between threads.
         if getattr(_handles, "owner", None) is not self:
             _handles.handle, _handles.owner = self._open(), self
         return _handles.handle
 
 
 class Source(NamedTuple):
+    """One file or array of genotypes: its samples, its variants, and a reader."""
+
     name: str
     #: The columns IID and perhaps FID and SEX; None for an array that has no IDs.
     samples: pd.DataFrame | None
-    #: In file order, indexed by the reader's numbers. A multiallelic one has a comma.
+    #: The `VARIANT_COLUMNS`, in file order and indexed by the numbers that the reader takes. A
+    #: multiallelic variant has a comma in EFFECT_ALLELE.
     variants: pd.DataFrame
     reader: Reader
-    #: How many the file says there are.
+    #: The number of autosomes, if the file states it.
     autosomes: int | None = None
-    #: Which allele is the reference's: "other"; "assumed", if that is only a custom; or "unknown".
+    #: Which allele is the reference genome's. It is "other" if the file says that the other allele
+    #: is, "assumed" if that is only the format's custom, or else "unknown".
     reference: str = "unknown"
     #: A data frame's index if it is a range, and so may hold either IDs or row numbers.
     labels: pd.RangeIndex | None = None

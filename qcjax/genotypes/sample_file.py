@@ -1,4 +1,7 @@
-"""The file that names the samples of a BGEN."""
+"""Reading the file that names the samples of a BGEN.
+
+It may be Oxford's .sample format, a .psam, a .fam, or a plain list of IDs.
+"""
 
 from pathlib import Path
 
@@ -14,7 +17,10 @@ _TYPES = set("0DCPB")
 
 
 def _header_lines(lines: list[str], count: int) -> int:
-    """Two in Oxford's format, one in a .psam or a table, and none in a plain list."""
+    """The number of header lines: two in Oxford's format, one in a .psam, and none in a list.
+
+    `count` is the number of samples in the BGEN, which settles the doubtful cases.
+    """
     first, second = (line.split() for line in [*lines[:2], "", ""][:2])
     named = bool(first) and (first[0].startswith("#") or id_role(first[0]) is not None)
     typed = second[:1] == ["0"] and _TYPES.issuperset(word.upper() for word in second)
@@ -27,6 +33,7 @@ def _header_lines(lines: list[str], count: int) -> int:
 
 
 def _names(header: list[str], oxford: bool) -> list[str]:
+    """The roles of a header's columns: FID, IID or SEX, or "-" for one that is not used."""
     roles = [id_role(word) for word in header[:2]]
     ids = ["FID", "IID"] if roles == ["FID", "IID"] else ["IID"]
     if oxford:
@@ -36,9 +43,10 @@ def _names(header: list[str], oxford: bool) -> list[str]:
 
 
 def read_sample_file(path: Path, bgen: Path, count: int) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The `count` samples, and lines for the log on what was assumed."""
+    """The table of the BGEN's `count` samples, and lines for the log on what was assumed."""
     content = read_bytes(path)
-    # Text that is not UTF-8 is mostly in columns that are not used, unless the file is UTF-16.
+    # Zero bytes suggest UTF-16, which must be decoded properly. In any other file, bytes that are
+    # not UTF-8 are mostly in columns that are not used, so they need not stop the scan.
     text = decode(content, path, None) if b"\0" in content else content.decode(errors="replace")
     lines = text.lstrip("\ufeff").replace('"', "").splitlines()
     lines = [line for line in lines if line.strip() and not line.startswith("##")]

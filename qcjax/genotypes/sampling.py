@@ -3,26 +3,28 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from qcjax.arrays import strips
 from qcjax.genotypes.reader import Reader
 
-# So many variants are held at once, since a row may have half a million people.
+# Only this many variants are held at once, since each may have half a million calls.
 _AT_ONCE = 16
 
 
-def evenly_spaced(variants: np.ndarray, most: int) -> np.ndarray:
+def evenly_spaced(variants: Int[np.ndarray, "variants"], most: int) -> Int[np.ndarray, "chosen"]:
+    """Up to `most` of the variants, evenly spaced through the list."""
     count = min(most, variants.size)
     return variants[np.arange(count) * variants.size // max(count, 1)]
 
 
 def centred_calls(
-    reader: Reader, variants: np.ndarray, least_frequency: float = 0.01
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Of the variants that are common enough, a few at a time, as (variants, samples).
+    reader: Reader, variants: Int[np.ndarray, "variants"], least_frequency: float = 0.01
+) -> Iterator[tuple[Float[np.ndarray, "few people"], Float[np.ndarray, "few people"]]]:
+    """Read the variants a few at a time, skipping any that are rare or do not vary.
 
-    Each item has the calls less their mean, with 0 where they are missing; and the calls as they
-    are, with NaN there.
+    Each item has two arrays. The first holds the calls less their mean, with 0 where a call is
+    missing. The second holds the calls as they are, with NaN there.
     """
     for part in strips(variants.size, _AT_ONCE):
         read = np.empty((variants[part].size, reader.columns.size), reader.dtype)

@@ -23,7 +23,7 @@ def _text(path: Path) -> str:
 
 
 def listed_words(given: Any) -> list[list[str]]:
-    """The words on each line of a file; or else each item of a list."""
+    """The words on each line of a file that is not blank; or those of each item of a list."""
     if not isinstance(given, str | os.PathLike):
         return [
             list(map(cell_text, item if isinstance(item, list | tuple | np.ndarray) else [item]))
@@ -33,8 +33,9 @@ def listed_words(given: Any) -> list[list[str]]:
 
 
 def listed_ids(given: Any) -> list[str]:
+    """All the words of a file or of a list, in order."""
     if isinstance(given, str | os.PathLike):
-        # One split, since a list for each of a million lines is slow.
+        # Split the whole text at once, since making a list for each of a million lines is slow.
         return _text(Path(given)).split()
     return [word for words in listed_words(given) for word in words]
 
@@ -42,6 +43,7 @@ def listed_ids(given: Any) -> list[str]:
 def _on_chromosomes(
     tables: list[pd.DataFrame], given: str | int | Iterable[Any], genome: Genome, log: Logger
 ) -> list[pd.DataFrame]:
+    """The variants on the chromosomes that --chr gives, as in "1-22,X" or a list."""
     parts = map(str, given) if np.iterable(given) and not isinstance(given, str) else [str(given)]
     spans = {
         part: genome.span(part) for part in plain_digits(",".join(parts)).split(",") if part.strip()
@@ -69,6 +71,7 @@ def select_variants(
     genome: Genome,
     log: Logger,
 ) -> list[pd.DataFrame]:
+    """For each source's table of variants, the rows that pass all of the options that are given."""
     if excluded := sum(int((t["POS"] < 0).sum()) for t in tables):
         log(f"Left out {excluded} variants with a negative position, PLINK's mark for excluded.")
         tables = [t[t["POS"] >= 0] for t in tables]

@@ -10,7 +10,9 @@ import pandas as pd
 from qcjax.errors import InputError
 from qcjax.genotypes.sample_ids import sex_codes
 
+#: The leading columns of a .fam file.
 FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
+# A file is parsed this many rows at a time, since each cell is at first a large Python string.
 _ROWS = 20_000
 
 
@@ -21,9 +23,10 @@ def read_columns(
     wanted: Sequence[str],
     optional: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A file of PLINK's. A line that begins with one # gives the names.
+    """The `wanted` columns of one of PLINK's text files, and any `optional` ones, as text.
 
-    Without one, they are the first of the `layouts` that the rows fill, or else the last.
+    A line that begins with a single # gives the columns' names. Without one, the names are the
+    first of the `layouts` that the rows are wide enough for, or else the last.
     """
     stream, start = io.BytesIO(content.removeprefix(b"\xef\xbb\xbf")), 0
     while (line := stream.readline()).startswith(b"#") or line.isspace():
@@ -40,7 +43,6 @@ def read_columns(
         places |= {name: names.index(name) for name in optional if name in names[:width]}
         used = sorted(places.values())
         options: dict[str, Any] = {"dtype": "str", "na_filter": False, "quoting": 3}
-        # In parts, since each cell is a Python string at first.
         table = pd.concat(
             pd.read_csv(stream, sep=r"\s+", header=None, usecols=used, chunksize=_ROWS, **options)
         )
@@ -53,6 +55,6 @@ def read_columns(
 
 
 def read_samples(path: Path, content: bytes, names: list[str]) -> pd.DataFrame:
-    """IID, and FID and SEX if the file has them."""
+    """A table of IID, and of any FID and SEX. `names` serve if the file has no header."""
     table = read_columns(path, content, [names], ["IID"], ["FID", "SEX"])
     return table.assign(SEX=sex_codes(table["SEX"])) if "SEX" in table else table

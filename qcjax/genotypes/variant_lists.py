@@ -14,7 +14,8 @@ from qcjax.genotypes.id_sets import are_among
 from qcjax.genotypes.logs import Logger, log_unmatched
 
 _compute = cast(Any, pyarrow.compute)
-# Such as 1:13, chr1:13:A:C, SAIGE's 1:13_A/C, gnomAD's 1-13-A-C and GTEx's chr1_13_A_C_b38.
+# A variant written as a position, such as 1:13, chr1:13:A:C, SAIGE's 1:13_A/C, gnomAD's 1-13-A-C or
+# GTEx's chr1_13_A_C_b38.
 _POSITION = (
     r"^(?P<chromosome>.+?)[:_-](?P<position>\d{1,12})"
     r"(?:[:_-](?P<ref>[A-Za-z*]+)[:_/>-](?P<alt>[A-Za-z*]+))?(?:_b\d\d)?$"
@@ -22,12 +23,16 @@ _POSITION = (
 
 
 def _with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
+    """The rows of each table whose ID is among `ids`."""
     wanted = pa.array(ids, pa.large_string())
     return [table[are_among(table["ID"], wanted)] for table in tables]
 
 
 def _positions(entries: pd.Series, genome: Genome) -> pd.DataFrame:
-    """The entries that are written as positions. Their alleles are empty if they give none."""
+    """The entries that are written as positions, split into their parts.
+
+    The alleles of an entry that gives none are empty.
+    """
     parts = _compute.extract_regex(pa.array(entries, pa.large_string()), _POSITION)
     parsed = pa.table({"entry": pa.array(entries), "parts": parts}).drop_null().flatten()
     entry, chromosome, position, ref, alt = (each.to_pandas() for each in parsed.columns)
@@ -43,7 +48,7 @@ def _positions(entries: pd.Series, genome: Genome) -> pd.DataFrame:
 
 
 def _at_positions(table: pd.DataFrame, positions: pd.DataFrame, genome: Genome) -> pd.Series:
-    """The entries that fit the table's variants, indexed by the variants' numbers."""
+    """The entries whose position and alleles fit a variant, indexed by that variant's number."""
     table = table[table["POS"].isin(positions["POS"])]
     if table.empty:
         return table["ID"]
@@ -107,7 +112,7 @@ def _cells(tables: list[pd.DataFrame], entries: Iterable[str]) -> pd.Series:
 def listed_variants(
     tables: list[pd.DataFrame], entries: Iterable[str], flag: str, genome: Genome, log: Logger
 ) -> list[pd.DataFrame]:
-    """The rows that the `entries` of an option name. The log says how they were read."""
+    """The rows of each table that the `entries` name. `flag` is the option, for the log."""
     cells = _cells(tables, entries)
     found = find_variants(tables, cells, genome)
     named = pd.concat(found)
