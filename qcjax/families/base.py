@@ -58,6 +58,9 @@ class Family(Parametric):
     discrete: ClassVar[bool] = False
     #: Whether a continuous family also has a point mass at 0.
     has_atom: ClassVar[bool] = False
+    #: Whether the family's parameters affect the maximum likelihood estimates of the regression
+    #: coefficients. They do not if they only multiply every row's score by one factor.
+    parameters_move_slopes: ClassVar[bool] = True
     #: Whether a response is a single yes or no, which leaves no room for overdispersion.
     is_binary: ClassVar[bool] = False
     #: Whether the responses are ordered categories, with cuts in place of an intercept.

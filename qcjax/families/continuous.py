@@ -22,6 +22,7 @@ class Gaussian(SplitFamily):
     link: str = eqx.field(static=True, default="identity", kw_only=True)
 
     name: ClassVar[str] = "gaussian"
+    parameters_move_slopes: ClassVar[bool] = False
     is_normal: ClassVar[bool] = True
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
     support: ClassVar[str] = "the real numbers"
@@ -98,6 +99,7 @@ class Gamma(PositiveFamily):
     shape: AnyArray = parameter("positive", default=1.0)
 
     name: ClassVar[str] = "gamma"
+    parameters_move_slopes: ClassVar[bool] = False
     support: ClassVar[str] = "the numbers above 0"
 
     def contains(self, y: AnyArray) -> AnyArray:
