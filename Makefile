@@ -2,14 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint notebooks benchmarks-quick api clean
+.PHONY: demo test test-slow lint notebooks benchmarks-quick docs docs-serve clean
 
 demo: $(VENV)/.base
 	$(BIN)/qcjax demo
 
 test: $(VENV)/.full
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.full
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.full
 	$(BIN)/ruff check .
@@ -25,8 +29,11 @@ BENCHMARKS := $(subst /,.,$(basename $(wildcard \
 benchmarks-quick: $(VENV)/.full
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m $$name --quick; done
 
-api: $(VENV)/.base
-	$(BIN)/python docs/make_api.py > docs/api.md
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" python docs/site/build.py
+
+docs-serve: docs
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site 8000
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "qcjax needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -40,5 +47,9 @@ $(VENV)/.full: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[cluster,numpyro,tfp,test,lint]'
 	touch $@ $(VENV)/.base
 
+$(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[docs]'
+	touch $@ $(VENV)/.base
+
 clean:
-	rm -rf $(VENV)
+	rm -rf $(VENV) build

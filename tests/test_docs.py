@@ -1,7 +1,6 @@
-"""The manual's examples run, its links resolve, and its reference is current."""
+"""The manual's examples run, its links resolve, and its reference is whole."""
 
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 import qcjax as qc
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that needs a cluster is marked as not run.
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", re.S | re.M)
 
@@ -38,7 +37,16 @@ def test_links_resolve():
     assert links and all((page.parent / link).exists() for page, link in links)
 
 
-def test_the_reference_is_current_and_whole():
-    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert maker["page"]() == (ROOT / "docs" / "api.md").read_text(), "Run `make api`."
-    assert {*" ".join(maker["SECTIONS"].values()).split(), "datasets"} == set(qc.__all__)
+def test_the_reference_links_each_public_name_to_its_source():
+    linked = dict(re.findall(r"\[`([\w.]+)`\]\(\.\./([^)]+)\)", (ROOT / "docs/api.md").read_text()))
+    for name in set(qc.__all__) - {"datasets"}:
+        source = getattr(qc, name).__module__.replace(".", "/") + ".py"
+        assert linked.get(name) == source, f"docs/api.md should link {name} to {source}."
+    assert all(f"datasets.{name}" in linked for name in qc.datasets.__all__)
+
+
+def test_the_site_lists_every_page():
+    navigation = (ROOT / "docs/site/zensical.toml").read_text()
+    pages = [*PAGES, *(path.with_suffix(".md") for path in ROOT.glob("notebooks/*.ipynb"))]
+    names = [page.relative_to(ROOT).as_posix() for page in pages]
+    assert [name for name in names if f'"{name}"' not in navigation] == []
