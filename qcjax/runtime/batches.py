@@ -18,10 +18,10 @@ from jaxtyping import Int
 from qcjax.arrays import EitherArray
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import cores, in_parallel
+from qcjax.schedules import FEWEST_CELLS_PER_THREAD, MOST_STACKED_BYTES, MOST_STACKED_CHUNKS
 
 #: Any pytree of arrays.
 Chunk = Any
-_MOST_CHUNKS, _MOST_BYTES, _FEWEST_CELLS = 8, 2**24, 2**13
 # Indices here are never negative. Saying so spares XLA from compiling a test for each of them.
 _NONNEGATIVE = {"allow_negative_indices": False}
 # XLA's CPU backend uses a NumPy array in place only if its address is a multiple of this.
@@ -51,7 +51,8 @@ def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
     """Copy chunks of one shape into as many batches as the limits on a batch require."""
     for first in chunks:
         leaves, tree = jax.tree.flatten(first)
-        room = min(max(_MOST_BYTES // sum(leaf.nbytes for leaf in leaves), 1), _MOST_CHUNKS)
+        chunk_bytes = sum(leaf.nbytes for leaf in leaves)
+        room = min(max(MOST_STACKED_BYTES // chunk_bytes, 1), MOST_STACKED_CHUNKS)
         stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
         used = 0
         for chunk in itertools.chain([first], itertools.islice(chunks, room - 1)):
@@ -72,21 +73,14 @@ def batches(
         passes: how often a kernel goes over each cell, as for several quadrature nodes. The more
             work a cell takes, the smaller the batch that is worth a thread of its own.
     """
-    alike = [list(run) for _, run in itertools.groupby(blocks, lambda block: block.mask.shape)]
-    # For each shape, the number of chunks in a batch. They are divided evenly among the cores,
-    # unless the shares would be too small to be worth a thread.
-    lengths = [
-        min(
-            _MOST_CHUNKS,
-            max(-(-len(run) // cores()), _FEWEST_CELLS // (passes * run[0].mask.size), 1),
-        )
-        for run in alike
-    ]
-    runs = [
-        run[k : k + step]
-        for run, step in zip(alike, lengths, strict=True)
-        for k in range(0, len(run), step)
-    ]
+    runs = []
+    for _, same_shape in itertools.groupby(blocks, lambda block: block.mask.shape):
+        alike = list(same_shape)
+        # Divide the chunks evenly among the cores, unless such a share would not repay a thread.
+        even_share = math.ceil(len(alike) / cores())
+        least_share = FEWEST_CELLS_PER_THREAD // (passes * alike[0].mask.size)
+        length = min(max(even_share, least_share), MOST_STACKED_CHUNKS)
+        runs += [alike[start : start + length] for start in range(0, len(alike), length)]
     return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
 
 

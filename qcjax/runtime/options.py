@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from qcjax.schedules import SMALL_CHUNK
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-#: The cells in each chunk of a small table, before its groups are rounded up to whole vectors.
-SMALL_CHUNK = 1_024
 # Chooses which operations XLA hands to the YNNPACK library. An empty value means none.
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS = {

@@ -13,15 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qcjax.runtime.options import SMALL_CHUNK
-
-#: Up to this many rows, compiling takes longer than fitting.
-SMALL_DATA = 12_000
-# On a CPU the working arrays of a chunk should stay in cache. A GPU wants few, large launches.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 8_192, 262_144
-# Widths, in order of preference, and the most cells that a table may take up in each.
-_SHARED = (32, 20_000), (4, 48_000), (8, 48_000)
-_SHARED_FOR_NODES = (32, 2_500), (8, 13_000), (32, 13_000)
+from qcjax.schedules import (
+    ACCELERATOR_CHUNK,
+    CELLS_PER_KERNEL,
+    CPU_CHUNK,
+    DEEP_CELL,
+    FINE_WIDTHS_UP_TO,
+    MOST_PADDED_TERMS,
+    SHARED_WIDTHS,
+    SHARED_WIDTHS_WITH_NODES,
+    SMALL_CHUNK,
+    SMALL_DATA,
+    TERM_MULTIPLE,
+)
 
 
 class Block(NamedTuple):
@@ -42,8 +46,8 @@ def chunk_cells(rows: int, depth: int, platform: str) -> int:
     """The number of cells in a chunk, for a table of `rows` rows with `depth` numbers in each."""
     if rows <= SMALL_DATA:
         return SMALL_CHUNK
-    cells = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-    return cells if depth <= 16 else cells // 4
+    cells = CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK
+    return cells if depth <= DEEP_CELL else cells // 4
 
 
 def _padded_width(size: int, fine: bool) -> int:
@@ -52,7 +56,7 @@ def _padded_width(size: int, fine: bool) -> int:
     The allowed widths are the powers of two. With `fine`, which is for tables so large that padding
     costs time, there are three widths to each doubling, except for very long groups.
     """
-    steps = 3 if fine and size <= 256 else 1
+    steps = 3 if fine and size <= FINE_WIDTHS_UP_TO else 1
     allowed = (round(2 ** (k / steps)) for k in range(steps, 64 * steps))
     return next(width for width in allowed if width >= size)
 
@@ -69,7 +73,7 @@ def bucket_widths(sizes: Int[np.ndarray, " groups"], cells: int) -> list[int]:
         width = _padded_width(int(size), cells > SMALL_CHUNK)
         counts[width] = counts.get(width, 0) + int(tally[size])
     widths = list(counts)
-    kernel_cost = 50_000 + int(sizes.sum()) // 5
+    kernel_cost = CELLS_PER_KERNEL + int(sizes.sum()) // 5
     # best[k] is the least cost of the groups in the k narrowest candidates, and the widths for it.
     best: list[tuple[int, list[int]]] = [(0, [])]
     for last, width in enumerate(widths):
@@ -91,7 +95,7 @@ def shared_widths(
     Its kernel then serves other small tables too. Less padding is allowed where random effects are
     `integrated` out, since every cell is then computed at each quadrature node.
     """
-    for width, most in _SHARED_FOR_NODES if integrated else _SHARED:
+    for width, most in SHARED_WIDTHS_WITH_NODES if integrated else SHARED_WIDTHS:
         if cells == SMALL_CHUNK and sizes.max() <= width and sizes.size * width <= most:
             return [width]
     return bucket_widths(sizes, cells)
@@ -99,7 +103,7 @@ def shared_widths(
 
 def spare_terms(rows: int, terms: int) -> int:
     """How many columns of zeros to add to a small table's design, so that models share kernels."""
-    return -terms % 8 if rows <= SMALL_DATA and terms <= 16 else 0
+    return -terms % TERM_MULTIPLE if rows <= SMALL_DATA and terms <= MOST_PADDED_TERMS else 0
 
 
 def blocks(
