@@ -29,7 +29,7 @@ from qcjax.families.base import Family
 from qcjax.likelihood.arguments import check_kinds
 from qcjax.likelihood.draws import group_moments, group_sample
 from qcjax.likelihood.kernel import group_log_prob
-from qcjax.likelihood.ranks import column_rank, map_parameters
+from qcjax.likelihood.ranks import map_parameters
 from qcjax.runtime.meshes import array_entry
 
 #: A function to apply to each array. It takes the argument's name, the array and its rank.
@@ -75,7 +75,9 @@ class Batched:
         if not jnp.ndim(eta := as_float(eta)):
             raise InputError("eta is one number. Give (groups, slots), or (slots,) for one group.")
         columns = {name: _array(values) for name, values in (columns or {}).items()}
-        matrices = tuple(k for k, v in columns.items() if column_rank(covariance, k, v) == 2)
+        matrices = tuple(
+            k for k, v in columns.items() if covariance.column_rank(k, np.shape(v)) == 2
+        )
         mask, time, c = _array(mask), _array(time), as_leaf(c)
         return Batched(
             family, covariance.plain(), eta, mask, time, columns, c, matrices
