@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from qcjax.arrays import as_float, is_concrete
-from qcjax.covariance.base import Extent
+from qcjax.distribution.slots import Extent
 from qcjax.errors import InputError
 from qcjax.parameters import Parametric
 
