@@ -19,7 +19,9 @@ def typeset(latex, display):
     # The converter passes on a command that it does not know as if it were a variable.
     if unknown := re.search(r"\\[A-Za-z]+", mathml):
         raise ValueError(f"{unknown[0]} cannot be typeset, in: {latex}")
-    return mathml
+    # As in TeX, capital Greek letters are upright, and a tilde between terms is a relation.
+    mathml = re.sub(r"<mi>(&#x003(?:9.|A.);)</mi>", r'<mi mathvariant="normal">\1</mi>', mathml)
+    return re.sub(r"<m[io]>(?:~|&#x0007E;)</m[io]>", "<mo>&#x0223C;</mo>", mathml)
 
 
 class Displayed(Preprocessor):
