@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qcjax.covariance.base import Covariance
-from qcjax.covariance.components import Known, Nested, VarianceComponents, check_semidefinite
-from qcjax.covariance.markov import Markov
-from qcjax.covariance.unstructured import VISIT, Unstructured
+from qcjax.covariance.components import Known, check_semidefinite
+from qcjax.covariance.unstructured import VISIT
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
 from qcjax.runtime.padding import Block
@@ -35,32 +34,24 @@ class Features(NamedTuple):
         return columns
 
 
-def _parts(covariance: Covariance) -> tuple[object, ...]:
-    return covariance.components if isinstance(covariance, VarianceComponents) else ()
-
-
 def feature_columns(covariance: Covariance) -> list[str]:
-    nested = [part.column for part in _parts(covariance) if isinstance(part, Nested)]
-    return [*covariance.columns(), *nested]
+    return [*covariance.columns(), *covariance.nested_factors().values()]
 
 
 def has_matrices(covariance: Covariance) -> bool:
-    return any(isinstance(part, Known) for part in _parts(covariance))
+    return bool(covariance.known_matrices())
 
 
 def with_sources(covariance: Covariance, source: Callable[[Known], Any]) -> Covariance:
     """The covariance with other sources for users' matrices: none, once those are `Features`."""
-    if not has_matrices(covariance):
-        return covariance
-    parts = (Known(p.label, source(p)) if isinstance(p, Known) else p for p in _parts(covariance))
-    return covariance.replace(components=tuple(parts))
+    return covariance.with_known_matrices(lambda label, old: source(Known(label, old)))
 
 
 def check_for_traits(covariance: Covariance, traits: int) -> Covariance:
     """Traits have no columns or groups of their own for a covariance to read."""
-    if isinstance(covariance, Markov):
+    if covariance.is_sequential:
         raise InputError("The Markov form is for repeated measures. Give qc.fit a long table.")
-    shapes = [np.shape(part.source) for part in _parts(covariance) if isinstance(part, Known)]
+    shapes = [np.shape(source) for source in covariance.known_matrices().values()]
     if feature_columns(covariance) or any(shape != (traits, traits) for shape in shapes):
         raise InputError(
             f"A covariance of {traits} traits takes the components 'intercept' and 'identity', "
@@ -82,10 +73,8 @@ def _nested_codes(column: pd.Series, grouping: Grouping) -> np.ndarray:
 
 def distinct_times(covariance: Covariance, grouping: Grouping) -> np.ndarray | None:
     """The times that the rows of a matrix for all groups stand for."""
-    shared = any(
-        isinstance(getattr(part, "source", None), np.ndarray) for part in _parts(covariance)
-    )
-    shared = shared or isinstance(covariance, Unstructured)
+    sources = covariance.known_matrices().values()
+    shared = covariance.has_row_per_time or any(isinstance(each, np.ndarray) for each in sources)
     return np.unique(grouping.time) if shared and grouping.time is not None else None
 
 
@@ -109,32 +98,38 @@ def _visits(grouping: Grouping, times: np.ndarray, what: str) -> np.ndarray:
 
 
 def _shared(
-    part: Known, grouping: Grouping, place: np.ndarray, needed: int, times: np.ndarray | None
+    name: str,
+    source: np.ndarray,
+    grouping: Grouping,
+    place: np.ndarray,
+    needed: int,
+    times: np.ndarray | None,
 ) -> list[np.ndarray]:
     """Each group's part of one matrix: by the rank of its times, or else by position."""
-    size, unit = len(part.source), "rows in the largest group"
+    size, unit = len(source), "rows in the largest group"
     if grouping.time is not None and times is not None:
-        place = _visits(grouping, times, f"The matrix {part.label!r}")
+        place = _visits(grouping, times, f"The matrix {name!r}")
         needed, unit = len(times), "distinct times"
-    if part.source.ndim != 2 or size < needed or (grouping.time is not None and size > needed):
+    if source.ndim != 2 or size < needed or (grouping.time is not None and size > needed):
         raise InputError(
-            f"The matrix {part.label!r} has shape {part.source.shape}, but there are {needed} "
+            f"The matrix {name!r} has shape {source.shape}, but there are {needed} "
             f"{unit}. Give it a row and a column for each, or give a dict from groups to matrices."
         )
-    return [part.source[np.ix_(place[rows], place[rows])] for rows in grouping.members()]
+    return [source[np.ix_(place[rows], place[rows])] for rows in grouping.members()]
 
 
 def _matrices(
-    part: Known,
+    name: str,
+    source: Any,
     table: pd.DataFrame,
     groups: str,
     kept: pd.Index,
     grouping: Grouping,
     times: np.ndarray | None,
 ) -> list[np.ndarray]:
-    if part.source is None:
+    if source is None:
         raise InputError(
-            f"The matrices {part.label!r} came from a function, which a saved fit cannot hold. "
+            f"The matrices {name!r} came from a function, which a saved fit cannot hold. "
             "Give it again: qc.load(path, matrices={label: function})."
         )
     # Positions count the rows that were dropped, which a user's matrix still includes.
@@ -142,19 +137,17 @@ def _matrices(
     grouped = ids.groupby(ids.array, observed=True, sort=False)
     place = grouped.cumcount().to_numpy()[kept].astype(int)
     totals = grouped.transform("size").to_numpy()[kept].astype(int)
-    if not (callable(part.source) or isinstance(part.source, Mapping)):
-        return _shared(part, grouping, place, int(totals.max()), times)
+    if not (callable(source) or isinstance(source, Mapping)):
+        return _shared(name, source, grouping, place, int(totals.max()), times)
     matrices = []
     for label, rows in zip(grouping.labels, grouping.members(), strict=True):
-        what = f"The matrix {part.label!r} of the group {str(label)!r}"
-        if callable(part.source):
-            given, size, chosen = (
-                part.source(table.iloc[kept[rows]]),
-                len(rows),
-                np.arange(len(rows)),
-            )
-        elif label in part.source:
-            given, size, chosen = part.source[label], totals[rows[0]], place[rows]
+        what = f"The matrix {name!r} of the group {str(label)!r}"
+        if callable(source):
+            given = source(table.iloc[kept[rows]])
+            size, chosen = len(rows), np.arange(len(rows))
+        elif label in source:
+            given = source[label]
+            size, chosen = totals[rows[0]], place[rows]
         else:
             raise InputError(f"{what} is missing from the dict. Add the key {label!r}.")
         matrix = check_semidefinite(given, what)
@@ -168,14 +161,11 @@ def _matrices(
 
 
 def _check_dense_size(covariance: Covariance, grouping: Grouping) -> None:
-    own = type(covariance).quadratic is Covariance.quadratic and not isinstance(covariance, Markov)
-    dense = own or has_matrices(covariance)
-    if dense and (size := grouping.sizes.max()) > LARGEST_DENSE:
+    if covariance.is_dense() and (size := grouping.sizes.max()) > LARGEST_DENSE:
         raise InputError(
             f"The group {str(grouping.labels[int(grouping.sizes.argmax())])!r} has {size} rows, "
-            "and "
-            f"the limit for a dense Gamma is {LARGEST_DENSE}. Check `groups`, or use a built-in "
-            "covariance, which has no limit."
+            f"and the limit for a dense Gamma is {LARGEST_DENSE}. Check `groups`, or use a "
+            "built-in covariance, which has no limit."
         )
 
 
@@ -191,11 +181,10 @@ def gather_features(
     by_row = {name: numbers(frame[name], "covariance's column") for name in covariance.columns()}
     by_group = {}
     _check_dense_size(covariance, grouping)
-    if isinstance(covariance, Unstructured) and times is not None:
+    if covariance.has_row_per_time and times is not None:
         by_row[VISIT] = _visits(grouping, times, "The unstructured Gamma")
-    for part in _parts(covariance):
-        if isinstance(part, Nested):
-            by_row[part.label] = _nested_codes(frame[part.column], grouping)
-        elif isinstance(part, Known):
-            by_group[part.label] = _matrices(part, table, groups, frame.index, grouping, times)
+    for label, column in covariance.nested_factors().items():
+        by_row[label] = _nested_codes(frame[column], grouping)
+    for name, source in covariance.known_matrices().items():
+        by_group[name] = _matrices(name, source, table, groups, frame.index, grouping, times)
     return Features(by_row, by_group)

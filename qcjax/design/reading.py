@@ -10,9 +10,6 @@ import numpy as np
 import pandas as pd
 
 from qcjax.covariance.base import Covariance
-from qcjax.covariance.components import VarianceComponents
-from qcjax.covariance.exchangeable import Exchangeable, Independent
-from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.across_processes import all_or_none, check_same_design, check_separate_groups
 from qcjax.design.aliasing import on_known_basis, on_new_basis
 from qcjax.design.covariance_inputs import (
@@ -36,7 +33,6 @@ from qcjax.design.time_steps import in_steps
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, counted
 from qcjax.families.base import Family
-from qcjax.families.ordinal import Ordinal
 from qcjax.runtime.devices import ALONE, Team
 from qcjax.tables.column_types import drop_incomplete, typed_columns
 from qcjax.tables.frames import as_frame, numbers
@@ -50,10 +46,12 @@ class UnlearnedWarning(InputWarning):
 
 
 def _is_timed(covariance: Covariance, grouping: Grouping) -> bool:
-    if isinstance(covariance, Exchangeable | VarianceComponents | Unstructured):
-        return False
-    # Unit steps are AR(1)'s default, and its cheaper kernel.
-    return not (covariance.name == "ar1" and np.all(np.nan_to_num(grouping.gaps(), nan=1) == 1))
+    """Whether the likelihood needs the times themselves, and not just the order that they give."""
+    with_unit_gaps = covariance.reads_times(unit_gaps=True)
+    if with_unit_gaps == covariance.reads_times(unit_gaps=False):
+        # The gaps make no difference, which saves a pass over the rows.
+        return with_unit_gaps
+    return covariance.reads_times(bool(np.all(np.nan_to_num(grouping.gaps(), nan=1) == 1)))
 
 
 def _respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
@@ -88,7 +86,7 @@ def _parse(
             f"The formula {roles.formula!r} has {len(sides.responses)} responses. Give one, or "
             "use fit_multivariate."
         )
-    if any(isinstance(member, Ordinal) for member in members):
+    if any(member.is_ordered for member in members):
         # The cuts are intercepts, whether or not the formula has one.
         terms = formulas.with_intercept(sides.terms)
         if terms is not sides.terms and len(members) > 1:
@@ -225,7 +223,9 @@ def _read(
     others = [*in_roles, *feature_columns(covariance), *weighted]
     table, sides, seconds, columns, notes = parsed = _parse(table, roles, family, others, known)
     frame, lacking = _usable_rows(parsed, roles, others, covariance, known, needs)
-    by_row, weights = isinstance(covariance, Independent) and not sides.effects, None
+    # Rows may have weights of their own only if the likelihood is a product over rows.
+    by_row = covariance.is_independent and not sides.effects
+    weights = None
     if weighted:
         groups = None if by_row or roles.groups is None else frame[roles.groups]
         weights = read_weights(frame[weighted[0]], groups)
@@ -292,9 +292,7 @@ def _read(
 
 def _with_equal_steps(sample: LongSample, covariance: Covariance, team: Team) -> LongSample:
     """AR(1) and the Markov form use only the gaps, and must not be fitted to their rounding."""
-    if covariance.name not in ("ar1", "markov") or not (
-        steps := rounded_steps(sample.grouping, team)
-    ):
+    if not covariance.uses_gaps or not (steps := rounded_steps(sample.grouping, team)):
         return sample
     recipe, grouping = sample.recipe, unrounded(sample.grouping, steps)
     note = (
@@ -317,11 +315,12 @@ def read_sample(
     check_same_design(sample.recipe, team)
     if isinstance(sample, LongSample):
         check_separate_groups(sample.grouping.labels, roles.groups, team)
-        # An effect for each row is overdispersion, which only counts can tell from their spread.
-        hidden = sample.effects is not None and (not family.discrete or family.name == "bernoulli")
-        check_groups(
-            sample.grouping, roles.groups, hidden or not isinstance(covariance, Independent), team
-        )
+        # In groups of one row, a random effect is just overdispersion. Counts can show that, but a
+        # binary response cannot, and a continuous one confounds it with its own dispersion.
+        shows_overdispersion = family.discrete and not family.is_binary
+        effects_need_repeats = sample.effects is not None and not shows_overdispersion
+        needs_repeats = effects_need_repeats or not covariance.is_independent
+        check_groups(sample.grouping, roles.groups, needs_repeats, team)
         sample = _with_equal_steps(sample, covariance, team)
     shares = sample.y if sample.trials is None else sample.y / sample.trials
     for name, y in zip(sample.recipe.responses, shares, strict=True):

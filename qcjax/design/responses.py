@@ -13,9 +13,6 @@ from qcjax.design.terms.learning import Learner
 from qcjax.design.terms.matrices import response_column
 from qcjax.errors import InputError, listing, unknown
 from qcjax.families.base import Family, is_count, response_strips
-from qcjax.families.binary import Bernoulli, Binomial
-from qcjax.families.mixed import with_members
-from qcjax.families.ordinal import Ordinal
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 
@@ -45,16 +42,6 @@ def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
             f"The number of trials {where}. Give whole numbers from {int(not named)} up."
         )
     return counts
-
-
-def _remedy(family: Family, value: float) -> str:
-    if family.name == "bernoulli":
-        return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
-    if family.name in ("beta", "gamma") and value == 0:
-        return "Give zero='~ 1' for a point mass at 0, or move exact 0s inwards"
-    if family.without_excess_zeros().name == "beta" and value == 1:
-        return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
-    return "Correct the value, make it missing, or choose another family"
 
 
 def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
@@ -113,9 +100,9 @@ def read_response(
     """A response as floats within the family's support, or NaN; and the labels of 0 and 1."""
     seen = ~pd.isna(column.array)
     observed = column if seen.all() else column[seen]
-    if event is not None and not isinstance(family, Bernoulli):
+    if event is not None and not family.is_binary:
         raise InputError(f"event={event!r} needs the bernoulli family. Remove one of the two.")
-    if labels is None and isinstance(family, Bernoulli) and len(observed):
+    if labels is None and family.is_binary and len(observed):
         labels = _two_labels(observed, event)
     y = numbers(observed, "response") if labels is None else _coded(observed, labels)
     if not seen.all():
@@ -129,7 +116,7 @@ def read_response(
         raise InputError(
             f"The response {column.name!r} is {y[first]:.12g} in {row_name(column.index[first])} "
             f"({np.sum(~inside)} such in all), outside the support of the {family_name(family)} "
-            f"family: {family.support}. {_remedy(family, y[first])}."
+            f"family: {family.support}. {family.support_remedy(y[first])}."
         )
     return y, labels
 
@@ -164,18 +151,20 @@ def read_responses(
     ys, counts, untried = [], [], np.zeros((len(sides.responses), len(frame)), bool)
     labels, categories = (dict(known.labels), dict(known.categories)) if known else ({}, {})
     for j, (term, member) in enumerate(zip(sides.responses, family.per_response(), strict=True)):
-        name, given, trials = response_name(term), roles.trials[j] if roles.trials else None, None
+        name, trials = response_name(term), None
+        given = roles.trials[j] if roles.trials else None
         if (own := sides.trials[j]) is not None:
             if given is not None:
                 raise InputError("cbind() gives the trials already. Leave out `trials`.")
             given = own if isinstance(own, int | float) else response_column(own, frame, learner)
-        if isinstance(base := member.without_excess_zeros(), Binomial):
-            trials = trial_counts(base.trials if given is None else given, frame)
+        if (default := member.default_trials()) is not None:
+            trials = trial_counts(default if given is None else given, frame)
         column = pd.Series(np.nan, frame.index, name=name)
         column = response_column(term, frame, learner) if wanted else column
         event = roles.events[j] if roles.events else None
-        if isinstance(member, Ordinal) and event is None:
-            categories[name] = categories.get(name) or find_categories(column, member.levels)
+        if member.is_ordered and event is None:
+            if not categories.get(name):
+                categories[name] = find_categories(column, member.category_labels())
             y = scored(column, categories[name])
         else:
             y, pair = read_response(column, member.with_trials(trials), event, labels.get(name))
@@ -197,12 +186,11 @@ def shaped(family: Family, recipe: Recipe) -> Family:
     for name, member in zip(recipe.responses, family.per_response(), strict=True):
         if name in recipe.categories:
             scores = [score for _, score in recipe.categories[name] if score is not None]
-            member = Ordinal(np.arange(len(scores) - 1), scores, link=member.link)
+            member = member.with_categories(scores)
         if name in recipe.seconds:
-            zeros = tuple(np.zeros(()) for _ in recipe.seconds[name].names)
-            member = member.replace(coefficients=zeros, covariates=())
+            member = member.with_second_terms(len(recipe.seconds[name].names))
         members.append(member)
-    return with_members(family, members)
+    return family.with_per_response(members)
 
 
 def check_varies(y: np.ndarray, name: object, team: Team) -> None:

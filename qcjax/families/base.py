@@ -144,6 +144,34 @@ class Family(Parametric):
         """The family of each response: this one alone, unless it holds several."""
         return (self,)
 
+    def with_per_response(self, families: Sequence["Family"]) -> "Family":
+        """The inverse of `per_response`: a family made of these, one for each response."""
+        return families[0]
+
+    def support_remedy(self, value: float) -> str:
+        """Advice, as a sentence with no full stop, about a response outside the support."""
+        return "Correct the value, make it missing, or choose another family"
+
+    def default_trials(self) -> AnyArray | None:
+        """The number of trials to use if the table gives none; None if the family takes none."""
+        return None
+
+    def category_labels(self) -> tuple[Any, ...] | None:
+        """The labels of ordered categories from the lowest up, if the user has listed them."""
+        return None
+
+    def with_categories(self, scores: Sequence[int]) -> "Family":
+        """For ordered categories, a family with these scores and with cuts yet to be estimated."""
+        return self
+
+    def second_prefix(self) -> str | None:
+        """The name of the second linear predictor, such as `zero`, if the family has one."""
+        return None
+
+    def with_second_terms(self, count: int) -> Self:
+        """A copy whose second linear predictor, if any, has `count` coefficients, all 0."""
+        return self
+
     def without_excess_zeros(self) -> "Family":
         """The family of the responses that are not excess zeros."""
         return self

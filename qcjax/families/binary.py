@@ -85,6 +85,9 @@ class Bernoulli(TrialsFamily):
     def finite_support(self) -> tuple[int, ...]:
         return (0, 1)
 
+    def support_remedy(self, value: float) -> str:
+        return "Recode it as 0 and 1, name the `event`, or use the binomial family with its trials"
+
 
 class Binomial(TrialsFamily):
     """Successes out of `trials`, a number or one for each response. Links as for the Bernoulli."""
@@ -110,6 +113,9 @@ class Binomial(TrialsFamily):
         factor = jnp.where(none, -self.trials, jnp.where(every, y, y - self.mean(eta)))
         exponent = jnp.where(none, log_p, -log_p) + jnp.where(every, log_q, -log_q)
         return Residual(factor / jnp.sqrt(self.trials), exponent / 2)
+
+    def default_trials(self) -> AnyArray:
+        return self.trials
 
     def with_trials(self, trials: AnyArray) -> Self:
         return self.replace(trials=trials)

@@ -14,6 +14,8 @@ from qcjax.families.base import Average, Residual, SplitFamily, Tails
 from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.parameters import parameter
 
+_REMEDY_FOR_ZERO = "Give zero='~ 1' for a point mass at 0, or move exact 0s inwards"
+
 
 class Gaussian(SplitFamily):
     """Real responses with standard deviation `sigma`. Links: identity, log, inverse."""
@@ -105,6 +107,9 @@ class Gamma(PositiveFamily):
     def contains(self, y: AnyArray) -> AnyArray:
         return (y > 0) & namespace(y).isfinite(y)
 
+    def support_remedy(self, value: float) -> str:
+        return _REMEDY_FOR_ZERO if value == 0 else super().support_remedy(value)
+
     def log_kernel(self, y: Array, eta: Array) -> Array:
         log_mu, shape = self.transform.log_mean(eta), self.shape
         deviance = jnp.log(y) - log_mu - y * jnp.exp(-log_mu)
@@ -148,6 +153,11 @@ class Beta(SplitFamily):
 
     def contains(self, y: AnyArray) -> AnyArray:
         return (y > 0) & (y < 1)
+
+    def support_remedy(self, value: float) -> str:
+        if value == 1:
+            return "Move exact 0s and 1s inwards, or use the binomial family on the counts"
+        return _REMEDY_FOR_ZERO if value == 0 else super().support_remedy(value)
 
     def mean_range(self) -> tuple[AnyArray, AnyArray]:
         return 0.0, 1.0

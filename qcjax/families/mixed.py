@@ -28,6 +28,9 @@ class Mixed(Family):
     def per_response(self) -> tuple[Family, ...]:
         return self.members
 
+    def with_per_response(self, families: Sequence[Family]) -> Self:
+        return self.replace(members=tuple(families))
+
     def linear_parameters(self) -> list[bool]:
         return [linear for member in self.members for linear in member.linear_parameters()]
 
@@ -140,7 +143,3 @@ class Mixed(Family):
 
 def members_of(family: Family) -> tuple[Family, ...]:
     return family.per_response()
-
-
-def with_members(family: Family, members: Sequence[Family]) -> Family:
-    return family.replace(members=tuple(members)) if isinstance(family, Mixed) else members[0]

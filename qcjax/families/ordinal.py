@@ -99,6 +99,12 @@ class Ordinal(SplitFamily):
     def finite_support(self) -> tuple[int, ...]:
         return self.scores
 
+    def category_labels(self) -> tuple[Any, ...] | None:
+        return self.levels
+
+    def with_categories(self, scores: Sequence[int]) -> "Ordinal":
+        return Ordinal(np.arange(len(scores) - 1), scores, link=self.link)
+
     def linear_parameters(self) -> list[bool]:
         return [True] * len(self.gaps)
 

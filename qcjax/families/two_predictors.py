@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qcjax.arrays import AnyArray, as_leaf
@@ -46,6 +47,12 @@ class TwoPredictors(Family):
 
     def second_formula(self) -> str:
         return self.formula
+
+    def second_prefix(self) -> str:
+        return self.prefix
+
+    def with_second_terms(self, count: int) -> Self:
+        return self.replace(coefficients=tuple(np.zeros(()) for _ in range(count)), covariates=())
 
     def linear_parameters(self) -> list[bool]:
         # The coefficients are declared here, and so come before any parameter of a subclass.

@@ -43,9 +43,8 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         coefficients: Sequence[Any] | None = None,
         covariates: Sequence[Any] = (),
     ) -> None:
-        refused = ("bernoulli", "ordinal")
         plain = isinstance(base, Family) and not isinstance(base, TwoPredictors)
-        if not plain or base.name in refused or base.support_range()[0] != 0:
+        if not plain or base.is_binary or base.is_ordered or base.support_range()[0] != 0:
             raise InputError(
                 f"Excess zeros need a family for counts, the gamma or the beta, and not "
                 f"{getattr(base, 'name', base)!r}. Choose one of those, or leave out `zero`."
@@ -96,6 +95,12 @@ class ZeroInflated(TwoPredictors, SplitFamily):
 
     def contains(self, y: AnyArray) -> AnyArray:
         return (y == 0) | self.base.contains(y)
+
+    def support_remedy(self, value: float) -> str:
+        return self.base.support_remedy(value)
+
+    def default_trials(self) -> AnyArray | None:
+        return self.base.default_trials()
 
     def support_range(self) -> tuple[AnyArray, AnyArray]:
         return self.base.support_range()

@@ -10,7 +10,6 @@ from qcjax.design.terms import formulas
 from qcjax.design.terms.dots import with_dot_as
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
-from qcjax.families.two_predictors import TwoPredictors
 from qcjax.runtime.devices import Team
 
 
@@ -28,14 +27,14 @@ def second_sides(
     family: Family, columns: Any, context: Any, mean_terms: Any, known: Second | None
 ) -> formulas.Sides | None:
     """A dot stands for the fixed terms of the mean. The terms that a fit has `known` stand."""
-    if not isinstance(family, TwoPredictors):
+    if (given := family.second_formula()) is None:
         return None
-    left, _, right = family.formula.rpartition("~")
+    left, _, right = given.rpartition("~")
     formula, learned = f"y ~ {with_dot_as(right, mean_terms)}", known and known.spec
     sides = None if left.strip() else formulas.parse(formula, columns, columns, context, learned)
     if sides is None or sides.effects or sides.offsets:
         raise InputError(
-            f"Cannot use {family.prefix}={family.formula!r}. Give terms alone, as in '~ 1' or "
+            f"Cannot use {family.second_prefix()}={given!r}. Give terms alone, as in '~ 1' or "
             "'~ age + C(arm)', with no response, offset or random effect."
         )
     return sides
