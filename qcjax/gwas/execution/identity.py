@@ -12,8 +12,6 @@ import jax
 import pandas as pd
 
 from qcjax.design.sample import LongSample
-from qcjax.families.mixed import members_of
-from qcjax.families.zeros import base_of
 from qcjax.genotypes.in_memory import ArrayReader
 from qcjax.genotypes.partial import file_of
 from qcjax.genotypes.reader import FileReader, Reader
@@ -40,8 +38,8 @@ def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
     )
     matrices = [matrix for each in own for matrix in each]
     families = [
-        [m.name or type(m).__name__, m.link, float(getattr(base_of(m), "trials", 1))]
-        for m in members_of(fitted.model.family)
+        [m.name or type(m).__name__, m.link, float(getattr(m.without_excess_zeros(), "trials", 1))]
+        for m in fitted.model.family.per_response()
     ]
     return {
         "phenotypes or covariates": digest(rows),

@@ -15,8 +15,8 @@ from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
+from qcjax.schedules import SCAN_BLOCK_CELLS
 
-_BLOCK_CELLS = 2**26
 # The results are read back from the checkpoints in strips of about this many variants.
 _STRIP = 16_000
 
@@ -33,7 +33,7 @@ def make_jobs(
     number of the test's tiles, and is smaller for a larger number of `samples`.
     """
     if size is None:
-        size = VARIANTS * int(np.clip(_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
+        size = VARIANTS * int(np.clip(SCAN_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
     if size < 1:
         raise InputError(f"block_size is {size}. Give 1 or more.")
     jobs = {}

@@ -8,10 +8,10 @@ These terms and symbols are used throughout.
 
 - A *row* of scores has one score for each person. Each trait has a row for its score in the joint
   null model, and a second for its score in its own GLM if the two differ.
-- A score's *spread* is its modelled standard deviation, which is 0 for a person who lacks the
-  trait. A is the diagonal matrix of one row's spreads.
-- K is the kinship, or genetic relationship matrix, and h2 is a row's heritability. The scores
-  divided by their spreads have the covariance V = h2 A K A + (1 - h2) I.
+- A is the diagonal matrix of one row's modelled standard deviations, `score_sd`. It has 0 for a
+  person who lacks the trait. The *standardized* scores are the scores divided by these.
+- K is the kinship, or genetic relationship matrix, and h2 is a row's heritability. The standardized
+  scores have the covariance V = h2 A K A + (1 - h2) I.
 - LOCO is "leave one chromosome out" (Yang et al. 2014). A variant is tested against a model whose K
   omits its chromosome, so that the model cannot absorb the variant's own signal. A *LOCO group*
   numbers the chromosome, or the several small ones, that are omitted together. One more number, the

@@ -19,6 +19,7 @@ from qcjax.genotypes.logs import Logger
 from qcjax.genotypes.reader import Reader
 from qcjax.genotypes.variant_lists import listed_variants
 from qcjax.runtime.threads import in_parallel
+from qcjax.schedules import VARIANT_SCREENING_PEOPLE
 
 #: A model needs at least the first number of variants, and by default takes at most the second.
 FEWEST, MOST = 100, 100_000
@@ -32,8 +33,6 @@ _LD_WINDOW, _LD_R2 = 128, 0.8
 # Dosages are rounded to whole calls. The mean squared change must be below this share of a call's
 # variance under Hardy-Weinberg equilibrium, 2 p (1 - p).
 _ROUNDING_LOSS = 0.1
-# Candidates are screened on at most this many people.
-_JUDGES = 2_000
 #: The model holds no variant of these chromosomes.
 NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "PAR1", "PAR2"}
 
@@ -73,7 +72,7 @@ def _suitable(
 
 def _screened(reader: Reader, table: pd.DataFrame) -> pd.DataFrame:
     """The suitable variants of the table, as judged on an evenly spaced subsample of people."""
-    stride = -(-reader.columns.size // _JUDGES)
+    stride = -(-reader.columns.size // VARIANT_SCREENING_PEOPLE)
     subsample = dataclasses.replace(reader, columns=reader.columns[::stride])
     windows = [table.index.to_numpy()[part] for part in strips(len(table), _LD_WINDOW)]
     kept = in_parallel(lambda share: [_suitable(subsample, each) for each in share], windows)

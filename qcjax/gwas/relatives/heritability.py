@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from qcjax.gwas.relatives.system import System
+from qcjax.schedules import HERITABILITY_PROBE_CELLS
 
 # The values of h2 that are tried. Nearer to 1, identical twins would make V so ill-conditioned that
 # conjugate gradients would be very slow.
@@ -58,7 +59,7 @@ def heritabilities(
     """
     count, size = scores.shape
     # Each row has this many vectors: its scores, and then the probes.
-    each = int(np.clip(100_000 // size, 5, 32))
+    each = int(np.clip(HERITABILITY_PROBE_CELLS // size, 5, 32))
     rows = np.repeat(np.arange(count), each)
     loco_groups = np.full(rows.size, system.kinship.whole)
     probes = rng.choice([-1.0, 1.0], (each, size))

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from qcjax.gwas.relatives.system import System
+from qcjax.schedules import KINSHIP_DIRECTION_CELLS
 
 #: The coefficient of variation of the approximation's error that is accepted. An error of this size
 #: makes p-values below 5e-8 about a tenth too frequent.
 TOLERANCE = 0.03
 # The numbers of leading directions that are tried in turn.
 _RANKS = (16, 64, 256, 512)
-_MOST_CELLS = 2e7
 
 
 class Information(NamedTuple):
@@ -58,7 +58,7 @@ def _leading(
     Two passes are enough (Halko, Martinsson and Tropp 2011). Any orthonormal basis gives a valid
     quadratic form, whose error is then measured, so the iteration need not converge.
     """
-    count, size = system.spreads.shape
+    count, size = system.score_sd.shape
     rows = np.repeat(np.arange(count), rank)
     loco_groups = np.full(count * rank, system.kinship.whole)
     vectors = system.projected(rng.standard_normal((rows.size, size), np.float32), rows)
@@ -69,7 +69,7 @@ def _leading(
         nonzero = values > 1e-10 * values[:, -1:]
         whitened = (axes * (nonzero / np.sqrt(np.where(nonzero, values, 1)))[:, None]).mT @ image
         vectors = whitened.reshape(rows.size, size).astype(np.float32)
-    return vectors.reshape(count, rank, size) * system.spreads[:, None]
+    return vectors.reshape(count, rank, size) * system.score_sd[:, None]
 
 
 def _fitted(
@@ -89,7 +89,7 @@ def _fitted(
     within = np.zeros_like(calibration.exact)
     for k, loco_group in enumerate(calibration.loco_groups):
         within[:, k] = np.vecdot(loadings[:, k], np.matvec(inner[loco_group], loadings[:, k]))
-    squares = system.spreads**2 @ calibration.genotypes.T**2
+    squares = system.score_sd**2 @ calibration.genotypes.T**2
     outside = np.maximum(squares - np.vecdot(loadings, loadings), 1e-6 * squares)
     rest = np.clip(
         (calibration.exact - within).sum(axis=1) / outside.sum(axis=1), 1e-3, 1 / (1 - h2)
@@ -109,10 +109,10 @@ def approximate(
 
     More directions slow every test, so they are kept only if they cut the error by a tenth.
     """
-    count, size = system.spreads.shape
+    count, size = system.score_sd.shape
     best = _fitted(system, h2, np.zeros((count, 0, size), np.float32), calibration, typical)
     for rank in _RANKS:
-        if best.error.max() < TOLERANCE or rank * count * size > _MOST_CELLS:
+        if best.error.max() < TOLERANCE or rank * count * size > KINSHIP_DIRECTION_CELLS:
             break
         found = _fitted(system, h2, _leading(system, rank, rng), calibration, typical)
         best = found if found.error.max() < 0.9 * best.error.max() else best

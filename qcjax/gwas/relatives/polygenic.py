@@ -15,13 +15,15 @@ from qcjax.gwas.relatives.information import CalibrationVariants, Information, a
 from qcjax.gwas.relatives.kinship import Kinship
 from qcjax.gwas.relatives.system import System
 from qcjax.progress import progress_bar
+from qcjax.schedules import CALIBRATION_VARIANT_CELLS, RELATIVES_PROBE_CELLS
 
 # The relative residual at which conjugate gradients stop. It can be loose, since a test's variance
 # is computed from the adjusted scores as they turn out, and not from their ideal values.
 _TOLERANCE = 0.01
 # Where the covariates almost decide a trait, as in an ancestry with no cases, the scores are a
 # tiny, smooth function of the covariates. Once standardized, they would look wholly heritable. So a
-# person is left out if their score and its spread are both below this share of a typical one.
+# person is left out if their score and its standard deviation are both below this share of a
+# typical one.
 _NEGLIGIBLE = 0.1
 
 
@@ -66,12 +68,12 @@ def _solutions(
     All three need inv(V) times some vectors. They are solved for together, so that each pass over
     the genotypes serves them all.
     """
-    kinship, spreads = system.kinship, system.spreads
+    kinship, score_sd = system.kinship, system.score_sd
     count, size = standardized.shape
-    chosen = kinship.spaced(int(np.clip(200_000 // size, 16, 96)))
+    chosen = kinship.spaced(int(np.clip(CALIBRATION_VARIANT_CELLS // size, 16, 96)))
     g = kinship.standardized(chosen)
     g -= g @ covariates.T @ covariates
-    probes = rng.choice([-1.0, 1.0], (int(np.clip(40_000 // size, 3, 24)), size))
+    probes = rng.choice([-1.0, 1.0], (int(np.clip(RELATIVES_PROBE_CELLS // size, 3, 24)), size))
     every = np.arange(kinship.whole + 1)
     # Each row has three kinds of right-hand side: its scores, once for every LOCO group; the chosen
     # variants, each without its own group; and the probes, with groups spread over the genome.
@@ -81,17 +83,17 @@ def _solutions(
     vectors = np.empty((count, loco_groups.size, size), np.float32)
     for row, own in enumerate(vectors):
         own[: every.size] = standardized[row]
-        own[every.size :] = np.vstack([g, probes]) * spreads[row]
+        own[every.size :] = np.vstack([g, probes]) * score_sd[row]
         own[:] = system.projected(own, np.full(loco_groups.size, row))
     rows = np.repeat(np.arange(count), loco_groups.size)
     with progress_bar("Polygenic scores", rows.size, progress) as advance:
         system.solve(
             h2, vectors.reshape(-1, size), rows, np.tile(loco_groups, count), _TOLERANCE, advance
         )
-    vectors *= spreads[:, None]
+    vectors *= score_sd[:, None]
     scores, by_variant, by_probe = np.split(vectors, np.cumsum([every.size, len(g)]), axis=1)
     # Hutchinson's estimate of the trace of A inv(V) A times the close relatives' kinship.
-    typical = np.vecdot(by_probe, close.times(probes)).mean(axis=1) / np.vecdot(spreads, spreads)
+    typical = np.vecdot(by_probe, close.times(probes)).mean(axis=1) / np.vecdot(score_sd, score_sd)
     calibration = CalibrationVariants(
         g, kinship.loco_groups[chosen], np.vecdot(by_variant, g).astype(float)
     )
@@ -100,7 +102,7 @@ def _solutions(
 
 def fit_polygenic(
     scores: Float[np.ndarray, "rows people"],
-    spreads: Float[np.ndarray, "rows people"],
+    score_sd: Float[np.ndarray, "rows people"],
     covariates: Float[np.ndarray, "terms people"],
     kinship: Kinship,
     chromosomes: dict[str, int],
@@ -113,9 +115,9 @@ def fit_polygenic(
     rng = np.random.default_rng(0)
     with progress_bar("Close relatives", kinship.size, progress) as advance:
         close = close_relatives(kinship, covariates, rng, advance)
-    spreads = np.where(np.maximum(spreads, np.abs(scores)) < _NEGLIGIBLE, 0, spreads)
-    system = System.of(kinship, spreads, covariates)
-    standardized = np.divide(scores, spreads, out=np.zeros_like(scores), where=spreads > 0)
+    score_sd = np.where(np.maximum(score_sd, np.abs(scores)) < _NEGLIGIBLE, 0, score_sd)
+    system = System.of(kinship, score_sd, covariates)
+    standardized = np.divide(scores, score_sd, out=np.zeros_like(scores), where=score_sd > 0)
     with progress_bar("Heritability", None, progress) as advance:
         h2 = heritabilities(system, standardized, rng, advance)
     adjusted, calibration, typical = _solutions(

@@ -1,9 +1,9 @@
 """The covariance of the standardized scores, V = h2 A K A + (1 - h2) I, and solving with it.
 
-A holds the scores' spreads, so a person who lacks a trait drops out of that trait's model. All
-vectors are kept orthogonal to the covariates, which makes the fit a restricted (REML) one. Linear
-systems are solved by conjugate gradients (Hestenes and Stiefel 1952), many at once, so that one
-pass over the genotypes advances them all.
+A holds the scores' standard deviations, so a person who lacks a trait drops out of that trait's
+model. All vectors are kept orthogonal to the covariates, which makes the fit a restricted (REML)
+one. Linear systems are solved by conjugate gradients (Hestenes and Stiefel 1952), many at once, so
+that one pass over the genotypes advances them all.
 """
 
 import dataclasses
@@ -15,10 +15,9 @@ from jaxtyping import Float, Int
 from qcjax.arrays import strips
 from qcjax.errors import InputError
 from qcjax.gwas.relatives.kinship import Kinship
+from qcjax.schedules import POLYGENIC_SOLVER_CELLS
 
 _MOST_PASSES = 500
-# The solver holds about ten arrays of this many cells.
-_CELLS = 2**25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,29 +30,29 @@ class System:
 
     kinship: Kinship
     #: The diagonals of A. Each has a mean square of 1 among the people who have the trait.
-    spreads: Float[np.ndarray, "rows people"]
-    #: For each row, an orthonormal basis of the intercept and the covariates, times its spreads.
+    score_sd: Float[np.ndarray, "rows people"]
+    #: For each row, an orthonormal basis for A times the intercept and the covariates.
     bases: list[Float[np.ndarray, "terms people"]]
 
     @staticmethod
     def of(
         kinship: Kinship,
-        spreads: Float[np.ndarray, "rows people"],
+        score_sd: Float[np.ndarray, "rows people"],
         covariates: Float[np.ndarray, "terms people"],
     ) -> "System":
         intercept = np.full(kinship.size, kinship.size**-0.5)
         terms = np.vstack([intercept, covariates])
         bases = []
-        for spread in spreads:
-            _, sizes, basis = np.linalg.svd(terms * spread, full_matrices=False)
+        for sd in score_sd:
+            _, sizes, basis = np.linalg.svd(terms * sd, full_matrices=False)
             bases.append(basis[sizes > 1e-6 * sizes[0]].astype(np.float32))
-        return System(kinship, spreads.astype(np.float32), bases)
+        return System(kinship, score_sd.astype(np.float32), bases)
 
     def projected(
         self, vectors: Float[np.ndarray, "vectors people"], rows: Int[np.ndarray, "vectors"]
     ) -> Float[np.ndarray, "vectors people"]:
         """The vectors' residuals on the covariates, with 0 for people who lack the trait."""
-        vectors = np.where((self.spreads > 0)[rows], vectors, 0).astype(np.float32, copy=False)
+        vectors = np.where((self.score_sd > 0)[rows], vectors, 0).astype(np.float32, copy=False)
         for row in np.unique(rows):
             own, basis = vectors[rows == row], self.bases[row]
             vectors[rows == row] = own - own @ basis.T @ basis
@@ -66,8 +65,8 @@ class System:
         loco_groups: Int[np.ndarray, "vectors"],
     ) -> Float[np.ndarray, "vectors people"]:
         """A K A times each vector, projected off the covariates."""
-        spreads = self.spreads[rows]
-        return self.projected(spreads * self.kinship.times(spreads * vectors, loco_groups), rows)
+        score_sd = self.score_sd[rows]
+        return self.projected(score_sd * self.kinship.times(score_sd * vectors, loco_groups), rows)
 
     def solve(
         self,
@@ -83,7 +82,7 @@ class System:
         A vector is done when its residual's norm has fallen to `tolerance` times its own. `advance`
         is told how many more are done.
         """
-        batches = -(-vectors.size // _CELLS)
+        batches = -(-vectors.size // POLYGENIC_SOLVER_CELLS)
         for part in strips(len(vectors), -(-len(vectors) // batches)):
             h2 = heritability[rows[part], None].astype(np.float32)
             vectors[part] = self._solve(
