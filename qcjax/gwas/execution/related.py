@@ -16,6 +16,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from qcjax.errors import InputError, counted
+from qcjax.genotypes.chromosomes import HUMAN, Genome
 from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import listed_ids
 from qcjax.gwas.association.block import Scanner, Testing
@@ -122,7 +123,9 @@ class Relatives:
             return model_cohort(self.stored_sources[0], sources, assemble, self.log)
         return assemble(sources)
 
-    def _identity(self, prepared: Prepared, sources: list[Source]) -> dict[str, Any]:
+    def _identity(
+        self, prepared: Prepared, sources: list[Source], genome: Genome
+    ) -> dict[str, Any]:
         """What a polygenic model of this null, from the variants of the `sources`, depends on."""
         samples, listed = sources[0].samples, self._listed
         columns = prepared.cohort.readers[-len(sources)].columns
@@ -132,17 +135,21 @@ class Relatives:
             **null_identity(prepared.scanner, prepared.cohort.table),
             "model variants": None if listed is None else digest(listed),
             "model genotypes": [stamp(source.reader) for source in sources],
+            # This decides which chromosomes the model may use. Humans have None, which also matches
+            # a file from before this key.
+            "autosomes": None if genome.autosomes == HUMAN else genome.autosomes or "all",
         }
 
     def _check_shared(self, stored: StoredModel, identity: dict[str, Any], by_id: bool) -> None:
         """Refuse a shared model that was fitted to other data or to another null model."""
-        # A job for one chromosome need not have the files that the model came from. If the people
-        # were found by their IDs, they are the model's own, and dropping any of them would show as
-        # a change in the phenotypes.
+        # A job for one chromosome need not have the files that the model came from, nor read their
+        # chromosomes' numbers alike. If the people were found by their IDs, they are the model's
+        # own, and dropping any of them would show as a change in the phenotypes.
         excused = {
             "model variants": self.variants is None,
             "model genotypes": self.genotypes is None,
             "samples": by_id,
+            "autosomes": True,
         }
         if changed := [key for key in stored.differences(identity) if not excused.get(key)]:
             message = another_model(str(self.shared), ", ".join(changed))
@@ -183,7 +190,8 @@ class Relatives:
         A stored model is used if it fits. Otherwise one is fitted from the variants of the
         `sources`, and saved.
         """
-        identity, stored = self._identity(prepared, sources), self._shared_model
+        identity = self._identity(prepared, sources, prepare.genome)
+        stored = self._shared_model
         if stored is not None:
             self._check_shared(stored, identity, self._sets_the_people(prepare.sources + sources))
         elif self.shared is None and self._own_model and not self._own_model.differences(identity):

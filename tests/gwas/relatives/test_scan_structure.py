@@ -249,3 +249,22 @@ def test_a_stored_model_of_format_2():
         terms = np.c_[np.ones(len(people)), people.x, stored["ancestry"].T]
     wanted = [np.linalg.lstsq(np.c_[g[k], terms], people.y)[0][0] for k in g.dropna(axis=1)]
     np.testing.assert_allclose(found.table.GLM_BETA_y[g.dropna(axis=1).columns], wanted, atol=0.01)
+
+
+def test_a_scans_own_model_is_fitted_again_for_another_species(peoples, tmp_path):
+    """Chromosomes 23 to 26 are autosomes in sheep, but a first scan takes them for X, Y and MT."""
+    sheep = peoples.bed("sheep", peoples.g, 15 + peoples.chromosomes)
+    options = {"related": True, "chromosomes": "15", "overwrite": True}
+    peoples.scan(sheep, "h:gaussian", out=tmp_path / "run", **options)
+    again = peoples.scan(sheep, "h:gaussian", out=tmp_path / "run", autosomes=26, **options)
+    fresh = peoples.scan(sheep, "h:gaussian", out=tmp_path / "new", autosomes=26, **options)
+    assert_same_results(again.table, fresh.table)
+    assert "on 12 chromosomes" in repr(again)
+
+    resumed = peoples.scan(sheep, "h:gaussian", out=tmp_path / "run", autosomes=26, **options)
+    assert "Polygenic model: read from" in repr(resumed)
+    # A job that shares the model need not repeat the option.
+    shared = peoples.scan(
+        sheep, "h:gaussian", model_file=tmp_path / "run.model.npz", **options | {"overwrite": False}
+    )
+    assert_same_results(shared.table, fresh.table)
