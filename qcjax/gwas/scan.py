@@ -258,7 +258,7 @@ def scan(
         jobs = make_jobs(
             variants, scanner.null.size, block_size, relatives.loco_groups(scanner, prepare)
         )
-        identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs)
+        identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs, genome)
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
         results = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
 

@@ -25,6 +25,9 @@ _OWN_FILES = r"scan\.json|block-[0-9]+-[0-9]+\.npz|refit-[0-9]+\.npz"
 # that wrote formats 1 and 2 built a different null model from the same command. These keys may then
 # differ although the user has changed nothing.
 _OF_THE_NULL = {"phenotypes or covariates", "samples", "sexes", "model", "covariance", "related"}
+#: Keys that older checkpoints lack. They are left out of the stamps, so that older blocks still
+#: match. A change in one is caught by the manifest, if that has the key.
+ADDED_LATER = ("sexes", "autosomes")
 
 
 def digest(*items: Any) -> str:
@@ -70,9 +73,7 @@ class Checkpoints:
         # The round trip turns tuples into lists, as they will be in a stored manifest.
         identity = json.loads(json.dumps(identity))
         self._held: dict[str, Found] = {}
-        # The stamp omits the sexes, since format 1 did and its stamps must still match. A change of
-        # the sexes is caught by the manifest.
-        stamped = {name: value for name, value in identity.items() if name != "sexes"}
+        stamped = {name: value for name, value in identity.items() if name not in ADDED_LATER}
         self._stamp = hashlib.sha256(json.dumps(stamped, sort_keys=True).encode()).hexdigest()
         if folder is None:
             return
@@ -147,9 +148,8 @@ def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
         stored = json.loads(manifest.read_bytes())
         if stored["format_version"] > VERSION:
             return "a newer qcjax wrote it"
-        # A key that is absent means an option that is off. The sexes are an exception, since format
-        # 1 never stored them, so there they are taken to be unchanged.
-        before = {"sexes": identity.get("sexes")} | stored["scan"]
+        # A key that is absent means an option that is off, unless the manifest is too old for it.
+        before = {name: identity.get(name) for name in ADDED_LATER} | stored["scan"]
         changed = [name for name in before | identity if identity.get(name) != before.get(name)]
         if (
             stored["format_version"] < 3

@@ -12,6 +12,7 @@ import jax
 import pandas as pd
 
 from qcjax.design.sample import LongSample
+from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.in_memory import ArrayReader
 from qcjax.genotypes.partial import file_of
 from qcjax.genotypes.reader import FileReader, Reader
@@ -50,12 +51,16 @@ def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def identity_of(
-    scanner: Scanner, rows: pd.DataFrame, variants: list[pd.DataFrame], jobs: dict[str, Job]
+    scanner: Scanner,
+    rows: pd.DataFrame,
+    variants: list[pd.DataFrame],
+    jobs: dict[str, Job],
+    genome: Genome,
 ) -> dict[str, Any]:
     """What the results of a scan's blocks depend on.
 
-    Existing checkpoints store these keys, so they must not change. An option that is added later
-    gets a key only when it is used, which keeps older checkpoints valid.
+    Existing checkpoints store these keys, so they must not change. To keep those valid, a new key
+    must either be present only when its option is used, or be listed in `checkpoints.ADDED_LATER`.
     """
     readers, options = scanner.readers, dataclasses.asdict(scanner.testing)
     filters = options.pop("filters")
@@ -68,6 +73,7 @@ def identity_of(
         "variants": digest(*variants, *(table.index for table in variants)),
         "samples": digest(*(reader.columns for reader in readers)),
         "sexes": digest(*(part for reader in readers for part in reader.sexes or ())),
+        "autosomes": genome.autosomes,
         **null_identity(scanner, rows),
         "block_size": max(job.variants.size for job in jobs.values()),
         **options,

@@ -142,6 +142,7 @@ def test_changed_inputs_are_never_mixed(cohort, tmp_path, monkeypatch):
         ({"pheno": other}, "phenotypes"),
         ({"covariance": "independent"}, "covariance"),
         ({"chromosomes": "1"}, "variants"),
+        ({"autosomes": 29}, "autosomes"),
     ]:
         with pytest.raises(qc.InputError, match=f"changed: .*{words}.*--overwrite"):
             cohort.scan(bed, out=out, block_size=20, **change)
