@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Float
 
 Tree = TypeVar("Tree")
 # For code that runs on NumPy's arrays and on JAX's, as in `Float[EitherArray, "slots groups"]`.
@@ -18,7 +19,10 @@ AnyArray = Any
 
 
 def namespace(*values: object) -> Any:
-    """NumPy unless a value is JAX's: on the host, each eager `jnp` call would compile."""
+    """The module `jax.numpy` if any of the values is a JAX array, and otherwise `numpy`.
+
+    On the host, every eager call of `jax.numpy` would compile a kernel, so one formula serves both.
+    """
     for value in values:
         # The test for JAX's arrays is slow, and a fit asks some hundred times.
         if type(value) is not np.ndarray and isinstance(value, jax.Array):
@@ -36,7 +40,7 @@ def special(*values: object) -> Any:
 
 
 def strips(length: int, width: int = 65_536) -> list[slice]:
-    """Runs of rows whose temporaries stay in cache. Whole long columns need fresh pages."""
+    """Slices that cut a long axis into runs whose temporary arrays stay in the CPU's cache."""
     return [slice(start, start + width) for start in range(0, length, width)]
 
 
@@ -45,8 +49,8 @@ def is_concrete(*values: object) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
 
-def as_leaf(value: Any) -> AnyArray:
-    """Make a number an array leaf, so that it is trained, without rounding it to float32."""
+def as_leaf(value: Any) -> Float[EitherArray, "..."]:
+    """Make a number an array, which optimizers then train. A plain number keeps its float64."""
     if isinstance(value, jax.Array):
         return value
     return np.asarray(value, dtype=float) if is_concrete(value) else jnp.asarray(value)

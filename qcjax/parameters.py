@@ -13,8 +13,9 @@ from typing import Any, Literal, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
+from qcjax.arrays import EitherArray, as_leaf, is_concrete, namespace
 from qcjax.errors import InputError, unknown
 
 Kind = Literal["real", "positive", "scale", "root", "reciprocal"]
@@ -25,27 +26,31 @@ _CONTAINERS = {"tuple", "Tuple", "list", "List", "Sequence", "Optional", "Union"
 class Reciprocal(eqx.Module):
     """A parameter held as 1 / value, so that infinity keeps its derivatives."""
 
-    inverse: AnyArray
+    inverse: Float[EitherArray, "..."]
 
 
-def reciprocal(value: AnyArray) -> AnyArray:
+def reciprocal(value: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
     return value.inverse if isinstance(value, Reciprocal) else 1 / value
 
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """A parameter's range, and the coordinate in which solvers move it."""
+    """A parameter's range, and the coordinate in which solvers move it.
+
+    The coordinate is the log of a positive parameter, the inverse of a reciprocal one, and
+    otherwise the parameter itself.
+    """
 
     kind: Kind
     lower: float
     upper: float
 
-    def to_coordinate(self, value: AnyArray) -> AnyArray:
+    def to_coordinate(self, value: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         if self.kind == "positive":
             return namespace(value).log(value)
         return reciprocal(value) if self.kind == "reciprocal" else value
 
-    def from_coordinate(self, coordinate: AnyArray) -> AnyArray:
+    def from_coordinate(self, coordinate: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         if self.kind == "positive":
             return namespace(coordinate).exp(coordinate)
         return Reciprocal(coordinate) if self.kind == "reciprocal" else coordinate
@@ -53,7 +58,8 @@ class Domain:
     def coordinate_bounds(self) -> tuple[float, float]:
         return (-math.inf, math.inf) if self.kind == "positive" else (self.lower, self.upper)
 
-    def holds(self, value: AnyArray) -> AnyArray:
+    def holds(self, value: Float[EitherArray, "..."]) -> Bool[EitherArray, "..."]:
+        """Whether a value lies in the range, elementwise."""
         if isinstance(value, Reciprocal):
             return value.inverse >= 0
         above = value > 0 if self.kind in ("positive", "reciprocal") else value >= self.lower
@@ -87,6 +93,20 @@ def parameter(
         vector: the field holds several parameters, as a tuple. In a family, a plain array would
             mean one value for each response.
         kw_only: the constructor takes it by name alone.
+
+    Returns:
+        A dataclass field, to assign in the body of the class.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> class Diagonal(qc.Covariance):
+        ...     sigma2: float = qc.parameter("scale", default=1.0)
+        ...
+        ...     def matrix(self, slots):
+        ...         return self.sigma2 * jnp.eye(slots.mask.size)
+        >>> Diagonal().labels()
+        ['sigma2']
     """
     if kind not in _KINDS:
         raise unknown("kind of parameter", kind, _KINDS)
@@ -98,14 +118,16 @@ def parameter(
     return eqx.field(converter=converter, default=default, metadata=metadata, kw_only=kw_only)
 
 
-def _leaves(values: Any) -> tuple[AnyArray, ...]:
+def _leaves(values: Any) -> tuple[Float[EitherArray, "..."], ...]:
     return tuple(map(as_leaf, values))
 
 
 class Declared(NamedTuple):
+    """One field that `parameter` made, or one item of a field that holds several."""
+
     name: str
     domain: Domain
-    value: AnyArray
+    value: Float[EitherArray, "..."]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -169,6 +191,7 @@ class Parametric(eqx.Module):
                 )
 
     def declared(self) -> list[Declared]:
+        """The parameters, in the order of their fields."""
         found = []
         for name, domain in _fields(type(self)):
             if isinstance(value := getattr(self, name), tuple):
@@ -184,7 +207,7 @@ class Parametric(eqx.Module):
             object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
         return copy
 
-    def with_values(self, values: Sequence[AnyArray]) -> Self:
+    def with_values(self, values: Sequence[Float[EitherArray, "..."]]) -> Self:
         """A copy with new parameters, in the order of `declared`."""
         remaining, fields = iter(values), {}
         for name, _ in _fields(type(self)):
@@ -192,7 +215,8 @@ class Parametric(eqx.Module):
             fields[name] = tuple(next(remaining) for _ in old) if several else next(remaining)
         return self.replace(**fields)
 
-    def is_valid(self) -> AnyArray:
+    def is_valid(self) -> Bool[EitherArray, ""]:
+        """Whether every parameter lies in its range. It works under tracing too."""
         valid = True
         for _, domain, value in self.declared():
             valid = valid & domain.holds(value).all()
@@ -214,14 +238,14 @@ class Parametric(eqx.Module):
         """The domain of each number in the parameters."""
         return [item.domain for item in self.declared() for _ in range(math.prod(item.shape))]
 
-    def coordinates(self) -> AnyArray:
+    def coordinates(self) -> Float[EitherArray, "coordinates"]:
         """The parameters as one vector, as solvers see them."""
         parts = [item.domain.to_coordinate(item.value) for item in self.declared()]
         xp = namespace(*parts)
         return xp.concatenate([xp.ravel(part) for part in parts]) if parts else np.zeros(0)
 
-    def at(self, coordinates: AnyArray) -> Self:
-        """The inverse of `coordinates`."""
+    def at(self, coordinates: Float[EitherArray, "coordinates"]) -> Self:
+        """A copy with its parameters taken from a vector: the inverse of `coordinates`."""
         values, start = [], 0
         for item in self.declared():
             stop = start + math.prod(item.shape)
@@ -230,7 +254,7 @@ class Parametric(eqx.Module):
         return self.with_values(values)
 
     def plain(self) -> Self:
-        """A copy whose parameters are all ordinary arrays."""
+        """A copy in which each `Reciprocal` has become an ordinary array, perhaps infinite."""
         with np.errstate(divide="ignore"):
             return self.with_values(
                 [
@@ -239,7 +263,7 @@ class Parametric(eqx.Module):
                 ]
             )
 
-    def report(self) -> dict[str, AnyArray]:
+    def report(self) -> dict[str, Float[EitherArray, ""]]:
         """The parameters by name, as users see them."""
         numbers = [
             value[index] if index else value

@@ -1,4 +1,7 @@
-"""The structures for Gamma, and their names."""
+"""The models of dependence within a group, and the names by which users ask for them.
+
+`dependence.py` has the interface that they share.
+"""
 
 from collections.abc import Sequence
 

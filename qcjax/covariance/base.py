@@ -1,4 +1,8 @@
-"""What every structure for Gamma provides. Methods see one group."""
+"""The quasi-copula's matrix Gamma: what every structure for it provides.
+
+The density is that of Ji, Chu, Zhou and Lange (arXiv 2205.03505). Unless a method says otherwise,
+it sees one group, and `vmap` applies it to all.
+"""
 
 import abc
 import dataclasses
@@ -9,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import EitherArray, namespace
 from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.distribution.groups import Groups
 from qcjax.distribution.mixtures import Mixture
@@ -22,16 +27,33 @@ from qcjax.parameters import Parametric
 class GroupTerm(NamedTuple):
     """What dependence adds to each group's log density, and the two sums that MM updates need."""
 
-    log_ratio: Array
-    half_quadratic: Array
-    half_trace: Array
+    log_ratio: Float[Array, "groups"]
+    half_quadratic: Float[Array, "groups"]
+    half_trace: Float[Array, "groups"]
 
 
 class Covariance(Parametric, Dependence):
-    """A structure for the positive semidefinite matrix Gamma.
+    """A structure for the quasi-copula's positive semidefinite matrix Gamma.
 
-    A subclass writes `matrix`; fields made with `parameter` are estimated. Override `quadratic`
-    and `diagonal` as well if they can be had without the matrix.
+    A group's density is the product of its base densities times (1 + r' Gamma r / 2) / (1 +
+    tr(Gamma) / 2), where r holds the standardized residuals. Gamma is not the covariance of the
+    responses, though for weak dependence its entries off the diagonal are near their correlations.
+
+    For a structure of your own, write a subclass with `matrix`. Its fields made with `qc.parameter`
+    are estimated, and it needs no derivatives. Override `quadratic` and `diagonal` as well if they
+    can be had without the matrix, which makes the cost linear in the size of a group.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> slots = qc.Slots(jnp.ones(3, bool))
+        >>> class Diagonal(qc.Covariance):
+        ...     sigma2: float = qc.parameter("scale", default=1.0)
+        ...
+        ...     def matrix(self, slots):
+        ...         return self.sigma2 * jnp.eye(slots.mask.size)
+        >>> float(Diagonal(0.5).quadratic(jnp.array([1.0, 2.0, 1.0]), slots))
+        3.0
     """
 
     name: ClassVar[str] = ""
@@ -47,59 +69,96 @@ class Covariance(Parametric, Dependence):
     has_row_per_time: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def matrix(self, slots: Slots) -> Array:
-        """Gamma for one group. Rows and columns of padding may hold any finite value."""
+    def matrix(self, slots: Slots) -> Float[Array, "slots slots"]:
+        """Gamma for one group.
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
-        """r' Gamma r, for an `r` that is zero on padding."""
+        Args:
+            slots: what is known of the group's slots.
+
+        Returns:
+            An array (slots, slots). The rows and columns of padding may hold any finite value.
+        """
+
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
+        """The quadratic form r' Gamma r for one group.
+
+        Args:
+            r: the standardized residuals, (slots,), with 0 in padding.
+            slots: what is known of the group's slots.
+
+        Returns:
+            A scalar.
+        """
         return r @ self.matrix(slots) @ r
 
-    def diagonal(self, slots: Slots) -> Array:
-        """The diagonal of Gamma, or one number if it is constant."""
+    def diagonal(self, slots: Slots) -> Float[Array, "#slots"]:
+        """The diagonal of Gamma for one group.
+
+        Args:
+            slots: what is known of the group's slots.
+
+        Returns:
+            An array (slots,), or a scalar if the diagonal is constant.
+        """
         return jnp.diagonal(self.matrix(slots))
 
     def columns(self) -> tuple[str, ...]:
-        """The numeric columns of the table that `slots.columns` must hold."""
+        """Name the numeric columns of the table that Gamma depends on.
+
+        Returns:
+            The names. A fit puts each group's values of these columns in `slots.columns`.
+        """
         return ()
 
-    def diagonal_sum(self, among: Array, slots: Slots) -> Array:
+    def diagonal_sum(self, among: Bool[Array, "slots"], slots: Slots) -> Float[Array, ""]:
+        """The sum of Gamma's diagonal over the slots marked in `among`."""
         diagonal = self.diagonal(slots)
         if jnp.ndim(diagonal) == 0:
             return diagonal * jnp.sum(among, dtype=jnp.result_type(diagonal))
         return jnp.sum(jnp.where(among, diagonal, 0))
 
-    def memory(self, zeros: Array, slots: Slots) -> Any:
-        """What `recall` starts from. `zeros` has one entry for each slot."""
+    def memory(self, zeros: Float[Array, "slots"], slots: Slots) -> Any:
+        """The state from which `recall` starts, before the first slot. `zeros` gives the shape."""
         return zeros
 
-    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
-        """Take in the residual of the slot before, and give sum Gamma[slot, k] r[k] over k < slot.
+    def recall(
+        self, memory: Any, previous: Float[Array, ""], slot: Int[Array, ""], slots: Slots
+    ) -> tuple[Any, Float[Array, ""]]:
+        """One step of the recursion for the sum of Gamma[slot, k] r[k] over the earlier slots k.
 
-        Draws call this for each slot in turn, so a structure that keeps less than all of r makes
-        them linear in the size of the group.
+        Sequential draws need that sum at each slot in turn. `memory` is the recursion's state, and
+        `previous` the residual of the slot before. The result is the new state and the sum. By
+        default the state holds all earlier residuals. A structure with a smaller state, such as a
+        running total, makes draws linear in the size of the group.
         """
         memory = memory.at[slot - 1].set(previous)
         unit = (jnp.arange(memory.size) == slot).astype(memory.dtype)
         return memory, jax.jvp(lambda r: self.quadratic(r, slots), (memory,), (unit,))[1] / 2
 
-    def admits(self, slots: Slots) -> AnyArray:
+    def admits(self, slots: Slots) -> Bool[EitherArray, ""]:
         """Whether Gamma is positive semidefinite for this group."""
         return self.is_valid()
 
     def starts(self, extent: Extent) -> Sequence[Self]:
-        """Shapes to begin from, the usual one first. A fit finds the scale itself."""
+        """The shapes of Gamma from which a fit starts, the usual one first.
+
+        Their scale does not matter, since a fit finds that by MM updates.
+        """
         return [self]
 
-    def shape_report(self) -> dict[str, AnyArray]:
-        """Derived numbers that stay finite when Gamma is infinite."""
+    def shape_report(self) -> dict[str, Float[EitherArray, ""]]:
+        """Shares or correlations within Gamma, which stay finite when its scale is infinite."""
         return {}
 
     def edge_labels(self) -> set[str]:
-        """Entries of `report` at an edge of their range that no bound describes."""
+        """The entries of `report` that are on a boundary which is no bound of one parameter.
+
+        A singular Gamma is such a boundary.
+        """
         return set()
 
     def settled(self) -> Self:
-        """The same Gamma, free of any units that `starts` chose."""
+        """The same Gamma in the user's unit of time, if `starts` chose another for the search."""
         return self
 
     def n_estimated(self) -> int:
@@ -112,7 +171,12 @@ class Covariance(Parametric, Dependence):
         return {label for label, domain in pairs if domain.kind == "scale"}
 
     def group_terms(
-        self, c: Array, r: Array, shift: Array | None, slots: Slots, missing: Array | None = None
+        self,
+        c: Float[Array, ""],
+        r: Float[Array, "slots groups"],
+        shift: Float[Array, "groups"] | None,
+        slots: Slots,
+        missing: Bool[Array, "slots groups"] | None = None,
     ) -> GroupTerm:
         """log((c + r' Gamma r / 2) / (c + tr(Gamma) / 2)) for each of several groups.
 
@@ -121,7 +185,12 @@ class Covariance(Parametric, Dependence):
         its diagonal entry takes its place in the numerator.
         """
 
-        def one(r: Array, shift: Array | None, slots: Slots, missing: Array | None) -> GroupTerm:
+        def one(
+            r: Float[Array, "slots"],
+            shift: Float[Array, ""] | None,
+            slots: Slots,
+            missing: Bool[Array, "slots"] | None,
+        ) -> GroupTerm:
             quadratic = self.quadratic(r, slots) / 2
             trace = self.diagonal_sum(slots.mask, slots) / 2
             # With c = 0 and no trace, as in a group that is all padding, the ratio's limit is 1.
@@ -137,7 +206,7 @@ class Covariance(Parametric, Dependence):
 
         return jax.vmap(one, in_axes=-1)(r, shift, slots, missing)
 
-    def log_density(self, bases: Bases, y: Array) -> Array:
+    def log_density(self, bases: Bases, y: Float[Array, "slots groups"]) -> Float[Array, "groups"]:
         base, r, shift = base_terms(bases.family, y, bases.eta, bases.slots.mask)
         term = self.group_terms(bases.c, r, shift, bases.slots)
         return jnp.where(base == -jnp.inf, base, base + term.log_ratio)
@@ -148,7 +217,7 @@ class Covariance(Parametric, Dependence):
     def points_per_row(self) -> int:
         return 1
 
-    def estimates(self, c: AnyArray) -> dict[str, AnyArray]:
+    def estimates(self, c: Float[EitherArray, ""]) -> dict[str, Float[EitherArray, ""]]:
         scales, c = self.scale_labels(), namespace(c).where(c > 0, c, 1)
         report = self.report().items()
         return {f"cov.{name}": value / c if name in scales else value for name, value in report}
@@ -172,7 +241,7 @@ class Covariance(Parametric, Dependence):
         """The bounds that fitted parameters must meet, to serve other groups than the fit's."""
         return self.limits(extent)
 
-    def doubt_about_gaps(self, gaps: np.ndarray) -> str | None:
+    def doubt_about_gaps(self, gaps: Float[np.ndarray, "gaps"]) -> str | None:
         """A warning, if a fit could not learn what happens over these gaps in time."""
         return None
 
@@ -225,14 +294,17 @@ class Covariance(Parametric, Dependence):
 
 
 class Structured(Covariance):
-    """A Gamma given by its quadratic form. The matrix is formed only when it is asked for."""
+    """A Gamma that is defined by its quadratic form, which costs less than the matrix.
+
+    When the matrix is asked for, autodiff gives it as the Hessian of that form.
+    """
 
     @abc.abstractmethod
-    def quadratic(self, r: Array, slots: Slots) -> Array: ...
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def diagonal(self, slots: Slots) -> Array: ...
+    def diagonal(self, slots: Slots) -> Float[Array, "#slots"]: ...
 
-    def matrix(self, slots: Slots) -> Array:
+    def matrix(self, slots: Slots) -> Float[Array, "slots slots"]:
         origin = jnp.zeros(slots.mask.shape, jnp.result_type(self.diagonal(slots)))
         return jax.hessian(lambda r: self.quadratic(jnp.where(slots.mask, r, 0), slots) / 2)(origin)

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from qcjax.arrays import AnyArray, as_leaf, is_concrete
+from qcjax.arrays import EitherArray, as_leaf, is_concrete
 from qcjax.covariance.base import Slots, Structured
 from qcjax.errors import InputError, listing, unknown
 from qcjax.parameters import parameter
@@ -20,7 +21,7 @@ from qcjax.parameters import parameter
 Recalled = tuple[Array, Array]
 
 
-def check_semidefinite(matrix: Any, what: str) -> np.ndarray:
+def check_semidefinite(matrix: Any, what: str) -> Float[np.ndarray, "*groups slots slots"]:
     """Return the matrix (or a stack of them) in float64, or say why it cannot serve as Gamma."""
     single = getattr(matrix, "dtype", None) == np.float32
     try:
@@ -45,83 +46,128 @@ def check_semidefinite(matrix: Any, what: str) -> np.ndarray:
 
 
 class Component(eqx.Module):
-    """One known matrix Omega."""
+    """One known matrix Omega. Its methods are those of a `Covariance`, for a weight of 1."""
 
     label: str = eqx.field(static=True)
 
     @abc.abstractmethod
-    def quadratic(self, r: Array, slots: Slots) -> Array: ...
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]: ...
 
-    def diagonal(self, slots: Slots) -> AnyArray:
+    def diagonal(self, slots: Slots) -> Float[EitherArray, "#slots"]:
         return 1.0
 
-    def memory(self, zeros: Array) -> Array:
+    def memory(self, zeros: Float[Array, "slots"]) -> Float[Array, "..."]:
         return zeros[0]
 
     @abc.abstractmethod
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         """As for a `Covariance`."""
 
 
 class Intercept(Component):
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    """A matrix of ones."""
+
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         return jnp.sum(r) ** 2
 
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         return memory + previous, memory + previous
 
 
 class Identity(Component):
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    """The identity matrix."""
+
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         return jnp.sum(r * r)
 
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         return memory, memory
 
 
 class Slope(Component):
+    """x x', for the values x of a column."""
+
     column: str = eqx.field(static=True)
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         return jnp.sum(r * slots.column(self.column)) ** 2
 
-    def diagonal(self, slots: Slots) -> AnyArray:
+    def diagonal(self, slots: Slots) -> Float[EitherArray, "#slots"]:
         return slots.column(self.column) ** 2
 
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         x = slots.column(self.column)
         memory = memory + x[slot - 1] * previous
         return memory, x[slot] * memory
 
 
 class Nested(Component):
+    """1 where two rows have the same level of a factor, and 0 elsewhere."""
+
     column: str = eqx.field(static=True)
 
-    def codes(self, slots: Slots) -> Array:
-        """The levels, numbered within the group. A fit does that once, under the label."""
+    def codes(self, slots: Slots) -> Int[Array, "slots"]:
+        """The factor's levels, numbered from 0 within the group.
+
+        A fit numbers them once on the host, and stores them in `slots.columns` under the label.
+        """
         if self.label in slots.columns:
             return slots.columns[self.label]
         levels = slots.column(self.column)
         return jnp.searchsorted(jnp.sort(levels), levels)
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         return jnp.sum(jax.ops.segment_sum(r, self.codes(slots), r.shape[0]) ** 2)
 
-    def memory(self, zeros: Array) -> Array:
+    def memory(self, zeros: Float[Array, "slots"]) -> Float[Array, "..."]:
         return zeros
 
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         codes = self.codes(slots)
         memory = memory.at[codes[slot - 1]].add(previous)
         return memory, memory[codes[slot]]
 
 
 class Known(Component):
-    """A user's matrix. A fit moves `source` into the slots, one matrix for each group."""
+    """A matrix that the user gives.
+
+    A fit works out each group's matrix from `source` beforehand, and stores it in `slots.columns`
+    under the label.
+    """
 
     source: Any
 
-    def matrix(self, slots: Slots) -> Array:
+    def matrix(self, slots: Slots) -> Float[Array, "slots slots"]:
         if self.label in slots.columns or not eqx.is_array(self.source):
             return slots.column(self.label)
         if self.source.shape != 2 * slots.mask.shape:
@@ -131,21 +177,32 @@ class Known(Component):
             )
         return self.source
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         return jnp.sum(r * jnp.matmul(self.matrix(slots), r, precision="highest"))
 
-    def diagonal(self, slots: Slots) -> AnyArray:
+    def diagonal(self, slots: Slots) -> Float[EitherArray, "#slots"]:
         return jnp.diagonal(self.matrix(slots))
 
-    def memory(self, zeros: Array) -> Array:
+    def memory(self, zeros: Float[Array, "slots"]) -> Float[Array, "..."]:
         return zeros
 
-    def recall(self, memory: Array, previous: Array, slot: Array, slots: Slots) -> Recalled:
+    def recall(
+        self,
+        memory: Float[Array, "..."],
+        previous: Float[Array, ""],
+        slot: Int[Array, ""],
+        slots: Slots,
+    ) -> Recalled:
         memory = memory.at[slot - 1].set(previous)
         return memory, jnp.sum(jnp.asarray(self.matrix(slots))[slot] * memory)
 
 
-ComponentSpec = str | AnyArray | Mapping[Any, AnyArray] | Callable[[Any], AnyArray]
+ComponentSpec = (
+    str
+    | Float[EitherArray, "..."]
+    | Mapping[Any, Float[EitherArray, "..."]]
+    | Callable[[Any], Float[EitherArray, "..."]]
+)
 
 
 def _component(spec: ComponentSpec, label: str | None, position: int) -> Component:
@@ -163,26 +220,40 @@ def _component(spec: ComponentSpec, label: str | None, position: int) -> Compone
 
 
 class VarianceComponents(Structured):
-    """Gamma = sum of theta[k] Omega[k].
+    """A Gamma that is a weighted sum of known matrices: the sum of theta[k] Omega[k].
+
+    A fit estimates the weights, starting with the paper's MM updates. A component is one of these:
+
+        "intercept"    a matrix of ones
+        "identity"     the identity matrix
+        "slope(x)"     x x', for the column x
+        "nested(f)"    1 where two rows share a level of the column f
+        a matrix       the same for all groups
+        a dict         from each group to its matrix
+        a function     from a group's rows, as a DataFrame, to its matrix
 
     Args:
-        components: a list, or a dict from labels, of these:
-            `"intercept"` (all ones); `"identity"`; `"slope(x)"` (x x' for the column x);
-            `"nested(f)"` (1 where two rows share a level of the column f); one matrix for all
-            groups; a dict from each group to its matrix; or a function from a group's rows, as
-            a DataFrame, to its matrix.
-        theta: the weights, on the last axis. A fit estimates them.
+        components: a list of components, or a dict from labels to components.
+        theta: the weights, (components,), each 0 or more. By default they are all 1.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> slots = qc.Slots(jnp.ones(3, bool))
+        >>> gamma = qc.VarianceComponents(["intercept", "identity"], theta=[0.25, 1.0])
+        >>> gamma.matrix(slots)[0].tolist()
+        [1.25, 0.25, 0.25]
     """
 
     components: tuple[Component, ...]
-    theta: AnyArray = parameter("scale")
+    theta: Float[EitherArray, "*groups components"] = parameter("scale")
 
     name: ClassVar[str] = "variance_components"
 
     def __init__(
         self,
         components: Sequence[ComponentSpec] | Mapping[str, ComponentSpec],
-        theta: AnyArray | None = None,
+        theta: Float[EitherArray, "*groups components"] | None = None,
     ) -> None:
         if isinstance(components, str) or eqx.is_array(components) or not len(components):
             raise InputError("Give a list of components, such as ['intercept', 'identity'].")
@@ -201,18 +272,20 @@ class VarianceComponents(Structured):
                 f"{listing(labels)}."
             )
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         terms = [self.theta[k] * part.quadratic(r, slots) for k, part in enumerate(self.components)]
         return functools.reduce(jnp.add, terms)
 
-    def diagonal(self, slots: Slots) -> Array:
+    def diagonal(self, slots: Slots) -> Float[Array, "#slots"]:
         terms = [self.theta[k] * part.diagonal(slots) for k, part in enumerate(self.components)]
         return functools.reduce(jnp.add, terms)
 
-    def memory(self, zeros: Array, slots: Slots) -> Any:
+    def memory(self, zeros: Float[Array, "slots"], slots: Slots) -> Any:
         return tuple(part.memory(zeros) for part in self.components)
 
-    def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
+    def recall(
+        self, memory: Any, previous: Float[Array, ""], slot: Int[Array, ""], slots: Slots
+    ) -> tuple[Any, Float[Array, ""]]:
         pairs = zip(self.components, memory, strict=True)
         memory, pulls = zip(
             *(part.recall(m, previous, slot, slots) for part, m in pairs), strict=True
@@ -225,7 +298,7 @@ class VarianceComponents(Structured):
     def labels(self) -> list[str]:
         return [f"theta[{part.label}]" for part in self.components]
 
-    def shape_report(self) -> dict[str, AnyArray]:
+    def shape_report(self) -> dict[str, Float[EitherArray, ""]]:
         if len(self.components) == 1:
             return {}
         shares = self.theta / self.theta.sum()

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Shaped
 
-from qcjax.arrays import AnyArray, as_leaf, is_concrete, namespace
+from qcjax.arrays import EitherArray, as_leaf, is_concrete, namespace
 from qcjax.covariance.autoregressive import power, whole_if_near
 from qcjax.covariance.base import Covariance, Extent, GroupTerm, Slots
 from qcjax.covariance.dependence import Bases
@@ -20,7 +21,7 @@ from qcjax.errors import InputError
 from qcjax.parameters import parameter
 
 
-def before(values: Array, slots: Slots) -> Array:
+def before(values: Shaped[Array, "slots *groups"], slots: Slots) -> Shaped[Array, "slots *groups"]:
     """The value of the real slot before each one, or 0. The first axis runs over slots."""
     if not slots.ordered:
         places = jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
@@ -30,24 +31,36 @@ def before(values: Array, slots: Slots) -> Array:
 
 
 class Markov(Covariance):
-    """Each response, given the one before, is the conditional of a bivariate quasi-copula.
+    """The Markov form, for strong dependence between neighbouring responses in groups of any size.
 
-    That pair's Gamma is theta rho ** (gap - step) (1, sign)(1, sign)'. Times must rise.
+    Each response, given the one before it, has the conditional distribution of a bivariate
+    quasi-copula. The pair's Gamma is theta rho ** (gap - step) (1, sign)(1, sign)'. Neighbours can
+    reach a correlation of about 0.5. The whole group has no Gamma, and its times must rise.
 
     Args:
-        theta: the strength at the smallest gap.
-        rho: the share of it that outlasts each further unit of time.
-        sign: 1, or -1 for neighbours that differ.
+        theta: the strength of dependence at the smallest gap, 0 or more.
+        rho: the share of that strength which outlasts each further unit of time, from 0 to 1.
+        sign: 1 if neighbours are alike, or -1 if they are unlike.
         step: the smallest gap. A fit takes it from the data.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> y = jnp.array([[1.0, 1.0], [1.0, -1.0]])
+        >>> alike, unlike = qc.group_log_prob(qc.Gaussian(), qc.Markov(theta=2.0), 0 * y, y)
+        >>> round(float(jnp.exp(alike - unlike)), 3)
+        5.0
     """
 
-    theta: AnyArray = parameter("scale", default=1.0)
-    rho: AnyArray = parameter(bounds=(0, 1), default=1.0)
-    # It has no gradient, so a search leaves it on the bound where it starts.
-    sign: AnyArray = parameter(bounds=(-1, 1), default=1.0)
-    step: AnyArray = eqx.field(default=1.0, converter=as_leaf)
-    # A fit measures time so that no power of rho lies between 0 and 1, whose slope is infinite.
-    _unit: AnyArray | None = eqx.field(default=None, init=False, repr=False)
+    theta: Float[EitherArray, "*groups"] = parameter("scale", default=1.0)
+    rho: Float[EitherArray, "*groups"] = parameter(bounds=(0, 1), default=1.0)
+    # The sign has no gradient, so a search leaves it on the bound where it starts.
+    sign: Float[EitherArray, "*groups"] = parameter(bounds=(-1, 1), default=1.0)
+    step: Float[EitherArray, ""] = eqx.field(default=1.0, converter=as_leaf)
+    # A power of rho between 0 and 1 has an infinite slope at rho = 0. A fit avoids those powers by
+    # measuring time in this unit, the least by which any gap exceeds the smallest.
+    _unit: Float[EitherArray, ""] | None = eqx.field(default=None, init=False, repr=False)
+    # Whether the gaps vary. If they do not, the data say nothing of rho.
     _decays: bool = eqx.field(default=True, init=False, repr=False, static=True)
 
     name: ClassVar[str] = "markov"
@@ -59,20 +72,21 @@ class Markov(Covariance):
             raise InputError(f"Markov got sign={self.sign}. Give 1 or -1.")
 
     @property
-    def direction(self) -> Array:
+    def direction(self) -> Float[Array, ""]:
+        """The sign, as exactly 1 or -1, so that it has no gradient."""
         return jnp.where(self.sign < 0, -1, 1).astype(self.theta.dtype)
 
-    def matrix(self, slots: Slots) -> Array:
+    def matrix(self, slots: Slots) -> Float[Array, "2 2"]:
         """The Gamma of two neighbours at the smallest gap. The whole group has none."""
         pair = jnp.stack([jnp.ones_like(self.direction), self.direction])
         return self.theta * jnp.outer(pair, pair)
 
-    def linked(self, slots: Slots) -> Array:
-        """Which slots have one before them."""
+    def linked(self, slots: Slots) -> Bool[Array, "slots *groups"]:
+        """Which slots are real and have a real slot before them."""
         return slots.mask & before(slots.mask, slots).astype(bool)
 
-    def strengths(self, slots: Slots) -> Array:
-        """Each slot's theta: 0 for the first, and for padding."""
+    def strengths(self, slots: Slots) -> Float[Array, "slots *groups"]:
+        """The theta that links each slot to the one before. It is 0 for the first and padding."""
         linked, theta = self.linked(slots), self.theta
         if slots.time is not None and self._decays:
             excess = slots.time - before(slots.time, slots) - self.step
@@ -81,7 +95,7 @@ class Markov(Covariance):
             theta = theta * power(self.rho, whole_if_near(excess / unit))
         return jnp.where(linked, theta, 0)
 
-    def admits(self, slots: Slots) -> AnyArray:
+    def admits(self, slots: Slots) -> Bool[EitherArray, ""]:
         if slots.time is None:
             return self.is_valid()
         rising = ~self.linked(slots) | (slots.time > before(slots.time, slots))
@@ -108,10 +122,10 @@ class Markov(Covariance):
             return self
         return self.replace(rho=self.rho ** (1 / self._unit), _unit=None)
 
-    def report(self) -> dict[str, AnyArray]:
+    def report(self) -> dict[str, Float[EitherArray, ""]]:
         return {"theta": self.theta} | ({"rho": self.settled().rho} if self._decays else {})
 
-    def shape_report(self) -> dict[str, AnyArray]:
+    def shape_report(self) -> dict[str, Float[EitherArray, ""]]:
         return {"sign": self.sign}
 
     def n_estimated(self) -> int:
@@ -121,7 +135,12 @@ class Markov(Covariance):
         return super().parameter_ranks() | {"theta": 0, "rho": 0, "sign": 0}
 
     def group_terms(
-        self, c: Array, r: Array, shift: Array | None, slots: Slots, missing: Array | None = None
+        self,
+        c: Float[Array, ""],
+        r: Float[Array, "slots groups"],
+        shift: Float[Array, "groups"] | None,
+        slots: Slots,
+        missing: Bool[Array, "slots groups"] | None = None,
     ) -> GroupTerm:
         """The sum of the logs of the factors that link neighbours, and the means of their sides."""
         theta, linked, earlier = self.strengths(slots), self.linked(slots), before(r, slots)
@@ -145,7 +164,7 @@ class Markov(Covariance):
     def strongest(self) -> Self:
         return self.replace(theta=as_leaf(1), rho=as_leaf(1), sign=as_leaf(1))
 
-    def doubt_about_gaps(self, gaps: np.ndarray) -> str | None:
+    def doubt_about_gaps(self, gaps: Float[np.ndarray, "gaps"]) -> str | None:
         if self._decays or not np.any(gaps > 1.01 * self.step):
             return None
         return (

@@ -5,8 +5,9 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Int
 
-from qcjax.arrays import AnyArray, as_leaf, namespace
+from qcjax.arrays import EitherArray, as_leaf, namespace
 from qcjax.errors import InputError
 from qcjax.parameters import Parametric, parameter
 
@@ -14,22 +15,36 @@ MOST_EFFECTS = 3
 
 
 class RandomEffects(Parametric):
-    """Up to three normal effects for each group, with the covariance L L'.
+    """The distribution of up to three normal random effects for each group.
+
+    The effects have mean 0 and the covariance L L'. They are added to the linear predictor, as in a
+    mixed model. Pass this to `group_log_prob` or `group_sample`; `fit` makes its own from a term
+    such as `(1 | id)`.
 
     Args:
-        factor: one standard deviation; several, for uncorrelated effects; or a lower triangular L.
-        names: names for the effects.
+        factor: one standard deviation; a vector of them, for uncorrelated effects; or the lower
+            triangular L, (effects, effects).
+        names: a name for each effect.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> effects = qc.RandomEffects([[2.0, 0.0], [3.0, 4.0]], names=["level", "slope"])
+        >>> {name: round(float(value), 2) for name, value in effects.report().items()}
+        {'sd[level]': 2.0, 'sd[slope]': 5.0, 'corr[level,slope]': 0.6}
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     #: Effects are correlated only if they have the same number here.
     blocks: tuple[int, ...] = eqx.field(static=True)
-    # Unbounded, since the likelihood is even in each column of L: a bound at 0 would be a trap.
-    entries: AnyArray = parameter()
-    # A fit works on an orthonormal design. This takes its effects to the user's.
-    _units: AnyArray | None = eqx.field(default=None, repr=False)
+    # The entries of L have no bounds. The likelihood is an even function of each column of L, so
+    # its gradient vanishes at 0, and a search that touched a bound there could never leave.
+    entries: Float[EitherArray, "entries"] = parameter()
+    # A fit makes the effects' covariates orthonormal. This matrix takes its effects to the user's.
+    _units: Float[EitherArray, "effects effects"] | None = eqx.field(default=None, repr=False)
 
-    def __init__(self, factor: AnyArray, names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, factor: Float[EitherArray, "..."], names: Sequence[str] | None = None
+    ) -> None:
         factor = as_leaf(factor)
         size = len(factor) if factor.ndim else 1
         if factor.shape not in ((), (size,), (size, size)) or not 1 <= size <= MOST_EFFECTS:
@@ -45,34 +60,66 @@ class RandomEffects(Parametric):
         self._units = None
 
     @classmethod
-    def absent(cls, names: Sequence[str], blocks: Sequence[int], units: np.ndarray) -> Self:
-        """For a fit: every effect with an SD of 0."""
+    def absent(
+        cls,
+        names: Sequence[str],
+        blocks: Sequence[int],
+        units: Float[np.ndarray, "effects effects"],
+    ) -> Self:
+        """The effects with every SD at 0, from which a fit starts.
+
+        Args:
+            names: a name for each effect.
+            blocks: a number for each effect. Those with the same number are correlated.
+            units: the matrix that takes effects on the fit's orthonormal basis to the user's.
+
+        Returns:
+            The random effects.
+        """
         made = cls(np.zeros(len(names)), names).replace(blocks=tuple(blocks), _units=units)
         return made.replace(entries=np.zeros(len(made.places()[0])))
 
-    def places(self) -> tuple[np.ndarray, ...]:
-        """The rows and the columns of L that the entries fill."""
+    def places(self) -> tuple[Int[np.ndarray, "entries"], ...]:
+        """Where the `entries` stand in L.
+
+        Returns:
+            Their rows and their columns, as two arrays (entries,).
+        """
         return np.nonzero(np.tril(np.equal.outer(self.blocks, self.blocks)))
 
     @property
-    def factor(self) -> AnyArray:
-        """L."""
+    def factor(self) -> Float[EitherArray, "effects effects"]:
+        """The Cholesky factor L, (effects, effects)."""
         xp, size = namespace(self.entries), len(self.names)
         index = np.full((size, size), -1)
         index[self.places()] = np.arange(self.entries.size)
         return xp.where(index >= 0, self.entries[index], 0)
 
-    def user_factor(self) -> AnyArray:
+    def user_factor(self) -> Float[EitherArray, "effects effects"]:
+        """A factor of the effects' covariance, in the units of the user's covariates.
+
+        Returns:
+            An array (effects, effects). It need not be triangular.
+        """
         return self.factor if self._units is None else self._units @ self.factor
 
     def pairs(self) -> dict[str, tuple[int, int]]:
-        """The entry of the covariance behind each reported number."""
+        """Which entry of the effects' covariance lies behind each SD and correlation.
+
+        Returns:
+            A row and a column, for each name in `report`.
+        """
         names = self.names
         sds = {f"sd[{name}]": (k, k) for k, name in enumerate(names)}
         below = ((int(j), int(k)) for k, j in zip(*self.places(), strict=True) if j < k)
         return sds | {f"corr[{names[j]},{names[k]}]": (j, k) for j, k in below}
 
-    def report(self) -> dict[str, AnyArray]:
+    def report(self) -> dict[str, Float[EitherArray, ""]]:
+        """The standard deviations and the correlations.
+
+        Returns:
+            Scalars, under names such as `sd[Intercept]` and `corr[Intercept,t]`.
+        """
         factor, xp = self.user_factor(), namespace(self.entries)
         sds = [xp.sqrt(row @ row) for row in factor]
         return {
@@ -81,7 +128,11 @@ class RandomEffects(Parametric):
         }
 
     def edge_labels(self) -> set[str]:
-        """SDs of 0, and the correlations within a singular block."""
+        """The estimates that are on a boundary.
+
+        Returns:
+            The names of SDs that are 0, and of the correlations within a singular block.
+        """
         singular = {
             block for block, x in zip(self.blocks, np.diag(self.factor), strict=True) if not x
         }

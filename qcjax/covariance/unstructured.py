@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from qcjax.arrays import AnyArray, as_leaf, namespace
+from qcjax.arrays import EitherArray, as_leaf, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.errors import InputError
 from qcjax.parameters import parameter
@@ -20,21 +21,31 @@ VISIT = "(visit)"
 
 
 class Unstructured(Covariance):
-    """Gamma = L L' for a lower triangular L, of which the first `rank` columns are kept.
+    """A Gamma with every entry free, for several traits or for a few planned visits.
+
+    It is held as L L' for a lower triangular L, which keeps it positive semidefinite. An L with
+    fewer columns than rows gives a Gamma of lower rank, with fewer parameters.
 
     Args:
         factor: L, (slots, rank). Entries above its diagonal must be 0.
-        traits: names for the slots.
+        traits: a name for each slot.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> qc.Unstructured([[1.0, 0.0], [0.5, 1.0]]).gamma.tolist()
+        [[1.0, 0.5], [0.5, 1.25]]
     """
 
     rank: int = eqx.field(static=True)
     traits: tuple[str, ...] = eqx.field(static=True)
-    entries: AnyArray = parameter("root")
+    entries: Float[EitherArray, "*groups entries"] = parameter("root")
 
     name: ClassVar[str] = "unstructured"
     has_row_per_time: ClassVar[bool] = True
 
-    def __init__(self, factor: AnyArray, traits: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, factor: Float[EitherArray, "slots rank"], traits: Sequence[str] | None = None
+    ) -> None:
         factor = as_leaf(factor)
         if factor.ndim != 2 or not 1 <= factor.shape[1] <= factor.shape[0]:
             raise InputError(f"factor has shape {factor.shape}. Give (slots, rank), rank <= slots.")
@@ -44,33 +55,33 @@ class Unstructured(Covariance):
         self.traits = tuple(map(str, range(size) if traits is None else traits))
         self.entries = factor[self._places()]
 
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+    def _places(self) -> tuple[Int[np.ndarray, "entries"], Int[np.ndarray, "entries"]]:
         return np.tril_indices(len(self.traits), m=self.rank)
 
     @property
-    def factor(self) -> AnyArray:
+    def factor(self) -> Float[EitherArray, "slots rank"]:
         index = np.zeros((len(self.traits), self.rank), int)
         index[self._places()] = np.arange(self.entries.size)
         return namespace(self.entries).tril(self.entries[index])
 
     @property
-    def gamma(self) -> AnyArray:
+    def gamma(self) -> Float[EitherArray, "slots slots"]:
         factor = self.factor
         if isinstance(factor, np.ndarray):
             return factor @ factor.T
         return jnp.matmul(factor, factor.T, precision="highest")
 
-    def _rows(self, slots: Slots) -> Array:
+    def _rows(self, slots: Slots) -> Float[Array, "slots rank"]:
         """The factor's row for each slot."""
         if VISIT not in slots.columns:
             return self.factor
         chosen = slots.columns[VISIT][:, None] == jnp.arange(len(self.traits))[None]
         return jnp.sum(chosen[:, :, None] * self.factor[None], axis=1)
 
-    def matrix(self, slots: Slots) -> Array:
+    def matrix(self, slots: Slots) -> Float[Array, "slots slots"]:
         return jnp.matmul(self._rows(slots), self._rows(slots).T, precision="highest")
 
-    def quadratic(self, r: Array, slots: Slots) -> Array:
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
         if VISIT in slots.columns:
             r = jnp.sum(
                 jnp.where(
@@ -82,7 +93,7 @@ class Unstructured(Covariance):
             raise InputError(f"Gamma has {len(self.traits)} rows, but groups have {r.size} slots.")
         return jnp.sum(jnp.sum(self.factor * r[:, None], axis=0) ** 2)
 
-    def diagonal(self, slots: Slots) -> Array:
+    def diagonal(self, slots: Slots) -> Float[Array, "#slots"]:
         return jnp.sum(self._rows(slots) ** 2, axis=1)
 
     def starts(self, extent: Extent) -> Sequence[Self]:
@@ -91,11 +102,12 @@ class Unstructured(Covariance):
         values, vectors = np.linalg.eigh(extent.correlation)
         values, vectors = np.maximum(values[::-1], 1e-2), vectors[:, ::-1]
 
-        def root(weights: np.ndarray) -> Self:
+        def root(weights: Float[np.ndarray, "slots"]) -> Self:
             columns = (vectors * np.sqrt(weights))[:, : self.rank]
             return self.replace(entries=np.linalg.qr(columns.T).R.T[self._places()])
 
-        # The traits' correlation, as in the paper; then its leading part alone.
+        # The first start is the traits' sample correlation, as in the paper. The second is mostly
+        # its leading principal component, since many maxima have a Gamma of rank 1.
         return [root(values), root(values * np.where(np.arange(values.size), 0.05, 1))]
 
     def _pairs(self, name: str, offset: int = 0) -> dict[str, tuple[int, int]]:
@@ -105,7 +117,7 @@ class Unstructured(Covariance):
     def limits(self, extent: Extent) -> dict[str, tuple[float, float]]:
         return {label: (0.0, np.inf) for label, (j, k) in self._pairs("gamma").items() if j == k}
 
-    def report(self) -> dict[str, AnyArray]:
+    def report(self) -> dict[str, Float[EitherArray, ""]]:
         gamma = self.gamma
         return {label: gamma[place] for label, place in self._pairs("gamma").items()}
 
@@ -116,7 +128,7 @@ class Unstructured(Covariance):
         values = np.linalg.eigvalsh(self.gamma)
         return self.scale_labels() if values[-self.rank] <= _SINGULAR * values.sum() else set()
 
-    def shape_report(self) -> dict[str, AnyArray]:
+    def shape_report(self) -> dict[str, Float[EitherArray, ""]]:
         gamma = self.gamma
         size = np.sqrt(np.diag(gamma))
         shares = zip(self.traits, size**2 / np.trace(gamma), strict=True)

@@ -1,1 +1,1 @@
-"""Moments and sampling."""
+"""The mathematics of the distributions: moments, quantiles, conditionals, draws and quadrature."""

@@ -1,7 +1,9 @@
-"""Marginals, conditionals and draws under the Markov form. Arrays are (slots, groups).
+"""Margins, conditionals and draws under the Markov form.
 
-Whatever came before, a response has its base density times a quadratic in its residual. So three
-numbers carry the past along a chain, and one sum over a grid takes them to the next slot.
+Whatever came before it, a response has its base density times a quadratic in its residual. So the
+three coefficients of a quadratic carry all that is known of the past, and one sum over a grid takes
+them to the next slot. This is the forward-backward algorithm of hidden Markov models, with
+quadratics as its messages.
 """
 
 from collections.abc import Callable
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.grids import atoms
 from qcjax.distribution.groups import Dependent, Weight
@@ -22,28 +25,48 @@ if TYPE_CHECKING:
 GRID_POINTS = 64
 
 
-def _at(quadratic: Array, r: Array) -> Array:
+def _at(
+    quadratic: Float[Array, "3 groups"], r: Float[Array, "points groups"]
+) -> Float[Array, "points groups"]:
+    """The value at `r` of a quadratic, whose coefficients come with the constant first."""
     return quadratic[0] + r * (quadratic[1] + r * quadratic[2])
 
 
 class _Link(NamedTuple):
-    """The factor (c + theta (r + sign r')^2 / 2) / (c + theta (r'^2 + 1) / 2), from r' to r."""
+    """The factor that links a residual r to the one before it, r'.
 
-    c: Array
-    theta: Array
-    sign: Array
+    It is (c + theta (r + sign r')^2 / 2) / (c + theta (r'^2 + 1) / 2).
+    """
 
-    def below(self, earlier: Array) -> Array:
+    c: Float[Array, "groups"]
+    theta: Float[Array, "groups"]
+    sign: Float[Array, ""]
+
+    def below(self, earlier: Float[Array, "*points groups"]) -> Float[Array, "*points groups"]:
+        """The factor's denominator."""
         return self.c + self.theta * (earlier**2 + 1) / 2
 
-    def onward(self, mass: Array, earlier: Array, total: Array) -> Array:
-        """The quadratic in r, from a `mass` on each r' whose exact sum is `total`."""
+    def onward(
+        self,
+        mass: Float[Array, "points groups"],
+        earlier: Float[Array, "*points groups"],
+        total: Float[Array, "groups"],
+    ) -> Float[Array, "3 groups"]:
+        """The forward step: the sum of the factor over a `mass` on each r', as a quadratic in r.
+
+        The constant follows from the exact `total` of the masses, so the grid's error cannot build
+        up.
+        """
         mass = mass * self.theta / self.below(earlier)
         linear, square = self.sign * jnp.sum(mass * earlier, axis=0), jnp.sum(mass, axis=0) / 2
         return jnp.stack([total - square, linear, square])
 
-    def back(self, mass: Array, r: Array) -> Array:
-        """The numerator's quadratic in r', from a `mass` on each r."""
+    def back(
+        self, mass: Float[Array, "points groups"], r: Float[Array, "points groups"]
+    ) -> Float[Array, "3 groups"]:
+        """The backward step: the sum of the numerator over a `mass` on each r, as a quadratic in
+        r'.
+        """
         m0, m1, m2 = (jnp.sum(mass * r**k, axis=0) for k in range(3))
         theta = self.theta
         return jnp.stack([self.c * m0 + theta * m2 / 2, theta * self.sign * m1, theta * m0 / 2])
@@ -55,7 +78,10 @@ class Chains(Dependent):
     covariance: "Markov"  # pyright: ignore[reportGeneralTypeIssues]
 
     def _links(self, wanted: Any = True) -> Callable[[Any], _Link]:
-        """The link into each slot. Past the last, and where it is not wanted, it does nothing."""
+        """A function from a slot to the link that leads into it.
+
+        Past the last slot, and wherever `wanted` is false, the link has theta = 0 and so no effect.
+        """
         theta = jnp.where(wanted, self.covariance.strengths(self.slots), 0)
         theta = jnp.pad(theta, [(0, 1), (0, 0)])
         c = jnp.where(theta > 0, self.c, jnp.where(self.c > 0, self.c, 1))
@@ -67,9 +93,12 @@ class Chains(Dependent):
 
         return link
 
-    def _forward(self, weights: Array) -> tuple[Array, ...]:
-        """For each slot: its quadratic; E[r r'] with the one before; and the mean of r times the
-        weighted sum of earlier residuals."""
+    def _forward(self, weights: Float[Array, "slots groups"]) -> tuple[Array, ...]:
+        """The forward pass, which gives three results for each slot.
+
+        They are the quadratic of its margin; E[r r'] with the slot before; and the mean of r times
+        the sum of the earlier residuals, each with its weight.
+        """
         links, zeros = self._links(), jnp.zeros_like(self.eta[0])
         # Padding between real slots passes the state on, and the link is to the next real one.
         places = jnp.where(self.slots.mask, jnp.arange(len(self.eta))[:, None], len(self.eta))
@@ -79,7 +108,7 @@ class Chains(Dependent):
             constant_values=len(self.eta),
         )
 
-        def step(state: tuple[Array, ...], slot: Array) -> tuple[Any, Any]:
+        def step(state: tuple[Array, ...], slot: Int[Array, ""]) -> tuple[Any, Any]:
             def work(family: Family) -> tuple[Any, Any]:
                 eta, link = self.eta[slot], links(following[slot])
                 _, mass, r = atoms(family, eta, GRID_POINTS)
@@ -103,19 +132,32 @@ class Chains(Dependent):
     def marginal(self) -> Tilt:
         return self.products(jnp.zeros_like(self.eta))[0]
 
-    def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
+    def products(
+        self, weights: Float[Array, "slots groups"]
+    ) -> tuple[Tilt, Float[Array, "slots groups"], Float[Array, "slots groups"]]:
         quadratics, near, far = self._forward(weights)
         return Tilt(quadratics[:, 1], quadratics[:, 2]), near, 2 * weights * far
 
-    def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:
+    def left_out(
+        self,
+        y: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        slot: Int[Array, ""],
+    ) -> Weight:
         family, y, eta = self.family.stand_in(observed, y, self.eta)
         seen = jnp.where(observed, standardized(family, y, eta), 0)
         unseen, ones = self.slots.mask & ~observed, jnp.ones_like(eta[0])
         # Slots past the last observed one sum to 1, and need no grid.
         links, onward = self._links(jax.lax.cumsum(1 * observed, reverse=True) > 0), self._links()
 
-        def over(place: Array, open_: Array, work: Callable[[Array, Array], Array]) -> Array:
-            """`work(mass, r)` on the response at a place, or on its grid if it is unknown."""
+        def over(
+            place: Int[Array, ""],
+            open_: Bool[Array, "groups"],
+            work: Callable[[Array, Array], Array],
+        ) -> Array:
+            """Sum `work(mass, r)` over a slot's grid where `open_`, and elsewhere take its
+            response.
+            """
             known = work(ones[None], seen[place][None])
 
             def summed(family: Family) -> Array:
@@ -131,8 +173,10 @@ class Chains(Dependent):
             size = found[0] + found[2]
             return found / size, log_size + jnp.log(size)
 
-        def forth(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            def work(mass: Array, r: Array) -> Array:
+        def forth(place: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
+            def work(
+                mass: Float[Array, "points groups"], r: Float[Array, "points groups"]
+            ) -> Array:
                 mass = mass * _at(state[0], r)
                 return onward(place + 1).onward(mass, r, jnp.sum(mass, axis=0))
 
@@ -141,7 +185,9 @@ class Chains(Dependent):
         def back(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             place = len(eta) - 1 - count
 
-            def work(mass: Array, r: Array) -> Array:
+            def work(
+                mass: Float[Array, "points groups"], r: Float[Array, "points groups"]
+            ) -> Array:
                 return links(place).back(mass * _at(state[0], r) / links(place + 1).below(r), r)
 
             return scaled(over(place, unseen[place] & (links(place).theta > 0), work), state[1])
@@ -155,10 +201,10 @@ class Chains(Dependent):
             log_past + log_future, lambda r: _at(past, r) * _at(future, r) / link.below(r)
         )
 
-    def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
+    def _in_sequence(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
         links = self._links()
 
-        def step(earlier: Array, item: Any) -> tuple[Array, Any]:
+        def step(earlier: Float[Array, "groups"], item: Any) -> tuple[Array, Any]:
             slot, eta, given = item
             link = links(slot)
             tilt = Tilt.of(link.theta * link.sign * earlier, link.theta, link.below(earlier))

@@ -1,4 +1,8 @@
-"""Sums over a base distribution, for moments that have no closed form."""
+"""Numerical sums over a base distribution, for moments that have no closed form.
+
+The points are spaced by a sinh transform, densely near the mean and sparsely in the tails. For a
+continuous family the sum is then the trapezoid rule, which converges quickly for smooth densities.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,18 +11,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.families.base import Family
 
 
 class Grid(NamedTuple):
-    """Rising responses, (points, groups): every count near the centre, and further apart beyond."""
+    """Rising responses at which to evaluate a density.
 
-    y: Array
-    #: The stretch of responses that each stands for.
-    width: Array
-    #: The part of that stretch which lies at or below it.
-    lower: Array
+    For a discrete family they take in every count near the centre, and skip some further out.
+    """
+
+    y: Float[Array, "points groups"]
+    #: The length of the interval of responses that each point stands for.
+    width: Float[Array, "points groups"]
+    #: The part of that length which lies at or below the point.
+    lower: Float[Array, "points groups"]
 
 
 def scale_of(family: Family) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
@@ -34,7 +42,10 @@ def scale_of(family: Family) -> tuple[Callable[[Array], Array], Callable[[Array]
     )
 
 
-def grid(family: Family, centre: Array, spread: Array, points: int) -> Grid:
+def grid(
+    family: Family, centre: Float[Array, "groups"], spread: Float[Array, "groups"], points: int
+) -> Grid:
+    """A grid of this many `points` for each group, around a `centre` with a `spread`."""
     if (support := family.finite_support()) is not None:
         y = jnp.array(support)[:, None] + jnp.zeros_like(centre)
         return Grid(y, jnp.ones_like(y), jnp.ones_like(y))
@@ -54,15 +65,16 @@ def grid(family: Family, centre: Array, spread: Array, points: int) -> Grid:
 
 
 class Atoms(NamedTuple):
-    """A base distribution on its grid."""
+    """A discrete approximation to a base distribution: a mass at each point of a grid."""
 
     grid: Grid
-    mass: Array
+    mass: Float[Array, "points groups"]
     #: The standardized residuals.
-    r: Array
+    r: Float[Array, "points groups"]
 
 
-def atoms(family: Family, eta: Array, points: int) -> Atoms:
+def atoms(family: Family, eta: Float[Array, "groups"], points: int) -> Atoms:
+    """The base distribution of one slot in each group, on a grid. The masses sum to 1."""
     mu = family.mean(eta)
     # A mean that has rounded to an end of its range leaves no variance.
     spread = jnp.sqrt(jnp.maximum(family.variance_at(eta), 1e-100))

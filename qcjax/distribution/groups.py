@@ -1,7 +1,4 @@
-"""Marginals, conditionals and draws for padded groups, without forming Gamma.
-
-Arrays are (slots, groups), as in the likelihood.
-"""
+"""Margins, conditionals and draws for padded groups, without forming the matrix Gamma."""
 
 import abc
 import dataclasses
@@ -12,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.quantiles import Level, quantile, random_levels
 from qcjax.distribution.slots import Slots
@@ -23,65 +21,101 @@ if TYPE_CHECKING:
 
 
 class Weight(NamedTuple):
-    """What multiplies the base densities, as a function of one slot's residual."""
+    """The factor by which dependence multiplies the base densities, as one response varies.
 
-    log_size: Array
-    shape: Callable[[Array], Array]
+    It is exp(`log_size`) times `shape` of that response's standardized residual.
+    """
+
+    log_size: Float[Array, "groups"]
+    shape: Callable[[Float[Array, "points groups"]], Float[Array, "points groups"]]
 
 
 class Dependent(eqx.Module):
-    """Independent groups, whose responses have base densities and depend on one another."""
+    """The joint distribution of each group's responses, given any random effects.
+
+    `Groups` is the quasi-copula, and `Chains` the Markov form. In both, each margin and each
+    sequential conditional is a tilted base density.
+    """
 
     family: Family
     covariance: "Covariance"
-    c: Array
-    eta: Array
+    c: Float[Array, ""]
+    eta: Float[Array, "slots groups"]
     slots: Slots
 
-    def at(self, eta: Array) -> Self:
+    def at(self, eta: Float[Array, "slots groups"]) -> Self:
+        """The same groups with other linear predictors."""
         return dataclasses.replace(self, eta=eta)
 
     @abc.abstractmethod
-    def marginal(self) -> Tilt: ...
+    def marginal(self) -> Tilt:
+        """The marginal distribution of each response."""
 
-    def marginal_at_size(self, size: Array) -> Tilt:
+    def marginal_at_size(self, size: Float[Array, ""]) -> Tilt:
         """Each response's margin, if its group had `size` rows like its present ones."""
         return self.marginal()
 
-    def exact_conditional(self, y: Array, observed: Array) -> Tilt | None:
+    def exact_conditional(
+        self, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+    ) -> Tilt | None:
         """Each slot's distribution given the other `observed` ones, if it has a closed form."""
         return None
 
     @abc.abstractmethod
-    def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
-        """`marginal`; E[r r'] of each slot and the one before; and terms that add up, over a group,
-        to the sum of w w' E[r r'] over all its pairs, in both orders."""
+    def products(
+        self, weights: Float[Array, "slots groups"]
+    ) -> tuple[Tilt, Float[Array, "slots groups"], Float[Array, "slots groups"]]:
+        """The margins, and the mean products of residuals from which correlations follow.
 
-    @abc.abstractmethod
-    def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:
-        """For the `observed` slots and one more, with the rest summed out."""
-
-    @abc.abstractmethod
-    def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
-        """Go through the slots, with each one's distribution given those before it.
-
-        `visit` returns the slot's response, whether it is known, and its result.
+        The second result is E[r r'] for each slot and the one before it. The third has a term for
+        each slot. Over a group, those add up to the sum of w w' E[r r'] over all ordered pairs of
+        slots, where w are the `weights`.
         """
 
-    def sample(self, key: Array) -> Array:
-        """The paper's sequential scheme, by exact inversion of each conditional."""
+    @abc.abstractmethod
+    def left_out(
+        self,
+        y: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        slot: Int[Array, ""],
+    ) -> Weight:
+        """The joint density of the `observed` slots and of `slot`, as a function of the latter.
 
-        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+        All other slots are integrated out.
+        """
+
+    @abc.abstractmethod
+    def _in_sequence(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
+        """Go through the slots in order, with each one's distribution given those before it.
+
+        `visit(family, eta, tilt, input)` is called at each slot. It returns the slot's response,
+        whether that is known, and a result. The results are stacked over the slots.
+        """
+
+    def sample(self, key: Array) -> Float[Array, "slots groups"]:
+        """Draw each response given those before it, by inverting its distribution function."""
+
+        def visit(
+            family: Family, eta: Float[Array, "groups"], tilt: Tilt, given: Any
+        ) -> tuple[Array, Array, Any]:
             y = quantile(family, eta, tilt, given[0])
             return y, given[1], y
 
         levels = random_levels(key, self.eta.shape, self.eta.dtype)
-        return self._sweep(visit, (levels, self.slots.mask))
+        return self._in_sequence(visit, (levels, self.slots.mask))
 
-    def levels(self, key: Array, y: Array, observed: Array) -> Level:
-        """The inverse of `sample`: independent uniforms, if `y` follows the model."""
+    def rosenblatt(
+        self, key: Array, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+    ) -> Level:
+        """The Rosenblatt (1952) transform: each response's conditional distribution function.
 
-        def visit(family: Family, eta: Array, tilt: Tilt, given: Any) -> tuple[Array, Array, Any]:
+        It is the inverse of `sample`, so under the model the results are independent and uniform.
+        For a discrete response, a point is drawn within the jump (Dunn and Smyth, 1996).
+        """
+
+        def visit(
+            family: Family, eta: Float[Array, "groups"], tilt: Tilt, given: Any
+        ) -> tuple[Array, Array, Any]:
             y, known, share = given
             if not (family.discrete or family.has_atom):
                 return y, known, Level(*tails(family, eta, tilt, y))
@@ -94,70 +128,89 @@ class Dependent(eqx.Module):
             )
 
         shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
-        return self._sweep(visit, (y, observed, shares))
+        return self._in_sequence(visit, (y, observed, shares))
 
 
 class Groups(Dependent):
-    """Each group has the density prod f (c + linear' r + r' Gamma r / 2)."""
+    """The quasi-copula: a density in proportion to prod f (c + linear' r + r' Gamma r / 2).
 
-    linear: Array | None = None
+    The term `linear` is absent from the model itself, and arises on conditioning.
+    """
+
+    linear: Float[Array, "slots groups"] | None = None
 
     def _each(self, work: Callable[..., Any], *arrays: Any) -> Any:
+        """Apply `work` to each group's part of the arrays, followed by its `Slots`."""
         return jax.vmap(work, in_axes=-1, out_axes=-1)(*arrays, self.slots)
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Float[Array, "slots groups"]:
         def one(slots: Slots) -> Array:
             return jnp.where(slots.mask, self.covariance.diagonal(slots), 0).astype(self.eta.dtype)
 
         return self._each(one)
 
-    def times(self, vectors: Array) -> Array:
+    def times(self, vectors: Float[Array, "slots groups"]) -> Float[Array, "slots groups"]:
         """Gamma times a vector for each group."""
         return self._each(jax.grad(self.covariance.quadratic), vectors) / 2
 
-    def below_diagonal(self) -> Array:
+    def below_diagonal(self) -> Float[Array, "slots groups"]:
         """Gamma[j, j - 1] in each slot j but the first."""
 
-        def one(zeros: Array, slots: Slots) -> Array:
+        def one(zeros: Float[Array, "slots"], slots: Slots) -> Array:
             memory, recall = self.covariance.memory(zeros, slots), self.covariance.recall
 
-            def entry(slot: Array) -> Array:
+            def entry(slot: Int[Array, ""]) -> Array:
                 return recall(memory, zeros[0] + 1, slot, slots)[1]
 
-            # All slots at once, unless each needs a memory as long as the group.
+            # Doing all slots at once takes quadratic memory if each state is as long as the group.
             places = jnp.arange(zeros.size)
             long = any(jnp.ndim(leaf) for leaf in jax.tree.leaves(memory))
             return jax.lax.map(entry, places) if long else jax.vmap(entry)(places)
 
         return self._each(one, jnp.zeros_like(self.eta))
 
-    def total(self) -> Array:
+    def total(self) -> Float[Array, "1 groups"]:
+        """The normalizing constant, c + tr(Gamma) / 2."""
         return self.c + self.diagonal().sum(axis=0, keepdims=True) / 2
 
     def marginal(self) -> Tilt:
         linear = jnp.zeros_like(self.eta) if self.linear is None else self.linear
         return Tilt.of(linear, self.diagonal(), self.total())
 
-    def products(self, weights: Array) -> tuple[Tilt, Array, Array]:
+    def products(
+        self, weights: Float[Array, "slots groups"]
+    ) -> tuple[Tilt, Float[Array, "slots groups"], Float[Array, "slots groups"]]:
         total = jnp.where(self.total() > 0, self.total(), 1)
         pairs = weights * (self.times(weights) - self.diagonal() * weights)
         return self.marginal(), self.below_diagonal() / total, pairs / total
 
-    def marginal_at_size(self, size: Array) -> Tilt:
+    def marginal_at_size(self, size: Float[Array, ""]) -> Tilt:
         rows = jnp.maximum(self.slots.mask.sum(axis=0, keepdims=True), 1)
         total = self.c + (self.total() - self.c) * size / rows
         return Tilt.of(jnp.zeros_like(self.eta), self.diagonal(), total)
 
-    def exact_conditional(self, y: Array, observed: Array) -> Tilt:
+    def exact_conditional(
+        self, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+    ) -> Tilt:
         return Tilt.of(*self._given(y, observed))
 
-    def left_out(self, y: Array, observed: Array, slot: Array) -> Weight:
+    def left_out(
+        self,
+        y: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        slot: Int[Array, ""],
+    ) -> Weight:
         linear, diagonal, total = (part[slot] for part in self._given(y, observed))
         return Weight(
             jnp.log(jnp.where(total > 0, total, 1)), Tilt.of(linear, diagonal, total).weight
         )
 
-    def _given(self, y: Array, observed: Array) -> tuple[Array, Array, Array]:
+    def _given(
+        self, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+    ) -> tuple[
+        Float[Array, "slots groups"], Float[Array, "slots groups"], Float[Array, "slots groups"]
+    ]:
+        """The arguments of `Tilt.of` for each slot, given the other observed slots."""
         family, y, eta = self.family.stand_in(observed, y, self.eta)
         r, diagonal = jnp.where(observed, standardized(family, y, eta), 0), self.diagonal()
         pull = self.times(r)
@@ -166,7 +219,7 @@ class Groups(Dependent):
         own = jnp.where(observed, linear * r + diagonal * (r * r - 1) / 2, 0)
         return linear, diagonal, self.c + terms.sum(axis=0, keepdims=True) / 2 - own
 
-    def _sweep(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
+    def _in_sequence(self, visit: Callable[..., tuple[Array, Array, Any]], inputs: Any) -> Any:
         diagonal, covariance = self.diagonal(), self.covariance
         ahead = jax.lax.cumsum(diagonal, reverse=True) / 2
 

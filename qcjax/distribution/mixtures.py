@@ -1,4 +1,8 @@
-"""Groups with random effects: moments over the effects, draws, and the effects given the data."""
+"""Groups with random effects: moments over the effects, draws, and the effects given the data.
+
+The effects are standardized to v ~ N(0, I). Their *loadings* say how much each moves each linear
+predictor.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,41 +11,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import EitherArray
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.quadrature import Integral, Rule, in_range, moved
 from qcjax.distribution.tilted import Moments, residual_moments, response_moments, standardized
 
 _TRIES, _PROPOSALS = 20, 100
-#: Nodes past this squared length have no weight, and moments could overflow there.
+#: A node whose squared length exceeds this is skipped. Its weight is negligible, and the moments
+#: could overflow there.
 FARTHEST = 200
 
 
-def _earlier(values: Array) -> Array:
+def _earlier(values: Float[Array, "slots groups"]) -> Float[Array, "slots groups"]:
     return jnp.roll(values, 1, axis=0)
 
 
 class Mixture(NamedTuple):
-    """Arrays are (slots, groups). Without `loadings` there are no effects."""
+    """The distribution of some groups' responses, mixed over their random effects.
+
+    Without `loadings` there are no effects, and it is just the distribution `given`.
+    """
 
     #: The groups at effects of 0.
     given: Dependent
-    loadings: Array | None
+    loadings: Float[Array, "effects slots groups"] | None
     #: For averages over the effects.
     rule: Rule | None = None
 
-    def _inside(self, eta: Array) -> Array:
+    def _inside(self, eta: Float[Array, "slots groups"]) -> Bool[Array, "groups"]:
+        """Which groups have all of their means within the family's range."""
         return jnp.all(in_range(self.given.family, eta) | ~self.given.slots.mask, axis=0)
 
-    def average(self, work: Callable[[Dependent], Array]) -> Array:
-        """The mean of `work` over the effects that keep a group's means in range."""
+    def average(
+        self, work: Callable[[Dependent], Float[Array, "... groups"]]
+    ) -> Float[Array, "... groups"]:
+        """The mean of `work(groups)` over the effects, by Gauss-Hermite quadrature.
+
+        Effects that take one of a group's means out of the family's range get no weight.
+        """
         given, loadings, rule = self
         if loadings is None or rule is None:
             return work(given)
         work = jax.jit(work)
 
-        def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(number: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
             v, log_weight = rule.node(number, len(loadings))
             eta = moved(given.eta, loadings, v[:, None])
             fine = self._inside(eta) & (v @ v < FARTHEST)
@@ -54,8 +69,8 @@ class Mixture(NamedTuple):
         total, weight = jax.lax.fori_loop(0, rule.count ** len(loadings), add, start)
         return total / weight
 
-    def moments(self) -> tuple[Moments, Array]:
-        """Each response's, and its covariance with the one before."""
+    def moments(self) -> tuple[Moments, Float[Array, "slots groups"]]:
+        """Each response's mean and variance, and its covariance with the response before it."""
         centre = self.given.family.mean(self.given.eta)
 
         def about_centre(groups: Dependent) -> Array:
@@ -69,11 +84,13 @@ class Mixture(NamedTuple):
         gap, square, product = self.average(about_centre)
         return Moments(centre + gap, square - gap**2), product - gap * _earlier(gap)
 
-    def pair_correlations(self, mean: Array, variance: Array) -> Array:
-        """Terms that add up, over a group, to the correlations of its pairs, in both orders."""
+    def pair_correlations(
+        self, mean: Float[Array, "slots groups"], variance: Float[Array, "slots groups"]
+    ) -> Float[Array, "slots groups"]:
+        """A term for each slot. A group's terms sum to its ordered pairs' correlations."""
         units = jnp.where(self.given.slots.mask, jax.lax.rsqrt(variance), 0)
 
-        def pairs(values: Array) -> Array:
+        def pairs(values: Float[Array, "slots groups"]) -> Array:
             return values * (jnp.sum(values, axis=0, keepdims=True) - values)
 
         def given_effects(groups: Dependent) -> Array:
@@ -85,7 +102,8 @@ class Mixture(NamedTuple):
 
         return self.average(given_effects)
 
-    def sample(self, key: Array) -> Array:
+    def sample(self, key: Array) -> Float[Array, "slots groups"]:
+        """Draw each group's effects, again if they put a mean out of range; then its responses."""
         if self.loadings is None:
             return self.given.sample(key)
         given, loadings = jax.lax.stop_gradient((self.given, self.loadings))
@@ -106,43 +124,60 @@ class Mixture(NamedTuple):
 
 
 def _finite(groups: Dependent, tilt: Any) -> Moments:
-    """The residual's moments. Where a mean has rounded to its end, they multiply a spread of 0."""
+    """The residuals' moments, with 0 where a mean has rounded to an end of its range.
+
+    The base has no variance there, so its skewness and kurtosis are not finite.
+    """
     found = residual_moments(groups.family, groups.eta, tilt)
     spread = groups.family.variance_at(groups.eta) > 0
     return Moments(*(jnp.where(spread, part, 0) for part in found))
 
 
-def mean_of(groups: Dependent, tilt: Any) -> Array:
+def mean_of(groups: Dependent, tilt: Any) -> Float[Array, "slots groups"]:
+    """Each response's mean, if its margin has this `tilt`."""
     mu = groups.family.mean(groups.eta)
     spread = groups.family.variance_at(groups.eta) > 0
     return jnp.where(spread, response_moments(groups.family, groups.eta, tilt).mean, mu)
 
 
-def mass_of(groups: Dependent, tilt: Any, y: Array) -> Array:
-    """The marginal probability of responses `y` that have one."""
+def mass_of(
+    groups: Dependent, tilt: Any, y: Float[Array, "slots groups"]
+) -> Float[Array, "slots groups"]:
+    """The marginal probability of `y`, which must be a value with a point mass."""
     family, eta = groups.family, groups.eta
     mass = jnp.exp(family.log_prob(y, eta))
     return jnp.where(mass > 0, mass * tilt.weight(standardized(family, y, eta)), 0)
 
 
 class Proposals(NamedTuple):
-    """Standardized effects, (proposals, effects, groups), and their keys in a race among them."""
+    """Proposed standardized effects, for sampling importance resampling."""
 
-    z: AnyArray
+    z: Float[EitherArray, "proposals effects groups"]
     #: Gumbel noise, less the log density of the proposal.
-    keys: AnyArray
+    keys: Float[EitherArray, "proposals groups"]
 
     @staticmethod
     def of(rng: np.random.Generator, effects: int, groups: int) -> "Proposals":
-        """From Student's t on 4 df. A kernel that drew them would compile twice as long."""
+        """Draw from Student's t on 4 degrees of freedom, whose tails cover any posterior's.
+
+        This runs on the host, since a kernel that drew them would take twice as long to compile.
+        """
         waits = rng.standard_exponential((3, _PROPOSALS, 1, groups))
         z = rng.standard_normal((_PROPOSALS, effects, groups)) * np.sqrt(2 / (waits[0] + waits[1]))
         log_density = -(4 + effects) / 2 * np.log1p(np.sum(z * z, axis=1) / 4)
         return Proposals(z, -np.log(waits[2, :, 0]) - log_density)
 
 
-def effects_draw(over: Integral, log_density: Callable[[Array], Array], offers: Proposals) -> Array:
-    """A draw of v from its posterior, by resampling the proposals."""
+def effects_draw(
+    over: Integral,
+    log_density: Callable[[Float[Array, "effects groups"]], Float[Array, "groups"]],
+    offers: Proposals,
+) -> Float[Array, "effects groups"]:
+    """One draw of each group's v from its posterior, by sampling importance resampling.
+
+    The proposal with the largest log weight plus Gumbel noise is taken, which picks each with a
+    probability in proportion to its weight.
+    """
 
     def race(best: tuple[Array, Array], offer: Proposals) -> tuple[tuple[Array, Array], None]:
         v, log_prior = over.usable(offer.z)

@@ -1,7 +1,9 @@
 """A response given the others of its group, under random effects or the Markov form.
 
-The effects are turned so that only the first moves this response's predictor. Its distribution is
-then a mixture along that axis, with steps fine enough to leave it smooth.
+There is no closed form, so the density is summed on a grid. With random effects, their space is
+first reflected so that only its first axis moves this response's predictor. The distribution is
+then a mixture along that one axis, whose steps are made fine enough to leave it smooth. The other
+axes get the usual Gauss-Hermite rule.
 """
 
 from collections.abc import Callable
@@ -10,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.grids import Grid, atoms, grid, scale_of
 from qcjax.distribution.mixtures import Mixture
@@ -17,24 +20,30 @@ from qcjax.distribution.quadrature import in_range, integral, moved, times
 from qcjax.families.base import Family
 
 _POINTS, _COMMON_POINTS, _MOST_STEPS = 128, 256, 150
-# Along the first axis, z = 4 sinh(t / 4) for t up to this, which is 12 standard deviations.
+# The first axis is sampled at z = 4 sinh(t / 4), for evenly spaced t up to this limit. That reaches
+# 12 standard deviations.
 _REACH = 7.3
 _interpolate = jax.vmap(jnp.interp, in_axes=-1, out_axes=-1)
 
 
-def _turned(z: Array, direction: Array) -> Array:
-    """Reflect z so that its first axis lies along `direction`."""
+def _reflected(
+    z: Float[Array, "effects groups"], direction: Float[Array, "effects groups"]
+) -> Float[Array, "effects groups"]:
+    """The Householder reflection of z that takes the first axis along `direction`."""
     size = jnp.linalg.norm(direction, axis=0)
     mirror = direction.at[0].add(jnp.where(direction[0] < 0, -size, size) + (size == 0))
     return z - 2 * mirror * jnp.sum(mirror * z, axis=0) / jnp.sum(mirror * mirror, axis=0)
 
 
-def _scores(share: Array) -> Array:
-    """Distribution functions are nearly straight on this scale."""
+def _normal_scores(share: Array) -> Array:
+    """The probit of a probability. Distribution functions are nearly straight on this scale."""
     return ndtri(jnp.clip(share, 1e-15, 1 - 1e-15))
 
 
-def _cumulative(family: Family, own: Grid, mass: Array) -> Array:
+def _cumulative(
+    family: Family, own: Grid, mass: Float[Array, "points groups"]
+) -> Float[Array, "points groups"]:
+    """The distribution function at each point of a grid, from the masses there."""
     found = jnp.cumsum(mass, axis=0) - mass * jnp.nan_to_num(1 - own.lower / own.width)
     if not family.discrete:
         # Euler and Maclaurin's correction to the trapezoid rule.
@@ -43,7 +52,14 @@ def _cumulative(family: Family, own: Grid, mass: Array) -> Array:
     return found
 
 
-def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: Array) -> Array:
+def _one_slot(
+    mixture: Mixture,
+    y: Float[Array, "slots groups"],
+    observed: Bool[Array, "slots groups"],
+    levels: Float[Array, "quantiles"],
+    slot: Int[Array, ""],
+) -> Float[Array, "2+quantiles groups"]:
+    """The mean, the standard deviation and the quantiles at `levels`, for one slot."""
     given, loadings, rule = mixture
     others = observed & (jnp.arange(len(y)) != slot)[:, None]
     lanes = jnp.zeros_like(y[0])
@@ -55,7 +71,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
         direction = times(over.placement.root.swapaxes(0, 1), loadings[:, slot])
         centre = moved(given.eta, loadings, over.placement.mode)[slot]
 
-    def at(z: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def at(z: Float[Array, "effects groups"]) -> tuple[Array, Callable[[Array], Array]]:
         """The log weight of these effects, and the shape of the slot's density."""
         groups, log_weight = given, lanes
         if over is not None:
@@ -76,13 +92,13 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
         ratio = jnp.maximum(jnp.abs(slope) / jnp.sqrt(variance), bend)
         steps = jnp.clip(jnp.ceil(_REACH * ratio / 0.4), 14, _MOST_STEPS) if effects else lanes
         inner = 1 if rule is None else rule.count ** (effects - 1)
-        along = _turned(direction, direction)[0]
+        along = _reflected(direction, direction)[0]
         peak = at(0 * direction)[0]
         forth, back = scale_of(family)
         if family.discrete:
             forth = back = jnp.positive
 
-        def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(number: Int[Array, ""], sums: tuple[Array, Array]) -> tuple[Array, Array]:
             t = (number - steps) * _REACH / jnp.maximum(steps, 1)
 
             eta = centre + along * 4 * jnp.sinh(t / 4)
@@ -94,7 +110,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
                 if rule is not None and effects > 1:
                     more, log_weight = rule.node(rest, effects - 1)
                     z = jnp.concatenate([z, more[:, None] + lanes])
-                log_own, shape = at(_turned(z, direction))
+                log_own, shape = at(_reflected(z, direction))
                 weight = jnp.exp(log_own + log_weight - peak) * jnp.cosh(t / 4)
                 return total + jnp.where(fine & (weight > 0), weight * shape(base.r), 0)
 
@@ -105,7 +121,7 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
             if not levels.size:
                 return sums[0] + moments, sums[1]
             points, rest = Grid(*(part[spikes:] for part in base.grid)), moments[0] - spike
-            own = _scores(_cumulative(family, points, mass[spikes:]) / rest)
+            own = _normal_scores(_cumulative(family, points, mass[spikes:]) / rest)
             share = ndtr(_interpolate(forth(common), forth(points.y), own))
             share = jnp.where(common < points.y[0], 0, share)
             return sums[0] + moments, sums[1] + spike + jnp.where(rest > 0, rest * share, 0)
@@ -114,8 +130,8 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
         count = 2 * jnp.max(jnp.nan_to_num(steps)).astype(int) + 1
         (total, first, second, spike), cumulative = jax.lax.fori_loop(0, count, add, start)
         found = [mu + first / total, jnp.sqrt(second / total - (first / total) ** 2)]
-        wanted = _scores(levels)[:, None] + lanes
-        rising = jax.lax.cummax(_scores(cumulative / total))
+        wanted = _normal_scores(levels)[:, None] + lanes
+        rising = jax.lax.cummax(_normal_scores(cumulative / total))
         if family.is_ordered:
             ends = jnp.take_along_axis(common, jnp.sum(rising[:-1] < wanted[:, None], axis=1), 0)
         else:
@@ -128,10 +144,15 @@ def _one_slot(mixture: Mixture, y: Array, observed: Array, levels: Array, slot: 
     return given.family.in_slot(slot, work)
 
 
-def predictive(mixture: Mixture, y: Array, observed: Array, levels: Array) -> Array:
-    """The mean, the standard deviation and the quantiles at `levels`, (..., slots, groups)."""
+def predictive(
+    mixture: Mixture,
+    y: Float[Array, "slots groups"],
+    observed: Bool[Array, "slots groups"],
+    levels: Float[Array, "quantiles"],
+) -> Float[Array, "2+quantiles slots groups"]:
+    """For each response given the others: its mean, its standard deviation and its quantiles."""
 
-    def one(slot: Array) -> Array:
+    def one(slot: Int[Array, ""]) -> Array:
         return jax.lax.cond(
             mixture.given.slots.mask[slot].any(),
             lambda: _one_slot(mixture, y, observed, levels, slot),

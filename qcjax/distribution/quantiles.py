@@ -1,6 +1,7 @@
-"""Quantiles of a tilted base, which also give exact draws.
+"""Quantiles of a tilted base density. At uniform probabilities they give exact draws.
 
-A level is the pair (p, 1 - p), so that both tails keep their digits.
+Small counts are found by adding up masses, and everything else by root finding. The work is
+elementwise, and a *lane* is one element of a flattened array.
 """
 
 import math
@@ -11,35 +12,44 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from qcjax.distribution.tilted import Tilt, response_moments, standardized, tails
 from qcjax.families.base import Family
 from qcjax.families.ordinal import Ordinal
 
-_LONGEST_WALK, _MOST_STEPS = 64, 200
-# A search lasts as long as its slowest lane, so lanes go through it in short runs.
+_LARGEST_SEQUENTIAL, _MOST_STEPS = 64, 200
+# A vectorized root search lasts as long as its slowest lane. On a CPU it is therefore quicker to
+# give it a few lanes at a time.
 _LANES = {"cpu": 256}
 
 
 class Level(NamedTuple):
-    lower: Array
-    upper: Array
+    """A probability p, held with 1 - p so that both tails keep their digits."""
+
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"]
 
 
 def random_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Level:
-    """Uniform levels that reach 1e-19 in either tail, in float32 too."""
+    """Uniform probabilities from 63 random bits, which reach 1e-19 in either tail in any dtype."""
     coarse, fine = jax.random.bits(key, (2, *shape), jnp.uint32)
     tail = (coarse.astype(dtype) + ((fine >> 1).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-33
     low = (fine & 1) == 1
     return Level(jnp.where(low, tail, 1 - tail), jnp.where(low, 1 - tail, tail))
 
 
-def _walk(family: Family, eta: Array, tilt: Tilt, level: Level) -> tuple[Array, Array]:
-    """Add up the masses from 0. Returns the counts, and which lanes that did not settle."""
+def _sequential_search(
+    family: Family, eta: Float[Array, "lanes"], tilt: Tilt, level: Level
+) -> tuple[Float[Array, "lanes"], Bool[Array, "lanes"]]:
+    """The quantiles of small counts, by adding up the masses from 0.
+
+    Returns the counts, and a mask of the lanes that are left for the root search.
+    """
     mu = family.mean(eta)
     scale = jax.lax.rsqrt(family.variance_at(eta))
     # A running sum has no digits left for the far upper tail.
-    short = (mu < _LONGEST_WALK / 2) & (level.upper > jnp.finfo(eta.dtype).eps ** 0.5)
+    short = (mu < _LARGEST_SEQUENTIAL / 2) & (level.upper > jnp.finfo(eta.dtype).eps ** 0.5)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, left, y = state
@@ -47,17 +57,25 @@ def _walk(family: Family, eta: Array, tilt: Tilt, level: Level) -> tuple[Array, 
         return k + 1, left, jnp.where((left > 0) & (y == k), k + 1, y)
 
     k, _, y = jax.lax.while_loop(
-        lambda state: (state[0] < _LONGEST_WALK) & jnp.any(state[2] == state[0]),
+        lambda state: (state[0] < _LARGEST_SEQUENTIAL) & jnp.any(state[2] == state[0]),
         step,
         (jnp.zeros((), eta.dtype), jnp.where(short, level.lower, -1), jnp.zeros_like(eta)),
     )
     return y, ~short | (y == k)
 
 
-def _crossing(
-    excess: Callable[[Array], Array], low: Array, high: Array, guess: Array, whole: bool
-) -> Array:
-    """The least point in (low, high] where a rising function reaches 0: Chandrupatla's method."""
+def _bracketed_root(
+    excess: Callable[[Float[Array, "lanes"]], Float[Array, "lanes"]],
+    low: Float[Array, "lanes"],
+    high: Float[Array, "lanes"],
+    guess: Float[Array, "lanes"],
+    whole: bool,
+) -> Float[Array, "lanes"]:
+    """The least point in (low, high] at which the rising function `excess` reaches 0.
+
+    This is Chandrupatla's (1997) method, which takes a step of inverse quadratic interpolation
+    where that is safe, and otherwise bisects. With `whole`, it tries only whole numbers.
+    """
     eps = jnp.finfo(low.dtype).eps
 
     def tolerance(a: Array, b: Array) -> Array:
@@ -91,7 +109,13 @@ def _crossing(
     return jnp.maximum(a, b)
 
 
-def _search(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
+def _root_search(
+    family: Family, eta: Float[Array, "lanes"], tilt: Tilt, level: Level
+) -> Float[Array, "lanes"]:
+    """Any quantile, as a root of the log odds of the distribution function.
+
+    The search runs on a scale on which the support is the whole line.
+    """
     precision, (mean, variance) = jnp.finfo(eta.dtype), response_moments(family, eta, tilt)
     lowest, highest = family.support_range()
     # Cantelli's inequality brackets the quantile.
@@ -120,13 +144,16 @@ def _search(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
         slack = 64 * precision.eps if family.discrete else 0
         return jnp.log(lower / level.lower) - jnp.log(upper / level.upper) + slack
 
-    found = back(_crossing(excess, forth(low), forth(high), forth(mean), family.discrete))
+    found = back(_bracketed_root(excess, forth(low), forth(high), forth(mean), family.discrete))
     if family.has_atom:
         found = jnp.where(level.lower <= tails(family, eta, tilt, 0 * eta)[0], 0, found)
     return jnp.where(jnp.isfinite(mean), found, jnp.nan)
 
 
-def _category(family: Ordinal, eta: Array, tilt: Tilt, level: Level) -> Array:
+def _category(
+    family: Ordinal, eta: Float[Array, "*shape"], tilt: Tilt, level: Level
+) -> Float[Array, "*shape"]:
+    """The quantile of an ordered response, by adding up its categories' masses."""
     total, y = 0, family.scores[0] + 0 * eta
     for mass, (score, later) in zip(family.masses(eta), pairwise(family.scores), strict=False):
         total += mass * tilt.weight(standardized(family, score + 0 * eta, eta))
@@ -134,8 +161,10 @@ def _category(family: Ordinal, eta: Array, tilt: Tilt, level: Level) -> Array:
     return y
 
 
-def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
-    """The least y with P(Y <= y) >= p, for levels strictly between 0 and 1."""
+def quantile(
+    family: Family, eta: Float[Array, "*shape"], tilt: Tilt, level: Level
+) -> Float[Array, "*shape"]:
+    """The least y with P(Y <= y) >= p, for p strictly between 0 and 1. It has no gradient."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, eta, tilt, level))))
     if not math.prod(shape):
         return jnp.zeros(shape, eta.dtype)
@@ -148,16 +177,16 @@ def quantile(family: Family, eta: Array, tilt: Tilt, level: Level) -> Array:
     family = jax.tree.map(lambda leaf: flat(leaf) if jnp.ndim(leaf) else leaf, family)
     given = (jax.lax.stop_gradient(family), *jax.tree.map(flat, (eta, tilt, level)))
     size = math.prod(shape)
-    y, pending = _walk(*given) if family.discrete else (given[1], jnp.ones(size, bool))
+    y, pending = _sequential_search(*given) if family.discrete else (given[1], jnp.ones(size, bool))
     lanes = min(size, _LANES.get(jax.default_backend(), size))
 
-    def run(part: Array, y: Array) -> Array:
+    def run(part: Array, y: Float[Array, "*shape"]) -> Array:
         wanted = jnp.minimum(part * lanes + 1 + jnp.arange(lanes), ranks[-1])
         chosen = jnp.searchsorted(ranks, wanted)
         some = jax.tree.map(
             lambda leaf: jnp.asarray(leaf)[chosen] if jnp.ndim(leaf) else leaf, given
         )
-        return y.at[chosen].set(_search(*some).astype(y.dtype))
+        return y.at[chosen].set(_root_search(*some).astype(y.dtype))
 
     ranks = jnp.cumsum(pending)
     return jax.lax.fori_loop(jnp.zeros_like(ranks[-1]), -(-ranks[-1] // lanes), run, y).reshape(

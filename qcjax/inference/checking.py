@@ -90,7 +90,7 @@ def _between_traits(
 def _levels(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
     # A key of its own, or data drawn with the same seed would echo in their residuals.
     key = chunk_key(seed, number + jnp.uint32(2**31))
-    return jnp.stack(mixture_of(model, x, chunk).given.levels(key, chunk.y, chunk.observed))
+    return jnp.stack(mixture_of(model, x, chunk).given.rosenblatt(key, chunk.y, chunk.observed))
 
 
 def _normality(scores: np.ndarray) -> float:

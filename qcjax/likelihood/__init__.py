@@ -1,1 +1,1 @@
-"""The loglikelihood kernel and its derivatives."""
+"""A model's parameters, its loglikelihood with derivatives, and the functions for padded arrays."""

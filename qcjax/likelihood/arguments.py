@@ -1,4 +1,7 @@
-"""From a caller's (groups, slots) arrays to the package's (slots, groups), with checks."""
+"""Checking a caller's arrays, and transposing them from (groups, slots) to (slots, groups).
+
+Inside the package the groups are the last axis, since that is the one that a processor vectorizes.
+"""
 
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
@@ -24,15 +28,17 @@ from qcjax.likelihood.ranks import group_axes, map_parameters
 
 
 class Arranged(NamedTuple):
+    """A caller's arguments, checked and in the package's own layout."""
+
     family: Family
     covariance: Covariance
-    c: Array
-    eta: Array
+    c: Float[Array, "*groups"]
+    eta: Float[Array, "slots groups"]
     slots: Slots
     #: Which groups the parameters are valid for.
-    valid: Array
+    valid: Bool[Array, "groups"]
 
-    def bases(self, z: Array | None = None) -> Bases:
+    def bases(self, z: Float[Array, "effects slots groups"] | None = None) -> Bases:
         return Bases(self.family, self.eta, self.slots, self.c, z)
 
     def dependence(self, random: RandomEffects | None, rule: Rule | None = None) -> Dependence:
@@ -40,7 +46,9 @@ class Arranged(NamedTuple):
             return self.covariance
         return WithEffects(cast(random, self.eta.dtype), self.covariance, rule)
 
-    def effects(self, random: RandomEffects | None, z: Any) -> Array | None:
+    def effects(
+        self, random: RandomEffects | None, z: Any
+    ) -> Float[Array, "effects slots groups"] | None:
         """The covariates of the random effects, (effects, slots, groups), with 0 in padding."""
         if random is None and z is None:
             return None
@@ -53,9 +61,11 @@ class Arranged(NamedTuple):
         return jnp.where(self.slots.mask[None], jnp.broadcast_to(z, shape).T, 0)
 
     def run(self, work: Callable[..., Any], *arrays: Any) -> Any:
-        """`work(self, *arrays)`, which may take Gamma's parameters and c to be shared.
+        """Call `work(self, *arrays)`, which may assume that all groups share Gamma's parameters and
+        c.
 
-        If groups have their own, it sees one group at a time. Last axes run over the groups.
+        If the groups have their own values, `work` is mapped over them and sees one at a time. The
+        last axis of every array runs over the groups.
         """
         if not (self.c.ndim or group_axes(self.covariance)):
             return work(self, *arrays)
@@ -63,7 +73,7 @@ class Arranged(NamedTuple):
         wide, shared = eqx.partition((self._replace(covariance=None, c=None), arrays), np.ndim)
         wide = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], groups)), wide)
 
-        def one(covariance: Covariance, c: Array, wide: Any) -> Any:
+        def one(covariance: Covariance, c: Float[Array, ""], wide: Any) -> Any:
             part, arrays = eqx.combine(jax.tree.map(lambda a: a[..., None], wide), shared)
             result = work(part._replace(covariance=covariance, c=c), *arrays)
             return jax.tree.map(lambda a: a[..., 0], result)
@@ -80,7 +90,7 @@ def _each_group(work: Callable[..., Any], covariance: Covariance, *arrays: Any) 
 
 
 def _for_groups(name: str, value: Any, rank: int, groups: int) -> Any:
-    """A parameter with `rank` axes of its own, after no other or one over the groups."""
+    """Check that a parameter with `rank` axes of its own is shared, or is given for each group."""
     shape = np.shape(value)
     batch, own = shape[: len(shape) - rank], shape[len(shape) - rank :]
     if batch not in ((), (1,), (groups,)):
@@ -104,7 +114,7 @@ def _check_family(family: Any) -> None:
 
 
 def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family:
-    """One family whose arrays run over the slots first. `shape` is (groups, slots)."""
+    """One family whose array parameters have the slots first. `shape` is (groups, slots)."""
     _check_family(family)
     if isinstance(family, list | tuple):
         if len(family) != shape[1]:
@@ -130,9 +140,13 @@ def by_slot(family: Family | Sequence[Family], shape: tuple[int, ...]) -> Family
 
 
 def make_slots(
-    covariance: Covariance, mask: Array, time: Any, columns: Mapping[str, Any] | None, dtype: Any
+    covariance: Covariance,
+    mask: Bool[Array, "groups slots"],
+    time: Any,
+    columns: Mapping[str, Any] | None,
+    dtype: Any,
 ) -> Slots:
-    """Slots with whatever the padding held removed."""
+    """The groups' `Slots`, with 0 in place of whatever the padding held, which may be NaN."""
 
     def turn(name: str, values: Any, rank: int) -> Array:
         values = cast(jnp.asarray(values), dtype)
@@ -154,8 +168,8 @@ def make_slots(
     )
 
 
-def _admitted(covariance: Covariance, slots: Slots) -> Array:
-    """If validity can be known now, every group must have it."""
+def _admitted(covariance: Covariance, slots: Slots) -> Bool[Array, "groups"]:
+    """Which groups have a valid Gamma. Outside of tracing, an invalid one raises an error."""
     valid = _each_group(lambda own, one: jnp.asarray(own.admits(one)), covariance, slots)
     if is_concrete(valid, slots.mask, covariance) and not np.all(valid):
         own = {name: getattr(covariance, name)[np.argmin(valid)] for name in group_axes(covariance)}
@@ -196,7 +210,9 @@ def arrange(
     return Arranged(family, covariance, c, eta.T, slots, valid)
 
 
-def alongside(name: str, values: Any, eta: Array) -> Array:
+def alongside(
+    name: str, values: Any, eta: Float[Array, "slots groups"]
+) -> Float[Array, "slots groups"]:
     """A caller's (groups, slots) array, arranged like `eta`."""
     values = jnp.asarray(values, eta.dtype)
     if values.shape != eta.shape[::-1]:

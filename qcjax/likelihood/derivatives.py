@@ -1,7 +1,12 @@
-"""Exact first and second derivatives of the objective, by automatic differentiation.
+"""The objective's exact gradient and Hessian, by automatic differentiation in two stages.
 
-Rows are differentiated elementwise in eta, groups in their residuals, and matrix products join
-the two. So the costly functions of a family run once, however many coefficients there are.
+The first stage takes each row's linear predictor eta to its log base density and standardized
+residual r. It is elementwise, so its derivatives cost the same however many coefficients there are.
+The second stage takes a group's residuals to the term that dependence adds. The chain rule joins
+the two, with matrix products. So a family's costly functions run once, where a plain `jax.hessian`
+would run them for each coefficient. docs/derivations.md has the algebra.
+
+In the names here, `phi` stands for the family's own parameters, and `dep` for c and those of Gamma.
 """
 
 from collections.abc import Callable
@@ -10,39 +15,47 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import EitherArray, namespace
 from qcjax.covariance.base import GroupTerm
 from qcjax.distribution.residuals import overflow_shift, scaled_residuals
 from qcjax.likelihood.designs import products
 from qcjax.likelihood.model import Chunk, Model
 
-# Compute an array once. XLA would fuse its formula into each sum that reads it, unvectorized.
+# A barrier makes XLA compute an array once and store it. Without one, XLA copies the array's
+# formula into every sum that reads it, and those loops are then too long to vectorize.
 barrier = jax.lax.optimization_barrier
 
 
 class Evaluation(NamedTuple):
-    """Sums over groups at one point. Neither value includes the family's `log_constant`."""
+    """The objective and its derivatives at one point, summed over the groups.
 
-    value: AnyArray
-    loglik: AnyArray
-    gradient: AnyArray
-    hessian: AnyArray
-    #: The sum of the outer products of the groups' scores.
-    meat: AnyArray
+    `value` is what a solver maximizes, and `loglik` the same without penalties. Neither includes
+    the family's `log_constant`.
+    """
 
-    def flat(self) -> Array:
+    value: Float[EitherArray, ""]
+    loglik: Float[EitherArray, ""]
+    gradient: Float[EitherArray, "coordinates"]
+    hessian: Float[EitherArray, "coordinates coordinates"]
+    #: The sum of the outer products of the groups' scores, which is the middle of the sandwich.
+    meat: Float[EitherArray, "coordinates coordinates"]
+
+    def flat(self) -> Float[Array, "length"]:
+        """All parts in one vector, which can be summed over chunks and processes."""
         return jnp.concatenate([jnp.ravel(part) for part in self])
 
     @staticmethod
-    def of_nothing(x: AnyArray) -> "Evaluation":
-        """Worse than any point."""
+    def of_nothing(x: Float[EitherArray, "coordinates"]) -> "Evaluation":
+        """An evaluation that is worse than any real one, with which a search begins."""
         xp = namespace(x)
         worst, square = xp.full((), -xp.inf, x.dtype), xp.zeros((x.size, x.size), x.dtype)
         return Evaluation(worst, worst, xp.zeros_like(x), square, square)
 
     @staticmethod
-    def of(flat: AnyArray, size: int) -> "Evaluation":
+    def of(flat: Float[EitherArray, "length"], size: int) -> "Evaluation":
+        """The inverse of `flat`, for a point with `size` coordinates."""
         hessian, meat = flat[2 + size :].reshape(2, size, size)
         return Evaluation(flat[0], flat[1], flat[2 : 2 + size], (hessian + hessian.T) / 2, meat)
 
@@ -50,12 +63,15 @@ class Evaluation(NamedTuple):
 class Rows(NamedTuple):
     """Each row's log density and standardized residual, or a derivative of the two."""
 
-    log_f: Array
-    r: Array
+    log_f: Float[Array, "*phi slots groups"]
+    r: Float[Array, "*phi slots groups"]
 
 
 class RowDerivatives(NamedTuple):
-    """In eta and in phi, the family's coordinates. Those in phi are None if it has none."""
+    """The first stage and its derivatives, in eta and in the family's parameters phi.
+
+    Those in phi have further first axes for it, and are None if the family has no parameters.
+    """
 
     rows: Rows
     by_eta: Rows
@@ -65,7 +81,7 @@ class RowDerivatives(NamedTuple):
     by_phi2: Any = None
 
 
-def _slope(function: Callable[[Array], Any], eta: Array) -> tuple[Any, Any]:
+def _slope(function: Callable[[Array], Any], eta: Float[Array, "slots groups"]) -> tuple[Any, Any]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (eta,), (jnp.ones_like(eta),))
 
@@ -82,7 +98,13 @@ def _partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]
 class Stages:
     """The two stages of the likelihood of a chunk, near one point."""
 
-    def __init__(self, model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        x: Float[Array, "coordinates"],
+        chunk: Chunk,
+        eta: Float[Array, "slots groups"] | None = None,
+    ) -> None:
         if chunk.seconds is not None:
             # In newer releases of XLA, a loop that slices their stack is not vectorized.
             chunk = chunk._replace(seconds=barrier(jax.tree.map(tuple, chunk.seconds)))
@@ -98,7 +120,8 @@ class Stages:
         weights = self.chunk.weights
         return values if weights is None else values * jnp.broadcast_to(weights, values.shape)
 
-    def rows(self, eta: Array, nuisance: Array) -> Rows:
+    def rows(self, eta: Float[Array, "slots groups"], nuisance: Float[Array, "phi"]) -> Rows:
+        """The first stage: each row's weighted log base density, and its residual."""
         family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
         log_f = jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)
         return Rows(
@@ -111,10 +134,12 @@ class Stages:
         )
 
     def row_derivatives(self) -> RowDerivatives:
-        # Traced once. Differentiating a flat list of operations is also quicker than `jnp` calls.
+        # Under `jit` the family's Python code is traced only once, for all of these derivatives.
         rows, eta, phi = jax.jit(self.rows), self.eta, self.nuisance
 
-        def with_slope(eta: Array, phi: Array) -> tuple[Rows, Rows]:
+        def with_slope(
+            eta: Float[Array, "slots groups"], phi: Float[Array, "phi"]
+        ) -> tuple[Rows, Rows]:
             return _slope(lambda eta: rows(eta, phi), eta)
 
         (values, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, phi), eta)
@@ -124,8 +149,10 @@ class Stages:
         by_phi2 = _partials(lambda phi: _partials(lambda phi: rows(eta, phi), phi)[1], phi)[1]
         return RowDerivatives(values, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2)
 
-    def groups(self, r: Array, dependence: Array) -> tuple[Array, tuple[Array, GroupTerm]]:
-        """The groups' part of the objective: its total, then its terms."""
+    def groups(
+        self, r: Float[Array, "slots groups"], dependence: Float[Array, "dep"]
+    ) -> tuple[Array, tuple[Array, GroupTerm]]:
+        """The second stage: the total of the groups' terms; then each term, and its parts."""
         covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
         term = covariance.group_terms(dependence[0], r, self.shift, slots, self.chunk.missing)
         penalty = jnp.where(slots.mask.any(axis=0), self.model.penalty(dependence), 0)
@@ -134,29 +161,44 @@ class Stages:
         return jnp.sum(each), (each, term)
 
 
-def group_values(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> Array:
+def group_values(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    eta: Float[Array, "slots groups"] | None = None,
+) -> Float[Array, "groups"]:
     """Each group's part of the objective. `eta` is the chunk's predictor, if it is at hand."""
     stages = Stages(model, x, chunk, eta)
     rows = stages.rows(stages.eta, stages.nuisance)
     return jnp.sum(rows.log_f, axis=0) + stages.groups(rows.r, stages.dependence)[1][0]
 
 
-def objective_value(model: Model, x: Array, chunk: Chunk) -> Array:
-    """The objective alone, for first-order solvers and as the definition of what follows."""
+def objective_value(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Float[Array, ""]:
+    """The objective of a chunk. `derivatives` gives the derivatives of this function."""
     return jnp.sum(group_values(model, x, chunk))
 
 
 class Derivatives(NamedTuple):
+    """A chunk's totals, and what is kept for each of its groups."""
+
     totals: Evaluation
-    #: (2, scales, groups): r' Omega r / 2 and tr(Omega) / 2 for each scale parameter.
-    components: Array
-    #: (parameters, groups)
-    scores: Array
-    #: The gradient in eta, (slots, groups).
-    slopes: Array | None = None
+    #: For the MM update: r' Omega r / 2 and tr(Omega) / 2, for each scale parameter's Omega.
+    components: Float[Array, "2 scales groups"]
+    scores: Float[Array, "coordinates groups"]
+    #: The gradient in eta.
+    slopes: Float[Array, "slots groups"] | None = None
 
 
-def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) -> Derivatives:
+def derivatives(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    eta: Float[Array, "slots groups"] | None = None,
+) -> Derivatives:
+    """All first and second derivatives of a chunk's objective, without random effects.
+
+    `eta` is the chunk's linear predictor, if the caller has it at hand.
+    """
     stages, design = Stages(model, x, chunk, eta), chunk.design
     eta, nuisance, dependence = stages.eta, stages.nuisance, stages.dependence
     rows, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2 = stages.row_derivatives()
@@ -164,33 +206,36 @@ def derivatives(model: Model, x: Array, chunk: Chunk, eta: Array | None = None) 
     # Coordinates that are not estimated come last, and have no derivative.
     moving = jnp.eye(1 + model.covariance.n_estimated(), dependence.size, dtype=eta.dtype)
     gradient = jax.grad(stages.groups, argnums=(0, 1), has_aux=True)
-    ((pull, _), (each, term)), ((pull_by_dep, dep_dep), (dep_scores, term_by_dep)) = _along(
+    ((by_r, _), (each, term)), ((by_r_dep, dep_dep), (dep_scores, term_by_dep)) = _along(
         lambda dependence: gradient(rows.r, dependence), dependence, moving
     )
 
-    def through(part: Rows) -> Array:
-        """Fold a derivative of the residuals into that of the log density."""
-        return barrier(part.log_f + jnp.broadcast_to(pull, part.r.shape) * part.r)
+    def chain_rule(part: Rows) -> Array:
+        """A derivative of the whole objective, from that of the log density and the residual."""
+        return barrier(part.log_f + jnp.broadcast_to(by_r, part.r.shape) * part.r)
 
-    def pull_along(changes: Array) -> Array:
+    def by_r_along(
+        changes: Float[Array, "directions slots groups"],
+    ) -> Float[Array, "directions slots groups"]:
+        """The second stage's Hessian in the residuals, times each of these changes in them."""
         return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
 
     slope = barrier(by_eta.r)[None]
     directions = design.directions(eta.shape[0])
     beta_beta = design.hessian(
-        barrier(through(by_eta2)[None] * directions + slope * pull_along(slope * directions))
+        barrier(chain_rule(by_eta2)[None] * directions + slope * by_r_along(slope * directions))
     )
-    dep_beta = design.pull_back(barrier(slope * pull_by_dep))
-    beta_scores = design.scores(slopes := through(by_eta))
+    dep_beta = design.pull_back(barrier(slope * by_r_dep))
+    beta_scores = design.scores(slopes := chain_rule(by_eta))
     if nuisance.size:
         by_phi = barrier(by_phi)
-        pull_by_phi = barrier(pull_along(by_phi.r))
-        phi_beta = design.pull_back(barrier(through(by_eta_phi) + slope * pull_by_phi))
-        phi_phi = jnp.sum(through(by_phi2) + pull_by_phi[:, None] * by_phi.r[None], axis=(2, 3))
-        dep_phi = jnp.sum(pull_by_dep[:, None] * by_phi.r[None], axis=(2, 3))
+        by_r_phi = barrier(by_r_along(by_phi.r))
+        phi_beta = design.pull_back(barrier(chain_rule(by_eta_phi) + slope * by_r_phi))
+        phi_phi = jnp.sum(chain_rule(by_phi2) + by_r_phi[:, None] * by_phi.r[None], axis=(2, 3))
+        dep_phi = jnp.sum(by_r_dep[:, None] * by_phi.r[None], axis=(2, 3))
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
         dep_mean = jnp.hstack([dep_beta, dep_phi])
-        scores = jnp.vstack([beta_scores, jnp.sum(through(by_phi), axis=1), dep_scores])
+        scores = jnp.vstack([beta_scores, jnp.sum(chain_rule(by_phi), axis=1), dep_scores])
     else:
         mean_mean, dep_mean = beta_beta, dep_beta
         scores = jnp.vstack([beta_scores, dep_scores])

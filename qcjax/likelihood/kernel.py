@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
@@ -17,8 +18,12 @@ from qcjax.runtime.meshes import array_entry
 
 
 def _log_prob(
-    arranged: Arranged, y: Array, z: Array | None, random: RandomEffects | None, nodes: int
-) -> Array:
+    arranged: Arranged,
+    y: Float[Array, "slots groups"],
+    z: Float[Array, "effects slots groups"] | None,
+    random: RandomEffects | None,
+    nodes: int,
+) -> Float[Array, "groups"]:
     # With a Python number as its count, the rule's loop has reverse derivatives.
     rule = dataclasses.replace(Rule.of(nodes), count=nodes)
     value = arranged.dependence(random, rule).log_density(arranged.bases(z), y)
@@ -39,8 +44,11 @@ def group_log_prob(
     random: RandomEffects | None = None,
     z: Any = None,
     nodes: int = 15,
-) -> Array:
+) -> Float[Array, "groups"]:
     """The loglikelihood of each group, in the dtype of `eta`.
+
+    It is a plain JAX function, for `jit`, `grad` and `vmap`. Pad groups of different sizes to one
+    width, and mark the real slots in `mask`.
 
     Args:
         family: the base distribution, or a list with one for each slot.
@@ -59,6 +67,15 @@ def group_log_prob(
     Returns:
         An array (groups,). It is -inf where a response is outside the support, and NaN where a
         traced parameter is outside its range.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> y = jnp.array([[0.0, 2.0], [1.0, jnp.nan]])
+        >>> gamma = qc.RandomIntercept(1.0)
+        >>> logliks = qc.group_log_prob(qc.Poisson(), gamma, jnp.zeros((2, 2)), y, ~jnp.isnan(y))
+        >>> [round(value, 3) for value in logliks.tolist()]
+        [-3.386, -1.405]
     """
     arranged = arrange(family, covariance, eta, mask, time, columns, c)
     check_nodes(nodes, 1)

@@ -1,8 +1,12 @@
 """The objective and its derivatives, with any random effects integrated out.
 
-At a node v, the entries of the effects' factor are just further coefficients, on the columns
-z[a] v[b]. So the kernel without effects serves each node, and Louis's identities join the nodes.
-As the nodes drift, each column also gives up the part that the effects take over.
+At a quadrature node v, the entry L[a, b] of the effects' Cholesky factor acts as one more
+coefficient, on the column z[a] v[b]. So the derivatives without effects serve at each node. Louis's
+(1982) identities then join the nodes: the score is the posterior mean of their scores, and the
+Hessian is the posterior mean of their Hessians plus the posterior covariance of their scores.
+
+The nodes follow the posterior mode, so the derivative of eta in a coefficient has a second term,
+through the mode. docs/derivations.md has the algebra.
 """
 
 import dataclasses
@@ -12,6 +16,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from qcjax.distribution.quadrature import integral, loadings_of, moved
 from qcjax.likelihood.derivatives import (
@@ -27,9 +32,9 @@ from qcjax.likelihood.model import Chunk, Model
 
 
 class Nodes:
-    """A chunk's groups at each value of their effects."""
+    """A chunk's quadrature nodes, and its groups' log densities at any value of their effects."""
 
-    def __init__(self, model: Model, x: Array, chunk: Chunk) -> None:
+    def __init__(self, model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> None:
         assert model.random is not None and model.rule is not None
         beta, family, *_ = model.at(x)
         self.x, self.chunk, self.places = x, chunk, model.random.places()
@@ -50,23 +55,26 @@ class Nodes:
             model.strength(x) > 0.03,
         )
 
-    def columns(self, v: Array) -> Array:
+    def columns(self, v: Float[Array, "effects groups"]) -> Float[Array, "entries slots groups"]:
         """The derivatives of eta in the factor's entries."""
         return jnp.stack(
             [self.chunk.effects[a] * v[b][None] for a, b in zip(*self.places, strict=True)]
         )
 
-    def eta(self, v: Array) -> Array:
+    def eta(self, v: Float[Array, "effects groups"]) -> Float[Array, "slots groups"]:
         return moved(self._eta, self._loadings, v)
 
-    def log_density(self, v: Array) -> Array:
+    def log_density(self, v: Float[Array, "effects groups"]) -> Float[Array, "groups"]:
         return group_values(self.model, self.x, self.chunk._replace(weights=None), self.eta(v))
 
-    def values(self) -> Array:
+    def values(self) -> Float[Array, "groups"]:
+        """Each group's part of the objective, with its effects integrated out."""
         return self.integral.log_total(self.log_density)
 
 
-def marginal_values(model: Model, x: Array, chunk: Chunk) -> Array:
+def marginal_values(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk
+) -> Float[Array, "groups"]:
     """Each group's part of the objective. With random effects, it has forward derivatives only."""
     if model.random is None:
         return group_values(model, x, chunk)
@@ -74,40 +82,46 @@ def marginal_values(model: Model, x: Array, chunk: Chunk) -> Array:
     return values if chunk.weights is None else values * chunk.weights
 
 
-def _outer(scores: Array, weights: Array | float) -> Array:
-    """The weighted sum of outer products, of scores that carry their weights already."""
+def _outer(
+    scores: Float[Array, "coordinates groups"], weights: Float[Array, "groups"] | float
+) -> Float[Array, "coordinates coordinates"]:
+    """The weighted sum of the outer products of scores that already include their weights."""
     return products(scores / jnp.atleast_2d(jnp.maximum(weights, 1e-200)), scores)
 
 
 class _Sums(NamedTuple):
-    """Over the nodes, with their posterior weights."""
+    """Posterior means over the nodes."""
 
-    #: Each node's own, plus the outer products of its scores.
-    hessian: Array
-    components: Array
-    scores: Array
-    slopes: Array
+    #: Each node's Hessian plus the outer product of its score, summed over the groups.
+    hessian: Float[Array, "coordinates coordinates"]
+    components: Float[Array, "2 scales groups"]
+    scores: Float[Array, "coordinates groups"]
+    slopes: Float[Array, "slots groups"]
 
 
 class _Posterior:
-    """Derivatives at each node, with the nodes drifting as the mode does."""
+    """The derivatives at each node, averaged with the nodes' posterior probabilities."""
 
     def __init__(self, nodes: Nodes) -> None:
         over, chunk = nodes.integral, nodes.chunk
         self.nodes, self.values = nodes, nodes.values()
         self.counts = 1.0 if chunk.weights is None else chunk.weights
         at_mode = jnp.concatenate([chunk.design.x, nodes.columns(over.placement.mode)])
-        #: The derivatives of v in beta and the factor.
+        #: The derivatives of each group's mode in the coefficients and the factor's entries.
         self.drift = jnp.sum(over.placement.drift[:, None] * at_mode[None], axis=2)
-        # What those add to eta.
+        # Moving the mode moves eta too, which adds a second term to each column of the design.
         taken, p = jnp.sum(self.drift[:, :, None] * over.loadings[:, None], 0), len(chunk.design.x)
         self._fixed, self._taken = barrier((chunk.design.x + taken[:p], taken[p:]))
 
     def _summed(self, work: Callable[[Array, Array], Any]) -> Any:
-        """The total of `work(v, log weight)`. With the log density, that gives a node's share."""
+        """The sum over the nodes of `work(v, log_weight)`.
+
+        Adding the log density at v to `log_weight` gives the log of the node's posterior
+        probability.
+        """
         over, work = self.nodes.integral, jax.jit(work)
 
-        def add(number: Array, totals: Any) -> Any:
+        def add(number: Int[Array, ""], totals: Any) -> Any:
             v, log_weight = over.node(number)
             return jax.tree.map(jnp.add, totals, work(v, log_weight - self.values))
 
@@ -115,13 +129,15 @@ class _Posterior:
         zeros = jax.tree.map(jnp.zeros_like, shapes)
         return jax.lax.fori_loop(0, over.size * over.rule.derived, add, zeros)
 
-    def _prior_scores(self, v: Array) -> Array:
+    def _prior_scores(self, v: Float[Array, "effects groups"]) -> Float[Array, "columns groups"]:
+        """The score of the prior density of v, which changes as the nodes move."""
         return -jnp.sum(self.drift * v[:, None], axis=0)
 
     def of_dependent_rows(self) -> _Sums:
+        """The general case, which takes all derivatives of the plain model at each node."""
         nodes = self.nodes
 
-        def at_node(v: Array, log_weight: Array) -> _Sums:
+        def at_node(v: Float[Array, "effects groups"], log_weight: Float[Array, "groups"]) -> _Sums:
             share = jnp.exp(nodes.log_density(v) + log_weight)
             design = RowDesign(jnp.concatenate([self._fixed, nodes.columns(v) + self._taken]))
             chunk = nodes.chunk._replace(design=design, weights=(weights := share * self.counts))
@@ -133,10 +149,14 @@ class _Posterior:
         return self._summed(at_node)
 
     def of_independent_rows(self) -> _Sums:
-        """The Hessian in eta is diagonal, so it meets the covariates once, after the nodes."""
+        """The same for independent rows, several times as quickly.
+
+        Their Hessian in eta is diagonal. It can therefore be summed over the nodes first, and
+        multiplied by the covariates only once.
+        """
         nodes, fixed = self.nodes, RowDesign(self._fixed)
 
-        def at_node(v: Array, log_weight: Array) -> Any:
+        def at_node(v: Float[Array, "effects groups"], log_weight: Float[Array, "groups"]) -> Any:
             stages = Stages(nodes.model, nodes.x, nodes.chunk._replace(weights=None), nodes.eta(v))
             log_f, slope, curve, by_phi, by_eta_phi, by_phi2 = (
                 part and part.log_f for part in stages.row_derivatives()
@@ -151,7 +171,7 @@ class _Posterior:
                 scores.append(jnp.sum(by_phi, axis=1))
                 phi_phi = weights * jnp.sum(by_phi2, axis=2)
                 in_phi = by_eta_phi, jnp.sum(by_eta_phi[:, None] * moving.x, axis=2), phi_phi
-            # Apart from the arithmetic, joining is a plain copy.
+            # With barriers on both sides, joining the parts is a plain copy and slows no loop.
             scores = barrier(jnp.concatenate(barrier(scores)))
             in_factor = curve * moving.x, jnp.sum(curve * moving.x[:, None] * moving.x, axis=2)
             outer = products(weights * scores, scores)
@@ -172,7 +192,8 @@ class _Posterior:
         )
 
 
-def marginal_derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
+def marginal_derivatives(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Derivatives:
+    """All first and second derivatives of a chunk's objective, for any model."""
     if model.random is None:
         return derivatives(model, x, chunk)
     posterior = _Posterior(nodes := Nodes(model, x, chunk))
@@ -182,7 +203,8 @@ def marginal_derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
         if model.covariance.is_independent
         else posterior.of_dependent_rows()
     )
-    # The drift's own second derivatives: through the prior, and times a change in the factor.
+    # The moving nodes add two more terms to the Hessian. One is the prior's curvature along their
+    # path. The other arises since eta holds the product of the factor and v, and both move.
     pulls = jnp.sum(chunk.effects * slopes[None], axis=1)
     cross = jnp.stack([drift[b] @ pulls[a] for a, b in zip(*nodes.places, strict=True)])
     cross = jnp.pad(cross, [(model.n_coefficients, 0), (0, 0)])
@@ -199,7 +221,10 @@ def marginal_derivatives(model: Model, x: Array, chunk: Chunk) -> Derivatives:
     return Derivatives(totals, components, scores)
 
 
-def value_and_gradient(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
+def value_and_gradient(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk
+) -> tuple[Float[Array, ""], Float[Array, "coordinates"]]:
+    """A chunk's objective and its gradient, for a solver that needs no Hessian."""
     if model.random is None:
         return jax.value_and_grad(lambda x: jnp.sum(group_values(model, x, chunk)))(x)
     totals = marginal_derivatives(model, x, chunk).totals

@@ -1,12 +1,17 @@
-"""The coordinates in which a model is fitted.
+"""A model's parameters, and the coordinates in which solvers move them.
 
-A point is (beta, any random effects' factor, the family's parameters, c, Gamma's parameters).
+`Parameters` holds them by name. A solver needs one vector, which we call a *point*. It holds, in
+order: the coefficients; the entries of any random effects' Cholesky factor; the family's
+parameters; the constant c; and Gamma's parameters.
 
-The likelihood depends only on the ratio of Gamma to c, so with c free, infinite Gamma is the
-ordinary bound c = 0 and each variance component keeps its own bound at 0. The spare dimension is
-pinned by adding log(s) - s + 1 for each group, where s is c plus the mean of tr(Gamma) / 2. That
-term is 0 at its maximum, s = 1, so it moves no estimate; and in balanced data it makes the
-objective concave in c and the variance components.
+The density has the factor (c + r' Gamma r / 2) / (c + tr(Gamma) / 2), in which the paper fixes c at
+1. Only the ratio of Gamma to c matters. Leaving c free makes infinite Gamma the ordinary bound c =
+0, while each variance component keeps its own bound at 0.
+
+That gives one coordinate too many, so each group adds log(s) - s + 1 to the objective, where s is c
+plus the mean of tr(Gamma) / 2. This term is 0 at its maximum, s = 1, so it fixes the common scale
+and moves no estimate. In balanced data it also makes the objective concave in c and the variance
+components.
 """
 
 import dataclasses
@@ -17,8 +22,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import AnyArray, namespace
+from qcjax.arrays import EitherArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.dependence import Dependence
 from qcjax.covariance.random_effects import RandomEffects
@@ -28,37 +34,38 @@ from qcjax.families.base import Family
 from qcjax.likelihood.designs import Design
 from qcjax.likelihood.ranks import check_shared
 
-#: A logit that stands for minus infinity.
+#: The logit of an excess zero that stands for minus infinity, and so for no excess at all.
 NO_EXCESS = -60.0
 
 
 class Chunk(NamedTuple):
-    """Some padded groups. The last axis of every array runs over them."""
+    """The data of some padded groups. The last axis of every array runs over the groups."""
 
     design: Design
-    y: AnyArray
+    y: Float[EitherArray, "slots groups"]
     slots: Slots
-    offset: AnyArray | None = None
-    trials: AnyArray | None = None
-    missing: AnyArray | None = None
+    offset: Float[EitherArray, "slots groups"] | None = None
+    trials: Float[EitherArray, "slots groups"] | None = None
+    missing: Bool[EitherArray, "slots groups"] | None = None
     #: Each group's weight.
-    weights: AnyArray | None = None
+    weights: Float[EitherArray, "groups"] | None = None
     #: The covariates of the random effects, (effects, slots, groups).
-    effects: AnyArray = None
-    #: For each response, those of any second predictor, with the terms first.
-    seconds: tuple[AnyArray, ...] | None = None
+    effects: Float[EitherArray, "effects slots groups"] = None
+    #: For each response, the covariates of any second predictor, with the terms on the first axis.
+    seconds: tuple[Float[EitherArray, "terms *slots groups"], ...] | None = None
     #: Under independence, each row's own weight.
-    row_weights: AnyArray | None = None
+    row_weights: Float[EitherArray, "slots groups"] | None = None
 
     @property
-    def observed(self) -> AnyArray:
+    def observed(self) -> Bool[EitherArray, "slots groups"]:
         return self.slots.mask if self.missing is None else self.slots.mask & ~self.missing
 
-    def predictor(self, beta: Array) -> Array:
+    def predictor(self, beta: Float[Array, "coefficients"]) -> Float[Array, "slots groups"]:
         eta = self.design.predictor(beta)
         return eta if self.offset is None else eta + self.offset
 
     def bind(self, family: Family) -> Family:
+        """The family with this chunk's trials and the covariates of its second predictor."""
         family = family if self.trials is None else family.with_trials(self.trials)
         return family if self.seconds is None else family.with_covariates(self.seconds)
 
@@ -67,19 +74,21 @@ class Parameters(NamedTuple):
     """A model's parameters by name. It is a pytree; solvers see it as one vector, a *point*."""
 
     #: The coefficients, on the orthonormal basis of the design.
-    beta: AnyArray
+    beta: Float[EitherArray, "coefficients"]
     family: Family
     #: The constant beside Gamma. Only their ratio matters, and 0 stands for infinite Gamma.
-    c: AnyArray
+    c: Float[EitherArray, ""]
     covariance: Covariance
     random: RandomEffects | None
 
 
 class Bounds(NamedTuple):
-    lower: AnyArray
-    upper: AnyArray
+    lower: Float[EitherArray, "coordinates"]
+    upper: Float[EitherArray, "coordinates"]
 
-    def holding(self, held: AnyArray, x: AnyArray) -> "Bounds":
+    def holding(
+        self, held: Bool[EitherArray, "coordinates"], x: Float[EitherArray, "coordinates"]
+    ) -> "Bounds":
         """These bounds with the `held` coordinates fixed at `x`."""
         xp = namespace(x, self.lower)
         return Bounds(xp.where(held, x, self.lower), xp.where(held, x, self.upper))
@@ -88,17 +97,21 @@ class Bounds(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A family and a covariance, as functions of one vector. Their own values go unused."""
+    """The structure of a model, which gives a point its meaning.
+
+    Its family, covariance and random effects serve as templates. `at` fills in their values.
+    """
 
     family: Family
     covariance: Covariance
     n_coefficients: int = dataclasses.field(metadata={"static": True})
     #: The mean of tr(Gamma) / 2 for one unit of each scale parameter.
-    weights: AnyArray
-    ridge: AnyArray | None = None
+    weights: Float[EitherArray, "scales"]
+    ridge: Float[EitherArray, ""] | None = None
     random: RandomEffects | None = None
     rule: Rule | None = None
-    #: The runs of the family's coordinates that give a logit of excess zeros, intercept first.
+    #: For each response with excess zeros, the start and stop of their coefficients among the
+    #: family's parameters. The intercept comes first.
     zeros: tuple[tuple[int, int], ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
@@ -115,6 +128,7 @@ class Model:
 
     @functools.cached_property
     def kinds(self) -> list[str]:
+        """The kind of each of Gamma's parameters, as `parameter` declares it."""
         return [domain.kind for domain in self.covariance.domains()]
 
     def with_nodes(self, count: int, derived: bool = True) -> "Model":
@@ -122,26 +136,38 @@ class Model:
 
     @property
     def family_index(self) -> int:
+        """Where the family's parameters begin in a point."""
         return self.n_coefficients + (0 if self.random is None else self.random.entries.size)
 
-    def effects_at(self, x: AnyArray) -> RandomEffects:
+    def effects_at(self, x: Float[EitherArray, "coordinates"]) -> RandomEffects:
         assert self.random is not None
         return self.random.at(x[self.n_coefficients : self.family_index])
 
     @property
     def slack(self) -> float:
-        """How far, in standard errors, quadrature may set the gradient apart from the value."""
+        """How much a step of one standard error may lower the objective and still be accepted.
+
+        With quadrature, the computed gradient is not exactly that of the computed value.
+        """
         return 0.0 if self.random is None else 0.2
 
     @functools.cached_property
     def c_index(self) -> int:
+        """Where a point holds c. Gamma's parameters follow it."""
         return self.family_index + len(self.family.domains())
 
-    def zero_places(self) -> list[np.ndarray]:
+    def zero_places(self) -> list[Int[np.ndarray, "terms"]]:
+        """For each response with excess zeros, where a point holds their coefficients."""
         return [self.family_index + np.arange(*run) for run in self.zeros or ()]
 
-    def coefficient_information(self, hessian: AnyArray) -> AnyArray:
-        """With the gaps of ordinal cuts profiled out, since they can run off with a coefficient."""
+    def coefficient_information(
+        self, hessian: Float[EitherArray, "coordinates coordinates"]
+    ) -> Float[EitherArray, "coefficients coefficients"]:
+        """The information in the coefficients, with the gaps between ordinal cuts profiled out.
+
+        Under separation a cut can run to infinity along with a coefficient, and the coefficients'
+        own block of the Hessian would not show that.
+        """
         members, p = self.family.per_response(), self.n_coefficients
         marks = [member.is_ordered for member in members for _ in member.domains()]
         if not (gaps := self.family_index + np.flatnonzero(marks)).size:
@@ -149,7 +175,10 @@ class Model:
         cross, own = hessian[gaps, :p], hessian[np.ix_(gaps, gaps)]
         return cross.T @ namespace(hessian).linalg.lstsq(own, cross, None)[0] - hessian[:p, :p]
 
-    def without_excess(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def without_excess(
+        self, x: Float[np.ndarray, "coordinates"], places: Int[np.ndarray, "terms"]
+    ) -> Float[np.ndarray, "coordinates"]:
+        """The point `x` with no excess zeros, for the coefficients at `places`."""
         x = x.copy()
         x[places], x[places[0]] = 0, NO_EXCESS
         return x
@@ -158,20 +187,24 @@ class Model:
     def size(self) -> int:
         return self.c_index + 1 + len(self.kinds)
 
-    def indices(self, *kinds: str) -> np.ndarray:
+    def indices(self, *kinds: str) -> Int[np.ndarray, "chosen"]:
         """Where a point holds Gamma's parameters of these kinds."""
         places = enumerate(self.kinds, self.c_index + 1)
         return np.array([index for index, kind in places if kind in kinds], dtype=int)
 
-    def marks(self, *kinds: str) -> np.ndarray:
+    def marks(self, *kinds: str) -> Bool[np.ndarray, "coordinates"]:
         """`indices` as a mask over a point."""
         return np.array([False] * (self.c_index + 1) + [kind in kinds for kind in self.kinds])
 
-    def split(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """beta; the family's coordinates; c followed by Gamma's."""
+    def split(
+        self, x: Float[EitherArray, "coordinates"]
+    ) -> tuple[
+        Float[EitherArray, "coefficients"], Float[EitherArray, "phi"], Float[EitherArray, "dep"]
+    ]:
+        """A point's coefficients; its family's parameters; and c followed by Gamma's parameters."""
         return x[: self.n_coefficients], x[self.family_index : self.c_index], x[self.c_index :]
 
-    def at(self, x: AnyArray) -> Parameters:
+    def at(self, x: Float[EitherArray, "coordinates"]) -> Parameters:
         """The parameters at a point."""
         beta, nuisance, dependence = self.split(x)
         family, covariance = self.family.at(nuisance), self.covariance.at(dependence[1:])
@@ -179,7 +212,7 @@ class Model:
         return Parameters(beta, family, dependence[0], covariance, random)
 
     @staticmethod
-    def point(parameters: Parameters) -> AnyArray:
+    def point(parameters: Parameters) -> Float[EitherArray, "coordinates"]:
         """The inverse of `at`."""
         beta, family, c, covariance, random = parameters
         effects = [] if random is None else [random.coordinates()]
@@ -194,6 +227,7 @@ class Model:
         return WithEffects(parameters.random, parameters.covariance, self.rule)
 
     def bounds(self, extent: Extent) -> Bounds:
+        """The range of each coordinate. If Gamma has no scale to estimate, c is held at 1."""
         limits = self.covariance.limits(extent)
         labelled = zip(self.covariance.labels(), self.covariance.domains(), strict=True)
         pairs = [
@@ -206,15 +240,15 @@ class Model:
             pairs[places[0]] = NO_EXCESS, np.inf
         return Bounds(*namespace(*jax.tree.leaves(pairs)).asarray(pairs, dtype=float).T)
 
-    def gamma_size(self, dependence: AnyArray) -> AnyArray:
-        """The mean of tr(Gamma) / 2."""
+    def gamma_size(self, dependence: Float[EitherArray, "dep"]) -> Float[EitherArray, ""]:
+        """The groups' mean of tr(Gamma) / 2, from the last part of `split`."""
         scales = [dependence[index - self.c_index] for index in self.indices("scale")]
         size = sum(self.weights[k] * scale for k, scale in enumerate(scales))
         roots = self.indices("root") - self.c_index
         return size + (dependence[roots] ** 2).sum() / 2 if roots.size else size
 
-    def penalty(self, dependence: Array) -> Array:
-        """What each group adds to the objective besides its loglikelihood."""
+    def penalty(self, dependence: Float[Array, "dep"]) -> Float[Array, ""]:
+        """What each group adds to its loglikelihood: the term that fixes s at 1, less any ridge."""
         c = dependence[0]
         s = c + self.gamma_size(dependence)
         total = jnp.log(s) - s + 1
@@ -224,23 +258,30 @@ class Model:
         squares = sum(report[label] ** 2 for label in sorted(self.covariance.scale_labels()))
         return total - self.ridge * squares / (2 * c**2)
 
-    def with_strength(self, x: AnyArray, strength: AnyArray) -> AnyArray:
-        """`x` with Gamma rescaled so that s = 1 and c = 1 - strength."""
+    def with_strength(
+        self, x: Float[EitherArray, "coordinates"], strength: Float[EitherArray, ""]
+    ) -> Float[EitherArray, "coordinates"]:
+        """The point `x` with Gamma rescaled to this `strength`, and with s = 1."""
         xp, position = namespace(x, strength), np.arange(self.size)
         factor = strength / self.gamma_size(x[self.c_index :])
         x = xp.where(self.marks("scale"), x * factor, x)
         x = xp.where(self.marks("root"), x * xp.sqrt(factor), x)
         return xp.where(position == self.c_index, 1 - strength, x)
 
-    def at_unit_c(self, x: AnyArray) -> AnyArray:
+    def at_unit_c(self, x: Float[EitherArray, "coordinates"]) -> Float[EitherArray, "coordinates"]:
         """The same model with c = 1, unless c is 0."""
         xp = namespace(x)
         c = xp.where(x[self.c_index] > 0, x[self.c_index], 1)
         linear = self.marks("scale") | (np.arange(self.size) == self.c_index)
         return x / xp.where(linear, c, xp.where(self.marks("root"), xp.sqrt(c), 1))
 
-    def held(self, x: AnyArray, bounds: Bounds) -> AnyArray:
-        """The coordinates on a bound. Gamma = 0 has no shape, so it holds all of its own."""
+    def held(
+        self, x: Float[EitherArray, "coordinates"], bounds: Bounds
+    ) -> Bool[EitherArray, "coordinates"]:
+        """Which coordinates are on a bound, and so are held fixed for standard errors.
+
+        At Gamma = 0 its shape has no effect, so all of its parameters are held.
+        """
         held = (x <= bounds.lower) | (x >= bounds.upper)
         for places in self.zero_places():
             held = held | (held[places[0]] & np.isin(np.arange(self.size), places))
@@ -248,7 +289,10 @@ class Model:
             return held
         return held | ((np.arange(self.size) >= self.c_index) & (self.strength(x) == 0))
 
-    def strength(self, x: AnyArray) -> AnyArray:
-        """The share of the density that is dependent: 0 at Gamma = 0, and 1 at infinite Gamma."""
+    def strength(self, x: Float[EitherArray, "coordinates"]) -> Float[EitherArray, ""]:
+        """The strength of dependence, tr(Gamma) / (2 c + tr(Gamma)) for an average group.
+
+        It runs from 0 at Gamma = 0 to 1 at infinite Gamma.
+        """
         size = self.gamma_size(x[self.c_index :])
         return size / (x[self.c_index] + size)

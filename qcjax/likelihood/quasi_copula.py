@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
@@ -28,9 +29,9 @@ _tails, _quantile = eqx.filter_jit(tails), eqx.filter_jit(quantile)
 
 
 class _Dense(Covariance):
-    gamma: Array
+    gamma: Float[Array, "d d"]
 
-    def matrix(self, slots: Slots) -> Array:
+    def matrix(self, slots: Slots) -> Float[Array, "d d"]:
         return self.gamma
 
     def recall(self, memory: Any, previous: Array, slot: Array, slots: Slots) -> tuple[Any, Array]:
@@ -39,7 +40,7 @@ class _Dense(Covariance):
 
 
 @eqx.filter_jit
-def _draw(dist: "QuasiCopula", key: Array, count: int) -> Array:
+def _draw(dist: "QuasiCopula", key: Array, count: int) -> Float[Array, "count d"]:
     def wide(values: Array) -> Array:
         return jnp.broadcast_to(values[:, None], (dist.size, count))
 
@@ -51,23 +52,34 @@ def _draw(dist: "QuasiCopula", key: Array, count: int) -> Array:
 
 
 class QuasiCopula(eqx.Module):
-    """The distribution with density prod f(y) (c + r' Gamma r / 2) / (c + tr(Gamma) / 2).
+    """The quasi-copula distribution of one vector of d responses.
 
-    It is a pytree, in the dtype of `base_mean`. For a batch of distributions, use `jax.vmap`.
+    Its density is prod f(y) (c + r' Gamma r / 2) / (c + tr(Gamma) / 2), where f are the base
+    densities and r the standardized residuals. Its margins and conditionals are again of this
+    class. It is a pytree, in the dtype of `base_mean`. For a batch of distributions, use
+    `jax.vmap`.
 
     Args:
         families: one family, or one for each component.
         base_mean: the means of the bases, (d,). They are not the means of the responses.
         gamma: a positive semidefinite matrix, (d, d).
         c: the constant beside the quadratic form. 0 gives the limit of infinite Gamma.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> pair = qc.QuasiCopula(qc.Gaussian(), [0.0, 0.0], [[1.0, 1.0], [1.0, 1.0]])
+        >>> round(float(pair.correlation()[0, 1]), 3)
+        0.333
+        >>> round(float(pair.conditional([0], [1.0]).mean()[0]), 3)
+        0.5
     """
 
     family: Family
-    eta: Array
-    gamma: Array
-    c: Array
+    eta: Float[Array, "d"]
+    gamma: Float[Array, "d d"]
+    c: Float[Array, ""]
     #: The term in r alone, which conditioning brings.
-    linear: Array
+    linear: Float[Array, "d"]
 
     def __init__(
         self, families: Family | Sequence[Family], base_mean: Any, gamma: Any, *, c: Any = 1.0
@@ -104,11 +116,12 @@ class QuasiCopula(eqx.Module):
         return self.eta.shape[-1]
 
     @property
-    def base_mean(self) -> Array:
+    def base_mean(self) -> Float[Array, "d"]:
+        """The means of the base distributions, (d,)."""
         return self.family.mean(self.eta[:, None])[:, 0]
 
     @property
-    def _total(self) -> Array:
+    def _total(self) -> Float[Array, ""]:
         return self.c + jnp.trace(self.gamma) / 2
 
     @property
@@ -119,13 +132,15 @@ class QuasiCopula(eqx.Module):
         member = self.family.in_slot(index, lambda member: member)
         return jax.tree.map(jnp.squeeze, member)
 
-    def _quadratic(self, r: Array, shrink: Array) -> Array:
+    def _quadratic(self, r: Float[Array, "d n"], shrink: Float[Array, "n"]) -> Float[Array, "n"]:
         """The density's polynomial times shrink^2, for residuals times shrink, (d, n)."""
         pull = jnp.matmul(self.gamma, r, precision=_HIGHEST) / 2 + jnp.outer(self.linear, shrink)
         return self.c * shrink**2 + jnp.sum(r * pull, axis=0)
 
     @eqx.filter_jit
-    def _terms(self, y: Array) -> tuple[Array, Array, Array]:
+    def _terms(
+        self, y: Float[Array, "d n"]
+    ) -> tuple[Float[Array, "n"], Float[Array, "d n"], Float[Array, "n"]]:
         eta = jnp.broadcast_to(self.eta[:, None], y.shape)
         base, r, shift = base_terms(self.family, y, eta, jnp.ones(y.shape, bool))
         return (
@@ -134,13 +149,20 @@ class QuasiCopula(eqx.Module):
             jnp.zeros_like(base) if shift is None else bearable(shift, jnp.trace(self.gamma)),
         )
 
-    def log_prob(self, y: Any) -> Array:
-        """The log density at `y`, (..., d). It is -inf outside the support."""
+    def log_prob(self, y: Any) -> Float[Array, "*batch"]:
+        """The log density.
+
+        Args:
+            y: responses, (..., d).
+
+        Returns:
+            An array (...). It is -inf outside the support.
+        """
         return self._log_prob(jnp.asarray(y, self.eta.dtype))
 
     @array_entry
     @eqx.filter_jit
-    def _log_prob(self, y: Array) -> Array:
+    def _log_prob(self, y: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
         if y.shape[-1:] != (self.size,):
             raise InputError(f"y has shape {y.shape}. Give (..., {self.size}).")
         base, r, shift = self._terms(y.reshape(-1, self.size).T)
@@ -149,31 +171,55 @@ class QuasiCopula(eqx.Module):
         return jnp.where(base == -jnp.inf, base, base + ratio).reshape(y.shape[:-1])
 
     @array_entry
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws, (*shape, d), as floats. They carry no gradient."""
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Float[Array, "*shape d"]:
+        """Exact draws. They carry no gradient.
+
+        Args:
+            key: a JAX random key.
+            shape: how many draws, as a number or a shape.
+
+        Returns:
+            An array (*shape, d) of floats.
+        """
         shape = tuple(np.atleast_1d(shape).astype(int).tolist())
         return _draw(self, key, math.prod(shape)).reshape(*shape, self.size)
 
     @eqx.filter_jit
-    def mean(self) -> Array:
-        """The exact mean, (d,)."""
+    def mean(self) -> Float[Array, "d"]:
+        """The exact mean, which differs from `base_mean` if a base is skewed.
+
+        Returns:
+            An array (d,).
+        """
         return response_moments(self.family, self.eta[:, None], self._tilt).mean[:, 0]
 
     @eqx.filter_jit
-    def variance(self) -> Array:
-        """The exact variances, (d,)."""
+    def variance(self) -> Float[Array, "d"]:
+        """The exact variances.
+
+        Returns:
+            An array (d,).
+        """
         return response_moments(self.family, self.eta[:, None], self._tilt).variance[:, 0]
 
     @eqx.filter_jit
-    def covariance(self) -> Array:
-        """The exact covariance, (d, d)."""
+    def covariance(self) -> Float[Array, "d d"]:
+        """The exact covariance matrix.
+
+        Returns:
+            An array (d, d).
+        """
         mean, variance = residual_moments(self.family, self.eta[:, None], self._tilt)
         between = self.gamma / self._total - mean * mean.T
         sigma = jnp.sqrt(self.family.variance_at(self.eta[:, None]))
         return sigma * sigma.T * jnp.where(jnp.eye(self.size, dtype=bool), variance, between)
 
-    def correlation(self) -> Array:
-        """The exact correlation, (d, d)."""
+    def correlation(self) -> Float[Array, "d d"]:
+        """The exact correlation matrix.
+
+        Returns:
+            An array (d, d).
+        """
         spread = jnp.sqrt(self.variance())
         return self.covariance() / jnp.outer(spread, spread)
 
@@ -191,7 +237,10 @@ class QuasiCopula(eqx.Module):
             "which under jit must be constants."
         )
 
-    def _keeping(self, kept: list[int], c: Array, linear: Array) -> "QuasiCopula":
+    def _keeping(
+        self, kept: list[int], c: Float[Array, ""], linear: Float[Array, "d"]
+    ) -> "QuasiCopula":
+        """The distribution of the components `kept`, with this constant and this linear term."""
         if not kept:
             raise InputError("No component would be left. Keep at least one.")
         at, part = np.array(kept), object.__new__(QuasiCopula)
@@ -202,14 +251,29 @@ class QuasiCopula(eqx.Module):
         return part
 
     def marginal(self, indices: Any) -> "QuasiCopula":
-        """The distribution of these components, in the order given."""
+        """The distribution of some components, with the others integrated out.
+
+        Args:
+            indices: the components to keep, from 0, in the order wanted.
+
+        Returns:
+            A `QuasiCopula` of those components.
+        """
         kept = self._positions(indices)
         others = ~np.isin(np.arange(self.size), kept)
         c = self.c + jnp.sum(jnp.diagonal(self.gamma) * others) / 2
         return self._keeping(kept, c, self.linear)
 
     def conditional(self, indices: Any, values: Any) -> "QuasiCopula":
-        """The distribution of the other components, in their order, given these `values`."""
+        """The distribution of the other components, given the values of some.
+
+        Args:
+            indices: the components that are known, from 0.
+            values: their values, one for each.
+
+        Returns:
+            A `QuasiCopula` of the other components, in their original order.
+        """
         given, values = (
             self._positions(indices),
             jnp.atleast_1d(jnp.asarray(values, self.eta.dtype)),
@@ -241,13 +305,29 @@ class QuasiCopula(eqx.Module):
         return self._member(j), self.eta[j], Tilt(*(part[j, 0] for part in self._tilt))
 
     @array_entry
-    def cdf(self, y: Any, index: int | None = None) -> Array:
-        """P(Y[index] <= y), elementwise. A distribution of one component needs no `index`."""
+    def cdf(self, y: Any, index: int | None = None) -> Float[Array, "*shape"]:
+        """One component's marginal distribution function, P(Y[index] <= y).
+
+        Args:
+            y: values, in any shape.
+            index: the component, from 0. A distribution of one component needs none.
+
+        Returns:
+            Probabilities, in the shape of `y`.
+        """
         return _tails(*self._component(index), jnp.asarray(y, self.eta.dtype))[0]
 
     @array_entry
-    def quantile(self, p: Any, index: int | None = None) -> Array:
-        """The least y with `cdf(y, index) >= p`, elementwise; NaN for a `p` outside [0, 1]."""
+    def quantile(self, p: Any, index: int | None = None) -> Float[Array, "*shape"]:
+        """One component's marginal quantiles: the least y with `cdf(y, index) >= p`.
+
+        Args:
+            p: probabilities, in any shape.
+            index: the component, from 0. A distribution of one component needs none.
+
+        Returns:
+            Quantiles, in the shape of `p`. They are NaN where `p` is outside [0, 1].
+        """
         family, eta, tilt = self._component(index)
         p, (lowest, highest) = jnp.asarray(p, eta.dtype), family.support_range()
         inner = jnp.where((p > 0) & (p < 1), p, 0.5)

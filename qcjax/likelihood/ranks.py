@@ -1,4 +1,7 @@
-"""How many axes an argument has for one group. Any axes before those run over groups."""
+"""Covariance parameters that have a value for each group, as a neural network may give them.
+
+A parameter's *rank* is its number of axes for one group. Any axes before those run over groups.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +32,7 @@ def group_axes(covariance: Covariance) -> dict[str, tuple[int, ...]]:
 
 
 def check_shared(covariance: Covariance) -> None:
+    """Refuse parameters that differ between groups, since a fit estimates one value for all."""
     for name, shape in group_axes(covariance).items():
         raise InputError(
             f"{type(covariance).__name__} has {name} for each group, {shape}, but a fit "
