@@ -46,7 +46,7 @@ class Scan:
         ['v1', 'v2', 'v3']
         >>> found.leads["ID"].tolist()
         ['v3']
-        >>> found.manhattan().savefig("manhattan.png")
+        >>> figure = found.manhattan()
     """
 
     table: pd.DataFrame
