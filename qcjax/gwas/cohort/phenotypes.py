@@ -55,7 +55,9 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
         trials = int(first["trials"]) if "trials" in first else None
         levels = first["levels"].split("<") if "levels" in first else None
         zero = "~ 1" if "zero" in first else None
-        parsed[name] = make_family(rest[0], first.get("link"), trials, zero, levels)
+        family = make_family(rest[0], first.get("link"), trials, zero, levels)
+        # `make_family` only checks the trials, since a fit reads them from its table.
+        parsed[name] = family if trials is None else family.with_trials(float(trials))
     return parsed
 
 

@@ -202,3 +202,12 @@ def truncated(path):
 def test_bad_input(cohort, change, words):
     with pytest.raises(qc.InputError, match=words):
         cohort.scan(**change(cohort))
+
+
+def test_a_binomial_trait_takes_its_trials_from_the_text():
+    rng = np.random.default_rng(0)
+    genotypes, table = rng.binomial(2, 0.3, (400, 5)), {"y": rng.binomial(10, 0.4, 400)}
+    written = qc.scan(genotypes, table, "y:binomial:10", refit="none")
+    given = qc.scan(genotypes, table, {"y": qc.Binomial(10)}, refit="none")
+    assert written.table.CHISQ.notna().all()
+    assert_same_results(written.table, given.table)
