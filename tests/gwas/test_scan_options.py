@@ -97,3 +97,10 @@ def test_streamed_results_and_each_traits_own_counts(cohort, tmp_path, monkeypat
     ssf, own = pd.read_csv(tmp_path / "r.a.ssf.tsv", sep="\t"), cohort.g[pheno.a.notna()]
     np.testing.assert_array_equal(ssf.n, np.isfinite(own).sum(axis=0))
     np.testing.assert_allclose(ssf.effect_allele_frequency, np.nanmean(own, axis=0) / 2, 1e-5)
+
+
+def test_a_few_strong_variants_are_not_taken_for_inflation():
+    rng = np.random.default_rng(0)
+    g = rng.binomial(2, 0.3, (400, 3))
+    found = qc.scan(g, {"y": g.sum(axis=1) + rng.normal(size=400)}, "y:gaussian", refit="none")
+    assert found.inflation > 10 and "--related" not in repr(found)

@@ -10,6 +10,9 @@ from qcjax.gwas.reports.overview import Overview
 GENOME = 1_000
 # An inflation factor above this is reported, if chance cannot explain it.
 _INFLATED = 1.2
+# With fewer tested variants than this, the median may be a true signal, and says nothing of the
+# cohort.
+_FEWEST_FOR_INFLATION = 100
 # A relative error of this size in the scores' variances makes p-values below 5e-8 about 1.5 times
 # as frequent as they should be.
 _MOST_VARIANCE_ERROR = 0.06
@@ -64,7 +67,8 @@ def log_findings(
     # By chance, the inflation factor has a standard error of about 2.3 / sqrt(variants), and this
     # allows 3.5 of those. A short list may hold only candidate variants, which are expected to be
     # inflated, so it gets a plain line.
-    if not related and inflation > max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5):
+    limit = max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5)
+    if not related and tested >= _FEWEST_FOR_INFLATION and inflation > limit:
         (log.warn if tested >= GENOME else log)(
             f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
             "ancestries, these p-values are too small: give --related (related=True)."
