@@ -156,3 +156,5 @@ class Source(NamedTuple):
     labels: pd.RangeIndex | None = None
     #: Lines for the log, on what was assumed in reading it.
     notes: tuple[str, ...] = ()
+    #: What the log calls it, when it counts the people who are not in it.
+    role: str = "the genotypes"

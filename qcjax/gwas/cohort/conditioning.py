@@ -61,7 +61,9 @@ def _locate(name: str, sources: list[Source], found: list[pd.Series]) -> tuple[i
     raise InputError(
         f"--condition names {name!r}, which is neither a file nor a variant of "
         f"{listing([source.name for source in sources], 3)}. Give an ID such as "
-        f"{first['ID'].iloc[0]!r}, or a position and alleles such as {_spelled_out(first)[0]!r}."
+        f"{first['ID'].iloc[0]!r}, or a position and alleles such as {_spelled_out(first)[0]!r}. "
+        "If it is in another file, give that file too: among the genotypes, with --chr to choose "
+        "what is tested, or with --related to --model-genotypes."
     )
 
 

@@ -40,11 +40,12 @@ def match_samples(
     matches = [in_source(pheno, source, repeated) for source in sources]
     places = np.array([match.rows for match in matches])
     table = pheno.table
+    absent = (places < 0).any(axis=0)
     # For each reason to drop a row, the rows that it applies to.
-    faults = {"not in the genotypes": (places < 0).any(axis=0)}
+    faults = {f"not in {sources[0].role}": absent}
     if keep is not None:
         faults["not in --keep"] = ~in_keep(pheno, keep, log)
-        if not np.any(faults["not in --keep"] & ~faults["not in the genotypes"]):
+        if not np.any(faults["not in --keep"] & ~absent):
             log(no_effect("--keep", f"it lists all the genotyped samples of {pheno.name}."))
     if covar is not None:
         matches.append(in_covariates(pheno, covar, matches[0], time))

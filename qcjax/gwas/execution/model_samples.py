@@ -46,7 +46,8 @@ def stand_in(name: str, people: pd.DataFrame | None, chromosomes: list[str]) -> 
     With it, the ordinary code can match the phenotypes to the model, and judge the species.
     """
     reader = ArrayReader(np.zeros((0 if people is None else len(people), 0)))
-    return Source(name, people, pd.DataFrame({"CHROM": chromosomes}), reader)
+    variants = pd.DataFrame({"CHROM": chromosomes})
+    return Source(name, people, variants, reader, role="the polygenic model")
 
 
 def _reader_for(people: Named, source: Source, log: Log) -> Reader:

@@ -85,3 +85,17 @@ def test_leads_that_leave_nothing_to_fit():
     for names, words in [("a,b", "None of the 40.*20 at a, 20 at b"), ("a,c", "'c'.*not vary")]:
         with pytest.raises(qc.InputError, match=words):
             qc.scan(g, y, "y:gaussian", condition=names, log=lambda line: None)
+
+
+def test_a_later_job_conditions_on_a_variant_of_the_model_genotypes(cohort, tmp_path):
+    array = cohort.write_bed("conditioning-array")
+    own = cohort.write_bed("conditioning-own", columns=slice(HIT + 1, None))
+    given = {"covar": None, "traits": "a:gaussian", "related": True, "condition": f"rs{HIT}"}
+    given |= {"model_file": tmp_path / "model.npz", "log": lambda line: None}
+    first = cohort.scan(own, model_genotypes=array, **given)
+    with pytest.raises(qc.InputError, match=r"neither a file nor a variant.*--model-genotypes"):
+        cohort.scan(own, **given)
+    second = cohort.scan(own, model_genotypes=array, **given)
+    assert_same_results(second.table, first.table)
+    uncalled = np.isnan(cohort.g[:, HIT]).sum()
+    assert f"{uncalled} not in the polygenic model" in repr(second)
