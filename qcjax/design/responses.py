@@ -12,7 +12,8 @@ from qcjax.design.terms.formulas import Sides, response_name
 from qcjax.design.terms.learning import Learner
 from qcjax.design.terms.matrices import response_column
 from qcjax.errors import InputError, listing, unknown
-from qcjax.families.base import Family, is_count, response_strips
+from qcjax.families.base import Family, response_strips
+from qcjax.families.shared import is_count
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 

@@ -1,4 +1,4 @@
-"""The base distributions, and their names."""
+"""The base distributions of the responses, and the names by which a user asks for them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -35,7 +35,11 @@ def make_family(
     zero: str | None = None,
     levels: Sequence[Any] | None = None,
 ) -> Family:
-    """The family that a user's arguments describe."""
+    """The family that the arguments of `fit` describe, after checking that they go together.
+
+    A binomial that is asked for by name gets one trial as a placeholder. The real `trials` are read
+    with the table.
+    """
     if isinstance(family, Family):
         if link not in (None, family.link):
             raise InputError(

@@ -1,59 +1,75 @@
-"""What every base distribution provides.
+"""The interface of a base distribution, which plays the part of a GLM's family.
 
-Throughout, `eta` is the linear predictor and `mu` the base mean. Methods work elementwise.
+Throughout, `eta` is the linear predictor and `mu` is the mean of the base distribution. Methods
+work elementwise: their arguments broadcast against each other and the family's parameters.
 """
 
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import AnyArray, namespace, strips
+from qcjax.arrays import EitherArray, namespace, strips
 from qcjax.errors import unknown
-from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.links import LINKS, Link
+from qcjax.families.moments import Residual, Tails
 from qcjax.parameters import Parametric
 
-#: Takes the mean of an array over the real rows.
-Average = Callable[[AnyArray], AnyArray]
-
-
-class Residual(NamedTuple):
-    """A standardized residual as `factor * exp(exponent)`, since in the tails it overflows."""
-
-    factor: Array
-    exponent: Array | float = 0.0
-
-
-class Tails(NamedTuple):
-    """P(Y <= y), P(Y > y), and the means of r and of r^2 - 1 times the indicator of Y <= y."""
-
-    lower: Array
-    upper: Array
-    first: Array
-    second: Array
+#: A function that averages an array over the rows of the data, leaving out any padding.
+Average = Callable[[Float[EitherArray, "..."]], Float[EitherArray, ""]]
 
 
 class Family(Parametric):
-    """A base distribution with a link.
+    """A base distribution for the responses, with a link from its mean to the linear predictor.
 
-    A subclass sets `link` and writes `log_prob` and `variance`. Fields made with `parameter` are
-    estimated. `skewness` and `kurtosis` serve the moments of the responses, and with `tails`,
-    quantiles and draws.
+    To add a family, write a subclass that sets `link` and defines `log_prob` and `variance`, using
+    `jax.numpy`. Fields made with `qc.parameter` are estimated, and no derivative is needed. Add
+    `skewness` and `kurtosis` to get the model's means and implied correlations, and `tails` as well
+    to get quantiles and draws.
+
+    Methods work elementwise. Their arrays may have any shapes that broadcast against each other and
+    against the family's parameters, and the result has the broadcast shape.
+
+    Attributes:
+        link: the name of the link: `"identity"`, `"log"`, `"inverse"`, `"logit"`, `"probit"` or
+            `"cloglog"`.
+        discrete: set it to true if the responses are whole numbers.
+        typical: a response inside the support, which takes the place of padding. The default is 1.
+        support: the support in words, for error messages.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
+        >>> class Logistic(qc.Family):
+        ...     scale: float = qc.parameter("positive", default=1.0)
+        ...     link: str = "identity"
+        ...
+        ...     def log_prob(self, y, eta):
+        ...         return jax.scipy.stats.logistic.logpdf(y, eta, self.scale)
+        ...
+        ...     def variance(self, mu):
+        ...         return (jnp.pi * self.scale) ** 2 / 3
+        >>> round(float(Logistic(scale=2.0).log_prob(1.0, 1.0)), 3)
+        -2.079
+        >>> qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", Logistic()).converged
+        True
     """
 
     link: eqx.AbstractVar[str]
 
+    #: The name by which `fit` and its summary know the family.
     name: ClassVar[str] = ""
+    #: The links that it accepts.
     links: ClassVar[tuple[str, ...]] = tuple(LINKS)
     support: ClassVar[str] = "the family's support"
-    #: A response inside the support. It stands in for padding.
     typical: ClassVar[float] = 1.0
     discrete: ClassVar[bool] = False
     #: Whether a continuous family also has a point mass at 0.
@@ -81,63 +97,126 @@ class Family(Parametric):
             raise unknown(f"link for {type(self).__name__}", self.link, self.links)
 
     @abc.abstractmethod
-    def log_prob(self, y: Array, eta: Array) -> Array:
-        """The log density or mass of `y`."""
+    def log_prob(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The log density of the base distribution, or its log probability if it is discrete.
+
+        Args:
+            y: the responses.
+            eta: the linear predictors. `self.mean(eta)` gives the means.
+
+        Returns:
+            A value for each response, with all normalizing constants included.
+        """
 
     @abc.abstractmethod
-    def variance(self, mu: AnyArray) -> AnyArray:
-        """The variance at the base mean `mu`."""
+    def variance(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The variance of the base distribution. It must agree with `log_prob`.
 
-    def skewness(self, mu: AnyArray) -> AnyArray:
-        """The third standardized moment."""
+        Args:
+            mu: the means of the base distribution.
+
+        Returns:
+            A variance for each mean, or one number if it is the same for all.
+        """
+
+    def skewness(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The third standardized moment of the base distribution.
+
+        Args:
+            mu: the means of the base distribution.
+
+        Returns:
+            E[r^3] for each mean, where r is the standardized residual.
+        """
         raise NotImplementedError(f"Give {type(self).__name__} a method skewness(mu).")
 
-    def kurtosis(self, mu: AnyArray) -> AnyArray:
-        """The fourth standardized moment: 3 for a Gaussian."""
+    def kurtosis(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The fourth standardized moment of the base distribution, which is 3 for a Gaussian.
+
+        Args:
+            mu: the means of the base distribution.
+
+        Returns:
+            E[r^4] for each mean, where r is the standardized residual.
+        """
         raise NotImplementedError(f"Give {type(self).__name__} a method kurtosis(mu).")
 
-    def variance_at(self, eta: AnyArray) -> AnyArray:
-        """Write this and the next two if the moments are hard to get from the mean."""
+    def variance_at(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """`variance` at the linear predictors `eta`. Override it if `eta` is the easier start."""
         return self.variance(self.mean(eta))
 
-    def skewness_at(self, eta: AnyArray) -> AnyArray:
+    def skewness_at(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """`skewness` at the linear predictors `eta`. Override it if `eta` is the easier start."""
         return self.skewness(self.mean(eta))
 
-    def kurtosis_at(self, eta: AnyArray) -> AnyArray:
+    def kurtosis_at(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """`kurtosis` at the linear predictors `eta`. Override it if `eta` is the easier start."""
         return self.kurtosis(self.mean(eta))
 
-    def tails(self, y: Array, eta: Array) -> Tails:
-        """The partial moments up to a `y` that is inside the support and below its top."""
+    def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
+        """The tail probabilities and partial moments, from which quantiles and draws are made.
+
+        Args:
+            y: points inside the support and below its upper end.
+            eta: the linear predictors.
+
+        Returns:
+            A named tuple `Tails(lower, upper, first, second)`, from `qcjax.families.base`. It holds
+            P(Y <= y), P(Y > y), E[r; Y <= y] and E[r^2 - 1; Y <= y], where r is the standardized
+            residual and E[x; A] is the mean of x times the indicator of A.
+        """
         raise NotImplementedError(f"Give {type(self).__name__} a method tails(y, eta).")
 
-    def mean(self, eta: AnyArray) -> AnyArray:
-        """The base mean at `eta`."""
+    def mean(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The mean of the base distribution. The dependence shifts a response's mean from it.
+
+        Args:
+            eta: the linear predictors.
+
+        Returns:
+            The means, on the scale of the response: for a binomial, as counts.
+        """
         return self.transform.mean(eta)
 
-    def predictor(self, mu: AnyArray) -> AnyArray:
-        """The `eta` that gives the base mean `mu`."""
+    def predictor(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The inverse of `mean`.
+
+        Args:
+            mu: the means of the base distribution.
+
+        Returns:
+            The linear predictors that give those means.
+        """
         return self.transform.predictor(mu)
 
-    def contains(self, y: AnyArray) -> AnyArray:
-        """Whether `y` lies in the support."""
+    def contains(self, y: Float[EitherArray, "..."]) -> Bool[EitherArray, "..."]:
+        """Whether responses lie in the support. A fit refuses a table with one that does not.
+
+        Args:
+            y: the responses.
+
+        Returns:
+            A boolean for each. By default it is true for every finite number.
+        """
         return namespace(y).isfinite(y)
 
     @property
     def transform(self) -> Link:
+        """The link function that `link` names."""
         return LINKS[self.link]
 
-    def mean_range(self) -> tuple[AnyArray, AnyArray]:
-        """The open interval that holds the base mean."""
+    def mean_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
+        """The ends of the open interval in which the base distribution's mean can lie."""
         if self.link in ("logit", "probit", "cloglog"):
             return 0.0, 1.0
         return (-math.inf if self.link == "identity" else 0.0), math.inf
 
-    def support_range(self) -> tuple[AnyArray, AnyArray]:
+    def support_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         """The ends of the support."""
         return self.mean_range()
 
     def finite_support(self) -> tuple[int, ...] | None:
-        """The responses, in rising order, if every row has the same few. Otherwise None."""
+        """The possible responses in rising order, if all rows share a finite set; else None."""
         return None
 
     def per_response(self) -> tuple["Family", ...]:
@@ -152,7 +231,7 @@ class Family(Parametric):
         """Advice, as a sentence with no full stop, about a response outside the support."""
         return "Correct the value, make it missing, or choose another family"
 
-    def default_trials(self) -> AnyArray | None:
+    def default_trials(self) -> Float[EitherArray, "..."] | None:
         """The number of trials to use if the table gives none; None if the family takes none."""
         return None
 
@@ -176,7 +255,7 @@ class Family(Parametric):
         """The family of the responses that are not excess zeros."""
         return self
 
-    def excess_probability(self) -> AnyArray:
+    def excess_probability(self) -> Float[EitherArray, "..."]:
         """The probability of an excess zero."""
         return 0.0
 
@@ -195,74 +274,57 @@ class Family(Parametric):
         """Whether normal random effects stay normal given the responses, as in a linear model."""
         return False
 
-    def residual(self, y: Array, eta: Array) -> Residual:
+    def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
+        """The standardized residual, (y - mean) / standard deviation."""
         return Residual((y - self.mean(eta)) / jnp.sqrt(self.variance_at(eta)))
 
-    def log_kernel(self, y: Array, eta: Array) -> Array:
-        """`log_prob` less `log_constant`: the part that a fit must evaluate again and again."""
+    def log_kernel(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
+        """`log_prob` minus `log_constant`: the part that a fit evaluates at every step."""
         return self.log_prob(y, eta)
 
-    def log_constant(self, y: AnyArray) -> AnyArray:
-        """The part of `log_prob` that holds no parameter."""
+    def log_constant(self, y: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+        """The part of `log_prob` that depends on neither `eta` nor a parameter."""
         return namespace(y).zeros_like(y)
 
-    def stand_in(self, keep: Array, y: Array, eta: Array) -> tuple[Self, Array, Array]:
-        """Put harmless values where `keep` is false: a masked NaN would still spoil gradients."""
+    def stand_in(
+        self, keep: Bool[Array, "..."], y: Float[Array, "..."], eta: Float[Array, "..."]
+    ) -> tuple[Self, Float[Array, "..."], Float[Array, "..."]]:
+        """The family, `y` and `eta`, with harmless values in the places where `keep` is false.
+
+        Masking the result would not be enough, since a NaN in padding still spoils gradients.
+        """
         harmless = float(self.transform.predictor(np.float64(0.5)))
         return self, jnp.where(keep, y, self.typical), jnp.where(keep, eta, harmless)
 
-    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
-        """A copy with rough nuisance parameters for the responses `y` and rough means `mu`."""
+    def started(
+        self, y: Float[EitherArray, "..."], mu: Float[EitherArray, "..."], average: Average
+    ) -> Self:
+        """A copy with starting values for its parameters, given the responses and rough means."""
         return self
 
-    def with_trials(self, trials: AnyArray) -> Self:
+    def with_trials(self, trials: Float[EitherArray, "..."]) -> Self:
         """A copy with a number of trials for each response, if the family has trials."""
         return self
 
-    def with_covariates(self, covariates: Sequence[AnyArray]) -> Self:
-        """A copy with those of its second predictor: (terms, ...) for each response."""
+    def with_covariates(self, covariates: Sequence[Float[EitherArray, "terms ..."] | None]) -> Self:
+        """A copy that holds the covariates of its second predictor, given for each response."""
         return self
 
-    def in_slot(self, slot: AnyArray, work: Callable[["Family"], Any]) -> Any:
-        """Apply `work` to the family of one slot. Arrays here run over the slots first."""
+    def in_slot(self, slot: int | Int[EitherArray, "..."], work: Callable[["Family"], Any]) -> Any:
+        """Call `work` on the family of one slot, that is, of one position within the groups.
+
+        Any array that the family holds must have the slots on its first axis.
+        """
         return work(jax.tree.map(lambda leaf: leaf[slot] if np.ndim(leaf) else leaf, self))
 
     def among(self, slots: Sequence[int]) -> Self:
-        """The family of some slots."""
+        """The family restricted to these slots, in the order given."""
         return self.in_slot(np.array(slots), lambda family: family)
 
 
-class SplitFamily(Family):
-    """A family written as a kernel plus a constant."""
-
-    @abc.abstractmethod
-    def log_kernel(self, y: Array, eta: Array) -> Array: ...
-
-    def log_prob(self, y: Array, eta: Array) -> Array:
-        y = jnp.asarray(y, jnp.result_type(eta, 0.0))
-        inside = self.contains(y)
-        safe = jnp.where(inside, y, self.typical)
-        value = self.log_kernel(safe, eta) + self.log_constant(safe)
-        return jnp.where(inside, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf))
-
-
-def count_tails(y: Array, mu: Array, dispersion: AnyArray, one: Side, other: Side) -> Tails:
-    """Tails of a count with variance mu (1 + dispersion mu), whose CDF is an incomplete beta."""
-    lower, upper, front = incomplete_beta(one, other)
-    inflation = 1 + dispersion * mu
-    variance = mu * inflation
-    # Both partial moments follow by summing (k - mu) f(k), which telescopes.
-    front = front * jnp.maximum(inflation, 1)
-    return Tails(
-        lower, upper, -front / jnp.sqrt(variance), -front * (y - mu + inflation) / variance
-    )
-
-
-def is_count(y: AnyArray) -> AnyArray:
-    xp = namespace(y)
-    return (y >= 0) & (y == xp.floor(y)) & xp.isfinite(y)
-
-
 def response_strips(family: Family, rows: int) -> list[slice]:
-    """`strips`, unless the family holds values for each row and so needs all rows at once."""
+    """Slices by which to go through the rows, short enough to stay in the processor's cache.
+
+    A family that holds a value for each row, such as its trials, must take all rows at once.
+    """
     return [slice(None)] if any(map(np.ndim, jax.tree.leaves(family))) else strips(rows)

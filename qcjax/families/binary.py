@@ -1,4 +1,4 @@
-"""Bases for successes out of a fixed number of trials."""
+"""Families for the number of successes in a fixed number of trials."""
 
 from typing import ClassVar, Self
 
@@ -6,78 +6,104 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from qcjax.arrays import AnyArray, as_leaf, is_concrete
+from qcjax.arrays import EitherArray, as_leaf, is_concrete
 from qcjax.errors import InputError
-from qcjax.families.base import Residual, SplitFamily, Tails, count_tails, is_count
 from qcjax.families.incomplete import Side
+from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log_factorial
+from qcjax.families.shared import SplitFamily, count_tails, is_count
 
 
 class TrialsFamily(SplitFamily):
-    """Successes in `trials` tries. The link is on the probability; the mean is a count."""
+    """What the Bernoulli and the binomial share.
+
+    The link applies to the probability of success p, whereas the mean is the count `trials * p`. In
+    the code, q is 1 - p.
+    """
 
     link: str = eqx.field(static=True, default="logit", kw_only=True)
 
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "log", "identity")
     discrete: ClassVar[bool] = True
 
-    trials: eqx.AbstractVar[AnyArray]
+    trials: eqx.AbstractVar[Float[EitherArray, "..."]]
 
-    def contains(self, y: AnyArray) -> AnyArray:
+    def contains(self, y: Float[EitherArray, "..."]) -> Bool[EitherArray, "..."]:
         return is_count(y) & (y <= self.trials)
 
-    def mean_range(self) -> tuple[AnyArray, AnyArray]:
+    def mean_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         return 0.0, self.trials
 
-    def mean(self, eta: AnyArray) -> AnyArray:
+    def mean(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return self.trials * self.transform.mean(eta)
 
-    def predictor(self, mu: AnyArray) -> AnyArray:
+    def predictor(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return self.transform.predictor(mu / self.trials)
 
-    def variance(self, mu: AnyArray) -> AnyArray:
+    def variance(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return mu * (1 - mu / self.trials)
 
-    def skewness(self, mu: AnyArray) -> AnyArray:
+    def skewness(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return (1 - 2 * mu / self.trials) / self.variance(mu) ** 0.5
 
-    def kurtosis(self, mu: AnyArray) -> AnyArray:
+    def kurtosis(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return 3 - 6 / self.trials + 1 / self.variance(mu)
 
-    def log_kernel(self, y: Array, eta: Array) -> Array:
+    def log_kernel(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
         log_p, log_q = self._logs(y, eta)
         return y * log_p + (self.trials - y) * log_q
 
-    def tails(self, y: Array, eta: Array) -> Tails:
+    def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
         p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
-        rest = self.trials - y
-        sides = Side(1 / rest, q, (y + 1) * q), Side(1 / (y + 1), p, rest * p)
+        # P(Y <= y) is the incomplete beta function I_q(failures, y + 1).
+        failures = self.trials - y
+        sides = Side(1 / failures, q, (y + 1) * q), Side(1 / (y + 1), p, failures * p)
         return count_tails(y, self.trials * p, -1 / self.trials, *sides)
 
-    def _logs(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    def _logs(
+        self, y: Float[Array, "..."], eta: Float[Array, "..."]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """log(p) and log(1 - p), in a form that is safe to multiply by successes and failures."""
         if self.link == "cloglog":
-            # Here log(1 - p) = -exp(eta) overflows; with no failures it has no say by then.
+            # log(1 - p) = -exp(eta) overflows for a large eta, and 0 failures times that is NaN.
+            # With no failures eta can be capped, since p is 1 to machine precision by then.
             eta = jnp.where((y == self.trials) & (eta > 30), 30, eta)
         return self.transform.log_mean(eta), self.transform.log_complement(eta)
 
 
 class Bernoulli(TrialsFamily):
-    """Responses 0 and 1. Links: logit, probit, cloglog, log, identity."""
+    """Binary responses, 0 or 1, with mean mu = P(Y = 1) and variance mu (1 - mu).
+
+    It has no parameter of its own. Its name in `fit` is `"bernoulli"`, and there the response may
+    also be a column with two labels.
+
+    Args:
+        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"` or `"identity"`.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> family = qc.Bernoulli(link="probit")
+        >>> float(family.mean(0.0)), float(family.variance(0.5))
+        (0.5, 0.25)
+    """
 
     name: ClassVar[str] = "bernoulli"
     is_binary: ClassVar[bool] = True
     support: ClassVar[str] = "0 and 1"
 
     @property
-    def trials(self) -> AnyArray:
+    def trials(self) -> Float[EitherArray, "..."]:
         return 1.0
 
-    def residual(self, y: Array, eta: Array) -> Residual:
+    def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
         log_p, log_q = self._logs(y, eta)
+        # The residual is sqrt(q / p) for a success and -sqrt(p / q) for a failure.
         return Residual(2 * y - 1, (y - 0.5) * (log_q - log_p))
 
-    def tails(self, y: Array, eta: Array) -> Tails:
+    def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
+        # The only response below the top of the support is 0, so y just sets the shape.
         logs = self.transform.log_mean(eta), self.transform.log_complement(eta)
         p, q = (jnp.exp(log + 0 * y) for log in logs)
         return Tails(q, p, -jnp.sqrt(p * q), p - q)
@@ -90,36 +116,55 @@ class Bernoulli(TrialsFamily):
 
 
 class Binomial(TrialsFamily):
-    """Successes out of `trials`, a number or one for each response. Links as for the Bernoulli."""
+    """The number of successes in independent trials, each with the probability p.
 
-    trials: AnyArray = eqx.field(converter=as_leaf)
+    The link applies to p. The mean is mu = trials * p, and the variance is mu (1 - p). Its name in
+    `fit` is `"binomial"`, and there the trials may come from a column or from a response written as
+    `cbind(successes, failures)`.
+
+    Args:
+        trials: a whole number from 1 up, or an array with one for each response.
+        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"` or `"identity"`.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> family = qc.Binomial(trials=10)
+        >>> float(family.mean(0.0)), float(family.variance(5.0))
+        (5.0, 2.5)
+    """
+
+    trials: Float[EitherArray, "..."] = eqx.field(converter=as_leaf)
 
     name: ClassVar[str] = "binomial"
     takes_trials: ClassVar[bool] = True
     support: ClassVar[str] = "the whole numbers from 0 to the number of trials"
 
     def __check_init__(self) -> None:
-        # An array may hold anything in its padding.
+        # Only a single number is checked, since an array may hold anything in its padding.
         single = is_concrete(self.trials) and self.trials.ndim == 0
         if single and not (self.trials >= 1 and is_count(np.asarray(self.trials))):
             raise InputError(f"Binomial got trials={self.trials}. Give a whole number from 1 up.")
 
-    def log_constant(self, y: AnyArray) -> AnyArray:
+    def log_constant(self, y: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return log_factorial(self.trials) - log_factorial(y) - log_factorial(self.trials - y)
 
-    def residual(self, y: Array, eta: Array) -> Residual:
+    def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
         log_p, log_q = self._logs(y, eta)
+        # With no successes y - mean is -trials * p, and with no failures it is trials * q. That p
+        # or q goes into the exponent, where it cannot underflow.
         none, every = y == 0, y == self.trials
         factor = jnp.where(none, -self.trials, jnp.where(every, y, y - self.mean(eta)))
         exponent = jnp.where(none, log_p, -log_p) + jnp.where(every, log_q, -log_q)
         return Residual(factor / jnp.sqrt(self.trials), exponent / 2)
 
-    def default_trials(self) -> AnyArray:
+    def default_trials(self) -> Float[EitherArray, "..."]:
         return self.trials
 
-    def with_trials(self, trials: AnyArray) -> Self:
+    def with_trials(self, trials: Float[EitherArray, "..."]) -> Self:
         return self.replace(trials=trials)
 
-    def stand_in(self, keep: Array, y: Array, eta: Array) -> tuple[Self, Array, Array]:
+    def stand_in(
+        self, keep: Float[Array, "..."], y: Float[Array, "..."], eta: Float[Array, "..."]
+    ) -> tuple[Self, Float[Array, "..."], Float[Array, "..."]]:
         _, y, eta = super().stand_in(keep, y, eta)
         return self.replace(trials=jnp.where(keep, self.trials, 1)), y, eta

@@ -1,7 +1,9 @@
-"""Whether a family's stated moments are those of its own `log_prob`.
+"""A numerical check that the moments which a user's family states are those of its `log_prob`.
 
-A quasi-copula is a density only if each base sums to 1 and its residual has mean 0 and variance 1.
-A family that misstates them can fit better than the right one, so they are found numerically.
+A quasi-copula is a density only if each base distribution sums to 1 and its standardized residual
+has mean 0 and variance 1. A family that misstates its moments can reach a higher likelihood than
+the right one, so the mistake would not show in the fit. This module sums or integrates `log_prob`
+to find the true moments, and allows for the error of doing so.
 """
 
 import contextlib
@@ -12,22 +14,28 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import EitherArray
 from qcjax.families.base import Family
 
 #: The relative difference that counts as a fault, beyond the error of the sum or the integral.
 TOLERANCE = 1e-3
 PROPERTIES = ("total probability", "mean", "variance", "skewness", "kurtosis")
+# The number of points at which one compiled call evaluates the density.
 _BATCH = 16_384
-# How many standard deviations the points reach. Far out, a count's log gammas lose their digits.
+# How far the points extend from the mean, in standard deviations. Sums stop sooner, since the log
+# gamma functions in a count's probability lose their digits far out.
 _REACH_OF_SUMS, _REACH_OF_INTEGRALS = 1e9, 1e30
+# A sum takes every whole number within this distance of a centre.
 _EVERY_COUNT = 4_000
 
-LogDensity = Callable[[np.ndarray], np.ndarray]
+LogDensity = Callable[[Float[np.ndarray, "points"]], Float[np.ndarray, "points"]]
 
 
 class Discrepancy(NamedTuple):
+    """A property whose `stated` value at `eta` differs from the one `found` numerically."""
+
     #: One of `PROPERTIES`.
     name: str
     eta: float
@@ -36,29 +44,40 @@ class Discrepancy(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    """Points with their probabilities, by a finer rule and a coarser one, which shows the error."""
+    """A quadrature rule: points, and the probability that each stands for.
 
-    points: np.ndarray
-    fine: np.ndarray
-    coarse: np.ndarray
-    #: The points beside an end of the support, between which and the end no float may lie.
-    cramped: np.ndarray
+    The probabilities come from a `fine` rule and from a `coarse` one. The difference between the
+    two results estimates the error.
+    """
+
+    points: Float[np.ndarray, "points"]
+    fine: Float[np.ndarray, "points"]
+    coarse: Float[np.ndarray, "points"]
+    #: Marks points so near an end of the support that floats cannot resolve the density there.
+    unresolved: Bool[np.ndarray, "points"]
+    #: How far the points extend, in standard deviations.
     reach: float
 
 
 def is_built_in(family: Family) -> bool:
+    """Whether the family is one of this package's own, which need no check."""
     return type(family).__module__.startswith("qcjax.")
 
 
 @eqx.filter_jit
-def _log_prob(family: Family, y: AnyArray, eta: AnyArray) -> Array:
+def _log_prob(
+    family: Family, y: Float[EitherArray, "points"], eta: Float[EitherArray, ""]
+) -> Float[Array, "points"]:
     return family.log_prob(y, jnp.full_like(y, eta))
 
 
 def _log_density(family: Family, eta: float) -> LogDensity:
-    """Minus infinity outside the support. All batches have one shape, so it compiles once."""
+    """The log density at `eta` as a NumPy function, which is minus infinity off the support.
 
-    def evaluate(y: np.ndarray) -> np.ndarray:
+    It is evaluated in batches of one length, so that it compiles only once.
+    """
+
+    def evaluate(y: Float[np.ndarray, "points"]) -> Float[np.ndarray, "points"]:
         batches = np.resize(y, (-(-y.size // _BATCH), _BATCH))
         values = np.concatenate([_log_prob(family, batch, np.asarray(eta)) for batch in batches])
         inside = np.asarray(family.contains(y)) & np.isfinite(values[: y.size])
@@ -67,14 +86,20 @@ def _log_density(family: Family, eta: float) -> LogDensity:
     return evaluate
 
 
-def _around(centre: float, nearest: float, farthest: float, ratio: float) -> np.ndarray:
-    """Points on both sides whose distances grow geometrically, to suit any scale and any tail."""
+def _around(
+    centre: float, nearest: float, farthest: float, ratio: float
+) -> Float[np.ndarray, "points"]:
+    """Points on both sides of a centre, at geometrically growing distances to suit any scale."""
     distances = np.exp(np.arange(np.log(nearest), np.log(farthest), np.log(ratio)))
     return centre + np.concatenate([-distances, [0], distances])
 
 
 def _sum_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
-    """Every whole number near a centre or 0; further out, the trapezoidal rule on some."""
+    """A rule for a discrete family whose standard deviation is `size`.
+
+    It takes every whole number near a centre or near 0. Further out, it applies the trapezoidal
+    rule to a thinning selection of them.
+    """
     reach, near = _REACH_OF_SUMS * size, np.arange(-_EVERY_COUNT, _EVERY_COUNT)
     parts = [np.r_[c + near, _around(c, _EVERY_COUNT, reach, 1.005)] for c in (*centres, 0)]
     points = np.unique(np.rint(np.concatenate(parts)))
@@ -85,8 +110,8 @@ def _sum_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
     return _Rule(points, widths * mass, coarse * mass, np.zeros(points.size, bool), _REACH_OF_SUMS)
 
 
-def _ends(density: LogDensity, points: np.ndarray) -> Iterator[float]:
-    """Where the support begins and ends among these rising points, to the last digit."""
+def _ends(density: LogDensity, points: Float[np.ndarray, "points"]) -> Iterator[float]:
+    """Where the support begins and ends within these rising points, by repeated subdivision."""
     inside = np.isfinite(density(points))
     changes = np.flatnonzero(inside[:-1] != inside[1:])
     for k in {*changes[:1], *changes[-1:]}:
@@ -99,7 +124,11 @@ def _ends(density: LogDensity, points: np.ndarray) -> Iterator[float]:
 
 
 def _integral_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
-    """Gauss-Legendre rules on panels that shrink towards each centre and each end."""
+    """A rule for a continuous family whose standard deviation is `size`.
+
+    It is composite Gauss-Legendre quadrature. The panels shrink towards each centre and each end of
+    the support, where the density may have a peak or a singularity.
+    """
     parts = [_around(c, 1e-7 * size, _REACH_OF_INTEGRALS * size, 1.2) for c in centres]
     edges = np.unique(np.concatenate([*parts, centres[0] + size * np.linspace(-8, 8, 257), [0, 1]]))
     ends = np.array([0.0, 1.0, *_ends(density, edges)])
@@ -114,24 +143,30 @@ def _integral_rule(density: LogDensity, centres: list[float], size: float) -> _R
     mass = np.exp(density(points))
     fine = (half * np.r_[weights, 0 * rough]).ravel() * mass
     coarse = (half * np.r_[0 * weights, rough]).ravel() * mass
-    cramped = (np.abs(points - ends[:, None]) < 100 * nearest[:, None]).any(axis=0)
-    return _Rule(points, fine, coarse, cramped, _REACH_OF_INTEGRALS)
+    unresolved = (np.abs(points - ends[:, None]) < 100 * nearest[:, None]).any(axis=0)
+    return _Rule(points, fine, coarse, unresolved, _REACH_OF_INTEGRALS)
 
 
 def _with_atom(rule: _Rule, mass: float) -> _Rule:
+    """The rule with a point mass at 0 added."""
     extras = (0.0, mass, mass, False)
     return _Rule(*map(np.append, rule[:4], extras), rule.reach)  # pyright: ignore
 
 
-def _readings(
-    family: Family, density: LogDensity, centres: list[float], size: float, seen: np.ndarray
+def _candidate_rules(
+    family: Family,
+    density: LogDensity,
+    centres: list[float],
+    size: float,
+    seen: Float[np.ndarray, "rows"],
 ) -> Iterator[_Rule]:
-    """Each way of summing `log_prob` that the responses allow.
+    """A rule for each kind of distribution that the responses `seen` leave possible.
 
-    A family need not declare its support, or that it is discrete, to be fitted. It is at fault
-    only if none of these agrees with it.
+    A family can be fitted without declaring its support, or that it is discrete. So the plausible
+    supports are all tried, and the family is at fault only if it agrees with none.
     """
-    whole, rules = bool(np.all(seen == np.rint(seen))), []
+    whole = bool(np.all(seen == np.rint(seen)))
+    rules = []
     if whole:
         rules.append(_sum_rule(density, centres, size))
     if not family.discrete:
@@ -140,7 +175,8 @@ def _readings(
             rules.append(_with_atom(rules[-1], np.exp(density(np.zeros(1))[0])))
     lowest, highest = seen.min(), seen.max()
     supports = [(-np.inf, np.inf), family.support_range(), (0, np.inf), (0, 1), (1, np.inf)]
-    supports += [(lowest, np.inf), (lowest, highest), (0, highest)] * whole
+    if whole:
+        supports += [(lowest, np.inf), (lowest, highest), (0, highest)]
     for rule in rules:
         for lower, upper in supports:
             if lower <= lowest and highest <= upper:
@@ -148,22 +184,30 @@ def _readings(
                 yield _Rule(*(part[inside] for part in rule[:4]), rule.reach)  # pyright: ignore
 
 
-def _expectation(rule: _Rule, values: np.ndarray, distance: np.ndarray) -> tuple[float, float]:
-    """The sum of the values times the probabilities, and a generous bound on its error."""
+def _expectation(
+    rule: _Rule, values: Float[np.ndarray, "points"], distance: Float[np.ndarray, "points"]
+) -> tuple[float, float]:
+    """The expectation of `values` under the rule, and a generous bound on its error.
+
+    `distance` is each point's distance from the mean, in standard deviations. The bound covers the
+    rule's coarseness, the tail beyond its reach, and the points at the ends of the support.
+    """
     terms = np.where(rule.fine > 0, rule.fine * values, 0)
     inner, outer = (
         np.abs(terms[(distance > rule.reach**a) & (distance <= rule.reach**b)]).sum()
         for a, b in ((0.3, 0.6), (0.6, 0.9))
     )
-    # A tail that adds as much over each further stretch has no finite sum.
+    # The two stretches of the tail are equally long on a log scale. If the outer one adds as much
+    # as the inner, the sum diverges. Otherwise the rest is extrapolated as a geometric series.
     if outer > 0.999 * inner and outer > TOLERANCE:
         return np.inf, 0.0
     gap = abs(terms.sum() - np.where(rule.coarse > 0, rule.coarse * values, 0).sum())
     beyond = outer * outer / (inner - outer) if inner > outer else 0
-    return terms.sum(), 3 * (gap + beyond) + 100 * np.abs(terms[rule.cramped]).sum()
+    return terms.sum(), 3 * (gap + beyond) + 100 * np.abs(terms[rule.unresolved]).sum()
 
 
 def _compare(rule: _Rule, stated: dict[str, float], eta: float, size: float) -> Discrepancy | None:
+    """The first property on which the rule contradicts the `stated` moments, if there is one."""
     centre = stated["mean"]
     distance = np.abs(rule.points - centre) / size
     total, error = _expectation(rule, np.ones_like(distance), distance)
@@ -174,19 +218,19 @@ def _compare(rule: _Rule, stated: dict[str, float], eta: float, size: float) -> 
         value, error = _expectation(rule, z**power, distance)
         origin, unit = {"mean": (centre, size), "variance": (0, size**2)}.get(name, (0, 1))
         found, wanted = origin + unit * value / total, stated[name]
-        slack = unit * error + TOLERANCE * max(unit, abs(wanted - origin)) * (
-            1 if power < 3 else 10
-        )
+        leniency = 1 if power < 3 else 10
+        slack = unit * error + TOLERANCE * max(unit, abs(wanted - origin)) * leniency
         # Only the first two moments have to exist.
         if power > 2 and not (np.isfinite(found) and np.isfinite(wanted)):
             break
         if not abs(found - wanted) <= slack:
-            # Each higher moment is taken about this one, so it would only repeat the fault.
+            # The higher moments are standardized by the lower, so they would repeat this fault.
             return Discrepancy(name, eta, wanted, found)
     return None
 
 
 def _stated(family: Family, eta: float) -> dict[str, float]:
+    """The moments that the family states at `eta`, up to the first that it does not define."""
     methods = family.mean, family.variance_at, family.skewness_at, family.kurtosis_at
     stated = {}
     with contextlib.suppress(NotImplementedError):
@@ -195,14 +239,17 @@ def _stated(family: Family, eta: float) -> dict[str, float]:
     return stated
 
 
-def find_discrepancy(family: Family, eta: float, responses: np.ndarray) -> Discrepancy | None:
+def find_discrepancy(
+    family: Family, eta: float, responses: Float[np.ndarray, "rows"]
+) -> Discrepancy | None:
     """The first property of the family at `eta` that its `log_prob` contradicts, if any.
 
     Call it with float64 enabled.
 
     Args:
-        family: with one value for each of its parameters, trials and covariates.
-        responses: some values in its support, the first of them likely at this `eta`.
+        family: a family with a single value for each of its parameters, trials and covariates.
+        eta: the linear predictor at which to check it.
+        responses: some values in its support. The first should be a likely one at this `eta`.
     """
     with np.errstate(all="ignore"):
         stated = _stated(family, eta)
@@ -211,11 +258,13 @@ def find_discrepancy(family: Family, eta: float, responses: np.ndarray) -> Discr
         usable = 0 < stated["variance"] < np.inf
         size = stated["variance"] ** 0.5 if usable else float(np.std(responses)) or 1.0
         centres, faults = [stated["mean"], float(responses[0])], []
-        for rule in _readings(family, _log_density(family, eta), centres, size, responses):
+        for rule in _candidate_rules(family, _log_density(family, eta), centres, size, responses):
             if (fault := _compare(rule, stated, eta, size)) is not None:
                 faults.append(fault)
             elif abs(rule.fine.sum() - 1) < 0.5:
-                # Further from 1, it passed only because the rule could not resolve the density.
+                # The family passes. A rule whose total is far from 1 does not count: it failed to
+                # resolve the density, and agreed only because its error bound was huge.
                 return None
-    # A reading that sums to 1 is the one that was meant; failing that, the first with a finite sum.
+    # Report the fault under a rule whose probabilities sum to 1, since that is the distribution
+    # which the user meant. Failing that, take the first rule with a finite sum.
     return min(faults, key=lambda f: (f.name == PROPERTIES[0], not f.found < 1e100), default=None)

@@ -1,4 +1,4 @@
-"""Bases for counts with no upper limit."""
+"""Families for counts with no upper limit."""
 
 import math
 from typing import ClassVar, Self
@@ -7,16 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
-from qcjax.arrays import AnyArray, namespace
-from qcjax.families.base import Average, Residual, SplitFamily, Tails, count_tails, is_count
+from qcjax.arrays import EitherArray, namespace
+from qcjax.families.base import Average
 from qcjax.families.incomplete import Side
+from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log1p_ratio, log_factorial, log_rising
+from qcjax.families.shared import SplitFamily, count_tails, is_count
 from qcjax.parameters import parameter, reciprocal
 
 
 class CountFamily(SplitFamily):
-    """A count with variance mu (1 + dispersion * mu)."""
+    """What the count families share: a variance of mu (1 + dispersion * mu).
+
+    The dispersion, alpha in the code, is 0 for the Poisson and 1 for the geometric.
+    """
 
     link: str = eqx.field(static=True, default="log", kw_only=True)
 
@@ -24,94 +30,139 @@ class CountFamily(SplitFamily):
     support: ClassVar[str] = "the whole numbers from 0 up"
     discrete: ClassVar[bool] = True
 
-    dispersion: eqx.AbstractVar[AnyArray]
+    dispersion: eqx.AbstractVar[Float[EitherArray, "..."]]
 
-    def contains(self, y: AnyArray) -> AnyArray:
+    def contains(self, y: Float[EitherArray, "..."]) -> Bool[EitherArray, "..."]:
         return is_count(y)
 
-    def mean_range(self) -> tuple[AnyArray, AnyArray]:
+    def mean_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         return 0.0, math.inf
 
-    def variance(self, mu: AnyArray) -> AnyArray:
+    def variance(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return mu * (1 + self.dispersion * mu)
 
-    def skewness(self, mu: AnyArray) -> AnyArray:
+    def skewness(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return (1 + 2 * self.dispersion * mu) / self.variance(mu) ** 0.5
 
-    def kurtosis(self, mu: AnyArray) -> AnyArray:
+    def kurtosis(self, mu: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return 3 + 6 * self.dispersion + 1 / self.variance(mu)
 
-    def log_constant(self, y: AnyArray) -> AnyArray:
+    def log_constant(self, y: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return -log_factorial(y)
 
-    def tails(self, y: Array, eta: Array) -> Tails:
+    def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
         mu, alpha = self.mean(eta), self.dispersion
+        # P(Y <= y) is the incomplete beta function I_p(1 / alpha, y + 1), or its limit at alpha =
+        # 0.
         p = 1 / (1 + alpha * mu)
         sides = Side(alpha, p, (y + 1) * p), Side(1 / (y + 1), alpha * mu * p, mu * p)
         return count_tails(y, mu, alpha, *sides)
 
-    def residual(self, y: Array, eta: Array) -> Residual:
+    def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
         factor, exponent = self._poisson_residual(y, eta)
         return Residual(factor * jax.lax.rsqrt(1 + self.dispersion * self.mean(eta)), exponent)
 
-    def _poisson_residual(self, y: Array, eta: Array) -> Residual:
+    def _poisson_residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
+        """(y - mu) / sqrt(mu). For y = 0 it is written as -sqrt(mu), which avoids 0 / 0."""
         half = self.transform.log_mean(eta) / 2
         return Residual(jnp.where(y > 0, y - self.mean(eta), -1), jnp.where(y > 0, -half, half))
 
 
 class Poisson(CountFamily):
-    """Counts whose variance equals their mean. Links: log, identity, inverse."""
+    """Counts with a Poisson distribution, whose variance equals their mean mu.
+
+    It has no parameter of its own. Its name in `fit` is `"poisson"`. For counts that vary more than
+    this, see `NegativeBinomial`.
+
+    Args:
+        link: `"log"` (the default), `"identity"` or `"inverse"`.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> family = qc.Poisson()
+        >>> float(family.mean(0.0)), round(float(family.log_prob(2.0, 0.0)), 3)
+        (1.0, -1.693)
+    """
 
     name: ClassVar[str] = "poisson"
     with_free_dispersion: ClassVar[str | None] = "negative_binomial"
 
     @property
-    def dispersion(self) -> AnyArray:
+    def dispersion(self) -> Float[EitherArray, "..."]:
         return 0.0
 
-    def log_kernel(self, y: Array, eta: Array) -> Array:
+    def log_kernel(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
         return y * self.transform.log_mean(eta) - self.mean(eta)
 
-    def residual(self, y: Array, eta: Array) -> Residual:
+    def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
         return self._poisson_residual(y, eta)
 
 
 class NegativeBinomial(CountFamily):
-    """Counts with variance mu + mu^2 / r; an infinite `r` is the Poisson. Links as for it."""
+    """Overdispersed counts with a negative binomial distribution, of variance mu + mu^2 / r.
 
-    r: AnyArray = parameter("reciprocal", default=1.0)
+    This is the form known as NB2. Its name in `fit` is `"negative_binomial"`.
+
+    Args:
+        r: the size, a positive number. A fit estimates it, and may reach infinity, which is the
+            Poisson.
+        link: `"log"` (the default), `"identity"` or `"inverse"`.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> float(qc.NegativeBinomial(r=2.0).variance(4.0))
+        12.0
+    """
+
+    r: Float[EitherArray, "..."] = parameter("reciprocal", default=1.0)
 
     name: ClassVar[str] = "negative_binomial"
 
     @property
-    def dispersion(self) -> AnyArray:
+    def dispersion(self) -> Float[EitherArray, "..."]:
         return reciprocal(self.r)
 
-    def log_kernel(self, y: Array, eta: Array) -> Array:
+    def log_kernel(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
         mu, alpha = self.mean(eta), self.dispersion
+        # In terms of alpha = 1 / r, each term is smooth at the Poisson limit, alpha = 0.
         return (
             y * (self.transform.log_mean(eta) - jnp.log1p(alpha * mu))
             - mu * log1p_ratio(alpha * mu)
             + log_rising(y, alpha)
         )
 
-    def started(self, y: AnyArray, mu: AnyArray, average: Average) -> Self:
+    def started(
+        self, y: Float[EitherArray, "..."], mu: Float[EitherArray, "..."], average: Average
+    ) -> Self:
+        # The method of moments, kept within limits from which a search can recover.
         alpha = average((y - mu) ** 2 - mu) / average(mu**2)
         return self.replace(r=1 / namespace(alpha).clip(alpha, 1e-8, 10.0))
 
 
 class Geometric(CountFamily):
-    """Failures before the first success: variance mu + mu^2. Links as for the Poisson."""
+    """The number of failures before the first success, with mean mu and variance mu + mu^2.
+
+    It is the negative binomial with `r` fixed at 1. Its name in `fit` is `"geometric"`.
+
+    Args:
+        link: `"log"` (the default), `"identity"` or `"inverse"`.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> family = qc.Geometric()
+        >>> float(family.variance(2.0)), round(float(family.log_prob(0.0, 0.0)), 3)
+        (6.0, -0.693)
+    """
 
     name: ClassVar[str] = "geometric"
 
     @property
-    def dispersion(self) -> AnyArray:
+    def dispersion(self) -> Float[EitherArray, "..."]:
         return 1.0
 
-    def log_kernel(self, y: Array, eta: Array) -> Array:
+    def log_kernel(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Float[Array, "..."]:
         log_mu = self.transform.log_mean(eta)
         return -y * jax.nn.softplus(-log_mu) - jax.nn.softplus(log_mu)
 
-    def log_constant(self, y: AnyArray) -> AnyArray:
+    def log_constant(self, y: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         return 0 * y

@@ -1,4 +1,4 @@
-"""Special functions in forms that stay smooth at their limits, or that a CPU vectorizes."""
+"""Special functions, rewritten to stay smooth at their limits or to run faster on a CPU."""
 
 import functools
 from typing import Any
@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from qcjax.arrays import AnyArray, special
+from qcjax.arrays import EitherArray, special
 
+# The coefficients of 1 / a, 1 / a^3 and so on in Stirling's series for lgamma(a).
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-# From this argument on, the six terms above are right to 1e-14.
+# The series is accurate to 1e-14 from this argument on, so terms below it are summed directly.
 _DIRECT_TERMS = 8
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A polynomial by Horner's rule. The coefficients begin with the constant term."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -24,21 +27,31 @@ def horner(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @horner.defjvp
-def _horner_jvp(coefficients: tuple[float, ...], x: tuple[Array], change: tuple[Array]) -> Any:
-    """Another polynomial. Step by step, each order of derivative would triple the operations."""
+def _horner_jvp(
+    coefficients: tuple[float, ...],
+    x: tuple[Float[Array, "..."]],
+    change: tuple[Float[Array, "..."]],
+) -> Any:
+    """The derivative as another polynomial, to keep the compiled code small.
+
+    Differentiating Horner's rule step by step would triple the operations with each order.
+    """
     lower = tuple(k * value for k, value in enumerate(coefficients))[1:]
     slope = horner(lower, *x) if len(lower) > 1 else coefficients[1]
     return horner(coefficients, *x), slope * change[0]
 
 
-def stirling_remainder(inverse: Array) -> Array:
-    """lgamma(a) less Stirling's formula, for a = 1 / inverse of 8 or more."""
+def stirling_remainder(inverse: Float[Array, "..."]) -> Float[Array, "..."]:
+    """lgamma(a) minus Stirling's approximation, where a = 1 / `inverse` is 8 or more."""
     return inverse * horner(_STIRLING, inverse * inverse)
 
 
 @jax.custom_jvp
-def log1p_of_share(u: Array) -> Array:
-    """log(1 + u) for u from 0 to 1. XLA's own takes a CPU five times as long, one at a time."""
+def log1p_of_share(u: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(1 + u) for u from 0 to 1, by the series of 2 artanh(u / (2 + u)).
+
+    A CPU can vectorize this polynomial. XLA's own `log1p` takes five times as long there.
+    """
     t = u / (2 + u)
     return 2 * t * horner(tuple(1 / k for k in range(1, 35, 2)), t * t)
 
@@ -46,18 +59,22 @@ def log1p_of_share(u: Array) -> Array:
 log1p_of_share.defjvps(lambda change, _, u: change / (1 + u))
 
 
-def log1p_ratio(z: Array) -> Array:
-    """log(1 + z) / z for z >= 0. Near 0 the quotient's derivatives cancel, so use its series."""
+def log1p_ratio(z: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(1 + z) / z for z >= 0.
+
+    Near 0 the derivatives of the quotient lose their digits, so its Taylor series is used there.
+    """
     small = z < (0.004 if jnp.result_type(z) == jnp.float64 else 0.1)
     series = horner(tuple((-1) ** k / (k + 1) for k in range(8)), jnp.where(small, z, 0))
     return jnp.where(small, series, jnp.log1p(z) * (1 / jnp.where(small, 1, z)))
 
 
-def log_rising(y: Array, alpha: Array) -> Array:
-    """The sum of log(1 + k alpha) over k < y.
+def log_rising(y: Float[Array, "..."], alpha: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The sum of log(1 + k alpha) over k = 0, ..., y - 1: the log of a scaled rising factorial.
 
-    It equals lgamma(y + r) - lgamma(r) - y log(r) with r = 1 / alpha, a form that is slow and
-    loses its digits as r grows. Here the first terms are summed and Stirling gives the rest.
+    It equals lgamma(y + r) - lgamma(r) - y log(r) with r = 1 / alpha, but that form is slow and
+    loses its digits as r grows. Here the first terms are summed directly, and Stirling's series
+    gives the rest.
     """
     k = jnp.arange(1, _DIRECT_TERMS, dtype=jnp.result_type(y, alpha))
     k = k.reshape(-1, *[1] * max(jnp.ndim(y), jnp.ndim(alpha)))
@@ -72,8 +89,8 @@ def log_rising(y: Array, alpha: Array) -> Array:
     return head + rest * jnp.log1p(_DIRECT_TERMS * alpha) + tail
 
 
-def log_factorial(y: AnyArray) -> AnyArray:
-    """log(y!), looked up on the host when counts repeat."""
+def log_factorial(y: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
+    """log(y!). For a NumPy array with more entries than its largest count, a table is faster."""
     gammaln = special(y).gammaln
     if isinstance(y, np.ndarray) and y.size and (largest := y.max()) < y.size:
         return gammaln(np.arange(1, largest + 2))[y.astype(np.intp)]
