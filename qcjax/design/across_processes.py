@@ -15,7 +15,7 @@ from qcjax.runtime.devices import Team
 
 @contextlib.contextmanager
 def all_or_none(team: Team) -> Iterator[None]:
-    """If one process fails here, all do; the others would wait for it forever."""
+    """Make every process fail if one fails in this block. Otherwise they would wait forever."""
     try:
         yield
     except Exception:
@@ -26,6 +26,10 @@ def all_or_none(team: Team) -> Iterator[None]:
 
 
 def check_same_design(recipe: Recipe, team: Team) -> None:
+    """Require that all processes found the same terms, levels and states of transforms.
+
+    Each learns these from its own rows, so they can differ. The processes compare hashes of them.
+    """
     if team.size == 1:
         return
     states = [getattr(recipe.spec, name, None) for name in ("transform_state", "encoder_state")]
@@ -57,6 +61,7 @@ def check_same_design(recipe: Recipe, team: Team) -> None:
 
 
 def check_separate_groups(labels: pd.Index, name: object, team: Team) -> None:
+    """Require that no group has rows in more than one process."""
     if team.size == 1:
         return
     own = pd.util.hash_array(labels.astype(str).to_numpy(dtype=object))
@@ -70,6 +75,11 @@ def check_separate_groups(labels: pd.Index, name: object, team: Team) -> None:
 
 
 def common_extent(extent: Extent, team: Team) -> Extent:
+    """The extent of all the processes' groups together, so that all use the same bounds.
+
+    The typical gap, the correlations and the mean spacing are combined from each process's own
+    summary, so they only approximate those of the whole table.
+    """
     if team.size == 1:
         return extent
     largest, gap, whole, odd = team.gather(

@@ -1,8 +1,13 @@
-"""Putting a sample on its basis, without the columns that follow from others."""
+"""Puts a sample's design on an orthonormal basis, and drops its aliased columns.
+
+A column is aliased if it is a linear combination of earlier ones, so that its coefficient cannot be
+estimated. With several traits, a column may be aliased only among the rows that have one of them.
+"""
 
 import dataclasses
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from qcjax.design.basis import obeys, orthonormalize
 from qcjax.design.sample import LongSample, Recipe, Sample
@@ -12,7 +17,10 @@ from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 
 
-def _estimable(x: np.ndarray, names: list[str], recipe: Recipe) -> np.ndarray:
+def _estimable(
+    x: Float[np.ndarray, "terms rows"], names: list[str], recipe: Recipe
+) -> Bool[np.ndarray, "responses rows"]:
+    """The cells whose mean the fit determines: those whose rows obey every aliasing relation."""
     spread = np.linalg.norm(np.linalg.inv(recipe.transform), axis=0)
     sizes = np.zeros(len(names))
     sizes[[names.index(term) for term in recipe.terms]] = spread
@@ -21,15 +29,20 @@ def _estimable(x: np.ndarray, names: list[str], recipe: Recipe) -> np.ndarray:
     return np.array([shared & obeys(x, names, aliases, sizes) for aliases in own])
 
 
-def _narrowed(sample: Sample, estimable: np.ndarray | None) -> np.ndarray | None:
-    """The sample may already leave out some cells, such as those with no trials."""
+def _narrowed(
+    sample: Sample, estimable: Bool[np.ndarray, "responses rows"] | None
+) -> Bool[np.ndarray, "responses rows"] | None:
+    """The cells that both this mask and the sample's own allow. None allows all."""
     if estimable is None or sample.estimable is None:
         return sample.estimable if estimable is None else estimable
     return estimable & sample.estimable
 
 
 def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
-    """With a `team`, the basis is made from these rows."""
+    """The sample with its random effects' covariates on their orthonormal basis.
+
+    With a `team`, the basis is made from these rows. With None, the recipe's is used.
+    """
     if not isinstance(sample, LongSample) or sample.effects is None or not sample.recipe.effects:
         return sample
     effects = sample.recipe.effects
@@ -42,6 +55,7 @@ def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
 
 
 def _with_seconds_on_basis(sample: Sample, team: Team | None) -> Sample:
+    """The same as `_with_effects_on_basis`, for the covariates of second predictors."""
     if not (known := sample.recipe.seconds):
         return sample
     if team is not None:
@@ -52,11 +66,14 @@ def _with_seconds_on_basis(sample: Sample, team: Team | None) -> Sample:
 
 
 def on_new_basis(sample: Sample, team: Team) -> Sample:
-    """From a fit's raw design."""
+    """Orthonormalize a new fit's raw design, and record the transform and aliases in its recipe."""
     sample = _with_seconds_on_basis(_with_effects_on_basis(sample, team), team)
-    recipe, raw = sample.recipe, None if sample.complete else sample.basis.copy()
+    recipe = sample.recipe
+    # `orthonormalize` overwrites the design, which is needed again if some traits are missing.
+    raw = None if sample.complete else sample.basis.copy()
     basis, transform, aliases = orthonormalize(sample.basis, recipe.terms, team)
-    terms, by_trait = [name for name in recipe.terms if name not in aliases], {}
+    terms = [name for name in recipe.terms if name not in aliases]
+    by_trait = {}
     if team.total(int(not sample.complete)):
         kept = [name not in aliases for name in recipe.terms]
         raw = np.linalg.inv(transform).T @ basis if raw is None else raw[kept]
@@ -75,7 +92,7 @@ def on_new_basis(sample: Sample, team: Team) -> Sample:
 
 
 def on_known_basis(sample: Sample, names: list[str]) -> Sample:
-    """From the raw design of other rows, whose columns have these `names`."""
+    """Apply a fit's transform to the raw design of other rows, whose columns have these `names`."""
     sample = _with_seconds_on_basis(_with_effects_on_basis(sample, None), None)
     recipe, x, estimable = sample.recipe, sample.basis, None
     if recipe.aliases or recipe.trait_aliases:
@@ -87,6 +104,7 @@ def on_known_basis(sample: Sample, names: list[str]) -> Sample:
 
 
 def aliasing_messages(recipe: Recipe) -> list[str]:
+    """A message for the user about each set of columns that was dropped as aliased."""
     cases = {"the rows used": recipe.aliases}
     cases |= {f"the rows that have {name!r}": own for name, own in recipe.trait_aliases.items()}
     messages = []

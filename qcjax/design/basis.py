@@ -1,8 +1,13 @@
-"""An orthonormal basis for the design, so that no result depends on the covariates' units."""
+"""An orthonormal basis for the design matrix, so that no result depends on the covariates' units.
+
+The columns are centred and scaled, and then multiplied by the inverse of R from their QR
+decomposition. Matrices are held transposed, with a row for each term.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError, listing
@@ -11,54 +16,80 @@ from qcjax.runtime.devices import ALONE, Team
 _EPS = np.finfo(float).eps
 
 
-#: For each column that follows from earlier ones, its weight on each of those that are kept.
+#: For each aliased column, its coefficients as a linear combination of the columns that are kept.
 Aliases = dict[str, dict[str, float]]
 
 
 class Basis(NamedTuple):
-    #: (coefficients, rows), with values @ values.T = rows * I.
-    values: np.ndarray
-    #: The user's coefficients are `transform` times those on this basis.
-    transform: np.ndarray
+    """An orthonormal design, the way back to the user's terms, and the columns dropped."""
+
+    #: Scaled so that values @ values.T is the number of rows times the identity.
+    values: Float[np.ndarray, "terms rows"]
+    #: The user's coefficients are this matrix times the coefficients on the basis.
+    transform: Float[np.ndarray, "terms terms"]
     aliases: Aliases
 
 
-def _triangle(x: np.ndarray, gram: np.ndarray, sizes: np.ndarray, team: Team) -> np.ndarray:
-    """R with R'R = the Gram matrix of x / sizes."""
+def _triangle(
+    x: Float[np.ndarray, "terms rows"],
+    gram: Float[np.ndarray, "terms terms"],
+    sizes: Float[np.ndarray, "terms"],
+    team: Team,
+) -> Float[np.ndarray, "rank terms"]:
+    """The upper triangular R for which R'R is the mean cross-product matrix of x / sizes.
+
+    A Cholesky factor is the cheap way, and is used if that matrix is well conditioned.
+    """
     gram = gram / np.outer(sizes, sizes)
     if np.linalg.eigvalsh(gram)[0] > 1e-7:
         return np.linalg.cholesky(gram).T
-    # The Gram matrix has lost the digits that tell near collinearity from exact.
+    # Cross products have lost the digits that tell near collinearity from exact, so decompose x
+    # itself. Each process reduces its own rows, and their triangles are then reduced together.
     triangle = np.linalg.qr(team.join(np.asarray(np.linalg.qr(x.T, mode="r")))).R
     return triangle / (sizes * np.sqrt(team.total(x.shape[1])))
 
 
-def _independent(triangle: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Which columns add to the earlier ones. Past one that does not, the diagonal cannot tell."""
-    kept, found = np.zeros(limits.size, bool), np.zeros((0, len(triangle)))
+def _independent(
+    triangle: Float[np.ndarray, "rank terms"], limits: Float[np.ndarray, "terms"]
+) -> Bool[np.ndarray, "terms"]:
+    """Which columns are further than their `limits` from the span of the earlier ones.
+
+    The diagonal of R shows this only up to the first aliased column. So this uses Gram-Schmidt,
+    with each projection done twice for accuracy.
+    """
+    kept = np.zeros(limits.size, bool)
+    found = np.zeros((0, len(triangle)))
     for k, column in enumerate(triangle.T):
         for _ in range(2):
             column = column - found @ column @ found
         if (size := np.linalg.norm(column)) > limits[k]:
-            kept[k], found = True, np.vstack([found, column / size])
+            kept[k] = True
+            found = np.vstack([found, column / size])
     return kept
 
 
-def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis:
-    """`x` is (coefficients, rows), and is overwritten. Aliased columns are left out."""
-    n, centred = int(team.total(x.shape[1])), not team.total(int(np.any(x[0] != 1)))
+def orthonormalize(
+    x: Float[np.ndarray, "terms rows"], names: list[str], team: Team = ALONE
+) -> Basis:
+    """The orthonormal basis of a design, without its aliased columns. `x` is overwritten."""
+    n = int(team.total(x.shape[1]))
+    # Centring leaves the model unchanged only if the first column is an intercept.
+    centred = not team.total(int(np.any(x[0] != 1)))
     means = team.total(x.sum(axis=1)) / n if centred else np.zeros(len(x))
     means[0] = 0
     x -= means[:, None]
     gram = team.total(x @ x.T) / n
     sizes = np.sqrt(np.diag(gram))
-    # Centring cannot give back the digits that a far origin took.
+    # A column with a large mean was stored with a large rounding error, which centring does not
+    # remove. If it varies by no more than that it is constant, and an infinite size makes it 0.
     noise = 1e3 * _EPS * np.abs(means)
     sizes = np.where(sizes > noise, sizes, np.inf)
-    triangle, aliases = _triangle(x, gram, sizes, team), {}
+    triangle = _triangle(x, gram, sizes, team)
+    aliases = {}
     limits = 1e-11 + np.maximum.accumulate(noise / sizes) / 100
     if n < len(x) or np.any(np.abs(np.diag(triangle)) <= limits):
         kept = _independent(triangle, limits)
+        # Regress the aliased columns on those kept, and return to the user's units and origins.
         weights = np.linalg.lstsq(triangle[:, kept], triangle[:, ~kept])[0]
         weights = np.where(np.abs(weights) > 1e-9, weights, 0) / sizes[kept, None]
         weights *= np.where(np.isfinite(sizes), sizes, 0)[~kept]
@@ -83,12 +114,21 @@ def orthonormalize(x: np.ndarray, names: list[str], team: Team = ALONE) -> Basis
     return Basis(x, transform, aliases)
 
 
-def obeys(x: np.ndarray, names: list[str], aliases: Aliases, sizes: np.ndarray) -> np.ndarray:
-    """The rows whose aliased columns follow from the others as in the fit. Only those can be
-    predicted. `sizes` are typical values of the columns."""
-    fine, place = np.ones(x.shape[1], bool), {name: k for k, name in enumerate(names)}
+def obeys(
+    x: Float[np.ndarray, "terms rows"],
+    names: list[str],
+    aliases: Aliases,
+    sizes: Float[np.ndarray, "terms"],
+) -> Bool[np.ndarray, "rows"]:
+    """The rows in which each aliased column is the same combination of the others as in the fit.
+
+    Only those rows can be predicted. `sizes` are the columns' typical values, for the tolerance.
+    """
+    fine = np.ones(x.shape[1], bool)
+    place = {name: k for k, name in enumerate(names)}
     for name, weights in aliases.items():
-        parts, factors = [place[name], *map(place.get, weights)], np.array([-1, *weights.values()])
+        parts = [place[name], *map(place.get, weights)]
+        factors = np.array([-1, *weights.values()])
         slack = 1e-10 * np.abs(factors) @ (np.abs(x[parts]) + sizes[parts, None]) + 1e-13
         fine &= np.abs(factors @ x[parts]) <= slack
     return fine

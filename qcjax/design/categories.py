@@ -6,27 +6,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.design.label_slips import slip_hint
 from qcjax.errors import InputError, listing
 from qcjax.tables.frames import cell_text, label_codes, row_name
 
 MOST_CATEGORIES = 30
-#: From the lowest up: each label and its score, which is None if no row has it.
+#: Each category's label and score, from the lowest up. The score is None if no row has the label.
 Categories = list[tuple[Any, int | None]]
 
 
 def _text(value: Any) -> str:
+    """A label as text, so that 1, 1.0, "1" and True all name one category."""
     return cell_text(int(value) if isinstance(value, bool | np.bool_) else value)
 
 
 def _by_rank(order: Sequence[Any], seen: set[str]) -> Categories:
+    """Score the labels that are `seen` as 1, 2, 3 and so on, in the order given."""
     ranks = np.cumsum([_text(label) in seen for label in order]).tolist()
     labels = (str(label) if isinstance(label, str) else label for label in order)
     return [(a, k if _text(a) in seen else None) for a, k in zip(labels, ranks, strict=True)]
 
 
-def _by_value(column: pd.Series, values: np.ndarray) -> Categories:
+def _by_value(column: pd.Series, values: Float[np.ndarray, "categories"]) -> Categories:
+    """Take whole numbers as their own scores, and note the values that their scale skips."""
     if (odd := values % 1 != 0).any():
         raise InputError(
             f"The ordinal response {column.name!r} holds {values[odd][0]:g}. Give whole numbers, "
@@ -34,7 +38,7 @@ def _by_value(column: pd.Series, values: np.ndarray) -> Categories:
         )
     scores = sorted(set(map(int, values)))
     steps = range(scores[0], scores[-1] + 1, math.gcd(*np.diff(scores).tolist()) or 1)
-    # Wide gaps belong to the scale, and are no empty categories.
+    # A few skipped values are empty categories. Many, as in 0, 1, 5, 10, are just the scale.
     return [
         (k, k if k in scores else None)
         for k in (steps if len(steps) <= 1.5 * len(scores) else scores)
@@ -42,9 +46,14 @@ def _by_value(column: pd.Series, values: np.ndarray) -> Categories:
 
 
 def find_categories(column: pd.Series, levels: Sequence[Any] | None) -> Categories:
-    """Numbers are their own scores. Labels score 1, 2, 3 and so on, with no empty one counted."""
+    """The categories of a response, ordered by the user's `levels` or else by the column itself.
+
+    Whole numbers are their own scores. Other labels score 1, 2, 3 and so on, skipping any that no
+    row has.
+    """
     distinct = pd.Series(column.dropna().unique()).astype(object)
-    seen, numbers = set(map(_text, distinct)), pd.to_numeric(distinct.map(_text), errors="coerce")
+    seen = set(map(_text, distinct))
+    numbers = pd.to_numeric(distinct.map(_text), errors="coerce")
     if not 2 <= len(seen) <= MOST_CATEGORIES:
         raise InputError(
             f"The ordinal response {column.name!r} has {len(seen)} distinct values. Give 2 to "
@@ -71,8 +80,8 @@ def find_categories(column: pd.Series, levels: Sequence[Any] | None) -> Categori
     return _by_value(column, numbers.to_numpy(float))
 
 
-def scored(column: pd.Series, categories: Categories) -> np.ndarray:
-    """NaN where the response is missing."""
+def scored(column: pd.Series, categories: Categories) -> Float[np.ndarray, "rows"]:
+    """The score of each row's category, with NaN where the response is missing."""
     known = {_text(label): score for label, score in categories if score is not None}
     codes, values = pd.factorize(column)
     for code, value in enumerate(values):
@@ -87,7 +96,7 @@ def scored(column: pd.Series, categories: Categories) -> np.ndarray:
 
 
 def labelled(scores: pd.Series, categories: Categories) -> pd.Series:
-    """The inverse of `scored`."""
+    """The label of each score: the inverse of `scored`."""
     if all(score in (None, label) for label, score in categories):
         return scores
     places = {score: k for k, (_, score) in enumerate(categories)}
@@ -99,10 +108,12 @@ def labelled(scores: pd.Series, categories: Categories) -> pd.Series:
 
 
 def order_text(categories: Categories) -> str:
+    """The categories in use as text, such as "low < middle < high"."""
     return " < ".join(str(label) for label, score in categories if score is not None)
 
 
 def empty_messages(categories: dict[str, Categories]) -> list[str]:
+    """A message for each response that has a category in which no row falls."""
     empty = {name: [a for a, score in own if score is None] for name, own in categories.items()}
     return [
         f"No row used has {name!r} in the category {listing(labels)}. It is left out, with no cut "

@@ -1,10 +1,11 @@
-"""What a covariance needs to know of each row: covariates, nested levels, users' matrices."""
+"""Gathers from a table what a covariance needs: covariates, nested levels and known matrices."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import Known, check_semidefinite
@@ -15,15 +16,21 @@ from qcjax.runtime.padding import Block
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import numbers
 
-LARGEST_DENSE, MOST_VISITS = 2_000, 12
+#: The most rows that a group may have if its Gamma must be held as a matrix.
+LARGEST_DENSE = 2_000
+#: The most distinct times for an unstructured Gamma, whose parameters grow as their square.
+MOST_VISITS = 12
 
 
 class Features(NamedTuple):
-    by_row: dict[str, np.ndarray]
+    """The values that a covariance reads from `slots.columns`, for a whole table."""
+
+    by_row: dict[str, Float[np.ndarray, "rows"] | Int[np.ndarray, "rows"]]
     #: A matrix for each group, in the order of its slots.
-    by_group: dict[str, list[np.ndarray]]
+    by_group: dict[str, list[Float[np.ndarray, "slots slots"]]]
 
     def padded(self, block: Block) -> dict[str, np.ndarray]:
+        """The values for one block, as (slots, groups) or, if matrices, (slots, slots, groups)."""
         rows = block.rows
         columns = {name: values[rows] for name, values in self.by_row.items()}
         for name, matrices in self.by_group.items():
@@ -35,6 +42,7 @@ class Features(NamedTuple):
 
 
 def feature_columns(covariance: Covariance) -> list[str]:
+    """The table's columns that the covariance reads: numeric ones, then nested factors."""
     return [*covariance.columns(), *covariance.nested_factors().values()]
 
 
@@ -48,7 +56,10 @@ def with_sources(covariance: Covariance, source: Callable[[Known], Any]) -> Cova
 
 
 def check_for_traits(covariance: Covariance, traits: int) -> Covariance:
-    """Traits have no columns or groups of their own for a covariance to read."""
+    """Return the covariance if it can serve for several traits, and otherwise raise.
+
+    Traits have no times, columns or group labels of their own for a covariance to read.
+    """
     if covariance.is_sequential:
         raise InputError("The Markov form is for repeated measures. Give qc.fit a long table.")
     shapes = [np.shape(source) for source in covariance.known_matrices().values()]
@@ -60,8 +71,8 @@ def check_for_traits(covariance: Covariance, traits: int) -> Covariance:
     return covariance
 
 
-def _nested_codes(column: pd.Series, grouping: Grouping) -> np.ndarray:
-    """Number the levels from 0 within each group."""
+def _nested_codes(column: pd.Series, grouping: Grouping) -> Int[np.ndarray, "rows"]:
+    """Each row's level of a nested factor, numbered from 0 within its group."""
     levels, distinct = pd.factorize(column)
     rows = grouping.rows(np.arange(len(column)))
     group = np.repeat(np.arange(grouping.sizes.size), grouping.sizes)
@@ -71,15 +82,15 @@ def _nested_codes(column: pd.Series, grouping: Grouping) -> np.ndarray:
     return codes
 
 
-def distinct_times(covariance: Covariance, grouping: Grouping) -> np.ndarray | None:
-    """The times that the rows of a matrix for all groups stand for."""
+def distinct_times(covariance: Covariance, grouping: Grouping) -> Float[np.ndarray, "times"] | None:
+    """The table's distinct times, if the covariance has a matrix with a row for each."""
     sources = covariance.known_matrices().values()
     shared = covariance.has_row_per_time or any(isinstance(each, np.ndarray) for each in sources)
     return np.unique(grouping.time) if shared and grouping.time is not None else None
 
 
 def over_visits(given: Covariance, labels: list[str], name: Any) -> Covariance:
-    """A Gamma with a row for each time, at the rank that was `given`, if that is not full."""
+    """`given` with a row for each of the times in `labels`, if their number is allowed."""
     if not 2 <= len(labels) <= MOST_VISITS:
         raise InputError(
             f"An unstructured Gamma takes 2 to {MOST_VISITS} distinct times, and {name!r} has "
@@ -88,7 +99,10 @@ def over_visits(given: Covariance, labels: list[str], name: Any) -> Covariance:
     return given.over_times(labels)
 
 
-def _visits(grouping: Grouping, times: np.ndarray, what: str) -> np.ndarray:
+def _visits(
+    grouping: Grouping, times: Float[np.ndarray, "times"], what: str
+) -> Int[np.ndarray, "rows"]:
+    """The index of each row's time among `times`. `what` names the matrix in an error."""
     assert grouping.time is not None
     if (strange := np.setdiff1d(grouping.time, times)).size:
         raise InputError(
@@ -99,13 +113,17 @@ def _visits(grouping: Grouping, times: np.ndarray, what: str) -> np.ndarray:
 
 def _shared(
     name: str,
-    source: np.ndarray,
+    source: Float[np.ndarray, "size size"],
     grouping: Grouping,
-    place: np.ndarray,
+    place: Int[np.ndarray, "rows"],
     needed: int,
-    times: np.ndarray | None,
-) -> list[np.ndarray]:
-    """Each group's part of one matrix: by the rank of its times, or else by position."""
+    times: Float[np.ndarray, "times"] | None,
+) -> list[Float[np.ndarray, "slots slots"]]:
+    """Each group's submatrix of one matrix that all groups share.
+
+    If the table has times, the matrix has a row for each distinct time. Otherwise it is indexed by
+    `place`, a row's position in its group, and must have at least `needed` rows.
+    """
     size, unit = len(source), "rows in the largest group"
     if grouping.time is not None and times is not None:
         place = _visits(grouping, times, f"The matrix {name!r}")
@@ -125,14 +143,19 @@ def _matrices(
     groups: str,
     kept: pd.Index,
     grouping: Grouping,
-    times: np.ndarray | None,
-) -> list[np.ndarray]:
+    times: Float[np.ndarray, "times"] | None,
+) -> list[Float[np.ndarray, "slots slots"]]:
+    """Each group's matrix for the variance component `name`, in the order of its slots.
+
+    The user's `source` is one matrix for all groups, a dict from groups to matrices, or a function
+    of a group's rows. `kept` holds the positions in `table` of the rows in use.
+    """
     if source is None:
         raise InputError(
             f"The matrices {name!r} came from a function, which a saved fit cannot hold. "
             "Give it again: qc.load(path, matrices={label: function})."
         )
-    # Positions count the rows that were dropped, which a user's matrix still includes.
+    # A user's matrix includes the rows that were dropped, so positions must count those too.
     ids = typed_columns(table, [groups], [groups])[groups]
     grouped = ids.groupby(ids.array, observed=True, sort=False)
     place = grouped.cumcount().to_numpy()[kept].astype(int)
@@ -175,9 +198,12 @@ def gather_features(
     frame: pd.DataFrame,
     groups: Any,
     grouping: Grouping,
-    times: np.ndarray | None,
+    times: Float[np.ndarray, "times"] | None,
 ) -> Features:
-    """`table` is the user's whole table and `frame` its complete rows, indexed by position."""
+    """All that the covariance needs from the table.
+
+    `table` is the user's whole table. `frame` holds its complete rows, indexed by their positions.
+    """
     by_row = {name: numbers(frame[name], "covariance's column") for name in covariance.columns()}
     by_group = {}
     _check_dense_size(covariance, grouping)

@@ -1,4 +1,4 @@
-"""Which rows form each group, and in what order."""
+"""Sorts the rows of a table into groups, and by time within each group."""
 
 import datetime
 import warnings
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from qcjax.covariance.autoregressive import whole_if_near
 from qcjax.distribution.slots import Extent, spacing_of
@@ -16,31 +17,42 @@ from qcjax.tables.frames import cell_text, label_codes, numbers, row_name
 
 
 class Grouping(NamedTuple):
+    """Which rows form each group, and in what order.
+
+    A row is numbered by its position in the table. Its "place" is its position once the rows are
+    sorted by group and time.
+    """
+
     labels: pd.Index
-    sizes: np.ndarray
-    #: The rows, group after group and by time within each; None if they lie that way already.
-    order: np.ndarray | None
+    sizes: Int[np.ndarray, "groups"]
+    #: The row at each place, or None if the table is already sorted.
+    order: Int[np.ndarray, "rows"] | None
     #: Each row's time, or None.
-    time: np.ndarray | None
+    time: Float[np.ndarray, "rows"] | None
 
     @property
-    def starts(self) -> np.ndarray:
+    def starts(self) -> Int[np.ndarray, "groups"]:
+        """The place at which each group begins."""
         return np.cumsum(self.sizes) - self.sizes
 
-    def rows(self, places: np.ndarray) -> np.ndarray:
-        """The rows at these places in `order`."""
+    def rows(self, places: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+        """The rows at these places."""
         return places if self.order is None else self.order[places]
 
-    def members(self) -> list[np.ndarray]:
+    def members(self) -> list[Int[np.ndarray, "slots"]]:
+        """The rows of each group, in order of time."""
         return np.split(self.rows(np.arange(self.sizes.sum())), self.starts[1:])
 
-    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row that has a next one in its group, and that one."""
+    def neighbours(self) -> tuple[Int[np.ndarray, "pairs"], Int[np.ndarray, "pairs"]]:
+        """The earlier and the later row of each pair that is consecutive within a group."""
         later = np.delete(np.arange(self.sizes.sum()), self.starts)
         return self.rows(later - 1), self.rows(later)
 
-    def gaps(self) -> np.ndarray:
-        """The step in time from each place to the next; NaN from one group to the next."""
+    def gaps(self) -> Float[np.ndarray, "gaps"]:
+        """The time from each place to the next, with NaN where a new group begins.
+
+        If the table has no times, the result is a single 1.
+        """
         if self.time is None:
             return np.ones(1)
         gaps = whole_if_near(np.diff(self.time if self.order is None else self.time[self.order]))
@@ -48,11 +60,13 @@ class Grouping(NamedTuple):
         return gaps
 
     def extent(self) -> Extent:
+        """The size of the largest group, and a summary of the gaps in time."""
         gaps = self.gaps()
         gaps = gaps[~np.isnan(gaps)]
         if not gaps.size or np.all(gaps == 1):
             return Extent(int(self.sizes.max()))
         whole = bool(np.all(gaps == np.rint(gaps)))
+        # The sign of a correlation rho ** gap shows only if some gap is an odd whole number.
         alternates = whole and bool(np.any(gaps / 2 != np.rint(gaps / 2)))
         return Extent(
             int(self.sizes.max()),
@@ -63,13 +77,14 @@ class Grouping(NamedTuple):
         )
 
 
-def _days(column: pd.Series) -> np.ndarray:
+def _days(column: pd.Series) -> Float[np.ndarray, "rows"]:
+    """Dates as days since 1970, or durations in days."""
     origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
     return ((column - origin.as_unit(column.dt.unit)) / pd.Timedelta(days=1)).to_numpy(dtype=float)
 
 
-def times(column: pd.Series) -> np.ndarray:
-    """Times as numbers: dates and durations in days, periods in periods, and levels by rank."""
+def times(column: pd.Series) -> Float[np.ndarray, "rows"]:
+    """Times as numbers: dates and durations in days, periods by count, ordered labels by rank."""
     if isinstance(dtype := column.dtype, pd.CategoricalDtype):
         if dtype.ordered and dtype.categories.dtype.kind not in "iuf":
             return column.cat.codes.to_numpy(dtype=float)
@@ -83,7 +98,7 @@ def times(column: pd.Series) -> np.ndarray:
 
 
 def _check_labels(labels: pd.Index, column: pd.Series) -> None:
-    """Catch IDs that were split or merged before they came here."""
+    """Catch IDs that were split by mixed types, or merged by rounding, before they came here."""
     if labels.dtype == object and (twice := labels.map(cell_text).duplicated()).any():
         raise InputError(
             f"The groups {column.name!r} hold {cell_text(labels[twice][0])!r} both as text and as "
@@ -100,10 +115,14 @@ def _check_labels(labels: pd.Index, column: pd.Series) -> None:
             )
 
 
-def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
-    """Number the groups in the order of their labels, which shuffling the rows cannot change.
+def _codes(
+    column: pd.Series,
+) -> tuple[Int[np.ndarray, "rows"] | None, pd.Index, Int[np.ndarray, "groups"]]:
+    """Number the groups in the order of their labels, so that the rows' order does not matter.
 
-    Returns the codes, or None if the rows are in that order; the labels; and the sizes.
+    Returns:
+        Each row's group number, or None if the IDs are integers and already sorted; the groups'
+        labels; and their sizes.
     """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         values = column.to_numpy()
@@ -119,11 +138,15 @@ def _codes(column: pd.Series) -> tuple[np.ndarray | None, pd.Index, np.ndarray]:
 
 
 def group_rows(groups: pd.Series, time: pd.Series | None, coded: bool = True) -> Grouping:
-    """`coded` reads times with value labels as their codes, and not by rank."""
+    """Sort the rows by group and time, and refuse a time that repeats within a group.
+
+    Times with value labels are read as their numeric codes if `coded`, and otherwise by rank.
+    """
     if coded and time is not None and (numbered := label_codes(time)) is not None:
         time = numbered
     codes, labels, sizes = _codes(groups)
-    clock, order = None if time is None else times(time), None
+    clock = None if time is None else times(time)
+    order = None
     if clock is not None:
         codes = np.repeat(np.arange(sizes.size), sizes) if codes is None else codes
         step = np.diff(codes)
@@ -143,6 +166,7 @@ def group_rows(groups: pd.Series, time: pd.Series | None, coded: bool = True) ->
 
 
 def check_groups(grouping: Grouping, name: object, dependent: bool, team: Team) -> None:
+    """Require two or more groups and, if the model is `dependent`, a group with several rows."""
     sizes = team.join(grouping.sizes)
     if sizes.size < 2:
         raise InputError(

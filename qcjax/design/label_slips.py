@@ -1,4 +1,7 @@
-"""Labels that differ only by what may be a slip in typing, such as Cold, cold and "cold."."""
+"""Finds labels that probably differ by a typing error alone, such as "Cold", "cold" and "cold.".
+
+Such labels are never merged, since the difference may be meant. The user gets a warning.
+"""
 
 import re
 from collections.abc import Iterable
@@ -8,14 +11,16 @@ import pandas as pd
 
 from qcjax.errors import listing
 
-# A single letter in two cases is often two labels, as grades are; but not in these pairs.
+# A single letter in two cases is often two labels. It is taken for an error only in a column that
+# holds nothing but one of these pairs: female and male, no and yes, or false and true.
 _INITIALS = ({"f", "m"}, {"n", "y"}, {"f", "t"})
+# In genotypes such as AA, Aa and aa, the case is what tells the labels apart.
 _GENOTYPE = re.compile(r"(([a-z])[/|]?\2 ?)+")
 _MOST_SHOWN = 3
 
 
 def _tidy(labels: pd.Series) -> pd.Series:
-    """Without stray spaces or a final full stop, and with full-width letters as plain ones."""
+    """The labels without stray spaces or a final full stop, and with full-width letters plain."""
     if not labels.str.isascii().all():
         labels = labels.str.normalize("NFKC")
     if labels.str.contains("  ", regex=False).any():
@@ -28,14 +33,17 @@ def _has_usual_case(label: str) -> bool:
 
 
 def _mostly_one_case(ids: pd.Series) -> bool:
-    """IDs that tell the cases apart use both freely."""
+    """Whether most IDs share one style of case. IDs in which case matters mix the cases freely."""
     styles = ids.str.islower(), ids.str.isupper(), ids.str.istitle()
     lettered = ids.str.lower() != ids.str.upper()
     return max(style.sum() for style in styles) >= 0.75 * lettered.sum()
 
 
 def _case_is_a_slip(labels: list[str], initials: bool, is_id: bool) -> bool:
-    """Whether these labels, which differ only in case, are more likely one than several."""
+    """Whether these labels, which differ only in case, are more likely one label than several.
+
+    `initials` says that the column holds only one of the pairs in `_INITIALS`.
+    """
     word, usual = labels[0].lower(), all(map(_has_usual_case, labels))
     if len(word) == 1:
         return initials
@@ -43,20 +51,22 @@ def _case_is_a_slip(labels: list[str], initials: bool, is_id: bool) -> bool:
 
 
 def _texts(values: Iterable[Any]) -> pd.Series:
+    """Those of the values that are text."""
     if isinstance(getattr(values, "dtype", None), pd.StringDtype):
         return pd.Series(values)  # pyright: ignore
     return pd.Series([str(value) for value in values if isinstance(value, str)], dtype="str")
 
 
 def _slips(labels: pd.Series, is_id: bool) -> list[list[str]]:
-    """The first few sets of labels that may be one."""
+    """The first few sets of labels that are probably spellings of one label."""
     tidy = _tidy(labels)
-    folded, found = tidy.str.lower(), []
+    folded = tidy.str.lower()
+    found = []
     if folded.is_unique:
         return []
     doubtful = folded.duplicated(keep=False) & (folded != "")
     initials = any(folded.isin(pair).all() for pair in _INITIALS)
-    # The IDs that are not in doubt, if they are the most, show how the column is written.
+    # Judge whether case matters from the IDs that are not in doubt, if those are the majority.
     if cases_differ := is_id and not _mostly_one_case(
         tidy[~doubtful] if doubtful.mean() <= 0.5 else tidy
     ):

@@ -1,9 +1,10 @@
-"""Checking a response against its family."""
+"""Reads the responses as numbers, and checks them against their families."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from qcjax.design.categories import Categories, find_categories, scored
 from qcjax.design.label_slips import slip_hint
@@ -17,14 +18,15 @@ from qcjax.families.shared import is_count
 from qcjax.runtime.devices import Team
 from qcjax.tables.frames import is_numeric, label_codes, numbers, row_name
 
-# Labels that name the event whichever way they sort.
+# If just one of a binary response's labels is among these, it is the event, however they sort.
 _EVENT_WORDS = {"yes", "y", "true", "case", "event", "dead", "died", "affected", "ja", "oui", "si"}
 
 
-def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
+def trial_counts(trials: Any, frame: pd.DataFrame) -> Float[np.ndarray, "rows"]:
     """The binomial's trials for each row, from a column, a column's name or a number."""
     if isinstance(trials, pd.Series):
         frame, trials = trials.to_frame(), trials.name
+    # A column may hold 0 trials in some rows, but 0 for all rows can only be a mistake.
     named = isinstance(trials, str)
     if not named and np.ndim(np.asarray(trials)):
         raise InputError(
@@ -46,12 +48,16 @@ def trial_counts(trials: Any, frame: pd.DataFrame) -> np.ndarray:
 
 
 def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
-    """The labels to read as 0 and 1, if the column has two and they are not numbers."""
+    """The labels of a binary response to read as 0 and as 1, or None to read it as numbers.
+
+    The label for 1 is the user's `event` if there is one. Otherwise it is the one that the file
+    codes as 1, or a word such as "yes", or else the later of the two in order.
+    """
     if is_numeric(column) and event is None:
         return None
     if (codes := label_codes(column)) is not None and codes.nunique() == 2:
         named = {_label(code): _label(column[codes == code].iloc[0]) for code in codes.unique()}
-        # The file itself says which label is 1, whatever its words suggest.
+        # A file with value labels says which of them is 1, whatever their words suggest.
         event = "1" if event is None and set(named) == {"0", "1"} else event
         if event is not None and _label(event) not in named.values():
             event = named.get(_label(event), event)
@@ -80,10 +86,12 @@ def _two_labels(column: pd.Series, event: object) -> tuple[str, str] | None:
 
 
 def _label(value: object) -> str:
+    """A value as text, in which 1.0 and 1 are the same."""
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
+def _coded(column: pd.Series, labels: tuple[str, str]) -> Float[np.ndarray, "rows"]:
+    """0 for the first of the labels and 1 for the second. Any other value is an error."""
     codes, values = pd.factorize(column)
     for code, value in enumerate(values):
         if _label(value) not in labels:
@@ -97,8 +105,12 @@ def _coded(column: pd.Series, labels: tuple[str, str]) -> np.ndarray:
 
 def read_response(
     column: pd.Series, family: Family, event: object, labels: tuple[str, str] | None
-) -> tuple[np.ndarray, tuple[str, str] | None]:
-    """A response as floats within the family's support, or NaN; and the labels of 0 and 1."""
+) -> tuple[Float[np.ndarray, "rows"], tuple[str, str] | None]:
+    """One response as floats in the family's support, with NaN where it is missing.
+
+    Also returns the labels that were read as 0 and 1, if any. `labels` gives those of an earlier
+    fit, and `event` is the user's choice of the label for 1.
+    """
     seen = ~pd.isna(column.array)
     observed = column if seen.all() else column[seen]
     if event is not None and not family.is_binary:
@@ -107,7 +119,8 @@ def read_response(
         labels = _two_labels(observed, event)
     y = numbers(observed, "response") if labels is None else _coded(observed, labels)
     if not seen.all():
-        y, known = np.full(seen.size, np.nan), y
+        known = y
+        y = np.full(seen.size, np.nan)
         y[seen] = known
     inside = ~seen
     for strip in response_strips(family, y.size):
@@ -122,7 +135,8 @@ def read_response(
     return y, labels
 
 
-def stacked(rows: list[np.ndarray | None], filler: float, size: int) -> Any:
+def stacked(rows: list[Float[np.ndarray, "rows"] | None], filler: float, size: int) -> Any:
+    """An array of shape (responses, rows), with `filler` for each None; None if all are None."""
     if all(row is None for row in rows):
         return None
     full = [np.full(size, filler) if row is None else row for row in rows]
@@ -130,13 +144,14 @@ def stacked(rows: list[np.ndarray | None], filler: float, size: int) -> Any:
 
 
 class Responses(NamedTuple):
-    #: (responses, rows)
-    y: np.ndarray
-    trials: np.ndarray | None
+    """The responses of a table as numbers, and how their labels were coded."""
+
+    y: Float[np.ndarray, "responses rows"]
+    trials: Float[np.ndarray, "responses rows"] | None
     labels: dict[str, tuple[str, str]]
     categories: dict[str, Categories]
-    #: Like `y`: the binomial cells with no trials. They are missing in `y`, and have 1 in `trials`.
-    untried: np.ndarray
+    #: The binomial cells with 0 trials. They are missing in `y`, and have 1 in `trials`.
+    untried: Bool[np.ndarray, "responses rows"]
 
 
 def read_responses(
@@ -148,8 +163,12 @@ def read_responses(
     learner: Learner,
     wanted: bool,
 ) -> Responses:
-    """If they are not `wanted`, only the trials are read."""
-    ys, counts, untried = [], [], np.zeros((len(sides.responses), len(frame)), bool)
+    """Read every response of the formula, coding labels as the `known` fit did, if there is one.
+
+    If the responses are not `wanted`, as for a prediction, they are NaN and only trials are read.
+    """
+    ys, counts = [], []
+    untried = np.zeros((len(sides.responses), len(frame)), bool)
     labels, categories = (dict(known.labels), dict(known.categories)) if known else ({}, {})
     for j, (term, member) in enumerate(zip(sides.responses, family.per_response(), strict=True)):
         name, trials = response_name(term), None
@@ -182,7 +201,7 @@ def read_responses(
 
 
 def shaped(family: Family, recipe: Recipe) -> Family:
-    """The family with the categories and the coefficients that the table calls for."""
+    """The family with as many cuts and second coefficients as the table calls for."""
     members = []
     for name, member in zip(recipe.responses, family.per_response(), strict=True):
         if name in recipe.categories:
@@ -194,7 +213,8 @@ def shaped(family: Family, recipe: Recipe) -> Family:
     return family.with_per_response(members)
 
 
-def check_varies(y: np.ndarray, name: object, team: Team) -> None:
+def check_varies(y: Float[np.ndarray, "rows"], name: object, team: Team) -> None:
+    """Refuse a response that has the same value in all rows, across all processes."""
     ends = team.gather([y.min(initial=np.inf), y.max(initial=-np.inf)])
     lowest, highest = ends[:, 0].min(), ends[:, 1].max()
     if lowest >= highest:
@@ -206,4 +226,5 @@ def check_varies(y: np.ndarray, name: object, team: Team) -> None:
 
 
 def family_name(family: Family) -> str:
+    """The family's name for messages. A user's family may have only that of its class."""
     return family.name or type(family).__name__

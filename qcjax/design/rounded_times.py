@@ -1,42 +1,53 @@
-"""Equal steps in time that were rounded, as months are in ages with two decimals.
+"""Recovers equal steps in time that were rounded, as months are in ages with two decimals.
 
-The gaps then differ a little, and a model with a decay would be fitted to those differences.
+Monthly visits then have gaps of 0.08 and 0.09 years. A model in which dependence decays with the
+gap would be fitted to that difference, although it is only rounding.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from qcjax.design.grouping import Grouping
 from qcjax.runtime.devices import Team
 
-#: Where a fit keeps its `Steps`, among what it has learned of the table.
+#: The key under which a fit keeps its `Steps` in `Recipe.response_state`.
 STEPS = "steps of time"
-# Gaps that differ by this share of the shortest are equal, however they were written.
+# Gaps that differ by less than this share of the shortest count as equal, whatever their digits.
 _NEGLIGIBLE = 1e-3
-# The most that rounding may be of a step. One decimal is often exact, as in gaps of 0.2 and 0.3.
+# The largest rounding error that is believed, as a share of a step. The limit is stricter for times
+# with one decimal, since those are often exact, as with gaps of 0.2 and 0.3.
 _COARSEST, _COARSEST_TENTHS = 0.25, 0.1
+# The shortest gap may span at most this many steps.
 _FINEST = 12
 
 
 class Steps(NamedTuple):
+    """The step in time of which every gap is a whole multiple, but for rounding."""
+
     step: float
     #: The most by which rounding can have changed the time between two rows.
     error: float
 
 
-def _rounding_error(time: np.ndarray, gaps: np.ndarray, team: Team) -> tuple[float, float]:
-    """The most that rounding can have changed a gap, and the shortest step that this leaves clear.
+def _rounding_error(
+    time: Float[np.ndarray, "rows"], gaps: Float[np.ndarray, "gaps"], team: Team
+) -> tuple[float, float]:
+    """The most by which rounding can have changed a gap, and the shortest step detectable then.
 
-    `gaps` are distinct and sorted.
+    Times may have been rounded to a few decimals, stored in single precision, or both. `gaps` are
+    distinct and sorted.
     """
     with np.errstate(over="ignore"):
         single = time.astype(np.float32)
     spacing = 2 * float(team.gather(np.spacing(np.abs(single).max())).max())
     is_single = bool(team.gather(np.all(single == time)).all())
-    # Single precision that was exported as text no longer looks like it, but keeps its error.
+    # Single-precision times that were exported as text cannot be recognized, but keep their error.
+    # So that error is allowed for whenever it is small beside the gaps.
     stored = spacing if is_single or spacing < 0.01 * gaps[0] else 0.0
-    error, tolerance = max(stored, _NEGLIGIBLE * gaps[0]), spacing if is_single else 1e-9
+    error = max(stored, _NEGLIGIBLE * gaps[0])
+    tolerance = spacing if is_single else 1e-9
     for decimals in range(7):
         if np.all(np.abs(gaps - gaps.round(decimals)) <= tolerance):
             error = max(error, stored + 10.0**-decimals) if decimals else error
@@ -44,8 +55,12 @@ def _rounding_error(time: np.ndarray, gaps: np.ndarray, team: Team) -> tuple[flo
     return error, error / _COARSEST
 
 
-def _refined(gaps: np.ndarray, parts: int, error: float) -> float | None:
-    """The step, if the shortest gap has so many. Short gaps settle the count in longer ones."""
+def _refined(gaps: Float[np.ndarray, "gaps"], parts: int, error: float) -> float | None:
+    """A step that fits all gaps within `error`, if the shortest spans `parts` steps; else None.
+
+    It works upwards from the short gaps, which fix the step well enough to count those in longer
+    ones. `gaps` are sorted.
+    """
     step, limit = gaps[0] / parts, gaps[0] + 1.001 * error
     while True:
         some = gaps[: np.searchsorted(gaps, limit, "right")]
@@ -58,14 +73,18 @@ def _refined(gaps: np.ndarray, parts: int, error: float) -> float | None:
             return step
 
 
-def _totals(grouping: Grouping, gaps: np.ndarray) -> np.ndarray:
+def _totals(grouping: Grouping, gaps: Float[np.ndarray, "gaps"]) -> Float[np.ndarray, "rows"]:
     """For each place in the order of the groups, the sum of the gaps since its group began."""
     sums = np.concatenate([[0], np.cumsum(np.nan_to_num(gaps))])
     return sums - np.repeat(sums[grouping.starts], grouping.sizes)
 
 
 def _step_of_visits(grouping: Grouping, rough: float, error: float, team: Team) -> float | None:
-    """Errors of rounding do not add up from visit to visit, as true differences in the gaps do."""
+    """The step, refined from the time since each group's first visit; None if none fits.
+
+    Rounding errors do not accumulate from visit to visit, whereas true differences in the gaps do.
+    So this also tests that the differences are only rounding.
+    """
     assert grouping.time is not None
     time = grouping.time[grouping.rows(np.arange(grouping.time.size))]
     counts = _totals(grouping, np.rint(grouping.gaps() / rough))
@@ -75,9 +94,10 @@ def _step_of_visits(grouping: Grouping, rough: float, error: float, team: Team) 
     highest = team.gather(np.min((spans + error) / counts, initial=np.inf)).min()
     if lowest > highest:
         return None
+    # Least squares through the origin, kept within the range that every visit allows.
     products, squares = team.total([spans @ counts, counts @ counts])
     step = float(np.clip(products / squares, lowest, highest))
-    # A plain fraction such as 1/12 is the likelier step, if it fits about as well.
+    # A simple fraction such as 1/12 is more likely the true step, if it fits about as well.
     reach = team.gather(np.max(np.abs(spans / counts - step), initial=0)).max()
     fractions = (round(step * parts) / parts for parts in range(1, 61))
     plain = (f for f in fractions if max(lowest, step - reach) <= f <= min(highest, step + reach))
@@ -107,7 +127,10 @@ def rounded_steps(grouping: Grouping, team: Team) -> Steps | None:
 
 
 def unrounded(grouping: Grouping, steps: Steps) -> Grouping:
-    """Gaps within the error of whole steps become those. Time keeps its unit."""
+    """The grouping with each gap that is within rounding of whole steps set to exactly those.
+
+    Times keep their unit, and are measured from each group's first visit.
+    """
     if grouping.time is None:
         return grouping
     gaps = grouping.gaps()

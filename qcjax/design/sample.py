@@ -1,6 +1,8 @@
-"""The arrays of a table, and the padded chunks made from them.
+"""The arrays read from a table, and the padded chunks in which the likelihood receives them.
 
-A cell is one response of one row. Cells are numbered response by response.
+A cell is one response of one row. Cells are numbered through all rows of the first response, then
+those of the second, and so on. A slot is a position within a group: a visit in a long table, or a
+trait in a wide one. A chunk holds many groups, padded to the same number of slots.
 """
 
 import abc
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from qcjax.covariance.base import Extent, Slots
 from qcjax.covariance.unstructured import VISIT
@@ -27,19 +30,24 @@ from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """Which columns play which part. Without `groups`, each row is a group of traits."""
+    """The formula, and the columns that the user named for each other part of the model.
+
+    Without `groups` the table is wide: each row is a group, and its traits are the slots.
+    """
 
     formula: str
     groups: str | None
     time: str | None = None
-    #: These three hold an entry for each response, or for none.
+    #: Each of these three is either empty or has an entry for every response.
     offsets: tuple[str | None, ...] = ()
     trials: tuple[Any, ...] = ()
     events: tuple[Any, ...] = ()
+    #: The user's own functions and constants, which the formula may name.
     context: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     weights: str | None = None
 
     def columns(self) -> list[str]:
+        """The columns named as the groups, the time, an offset or a number of trials."""
         trials = [name for name in self.trials if isinstance(name, str)]
         named = (self.groups, self.time, *self.offsets, *trials)
         return [name for name in named if name is not None]
@@ -47,49 +55,58 @@ class Roles:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """What a fit learned from its table, so that another table is read the same way."""
+    """What a fit learned from its table, so that another table can be read in the same way."""
 
     roles: Roles
     responses: list[str]
     #: For a response given by two labels, the one read as 0 and the one read as 1.
     labels: dict[str, tuple[str, str]]
+    #: The names of the design matrix's columns, without those that are aliased.
     terms: list[str]
+    #: formulaic's specification of that matrix, with factors' levels and transforms' states.
     spec: Any
-    #: The user's coefficients are this times those on the orthonormal basis.
-    transform: np.ndarray
-    #: The distinct times, when a user's matrix has a row for each.
-    times: np.ndarray | None
-    #: The step in which times are counted, when a negative rho needs one.
+    #: The user's coefficients are this matrix times the coefficients on the orthonormal basis.
+    transform: Float[np.ndarray, "terms terms"]
+    #: The distinct times, if Gamma or a user's matrix has a row for each.
+    times: Float[np.ndarray, "times"] | None
+    #: The unit in which times are counted, if a negative rho needs the gaps to be whole numbers.
     time_step: float | None = None
-    #: Whether times with value labels are their codes. Fits of format 1 ranked them.
+    #: Whether times with value labels are read as their numeric codes. Fits saved in format 1 used
+    #: their ranks.
     coded_times: bool = False
-    #: The formula's columns that are not among the `terms`.
+    #: The design matrix's columns that were dropped as linear combinations of the others.
     aliases: Aliases = dataclasses.field(default_factory=dict)
     #: By trait, the terms that are aliased among the rows that have it.
     trait_aliases: dict[str, Aliases] = dataclasses.field(default_factory=dict)
-    #: What the transforms of the responses and offsets learned, and any steps behind rounded times.
+    #: The state of the transforms in the responses and offsets, and the `Steps` of rounded times.
     response_state: dict[str, Any] = dataclasses.field(default_factory=dict)
-    #: How doubtful input was read.
+    #: Messages for the user on how doubtful input was read.
     notes: list[str] = dataclasses.field(default_factory=list)
+    #: The random terms, if the formula has any.
     effects: Effects | None = None
-    #: By response: an ordinal one's categories, and the terms of a second predictor.
+    #: By the name of the response: its ordered categories, and the terms of its second predictor.
     categories: dict[str, Categories] = dataclasses.field(default_factory=dict)
     seconds: dict[str, Second] = dataclasses.field(default_factory=dict)
 
     @property
     def specs(self) -> list[Any]:
-        """Those of the fixed terms, and of each random term and second predictor."""
+        """The specifications of the fixed terms, each random term and each second predictor."""
         seconds = [second.spec for second in self.seconds.values()]
         return [self.spec, *(self.effects.specs if self.effects else ()), *seconds]
 
-    def dropped(self) -> np.ndarray:
-        """Which coefficients, response by response, are left out for being aliased."""
+    def dropped(self) -> Bool[np.ndarray, "coefficients"]:
+        """Which coefficients, response by response, are aliased among that response's rows."""
         aliases = (self.trait_aliases.get(name, ()) for name in self.responses)
         return np.array([term in own for own in aliases for term in self.terms])
 
-    def whole_transform(self) -> np.ndarray:
-        """`transform` for all responses. An aliased term's effect goes to those that it follows."""
-        whole, p = np.kron(np.eye(len(self.responses)), self.transform), len(self.terms)
+    def whole_transform(self) -> Float[np.ndarray, "coefficients coefficients"]:
+        """`transform` for the coefficients of all responses at once.
+
+        Where a term is aliased for one trait, its coefficient becomes 0, and its effect passes to
+        the terms of which it is a linear combination.
+        """
+        whole = np.kron(np.eye(len(self.responses)), self.transform)
+        p = len(self.terms)
         for rows, response in zip(whole.reshape(-1, p, len(whole)), self.responses, strict=True):
             for name, weights in self.trait_aliases.get(response, {}).items():
                 for other, weight in weights.items():
@@ -99,67 +116,87 @@ class Recipe:
 
 
 class Part(NamedTuple):
-    """The rows in which one response was observed."""
+    """The data of one response, in the rows in which it was observed."""
 
     family: Family
-    y: np.ndarray
-    basis: np.ndarray
-    offset: np.ndarray | None
+    y: Float[np.ndarray, "rows"]
+    basis: Float[np.ndarray, "terms rows"]
+    offset: Float[np.ndarray, "rows"] | None
 
-    def predictor(self, coefficients: np.ndarray) -> np.ndarray:
+    def predictor(self, coefficients: Float[np.ndarray, "terms"]) -> Float[np.ndarray, "rows"]:
+        """The linear predictor, for coefficients on the orthonormal basis."""
         eta = coefficients @ self.basis
         return eta if self.offset is None else eta + self.offset
 
-    def residuals(self, coefficients: np.ndarray) -> np.ndarray:
+    def residuals(self, coefficients: Float[np.ndarray, "terms"]) -> Float[np.ndarray, "rows"]:
+        """The Pearson residuals, for coefficients on the orthonormal basis."""
         eta = self.predictor(coefficients)
         return np.array((self.y - self.family.mean(eta)) / self.family.variance_at(eta) ** 0.5)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample(abc.ABC):
-    """The usable rows of a table, in its order."""
+    """The usable rows of a table as arrays, in the table's own order."""
 
     recipe: Recipe
     #: The user's table, and the positions in it of the rows used.
     table: pd.DataFrame
     rows: pd.Index
+    #: The number of missing values in each column that has some.
     lacking: dict[str, int]
-    #: (terms, rows)
-    basis: np.ndarray
-    #: (responses, rows); NaN where a response was not observed.
-    y: np.ndarray
-    offset: np.ndarray | None
-    trials: np.ndarray | None
+    #: The design matrix, transposed and transformed to be orthonormal on the fitted rows.
+    basis: Float[np.ndarray, "terms rows"]
+    #: The responses, with NaN where one was not observed.
+    y: Float[np.ndarray, "responses rows"]
+    offset: Float[np.ndarray, "responses rows"] | None
+    trials: Float[np.ndarray, "responses rows"] | None
+    #: Whether every response was observed in every row.
     complete: bool
-    #: Like `y`: the cells whose mean the fit determines, if aliasing or 0 trials rule some out.
-    estimable: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
-    #: By response, the covariates of a second predictor, (terms, rows).
-    seconds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
+    #: The cells whose mean the fit determines. None if neither aliasing nor 0 trials rule any out.
+    estimable: Bool[np.ndarray, "responses rows"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+    #: By response, the covariates of its second predictor.
+    seconds: dict[str, Float[np.ndarray, "second_terms rows"]] = dataclasses.field(
+        default_factory=dict, kw_only=True
+    )
     #: Each row's sampling weight, on any scale. A fit gives them a mean of 1.
-    weights: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    weights: Float[np.ndarray, "rows"] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Int[np.ndarray, "groups"]:
         """The number of slots in each group."""
 
     @abc.abstractmethod
-    def group_numbers(self) -> np.ndarray:
+    def group_numbers(self) -> Int[np.ndarray, "cells"]:
         """The group of each cell."""
 
     @abc.abstractmethod
-    def extent(self) -> Extent: ...
+    def extent(self) -> Extent:
+        """The facts about the groups that set a covariance's bounds and starting values."""
 
     @abc.abstractmethod
     def blocks(
-        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+        self,
+        platform: str = "cpu",
+        multiple: int = 1,
+        chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
-        """The chunks' places, with `rows` as cell numbers. `chosen` masks the groups to take."""
+        """Divide the groups into chunks. Each block's `rows` are the numbers of its cells.
+
+        Args:
+            platform: the kind of device, which sets the size of a chunk.
+            multiple: a chunk's number of groups is padded to a multiple of this.
+            chosen: the groups to take; by default, all.
+        """
 
     @abc.abstractmethod
-    def _layout(self, block: Block) -> tuple[RowDesign | TraitDesign, Slots]: ...
+    def _layout(self, block: Block) -> tuple[RowDesign | TraitDesign, Slots]:
+        """A block's design matrix, and what the covariance knows about its slots."""
 
     def chunk(self, block: Block, family: Family) -> Chunk:
+        """The padded arrays of one block. A missing response is given a value in the support."""
         y, offset, trials = (_take(v, block.rows) for v in (self.y, self.offset, self.trials))
         missing = None
         if not self.complete:
@@ -171,29 +208,34 @@ class Sample(abc.ABC):
         return Chunk(design, y, slots, offset, trials, missing, seconds=self._seconds(rows))
 
     def _seconds(self, rows: Any) -> tuple[Any, ...] | None:
+        """For each response, the covariates of its second predictor in these rows, or None."""
         if not self.seconds:
             return None
         own = map(self.seconds.get, self.recipe.responses)
         return tuple(None if x is None else x[:, rows] for x in own)
 
-    def terms(self) -> np.ndarray:
-        """Those of all linear predictors."""
+    def terms(self) -> Float[np.ndarray, "all_terms rows"]:
+        """The covariates of the mean, followed by those of every second predictor."""
         return np.vstack([self.basis, *self.seconds.values()])
 
     def member(self, family: Family, j: int, rows: Any = slice(None)) -> Family:
-        """The family of one response, with the trials and the covariates of these rows."""
+        """The family of response `j`, holding the trials and second covariates of these rows."""
         member = family.per_response()[j]
         member = member if self.trials is None else member.with_trials(self.trials[j, rows])
         return member.with_covariates(own[j : j + 1]) if (own := self._seconds(rows)) else member
 
     def parts(self, family: Family) -> Iterator[Part]:
+        """The data of each response in turn."""
         for j in range(len(self.y)):
             seen = slice(None) if self.complete else np.flatnonzero(~np.isnan(self.y[j]))
             offset = None if self.offset is None else self.offset[j, seen]
             yield Part(self.member(family, j, seen), self.y[j, seen], self.basis[:, seen], offset)
 
     def fingerprint(self) -> str:
-        """The same for two samples with the same responses in the same groups, in any order."""
+        """A hash of the responses and their groups, which ignores the order of the rows.
+
+        It tells whether two fits used the same data, so that their likelihoods can be compared.
+        """
         mixed = self._group_hashes()
         for values in self.y[np.argsort(self.recipe.responses)]:
             mixed = pd.util.hash_array(
@@ -202,42 +244,46 @@ class Sample(abc.ABC):
         return f"{len(mixed)}:{mixed.sum():016x}"
 
     def _group_hashes(self) -> np.ndarray:
+        """For each row, a hash of its group's label; 0 if the groups have no labels."""
         return np.zeros(len(self.rows), np.uint64)
 
 
-def _correlation(columns: np.ndarray) -> np.ndarray:
+def _correlation(columns: Float[np.ndarray, "groups slots"]) -> Float[np.ndarray, "slots slots"]:
+    """The correlations of the columns, each from the rows that have both; 0 where undefined."""
     return pd.DataFrame(columns).corr().fillna(0).to_numpy()
 
 
-def _take(values: np.ndarray | None, cells: np.ndarray) -> Any:
+def _take(values: Float[np.ndarray, "..."] | None, cells: Int[np.ndarray, "..."]) -> Any:
+    """The values of these cells. Indices of padding may be out of range, and are clipped."""
     return None if values is None else np.take(values, cells, mode="clip")
 
 
 @dataclasses.dataclass(frozen=True)
 class LongSample(Sample):
-    """One response, and a row for each measurement."""
+    """A sample from a long table, which has one response and a row for each measurement."""
 
     grouping: Grouping
     features: Features
-    #: Whether the covariance can see the times, beyond the order that they give.
+    #: Whether the covariance is given the times themselves, and not just the order that they set.
     timed: bool
-    #: The random effects' covariates, (effects, rows).
-    effects: np.ndarray | None = None
+    #: The random effects' covariates.
+    effects: Float[np.ndarray, "effects rows"] | None = None
     #: Whether the weights belong to rows, and not to groups.
     by_row: bool = False
 
     @property
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Int[np.ndarray, "groups"]:
         return self.grouping.sizes
 
     def extent(self) -> Extent:
         if (visits := self.features.by_row.get(VISIT)) is None:
             return self.grouping.extent()
+        # An unstructured Gamma starts from the responses' correlations between visits.
         wide = np.full((self.sizes.size, len(cast(np.ndarray, self.recipe.times))), np.nan)
         wide[self.group_numbers(), visits] = self.y[0]
         return dataclasses.replace(self.grouping.extent(), correlation=_correlation(wide))
 
-    def group_numbers(self) -> np.ndarray:
+    def group_numbers(self) -> Int[np.ndarray, "cells"]:
         numbers = np.repeat(np.arange(self.sizes.size), self.sizes)
         if self.grouping.order is not None:
             numbers[self.grouping.order] = numbers.copy()
@@ -251,7 +297,10 @@ class LongSample(Sample):
         return self.label_hashes()[self.group_numbers()]
 
     def blocks(
-        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+        self,
+        platform: str = "cpu",
+        multiple: int = 1,
+        chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), platform)
         widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
@@ -260,7 +309,8 @@ class LongSample(Sample):
 
     def chunk(self, block: Block, family: Family) -> Chunk:
         z = None if self.effects is None else np.take(self.effects, block.rows, axis=1, mode="clip")
-        chunk, weights = super().chunk(block, family), _take(self.weights, block.rows)
+        chunk = super().chunk(block, family)
+        weights = _take(self.weights, block.rows)
         if weights is None or self.by_row:
             return chunk._replace(effects=z, row_weights=weights)
         return chunk._replace(effects=z, weights=weights[0])
@@ -273,24 +323,28 @@ class LongSample(Sample):
 
 @dataclasses.dataclass(frozen=True)
 class WideSample(Sample):
-    """Several traits, and a row for each subject."""
+    """A sample from a wide table, which has several traits and a row for each subject."""
 
     @property
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Int[np.ndarray, "groups"]:
         return np.full(len(self.rows), len(self.y))
 
-    def group_numbers(self) -> np.ndarray:
+    def group_numbers(self) -> Int[np.ndarray, "cells"]:
         return np.tile(np.arange(len(self.rows)), len(self.y))
 
     def extent(self) -> Extent:
         return Extent(len(self.y), correlation=_correlation(self.y.T))
 
     def blocks(
-        self, platform: str = "cpu", multiple: int = 1, chosen: np.ndarray | None = None
+        self,
+        platform: str = "cpu",
+        multiple: int = 1,
+        chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), platform)
         for block in blocks(self.sizes, [traits], cells, multiple, chosen):
+            # `blocks` numbers the cells subject by subject, whereas here they go trait by trait.
             yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
 
     def chunk(self, block: Block, family: Family) -> Chunk:

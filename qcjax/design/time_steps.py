@@ -1,25 +1,40 @@
-"""Times that fall on equal steps, such as every hour, every 14 days or every month."""
+"""Finds the step on which times fall, such as every hour, every 14 days or every month.
+
+A negative autocorrelation rho ** gap is defined only for whole gaps, so time must then be counted
+in such steps. Calendar steps need care, since months and days are not all of one length.
+"""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
 from qcjax.tables.frames import row_name
 
-# A gap may miss by this share of a step: enough for February, and for a change of the clocks.
+# A gap may differ from whole steps by this share of a step, which is enough for February and for
+# daylight saving time.
 _SLACK = 0.125
+# The shortest gap may span at most this many steps.
 _FINEST = 12
+# The mean length of a month, in days.
 _MONTH = 365.25 / 12
+#: Just over an hour, in days: the most by which daylight saving time changes a gap.
 CLOCK_CHANGE = 1.001 / 24
 
 
-def _on_steps(gaps: np.ndarray, step: float, slack: float = _SLACK) -> np.ndarray:
+def _on_steps(
+    gaps: Float[np.ndarray, "gaps"], step: float, slack: float = _SLACK
+) -> Bool[np.ndarray, "gaps"]:
+    """Whether each gap is within `slack` steps of a positive whole number of steps."""
     return np.abs(gaps / step - np.maximum(np.rint(gaps / step), 1)) <= slack
 
 
-def common_step(gaps: np.ndarray) -> float | None:
-    """The step of which each gap is about a whole number, if there is one."""
+def common_step(gaps: Float[np.ndarray, "gaps"]) -> float | None:
+    """A step of which every gap is nearly a whole multiple, or None if there is none.
+
+    The candidates are the typical short gap, and then exact fractions of the shortest.
+    """
     shortest = gaps.min()
     short = gaps[gaps < 1.25 * shortest]
     typical = np.median(short)
@@ -29,16 +44,17 @@ def common_step(gaps: np.ndarray) -> float | None:
     guesses += [(shortest / parts, 1e-6) for parts in range(2, _FINEST + 1)]
     for step, slack in guesses:
         if all(_on_steps(part, step, slack).all() for part in (gaps[:100], gaps)):
-            # An odd number of days leaves rho per day its sign, so days can stay the unit.
+            # If the step is an odd number of units, rho per unit has the same sign as rho per step.
+            # The user's own unit can then be kept.
             whole = np.rint(step) * np.rint(gaps / step)
             in_units = np.rint(step) % 2 == 1 and np.all(np.abs(gaps - whole) <= _SLACK)
             return 1.0 if in_units else float(step)
     return None
 
 
-def calendar_step(gaps: np.ndarray) -> float | None:
-    """The step of times that miss it only by the months' lengths or a change of the clocks."""
-    # Ages in years or months that were computed from dates are whole numbers of days.
+def calendar_step(gaps: Float[np.ndarray, "gaps"]) -> float | None:
+    """The step of times that are regular but for months' lengths or daylight saving; else None."""
+    # Ages in years or months that were computed from dates can be turned back into whole days.
     if np.any(gaps != np.rint(gaps)):
         for days in (365.25, 365, _MONTH):
             if np.all(np.abs(gaps * days - np.rint(gaps * days)) < 0.01):
@@ -47,7 +63,8 @@ def calendar_step(gaps: np.ndarray) -> float | None:
     return _step_in_days(gaps)
 
 
-def _step_in_days(gaps: np.ndarray) -> float | None:
+def _step_in_days(gaps: Float[np.ndarray, "gaps"]) -> float | None:
+    """`calendar_step` for gaps in days. Gaps that are exactly regular need none, and give None."""
     if not gaps.size or gaps.min() < 0.9 or (step := common_step(gaps)) is None:
         return None
     miss, months = np.abs(gaps - step * np.rint(gaps / step)).max(), step / _MONTH
@@ -56,8 +73,12 @@ def _step_in_days(gaps: np.ndarray) -> float | None:
 
 
 def in_steps(grouping: Grouping, step: float, name: object, rows: pd.Index) -> Grouping:
-    """The same groups, with time counted in steps. `rows` are their places in the user's table."""
-    gaps, order = grouping.gaps(), grouping.rows(np.arange(len(rows)))
+    """The same groups, with time counted in whole steps from each group's first visit.
+
+    `name` is the time's column and `rows` are the rows' positions in the user's table, for errors.
+    """
+    gaps = grouping.gaps()
+    order = grouping.rows(np.arange(len(rows)))
     if (off := ~(np.isnan(gaps) | _on_steps(gaps, step))).any():
         first = int(np.argmax(off))
         raise InputError(

@@ -1,14 +1,15 @@
-"""Sampling weights."""
+"""Reads and checks sampling weights."""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.errors import InputError
 from qcjax.tables.frames import numbers, row_name
 
 
-def read_weights(column: pd.Series, groups: pd.Series | None) -> np.ndarray:
-    """If `groups` are given, each must have one weight for all its rows."""
+def read_weights(column: pd.Series, groups: pd.Series | None) -> Float[np.ndarray, "rows"]:
+    """Each row's weight, 0 or more. If `groups` are given, it must be constant within each."""
     weights = numbers(column, "weight")
     if (negative := weights < 0).any():
         first = int(np.argmax(negative))

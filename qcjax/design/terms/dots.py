@@ -10,7 +10,7 @@ from qcjax.design.terms.expressions import expression_tree
 
 
 def dot_places(formula: str) -> list[int]:
-    """Where it has a dot of its own, and not one within a number, a name or Python."""
+    """The position of each dot that is a term, and not part of a number, a name or Python code."""
     try:
         tokens: list[Any] = list(tokenize(formula))
     except FormulaicError:
@@ -20,6 +20,7 @@ def dot_places(formula: str) -> list[int]:
 
 
 def _written(factor: Any) -> str:
+    """A factor as text that the formula's parser will read back as the same factor."""
     if factor.eval_method.value == "lookup":
         return f"`{factor.expr}`"
     if factor.eval_method.value == "literal":

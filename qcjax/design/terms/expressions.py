@@ -1,4 +1,4 @@
-"""The Python inside a formula: its syntax tree, and what can be told without running it."""
+"""Parses the Python expressions in a formula, and recognizes those known to work row by row."""
 
 import ast
 import re
@@ -6,7 +6,8 @@ from collections.abc import Collection
 
 from formulaic.utils.code import sanitize_variable_names
 
-#: Each of these works row by row, given what it learned in the fit, and runs no other code.
+#: Given the state that it learned in the fit, each of these functions computes a row's value from
+#: that row alone. None of them runs any other code.
 _FUNCTIONS = frozenset(
     "C I Q abs bs cbind cc center cr cs exp exp10 exp2 log log10 log2 offset poly scale "  # noqa: SIM905
     "standardize Diff Helmert Poly Sum Treatment".split()
@@ -37,16 +38,18 @@ def _is_known(node: ast.AST, context: Collection[str]) -> bool:
 
 
 def is_known(tree: ast.AST, context: Collection[str] = ()) -> bool:
-    """Whether it holds only columns, arithmetic, known transforms and functions of `context`."""
+    """Whether an expression has only names, arithmetic, known transforms and `context` calls."""
     return all(_is_known(node, context) for node in ast.walk(tree))
 
 
 def expression_tree(
     expression: str, others: Collection[str] = ()
 ) -> tuple[ast.Expression, dict[str, str]]:
-    """A factor's Python, with placeholders for names in backticks, and what each stands for.
+    """The syntax tree of a factor's Python, and the column behind each placeholder in it.
 
-    Learned state is filed under the placeholders, so each differs from those of the `others`.
+    A name in backticks is not valid Python, so it is replaced by a placeholder. A transform's state
+    is stored under text that includes the placeholder, which must therefore differ from that of any
+    of the `others`, the remaining columns.
     """
     drafts: dict[str, str] = {}
     text = sanitize_variable_names(expression, {}, drafts, template="_quoted_{}")
@@ -60,10 +63,12 @@ def expression_tree(
 
 
 def _spelling(name: str) -> str:
+    """The name as a Python identifier."""
     return re.sub(r"\W|^(?=\d)", "_", name)
 
 
 def _placeholder(name: str, others: Collection[str]) -> str:
+    """The name's spelling, with a unique suffix if another name has the same spelling."""
     plain = _spelling(name)
     shared = any(other != name and _spelling(other) == plain for other in others)
     return f"{plain}_{name.encode().hex()}" if shared and plain != name else plain

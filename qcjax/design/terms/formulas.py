@@ -1,4 +1,4 @@
-"""Formulas: which columns they need, and their two sides."""
+"""Parses a formula into its responses, terms and offsets, and finds the columns that they need."""
 
 import ast
 import builtins
@@ -21,19 +21,33 @@ _EXAMPLE = "Write it like 'y ~ x + C(group) + log(z)'."
 
 
 class Sides(NamedTuple):
+    """The parts of a formula, as formulaic's terms.
+
+    Attributes:
+        responses: a term for each response.
+        terms: the fixed terms, without offsets.
+        response_columns: the columns that the responses need.
+        covariate_columns: the columns that the fixed and random terms, offsets and trials need.
+        effects: for each random term, the terms before its bar.
+        offsets: the argument of each offset().
+        trials: for each response, the number of trials that its cbind() implies, or None.
+    """
+
     responses: list[Any]
     terms: Any
     response_columns: list[str]
-    #: Those of the random terms too.
     covariate_columns: list[str]
-    #: The terms of each random term.
     effects: list[Any]
-    #: What offset() holds; and for each response, the trials that a cbind() gives, or None.
     offsets: list[Any]
     trials: list[Any]
 
 
 def factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, Any]) -> list[str]:
+    """The columns that a factor reads.
+
+    A name that is neither a column nor otherwise defined is included, so that the caller can report
+    it as a missing column. An unknown function is an error here.
+    """
     if factor.eval_method.value == "literal":
         return []
     if is_lookup(factor):
@@ -69,6 +83,7 @@ def factor_columns(factor: Any, columns: Collection[Any], context: Mapping[str, 
 def needed_columns(
     terms: Iterable[Any], columns: Collection[Any], context: Mapping[str, Any]
 ) -> list[str]:
+    """The columns that these terms read, each once, in order of appearance."""
     factors = [factor for term in terms for factor in term.factors]
     return list(
         dict.fromkeys(
@@ -78,11 +93,12 @@ def needed_columns(
 
 
 def is_lookup(factor: Any) -> bool:
+    """Whether the factor is a bare column name."""
     return factor.eval_method.value == "lookup"
 
 
 def factor_column(factor: Any) -> str | None:
-    """The column behind `x` or `C(x, ...)`."""
+    """The column of a factor written as `x` or `C(x, ...)`; None for any other expression."""
     if is_lookup(factor):
         return factor.expr
     match = re.match(r"C\(\s*(?:`([^`]*)`|(\w+))\s*[,)]", factor.expr)
@@ -94,7 +110,10 @@ def response_name(term: Any) -> str:
 
 
 def _arguments(factor: Any, function: str) -> tuple[list[ast.expr], dict[str, str]] | None:
-    """Those of a factor that is a call of this function, with the names behind placeholders."""
+    """The arguments of a factor that is a call of `function`; None for any other factor.
+
+    They come with the map from placeholders to names in backticks, as in `expression_tree`.
+    """
     if factor.eval_method.value != "python":
         return None
     tree, quoted = expression_tree(factor.expr)
@@ -104,6 +123,7 @@ def _arguments(factor: Any, function: str) -> tuple[list[ast.expr], dict[str, st
 
 
 def _term(node: ast.expr, quoted: dict[str, str]) -> Any:
+    """A term that evaluates this Python expression."""
     if isinstance(node, ast.Name):
         return Term([Factor(quoted.get(node.id, node.id), eval_method="lookup")])
     text = re.sub(
@@ -113,22 +133,22 @@ def _term(node: ast.expr, quoted: dict[str, str]) -> Any:
 
 
 def _successes_and_trials(term: Any) -> tuple[Any, Any]:
+    """Split cbind(successes, failures) into successes and trials. Other responses have None."""
     if (found := _arguments(term.factors[0], "cbind")) is None:
         return term, None
     if len(found[0]) != 2 or len(term.factors) > 1:
         raise InputError(f"Cannot read {term}. Write cbind(successes, failures).")
     (one, other), quoted = found
     total: ast.expr = ast.BinOp(one, ast.Add(), other)
-    # With n - k, rows that have no response yet still have their trials.
+    # In cbind(k, n - k) the trials are just n, which is known even in rows where k is missing.
     if isinstance(other, ast.BinOp) and isinstance(other.op, ast.Sub):
         total = other.left if ast.dump(other.right) == ast.dump(one) else total
-    return _term(one, quoted), total.value if isinstance(total, ast.Constant) else _term(
-        total, quoted
-    )
+    trials = total.value if isinstance(total, ast.Constant) else _term(total, quoted)
+    return _term(one, quoted), trials
 
 
 def _with_constant(term: Any, constants: Collection[str]) -> Any:
-    """A bare name that only the context holds is a number to compute, and no column."""
+    """The term with each name among `constants` evaluated as Python, not sought as a column."""
     if not isinstance(term, Term):
         return term
     factors = [
@@ -139,6 +159,7 @@ def _with_constant(term: Any, constants: Collection[str]) -> Any:
 
 
 def _without_offsets(terms: Any) -> tuple[Any, list[Any]]:
+    """The terms that are not offsets, and the argument of each offset()."""
     kept, offsets = [], []
     for term in terms:
         calls = [found for factor in term.factors if (found := _arguments(factor, "offset"))]
@@ -152,12 +173,14 @@ def _without_offsets(terms: Any) -> tuple[Any, list[Any]]:
 
 
 def with_intercept(terms: Any) -> Any:
+    """The terms with an intercept added; the very same object if they already have one."""
     if any(str(term) == "1" for term in terms):
         return terms
     return formulaic.SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms])  # pyright: ignore
 
 
 def has_trials(formula: Any) -> bool:
+    """Whether the response is written as cbind(successes, failures)."""
     return isinstance(formula, str) and bool(re.match(r"\s*cbind\s*\(", formula))
 
 
@@ -168,9 +191,15 @@ def parse(
     context: Mapping[str, Any],
     learned: Any = None,
 ) -> Sides:
-    """Split a formula. A dot stands for the columns that are not `reserved` for another use.
+    """Split a formula into its parts.
 
-    The terms of a `learned` spec take the place of the right side, whose dot they have settled.
+    Args:
+        formula: the user's text.
+        columns: the table's columns.
+        reserved: the columns with another role. A dot in the formula stands for all the others.
+        context: the user's own functions and constants.
+        learned: the spec of an earlier fit. Its terms replace the formula's fixed terms, so that a
+            dot keeps the meaning that it had in that fit.
     """
     if not isinstance(formula, str):
         raise InputError(
@@ -206,7 +235,7 @@ def parse(
 
 @functools.lru_cache(maxsize=64)
 def split(formula: str, available: tuple[str, ...]) -> tuple[Any, Any]:
-    """The responses, and the fixed terms."""
+    """The responses and the fixed terms. A dot stands for the `available` columns."""
     known = {"__formulaic_variables_available__": available}
     parsed = formulaic.Formula.from_spec(random_terms(formula).fixed, context=known)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)

@@ -1,4 +1,4 @@
-"""Evaluating a formula's terms on a table."""
+"""Evaluates a formula's terms on a table, to give a design matrix."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
+from jaxtyping import Float
 
 from qcjax.design.terms.formulas import is_lookup, needed_columns, response_name
 from qcjax.design.terms.learning import Learner, as_columns, is_factor
@@ -18,15 +19,16 @@ from qcjax.tables.frames import check_finite, is_numeric
 
 
 class Matrix(NamedTuple):
-    #: (columns, rows)
-    values: np.ndarray
+    """A design matrix, transposed, with the names of its columns."""
+
+    values: Float[np.ndarray, "terms rows"]
     names: list[str]
-    #: What gives the same columns for other rows.
+    #: The specification from which other rows get the same columns.
     spec: Any
 
 
 def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
-    """The matrix of an intercept and numeric columns, for which formulaic's work is idle."""
+    """A faster way for an intercept and numeric columns alone. None for any other terms."""
     columns = {}
     for term in terms:
         factor = term.factors[0]
@@ -44,7 +46,10 @@ def _plain(terms: Any, frame: pd.DataFrame) -> Matrix | None:
 
 
 def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
-    """An unused level would get a column, and a narrow float would round inside a term."""
+    """The frame without unused levels, and with its numbers widened to 64 bits.
+
+    An unused level would get a column of zeros, and a narrow type would round inside a term.
+    """
     # formulaic aligns by index label, so labels must be positions.
     frame = frame.reset_index(drop=True)
     for name, column in frame.items():
@@ -56,6 +61,7 @@ def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _factor_values(terms: Any, frame: pd.DataFrame, learner: Learner) -> dict[str, Any]:
+    """The value of each factor, by its expression."""
     values = {}
     for factor in {factor.expr: factor for term in terms for factor in term.factors}.values():
         if is_lookup(factor):
@@ -81,7 +87,7 @@ def _width(value: Any) -> int:
 
 
 def _encode(terms: Any, frame: pd.DataFrame, learner: Learner, levels: dict[str, Any]) -> Any:
-    """formulaic's matrix. It only looks up the factors, which the learner has computed."""
+    """Let formulaic code the contrasts and interactions of factors that `learner` evaluates."""
     values = _factor_values(terms, frame, learner)
     if learner.fitting:
         check_width(terms, lambda factor: _width(values.get(factor.expr, 1)))
@@ -95,6 +101,7 @@ def _encode(terms: Any, frame: pd.DataFrame, learner: Learner, levels: dict[str,
 
 
 def _evaluate(spec: Any, frame: pd.DataFrame, learner: Learner) -> Matrix:
+    """The matrix of any terms, with formulaic's failures turned into messages about the table."""
     for name, column in frame.items():
         if column.dtype.kind == "f":
             check_finite(column.to_numpy(), frame.index, f"The column {name!r}")
@@ -150,7 +157,7 @@ def materialize(spec: Any, frame: pd.DataFrame, columns: list[str], learner: Lea
 
 
 def response_column(term: Any, frame: pd.DataFrame, learner: Learner) -> pd.Series:
-    """One response, with its own type if it is a plain column."""
+    """The values of one term, such as a response or an offset. A bare column keeps its type."""
     if len(term.factors) == 1 and is_lookup(term.factors[0]):
         return frame[term.factors[0].expr]
     columns, name = needed_columns([term], frame.columns, learner.context), response_name(term)

@@ -1,4 +1,4 @@
-"""Random effects in lme4's notation: finding them in a formula, and their covariates."""
+"""Random effects in the notation of lme4, such as (1 + t | id): their terms and covariates."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
+from jaxtyping import Float, Int
 from scipy import linalg
 
 from qcjax.covariance.random_effects import MOST_EFFECTS
@@ -23,31 +24,34 @@ _POSSIBLE = (
 
 
 class RandomTerms(NamedTuple):
-    #: The formula without them.
+    """A formula's text, separated into its fixed part and its random terms."""
+
+    #: The formula without its random terms.
     fixed: str
     groups: str | None
-    #: For each, the terms before its bar, and whether they are correlated.
+    #: For each random term, the text before its bar, and whether its effects are correlated.
     parts: tuple[tuple[str, bool], ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Effects:
-    """What a fit learned of its random terms."""
+    """What a fit learned about its random terms."""
 
-    #: One for each term of the formula.
+    #: A specification for each random term of the formula.
     specs: list[Any]
     names: list[str]
-    #: Effects are correlated only if they have the same number here.
+    #: Each effect's block of the covariance matrix. Effects in different blocks are uncorrelated.
     blocks: list[int]
-    #: The user's effects are this times those on the orthonormal basis.
-    transform: np.ndarray
+    #: The user's effects are this matrix times the effects on the orthonormal basis.
+    transform: Float[np.ndarray, "effects effects"]
 
     def learned(self) -> list[Any]:
+        """The names and the transforms' states, on which the processes of a fit must agree."""
         return [self.names, *(getattr(spec, "transform_state", None) for spec in self.specs)]
 
 
 def _bracketed(tokens: list[Any]) -> Iterator[tuple[int, int, int]]:
-    """The places of each outermost bracket that holds a bar, of that bar, and of its end."""
+    """For each outermost bracket with a bar, the indices of its opening, its bar and its close."""
     depth, first, bar = 0, 0, None
     for place, token in enumerate(tokens):
         if token.kind is Token.Kind.OPERATOR and "|" in token.token:
@@ -64,6 +68,7 @@ def _bracketed(tokens: list[Any]) -> Iterator[tuple[int, int, int]]:
 
 @functools.lru_cache(maxsize=64)
 def random_terms(formula: str) -> RandomTerms:
+    """Find the random terms in a formula, and check that they share one column of groups."""
     try:
         tokens: list[Any] = list(tokenize(formula)) if "|" in formula else []
     except FormulaicError:
@@ -87,9 +92,11 @@ def random_terms(formula: str) -> RandomTerms:
             )
         groups.append(tokens[bar + 1].token)
         parts.append((formula[start + 1 : tokens[bar].source_start], tokens[bar].token == "|"))
-        # Cutting out the term would leave its + behind, and a 1 would bring back an intercept.
+        # Cut out the term together with its +. Putting a 1 in its place would undo an earlier 0 or
+        # -1, so that is done only right after the ~.
         kept = formula[done:start].rstrip()
-        fixed, done = fixed + (kept[:-1].rstrip() if kept.endswith("+") else kept + " 1"), stop
+        fixed += kept[:-1].rstrip() if kept.endswith("+") else kept + " 1"
+        done = stop
     if len(set(groups)) > 1:
         raise InputError(
             f"The formula has random effects for {listing(dict.fromkeys(groups))}, crossed or "
@@ -100,6 +107,7 @@ def random_terms(formula: str) -> RandomTerms:
 
 
 def new_effects(matrices: list[Any], terms: RandomTerms) -> Effects:
+    """The effects of a new fit, from each random term's matrix. `standardized` adds the basis."""
     names = [name for matrix in matrices for name in matrix.names]
     if len(names) > MOST_EFFECTS or len(set(names)) < len(names):
         raise InputError(
@@ -108,12 +116,13 @@ def new_effects(matrices: list[Any], terms: RandomTerms) -> Effects:
         )
     blocks: list[int] = []
     for matrix, (_, correlated) in zip(matrices, terms.parts, strict=True):
-        blocks += [len(blocks) + k * (not correlated) for k in range(len(matrix.names))]
+        first = len(blocks)
+        blocks += [first if correlated else first + k for k in range(len(matrix.names))]
     return Effects([matrix.spec for matrix in matrices], names, blocks, np.zeros(0))
 
 
-def standardized(effects: Effects, z: np.ndarray, team: Team) -> Effects:
-    """With a transform that makes each block of the covariates `z` orthonormal."""
+def standardized(effects: Effects, z: Float[np.ndarray, "effects rows"], team: Team) -> Effects:
+    """`effects` with the transform that makes each block of the covariates `z` orthonormal."""
     transforms = []
     for block in dict.fromkeys(effects.blocks):
         chosen = np.flatnonzero(np.equal(effects.blocks, block))
@@ -127,10 +136,17 @@ def standardized(effects: Effects, z: np.ndarray, team: Team) -> Effects:
     return dataclasses.replace(effects, transform=linalg.block_diag(*transforms))
 
 
-def check_identified(effects: Effects, z: np.ndarray, groups: np.ndarray, team: Team) -> None:
-    """Two covariances of the effects must not give every group the same one.
+def check_identified(
+    effects: Effects,
+    z: Float[np.ndarray, "effects rows"],
+    groups: Int[np.ndarray, "rows"],
+    team: Team,
+) -> None:
+    """Require that the data can determine every free entry of the effects' covariance matrix D.
 
-    `z` is on the effects' basis, and `groups` numbers its rows.
+    A group with the covariates Z sees D only through Z D Z', which is linear in D. So D is
+    identified if that map, over all groups, has no null space: its Gram matrix must be nonsingular.
+    `z` is on the effects' orthonormal basis, and `groups` gives each row's group number.
     """
     rows, columns = np.nonzero(np.tril(np.equal.outer(effects.blocks, effects.blocks)))
     grams = np.array([[np.bincount(groups, a * b) for a in z] for b in z])

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from qcjax.design.basis import orthonormalize
 from qcjax.design.terms import formulas
@@ -15,18 +16,22 @@ from qcjax.runtime.devices import Team
 
 @dataclasses.dataclass(frozen=True)
 class Second:
-    """What a fit learned of them."""
+    """What a fit learned about the terms of a second predictor."""
 
     spec: Any
     names: list[str]
-    #: The user's coefficients are this times those on the orthonormal basis.
-    transform: np.ndarray
+    #: The user's coefficients are this matrix times the coefficients on the orthonormal basis.
+    transform: Float[np.ndarray, "terms terms"]
 
 
 def second_sides(
     family: Family, columns: Any, context: Any, mean_terms: Any, known: Second | None
 ) -> formulas.Sides | None:
-    """A dot stands for the fixed terms of the mean. The terms that a fit has `known` stand."""
+    """Parse the formula of the family's second predictor; None if it has no such predictor.
+
+    A dot stands for `mean_terms`, the fixed terms of the mean. If an earlier fit's terms are
+    `known`, they are used in place of the formula's.
+    """
     if (given := family.second_formula()) is None:
         return None
     left, _, right = given.rpartition("~")
@@ -40,7 +45,8 @@ def second_sides(
     return sides
 
 
-def on_basis(second: Second, x: np.ndarray, team: Team) -> Second:
+def on_basis(second: Second, x: Float[np.ndarray, "terms rows"], team: Team) -> Second:
+    """`second` with the transform that makes its covariates orthonormal. Aliasing is an error."""
     _, transform, aliases = orthonormalize(x.copy(), second.names, team)
     if aliases:
         raise InputError(

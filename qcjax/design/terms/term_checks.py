@@ -17,19 +17,25 @@ from qcjax.errors import InputError, listing
 from qcjax.tables.digits import with_plain_digits
 from qcjax.tables.frames import is_numeric, row_name
 
+#: The most columns that a design matrix may have.
 MOST_COLUMNS = 1_000
-# Text that is all numbers passes for a factor up to this many levels.
+# Numbers stored as text are accepted as a factor's codes if there are at most this many.
 _MOST_CODES = 10
+# Transforms that give several columns, as many as their arguments ask for.
 _WIDE = {"bs", "cc", "cr", "cs", "poly", "hashed"}
+# A word among numbers is taken for a real level if at least this share of the rows has it.
 _GOOD_SHARE = 0.04
+# Levels that stand for a range, such as "<5", "3+" or "10-19".
 _OPEN_ENDED = r"[<>≤≥]=? ?[\d.,]+|[\d.,]+ ?(?:\+|or more|or less|or fewer)|\d+ ?- ?\d+"
+# Negative numbers as accountants write them: "(1.5)" or "1.5-".
 _ACCOUNTING = r"\(([0-9.]*\.[0-9]+|[0-9]+)\)|[0-9.]*\.[0-9]+-"
 
 
 def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
-    """Text that is mostly numbers is a damaged numeric column, not a factor.
+    """Refuse text that is mostly numbers: it is a damaged numeric column, and not a factor.
 
-    Among few values, though, a common label such as 3+ is a level. Returns a note that says so.
+    The exception is a column of few values whose other labels are common or stand for ranges, such
+    as 0, 1, 2 and "3+". That is read as a factor, and the list returned holds a note that says so.
     """
     counts = column.value_counts()
     text = with_plain_digits(pd.Series(counts.index.astype(str))).str.replace(",", ".")
@@ -66,12 +72,13 @@ def check_text(column: pd.Series, remedy: str | None = None) -> list[str]:
 
 
 def _learned_levels(spec: Any) -> dict[str, list[Any] | None]:
+    """The levels that a fit found for each factor, with None for a numeric one."""
     states = getattr(spec, "encoder_state", {})
     return {name: state.get("categories") for name, (_, state) in states.items()}
 
 
 def text_columns(*specs: Any) -> list[str]:
-    """The columns whose levels are text, even if a new file's all look like numbers."""
+    """The columns whose levels were text in the fit, and so must be read as text in a new file."""
     levels = {
         factor_column(factor): _learned_levels(spec).get(factor.expr)
         for spec in specs
@@ -82,6 +89,7 @@ def text_columns(*specs: Any) -> list[str]:
 
 
 def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None) -> None:
+    """Require numbers where the fit had numbers, and otherwise only levels that it saw."""
     if levels is None:
         if is_lookup(factor) and not is_numeric(column):
             raise InputError(
@@ -98,7 +106,11 @@ def _check_like_fitted(factor: Any, column: pd.Series, levels: list[Any] | None)
 
 
 def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> list[str]:
-    """Catch, before any work, columns that would become the wrong thing. Returns notes."""
+    """Refuse columns that the formula would misread, and return notes on doubtful ones.
+
+    For a new fit these are dates, damaged numbers and factors with too many levels. With the `spec`
+    of an earlier fit, they are columns that differ in kind from those that it saw.
+    """
     learned, notes = _learned_levels(spec), []
     for term in terms:
         levels = {}
@@ -128,7 +140,10 @@ def check_types(terms: Any, frame: pd.DataFrame, spec: Any) -> list[str]:
 
 
 def declared_width(factor: Any, context: Mapping[str, Any]) -> int:
-    """The fewest columns that a factor's splines and polynomials give, told without running it."""
+    """A lower bound on a factor's columns, from the arguments of its splines and polynomials.
+
+    It is found without computing the factor, so that a huge one is refused before it fills memory.
+    """
     if factor.eval_method.value != "python":
         return 1
     widths = [1]
@@ -144,6 +159,7 @@ def declared_width(factor: Any, context: Mapping[str, Any]) -> int:
 
 
 def check_width(terms: Any, width: Callable[[Any], int]) -> None:
+    """Refuse terms that would give too many columns. `width` gives the number for one factor."""
     counts = {str(term): math.prod(map(width, term.factors)) for term in terms}
     if sum(counts.values()) > MOST_COLUMNS:
         widest = max(counts, key=lambda term: counts[term])
