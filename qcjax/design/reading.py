@@ -208,7 +208,7 @@ def _read(
         "seconds": {name: m.values for name, m in second_matrices.items()},
         "weights": weights,
     }
-    for doubt in likely_mistakes(parsed, frame, roles, covariance, not known):
+    for doubt in likely_mistakes(parsed, frame, roles, family, covariance, not known):
         notes.append(doubt)
         warnings.warn(doubt, InputWarning, stacklevel=5)
     unlearned = [*left.unlearned, *right.unlearned]

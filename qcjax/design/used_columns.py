@@ -15,7 +15,7 @@ from qcjax.design.sample import Recipe, Roles
 from qcjax.design.terms import formulas
 from qcjax.design.terms.dots import dot_places
 from qcjax.design.terms.random_terms import random_terms
-from qcjax.design.terms.second_terms import second_sides
+from qcjax.design.terms.second_terms import idle_subtractions, second_sides
 from qcjax.design.terms.term_checks import check_types
 from qcjax.errors import InputError, InputWarning
 from qcjax.families.base import Family
@@ -138,7 +138,12 @@ def usable_rows(
 
 
 def likely_mistakes(
-    parsed: ParsedFormula, frame: pd.DataFrame, roles: Roles, covariance: Covariance, fresh: bool
+    parsed: ParsedFormula,
+    frame: pd.DataFrame,
+    roles: Roles,
+    family: Family,
+    covariance: Covariance,
+    fresh: bool,
 ) -> list[str]:
     """Messages about probable typing errors, in the table's labels or in the formula.
 
@@ -155,4 +160,7 @@ def likely_mistakes(
     ]
     if fresh and any(dot_places(terms) for terms, _ in random_terms(roles.formula).parts):
         notes.append("A dot in a random term had no effect. Name the effects, as in (1 + t | id).")
-    return [note for note in notes if note]
+    if fresh:
+        for member in family.per_response():
+            notes += idle_subtractions(member, parsed.sides.terms)
+    return [note for note in dict.fromkeys(notes) if note]

@@ -1,10 +1,12 @@
 """The dot in a formula, which stands for terms that are given elsewhere."""
 
 import ast
+from collections.abc import Iterator
 from typing import Any
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
 
 from qcjax.design.terms.expressions import expression_tree
 
@@ -17,6 +19,23 @@ def dot_places(formula: str) -> list[int]:
         # The formula's parser will say what is wrong.
         return []
     return [token.source_start for token in tokens if token.token == "."]
+
+
+def subtractions(right: str) -> Iterator[tuple[int, int]]:
+    """The start and stop of each subtraction, such as `- x:arm`, in a formula's right side."""
+    tokens: list[Any] = list(tokenize(right))
+    for k, minus in enumerate(tokens):
+        if minus.token != "-":
+            continue
+        depth, stop = 0, len(right)
+        for token in tokens[k + 1 :]:
+            if token.kind is Token.Kind.CONTEXT:
+                depth += 1 if token.token in "([" else -1
+            is_sign = token.kind is Token.Kind.OPERATOR and token.token[0] in "+-"
+            if depth < 0 or (depth == 0 and is_sign):
+                stop = token.source_start
+                break
+        yield minus.source_start, stop
 
 
 def _written(factor: Any) -> str:

@@ -156,6 +156,7 @@ def check_identified(
     if np.linalg.eigvalsh(products / np.outer(sizes, sizes))[0] < 1e-10:
         raise InputError(
             f"The data cannot tell apart the variances and correlations of {listing(effects.names)}"
-            ", as when a factor is constant within each group. For a variance in each of its "
-            "levels, write (0 + arm || id)."
+            ", as when a factor is constant within each group. Give such a factor a variance in "
+            "each of its levels: for example, with a factor named arm and groups named id, write "
+            "(0 + arm || id)."
         )

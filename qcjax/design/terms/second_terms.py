@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from formulaic.errors import FormulaicError
 from jaxtyping import Float
 
 from qcjax.design.basis import orthonormalize
 from qcjax.design.terms import formulas
-from qcjax.design.terms.dots import with_dot_as
+from qcjax.design.terms.dots import dot_places, subtractions, with_dot_as
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.runtime.devices import Team
@@ -43,6 +44,36 @@ def second_sides(
             "'~ age + C(arm)', with no response, offset or random effect."
         )
     return sides
+
+
+def idle_subtractions(family: Family, mean_terms: Any) -> list[str]:
+    """A message for each subtraction from a second formula's dot that removes no term.
+
+    The terms behind a dot are written elsewhere, so it is easy to subtract `x` where the mean has
+    `scale(x)`. The formula must already have passed `second_sides`.
+    """
+    given = family.second_formula() or ""
+    right = given.rpartition("~")[2]
+    if not dot_places(right):
+        return []
+
+    def terms_of(text: str) -> set[Any] | None:
+        try:
+            return set(formulas.split(f"y ~ {with_dot_as(text, mean_terms)}", ())[1])
+        except (FormulaicError, InputError):
+            # Without the subtraction it may be no formula, as when that fills a bracket.
+            return None
+
+    messages = []
+    for start, stop in subtractions(right):
+        subtracted = right[start + 1 : stop].strip()
+        # A number says whether there is an intercept, which needs none to be there before.
+        if not subtracted.isdigit() and terms_of(right[:start] + right[stop:]) == terms_of(right):
+            messages.append(
+                f"In {family.second_prefix()}={given!r}, subtracting {subtracted} removes no term. "
+                f"The dot stands for {listing(map(str, mean_terms))}. Write it as it is there."
+            )
+    return messages
 
 
 def on_basis(second: Second, x: Float[np.ndarray, "terms rows"], team: Team) -> Second:
