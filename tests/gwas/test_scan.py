@@ -15,7 +15,7 @@ from simulated import TRAITS, long_table
 
 import qcjax as qc
 from benchmarks.calibration import calibration
-from qcjax.gwas.association.null.scores import shift_scores
+from qcjax.gwas.association.null.shifts import shift_scores
 from qcjax.gwas.association.variants import score_test
 from qcjax.gwas.reports.statistics import log10p
 

@@ -9,7 +9,7 @@ from cohorts import N
 from scipy import special, stats
 
 from qcjax.gwas.association.block import _IMPUTED
-from qcjax.gwas.association.missing_calls.subsets import _SHARING
+from qcjax.schedules import PEOPLE_TO_SHARE_NULLS
 from tests.gwas.association.test_scan_effects import FAMILIES, fitted, people, scan
 
 
@@ -37,7 +37,7 @@ def case_control(seed, n):
 
 
 def test_the_person_from_whom_variants_share_nulls():
-    rng, table = case_control(0, n := _SHARING)
+    rng, table = case_control(0, n := PEOPLE_TO_SHARE_NULLS)
     array = (table.y == 0) & (rng.random(n) < 0.6)
     # Stray missing calls, then those of one array, then rates that depend on the trait.
     chances = [0.01, 0.02, 0.1, 0.3, *4 * [array + 0.01], *8 * [0.6 * (table.y == 0)]]

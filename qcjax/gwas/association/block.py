@@ -1,4 +1,8 @@
-"""The work on one block of variants. A cluster sends one `Scanner` to each worker."""
+"""The work on one block of variants: reading them, their score tests, and any refits.
+
+A `Scanner` holds all that this needs, so a cluster sends it to each worker once, and then only the
+small `Job` of each block.
+"""
 
 import dataclasses
 import functools
@@ -8,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Real
 from scipy import special
 
 from qcjax.design.sample import Sample
@@ -18,9 +23,10 @@ from qcjax.genotypes.ploidy import count_alleles
 from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import packed
-from qcjax.gwas.association.missing_calls.subsets import Share, Subset, Subsets
+from qcjax.gwas.association.missing_calls.subsets import Batch, Subset, Subsets
 from qcjax.gwas.association.null.adjustments import orthonormal, residuals
-from qcjax.gwas.association.null.scores import Null, make_null
+from qcjax.gwas.association.null.construction import make_null
+from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
 from qcjax.gwas.association.variants.refit import Refit, refit
@@ -34,19 +40,24 @@ REFITS = ("hits", "all", "none", "algorithm1")
 # A refit gives missing calls the mean if the called are like the rest. Between these values of
 # `_imputed_share`, it passes to a fit of the called alone.
 _IMPUTED = 0.04, 0.05
-# A variant with a smaller p-value than this never rests on a null that its neighbours chose.
+# A variant with a smaller p-value than this is tested again if it shared a null with others, so
+# that no strong result depends on which variants are its neighbours.
 _STRONG = 1e-4
 _MAKING = threading.Lock()
 
 
-def _critical(df: np.ndarray, p: float) -> np.ndarray:
+def _critical(df: Int[np.ndarray, "variants"], p: float) -> Float[np.ndarray, "variants"]:
+    """The chi-square statistics that have this p-value. Each distinct one is computed once."""
     return special.chdtri(np.arange(np.max(df) + 1), p)[df]
 
 
-def _imputed_share(genotype: np.ndarray, covariates: np.ndarray) -> float:
-    """The share of missing calls, over that of the genotype which the covariates leave.
+def _imputed_share(
+    genotype: Real[np.ndarray, "people"], covariates: Float[np.ndarray, "terms people"]
+) -> float:
+    """The share of calls that are missing, times the genotype's variance inflation factor.
 
-    Where covariates predict a genotype, as under `condition`, its mean is a poor stand-in.
+    It measures the harm of imputing the mean, which is a poor stand-in for a genotype that the
+    covariates predict well, as they may under `condition`.
     """
     known = genotype >= 0
     if known.all():
@@ -76,31 +87,36 @@ class Testing:
         if self.filters.min_info != 0:
             check_share("min_info", self.filters.min_info)
 
-    def critical(self, df: np.ndarray) -> np.ndarray:
+    def critical(self, df: Int[np.ndarray, "variants"]) -> Float[np.ndarray, "variants"]:
         """The statistics that `refit_threshold` stands for, with these degrees of freedom."""
         return _critical(df, self.refit_threshold)
 
 
 class Job(NamedTuple):
+    """One block of variants."""
+
+    #: The number of the genotype file, and those of the variants in it.
     source: int
-    variants: np.ndarray
-    multiallelic: np.ndarray
+    variants: Int[np.ndarray, "variants"]
+    multiallelic: Bool[np.ndarray, "variants"]
     #: The block's results in an older format, whose refits may still serve.
     older: Found | None = None
     #: For each variant, which chromosomes the polygenic model leaves out.
-    loco_groups: np.ndarray | None = None
+    loco_groups: Int[np.ndarray, "variants"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Scanner:
+    """The null model and the genotype files. Calling it on a `Job` gives that block's results."""
+
     fitted: FittedModel
     sample: Sample
     null: Null
     readers: list[Reader]
     testing: Testing
     device: Any
-    #: If slopes are tested, each row's time from the mean.
-    trend: np.ndarray | None = None
+    #: If slopes are tested, each row's time less the mean time.
+    trend: Float[np.ndarray, "rows"] | None = None
     polygenic: Polygenic | None = None
 
     @staticmethod
@@ -111,15 +127,17 @@ class Scanner:
         device: Any,
         time: str | None,
     ) -> "Scanner":
-        """With the column `time`, a variant's effect on the slope is tested too."""
+        """With the name of a column of `time`, effects on the slope are tested too."""
         _, fitted, sample = analysis
         assert sample is not None
         trend = None if time is None else sample.table[time].to_numpy(float)[sample.rows]
         with working():
             null = make_null(fitted, sample, trend)
         if trend is not None:
+            # Centre the times as the slope's GLM did. Its first row is the first person's first.
             first = np.argmin(sample.group_numbers())
             trend = trend - trend[first] + cast(np.ndarray, null.glms[-1].trend)[0]
+        # The workers have no use for the table, which would be slow to send.
         bare = dataclasses.replace(sample, table=pd.DataFrame())
         return Scanner(fitted, bare, null, readers, testing, device, trend)
 
@@ -128,8 +146,8 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
-    def _made(self) -> Callable[[bytes | None, int], Subsets]:
-        # Each is as large as the null, and chromosomes mostly come one after another.
+    def _cached_subsets(self) -> Callable[[bytes | None, int], Subsets]:
+        # Few are kept, since each is as large as the null and chromosomes mostly come in order.
         @functools.lru_cache(3)
         def subsets(male: bytes | None, loco_group: int) -> Subsets:
             null = (
@@ -143,44 +161,54 @@ class Scanner:
         return subsets
 
     def _subsets(self, reader: Reader, loco_group: int = 0) -> Subsets:
-        """Files that agree on who is male share them."""
+        """The nulls for this LOCO group. Files that agree on who is male share them."""
         male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
-        # A second thread waits for the first's, which is quicker than making its own.
+        # It is quicker for a second thread to wait for the first than to do the same work.
         with _MAKING:
-            return self._made(None if male is None else male.tobytes(), loco_group)
+            return self._cached_subsets(None if male is None else male.tobytes(), loco_group)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields alone, since the caches hold devices and buffers."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _tiles(self) -> dict[tuple[int, type], np.ndarray]:
         return {}
 
-    def _tile(self, dtype: type) -> np.ndarray:
-        """This thread's buffer. Fresh pages for each block would cost a third of the products."""
+    def _tile(self, dtype: type) -> Real[np.ndarray, "variants padded_people"]:
+        """This thread's buffer for genotypes.
+
+        It is reused, because touching fresh memory would add a third to the time of the products.
+        """
         if (key := (threading.get_ident(), dtype)) not in self._tiles:
             tile = aligned_zeros((VARIANTS, padded_width(self.null.size)), np.dtype(dtype))
             tile[:, self.null.size :] = MISSING
             return self._tiles.setdefault(key, tile)
         return self._tiles[key]
 
-    def _read(self, reader: Reader, variants: np.ndarray) -> np.ndarray:
+    def _read(
+        self, reader: Reader, variants: Int[np.ndarray, "variants"]
+    ) -> Real[np.ndarray, "variants people"]:
         genotypes = np.empty((variants.size, self.null.size), reader.dtype)
         reader.read(variants, genotypes)
         return genotypes
 
     def _test(
-        self, reader: Reader, variants: np.ndarray, shares: list[Share], found: Found
+        self,
+        reader: Reader,
+        variants: Int[np.ndarray, "variants"],
+        batches: list[Batch],
+        found: Found,
     ) -> None:
-        """Test some shares of one subset together. Their rows are those of the whole block."""
-        subsets, rows, sums, called, males, hard = zip(*shares, strict=True)
+        """Test batches that have one subset, and fill in their rows of the block's results."""
+        subsets, rows, sums, called, males, hard_calls = zip(*batches, strict=True)
         subset, rows = subsets[0], np.concatenate(rows)
         sums = Sums(*map(np.concatenate, zip(*sums, strict=True)))
         part = score_tests(
             sums,
             Called(*map(np.concatenate, zip(*called, strict=True))),
             count_alleles(reader, variants[rows], sums.called, sums.mean, np.concatenate(males)),
-            np.concatenate(hard),
+            np.concatenate(hard_calls),
             subset.null,
             self.testing.filters,
             lambda some: subset.narrowed(self._read(reader, variants[rows[some]])),
@@ -189,25 +217,35 @@ class Scanner:
             found[name][rows] = values
 
     def _score_tests(
-        self, job: Job, biallelic: np.ndarray, loco_group: int, found: Found, sharing: bool = True
+        self,
+        job: Job,
+        biallelic: Int[np.ndarray, "chosen"],
+        loco_group: int,
+        found: Found,
+        sharing: bool = True,
     ) -> None:
-        """With `sharing`, variants that lack similar calls may use one null."""
+        """Fill in the score tests of these rows of the block.
+
+        With `sharing`, variants whose missing calls are similar may use one null.
+        """
         reader = self.readers[job.source]
-        waiting: dict[Subset, list[Share]] = {}
-        subsets, borrowed = self._subsets(reader, loco_group), [] if sharing else None
+        waiting: dict[Subset, list[Batch]] = {}
+        subsets = self._subsets(reader, loco_group)
+        extrapolated = [] if sharing else None
         shared = np.zeros(job.variants.size, bool)
         for start in range(0, biallelic.size, VARIANTS):
             rows = biallelic[start : start + VARIANTS]
             reader.read(job.variants[rows], tile := self._tile(reader.dtype))
             least = self.testing.filters.least_calls(reader.eligible(job.variants[rows]))
-            for share in subsets.shares(tile, least, borrowed):
-                shared[rows[share.on_shared_null]] = True
-                waiting.setdefault(share.subset, []).append(share._replace(rows=rows[share.rows]))
-                # Tests cost less together, but each subset holds a null as large as the cohort's.
+            for batch in subsets.batches(tile, least, extrapolated):
+                shared[rows[batch.on_shared_null]] = True
+                waiting.setdefault(batch.subset, []).append(batch._replace(rows=rows[batch.rows]))
+                # Batches wait, since they cost less to test together. But each subset holds a null
+                # as large as the cohort's, so only two may wait.
                 if len(waiting) > 2:
-                    self._test(reader, job.variants, waiting.pop(share.subset), found)
-        for shares in waiting.values():
-            self._test(reader, job.variants, shares, found)
+                    self._test(reader, job.variants, waiting.pop(batch.subset), found)
+        for batches in waiting.values():
+            self._test(reader, job.variants, batches, found)
         if sharing and shared.any():
             strong = found["chisq"] > _critical(found["df"], _STRONG)
             strong |= (found["trait_chisq"] > special.chdtri(1, _STRONG)).any(axis=1)
@@ -217,6 +255,7 @@ class Scanner:
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
+        # Without dependence the joint effects are the GLMs', which have converged already.
         if not self.null.independent:
             found["beta"][row], found["se"][row] = result.beta, result.se
             if self.null.repeated:
@@ -230,7 +269,7 @@ class Scanner:
                 packed(~(genotype[0] >= 0))[None]
             )
             share = _imputed_share(genotype[0], self.null.covariates)
-            weight = 1.0 if called.unlike[0] else float(ramp(np.asarray(share), *_IMPUTED))
+            weight = 1.0 if called.needs_refit[0] else float(ramp(np.asarray(share), *_IMPUTED))
             tested = ~np.isnan(found["trait_chisq"][row])
             results = [
                 refit(self.fitted, self.sample, genotype[0], self._site, tested, impute, self.trend)
@@ -252,7 +291,8 @@ class Scanner:
         # Older releases could stop at a lower maximum, and took no account of sex on X.
         if self.fitted.model.random is not None or (sexes and job.variants[row] in sexes.x):
             return None
-        # From format 2, a changed null model shows in the score test.
+        # Checkpoints that hold "info", from format 2 on, have a comparable score test. If that has
+        # changed, so has the null model.
         if "info" in old and not np.isclose(old["chisq"][row], found["chisq"][row], 1e-4, 1e-4):
             return None
         return Refit(*(old[key][row] for key in ("lrt", "beta", "se")))

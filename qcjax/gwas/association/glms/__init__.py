@@ -1,1 +1,1 @@
-"""Each trait's own GLM, without a variant and with one."""
+"""Each trait's generalized linear model (GLM), fitted without a variant and with one."""

@@ -1,4 +1,8 @@
-"""Each trait's own generalized linear model, with no variant and no dependence. All in NumPy."""
+"""Each trait's generalized linear model on the covariates, with no variant and no dependence.
+
+These are the single-trait null models. They give the score for each trait's own test, and the start
+from which a variant's effect in that trait, GLM_BETA, is estimated.
+"""
 
 import dataclasses
 import functools
@@ -7,152 +11,197 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families.base import Family
-from qcjax.families.mixed import members_of
-from qcjax.families.ordinal import Ordinal
-from qcjax.families.zeros import ZeroInflated
-from qcjax.gwas.association.glms.rows import CANONICAL, unit_of, with_better_nuisance, working_rows
-from qcjax.gwas.association.glms.scoring import Working, climb
+from qcjax.gwas.association.glms.derivatives import (
+    RowDerivatives,
+    has_exact_information,
+    log_weight_slopes,
+    quasi_weight_factor,
+    row_derivatives,
+)
+from qcjax.gwas.association.glms.nuisance import maximize_jointly
+from qcjax.gwas.association.glms.scoring import fisher_scoring
 
-_MOST_ROUNDS = 40
+# Directions of the basis are dropped if their information is below these shares of the largest.
+# Before a fit, that finds redundant terms. After it, it also finds coefficients that have run off
+# to infinity, as for a level of a factor that has no case.
+_REDUNDANT, _SEPARATED = 1e-12, 1e-7
 
 
-class Shape(NamedTuple):
-    """How far a trait's likelihood is from a parabola in eta. Means are weighted."""
+class Nonlinearity(NamedTuple):
+    """How far a trait's loglikelihood is from a quadratic in eta.
 
-    #: The means of mu'' / mu' and of the slope of the log weight.
-    curve: float
-    growth: float
-    #: A change in eta that is small beside the inverse of this is a linear one.
-    bend: float
-    #: The spread of the observed information about the expected, for a unit of it.
-    noise: float
+    It tells when one step from the null model is accurate enough as an estimate of an effect.
+    """
+
+    #: The weighted mean of mu'' / mu'.
+    link_curvature: float
+    #: The weighted mean of the derivative of the log weight in eta.
+    weight_slope: float
+    #: The loglikelihood is nearly quadratic over changes in eta that are small beside 1 / `rate`.
+    rate: float
+    #: The root mean square of the expected less the observed information, over the mean expected.
+    information_noise: float
 
 
 @dataclasses.dataclass(frozen=True)
 class Glm:
-    """Arrays run over the rows that have the trait, in the order of their subjects."""
+    """One trait's GLM. It holds the rows that have the trait, sorted by person."""
 
     family: Family
-    subjects: np.ndarray
-    y: np.ndarray
-    trials: np.ndarray | None
-    #: (terms, rows). Once fitted, its information is the identity.
-    basis: np.ndarray
-    eta: np.ndarray
-    #: If eta is the fit of only some of the rows, their shape.
-    borrowed: Shape | None = None
-    #: If the variant acts on the trend, each row's time from the mean.
-    trend: np.ndarray | None = None
+    #: The number of each row's person.
+    subjects: Int[np.ndarray, "rows"]
+    y: Float[np.ndarray, "rows"]
+    trials: Float[np.ndarray, "rows"] | None
+    #: Spans the covariates. Once the GLM is fitted, its information matrix is the identity.
+    basis: Float[np.ndarray, "terms rows"]
+    eta: Float[np.ndarray, "rows"]
+    #: If the coefficients were fitted to only some of the rows, the nonlinearity among those.
+    subset_nonlinearity: Nonlinearity | None = None
+    #: If the variant acts on the slope over time, each row's time less the mean time.
+    trend: Float[np.ndarray, "rows"] | None = None
+    #: For a family whose expected information is not known exactly, see `quasi_weight_factor`.
+    quasi_factor: float | None = None
 
-    def by_subject(self, values: np.ndarray, power: int, size: int) -> np.ndarray:
-        """The sums of a derivative of this `power` in eta, as one in the variant's effect."""
-        values = values if self.trend is None else values * self.trend**power
+    def by_subject(
+        self, values: Float[np.ndarray, "rows"], order: int, size: int
+    ) -> Float[np.ndarray, "people"]:
+        """Turn the rows' derivatives of this `order` in eta into each person's in the effect."""
+        values = values if self.trend is None else values * self.trend**order
         return np.bincount(self.subjects, values, size)
 
     @property
     def has_log_scale(self) -> bool:
+        """Whether eta has no units, so that a change of 1 is large whatever the trait."""
         return self.family.link not in ("identity", "inverse")
 
     def family_of(self, rows: Any) -> Family:
+        """The family, with the numbers of trials of these rows."""
         return self.family if self.trials is None else self.family.with_trials(self.trials[rows])
 
-    def working(self, eta: np.ndarray, rows: Any = slice(None)) -> Working:
-        return working_rows(self.family_of(rows), self.y[rows], eta)
+    def derivatives(
+        self, eta: Float[np.ndarray, "*rows"], rows: Any = slice(None)
+    ) -> RowDerivatives:
+        """The derivatives of some rows, if their linear predictors were `eta`."""
+        trials = None if self.trials is None else self.trials[rows]
+        y = self.y[rows].reshape(eta.shape)
+        return row_derivatives(self.family, y, eta, trials, self.quasi_factor)
 
     @functools.cached_property
-    def null(self) -> Working:
-        return self.working(self.eta)
+    def null(self) -> RowDerivatives:
+        """The derivatives with no variant in the model."""
+        return self.derivatives(self.eta)
 
     @functools.cached_property
-    def adjusted(self) -> tuple[np.ndarray, np.ndarray]:
+    def firth_adjusted(self) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "terms"]]:
         """The scores with Firth's adjustment, and the gradient that they give."""
-        score, weight, curve = self.null
-        score = score + weight * np.einsum("kr,kr->r", self.basis, self.basis) * curve / 2
+        leverage = self.null.weight * np.einsum("kr,kr->r", self.basis, self.basis)
+        score = self.null.score + leverage * self.null.link_curvature / 2
         return score, self.basis @ score
 
     @functools.cached_property
-    def gradient(self) -> np.ndarray:
+    def gradient(self) -> Float[np.ndarray, "terms"]:
         return self.basis @ self.null.score
 
     @property
-    def is_canonical(self) -> bool:
-        linear = (self.family.name, self.family.link) == ("gaussian", "identity")
-        return linear or (self.family.name, self.family.link) in CANONICAL
-
-    @functools.cached_property
-    def _growth(self) -> np.ndarray:
-        if self.is_canonical:
-            return self.null.curve
-        step = 1e-3 * unit_of(self.family, self.eta)
-        with np.errstate(all="ignore"):
-            growth = np.log(self.working(self.eta + step).weight / self.null.weight) / step
-        return np.where(np.isfinite(growth), growth, 0)
-
-    @property
-    def shortfall(self) -> np.ndarray:
+    def information_gap(self) -> Float[np.ndarray, "rows"]:
         """The expected information less the observed."""
-        if self.has_moving_nuisance:
-            step = 1e-4 * unit_of(self.family, self.eta)
-            return self.null.weight + (self.working(self.eta + step).score - self.null.score) / step
-        return self.null.score * (self._growth - self.null.curve)
+        return self.null.weight - self.null.observed
 
     @functools.cached_property
-    def shape(self) -> Shape:
-        if self.borrowed:
-            return self.borrowed
-        _, weight, curve = self.null
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected, as it is under a canonical link."""
+        return bool(np.abs(self.information_gap).sum() <= 1e-10 * self.null.weight.sum())
+
+    @functools.cached_property
+    def nonlinearity(self) -> Nonlinearity:
+        if self.subset_nonlinearity:
+            return self.subset_nonlinearity
+        weight, curvature = self.null.weight, self.null.link_curvature
+        if self.is_canonical:
+            # The weight is then proportional to mu', which saves compiling another kernel.
+            slope = curvature
+        else:
+            slope = log_weight_slopes(self.family, self.y, self.eta, self.trials, self.quasi_factor)
+        least_rate = float(self.has_log_scale)
+        if self.quasi_factor is not None:
+            # The weights may be constant while the score is far from linear, as in a location
+            # family. Such a score bends over about one standard deviation of the response.
+            least_rate = max(least_rate, np.sqrt(weight.mean()))
         trend = np.ones_like(weight) if self.trend is None else self.trend
         shares = weight * trend**2 / (weight @ trend**2)
-        curve, growth, least = curve * trend, self._growth * trend, self.has_log_scale * trend
-        bend = np.sqrt(max(shares @ each**2 for each in (curve, growth, least)))
-        noise = np.sqrt(np.mean(self.shortfall**2)) / weight.mean()
-        return Shape(*map(float, (shares @ curve, shares @ growth, bend, noise)))
+        rates = [curvature * trend, slope * trend, least_rate * trend]
+        return Nonlinearity(
+            link_curvature=float(shares @ rates[0]),
+            weight_slope=float(shares @ rates[1]),
+            rate=float(np.sqrt(max(shares @ rate**2 for rate in rates))),
+            information_noise=float(np.sqrt(np.mean(self.information_gap**2)) / weight.mean()),
+        )
 
     def _whitened(self, least: float) -> "Glm":
-        """Directions with no information are dropped: redundant ones, and those with no case."""
+        """With a basis whose information is the identity, less the directions that have none."""
         values, vectors = np.linalg.eigh((self.basis * self.null.weight) @ self.basis.T)
         kept = values > least * values[-1]
         whitened = (vectors[:, kept] / np.sqrt(values[kept])).T @ self.basis
-        return dataclasses.replace(self, basis=whitened)
+        glm = dataclasses.replace(self, basis=whitened)
+        # The rows' derivatives do not depend on the basis, so the cached ones still hold.
+        vars(glm)["null"] = self.null
+        return glm
 
     @property
-    def has_moving_nuisance(self) -> bool:
-        return isinstance(self.family, Ordinal | ZeroInflated)
+    def _nuisance(self) -> Bool[np.ndarray, "coordinates"]:
+        """Which of the family's parameters must be estimated again whenever the coefficients are.
 
-    def fitted(self) -> "Glm":
-        found = self._with_best_slopes()
-        for _ in range(_MOST_ROUNDS * self.has_moving_nuisance):
-            family = with_better_nuisance(found.family_of(slice(None)), self.y, found.eta)
-            before, found = found, dataclasses.replace(found, family=family)._with_best_slopes()
-            if np.std(found.eta - before.eta) + abs(np.mean(found.eta - before.eta)) < 1e-5:
-                break
-        return found
+        Those are the thresholds of ordered categories, the share of excess zeros, and all the
+        parameters of a family that is not exponential. A dispersion matters too little.
+        """
+        return np.array(self.family.linear_parameters(), bool) | (self.quasi_factor is not None)
 
-    def with_variant(self, genotype: np.ndarray) -> tuple[float, float] | None:
-        """A variant's effect and its variance, by a whole fit to the subjects who have a call."""
-        if (own := self.among(called := genotype >= 0)) is None:
+    @property
+    def refits_nuisance(self) -> bool:
+        return bool(self._nuisance.any())
+
+    def fitted(self, free: Bool[np.ndarray, "coordinates"] | None = None) -> "Glm":
+        """At the maximum likelihood estimates. The family's `free` parameters are estimated too."""
+        free = self._nuisance if free is None else free
+        glm = self._with_best_coefficients()
+        if not free.any():
+            return glm
+        family, eta = maximize_jointly(glm.family, free, glm.basis, glm.y, glm.eta, glm.trials)
+        factor = glm.quasi_factor and quasi_weight_factor(family, glm.y, eta, glm.trials)
+        glm = dataclasses.replace(glm, family=family, eta=eta, quasi_factor=factor)
+        return glm._with_best_coefficients()
+
+    def _with_best_coefficients(self) -> "Glm":
+        def derivatives(_: np.ndarray, change: np.ndarray) -> RowDerivatives:
+            if not change.any():
+                return RowDerivatives(*(part[None] for part in self.null))
+            return self.derivatives(self.eta + change)
+
+        basis = self._whitened(_REDUNDANT).basis
+        change = fisher_scoring(derivatives, basis[None], self.has_log_scale).coefficients[0]
+        glm = dataclasses.replace(self, basis=basis, eta=self.eta + change @ basis)
+        return glm._whitened(_SEPARATED)
+
+    def with_variant(self, genotype: Float[np.ndarray, "people"]) -> tuple[float, float] | None:
+        """A variant's effect and its variance, by a full fit to the people who have a call."""
+        called = genotype >= 0
+        if (null := self.among(called)) is None:
             return None
-        g = genotype[called][own.subjects] * (1.0 if own.trend is None else own.trend)
-        terms = np.vstack([own.basis, g])
-        full = dataclasses.replace(own, basis=terms).fitted()
-        inverse = np.linalg.pinv((weighted := terms * full.null.weight) @ terms.T, 1e-13)
-        return inverse[-1] @ weighted @ (full.eta - own.eta), inverse[-1, -1]
+        g = genotype[called][null.subjects] * (1.0 if null.trend is None else null.trend)
+        terms = np.vstack([null.basis, g])
+        full = dataclasses.replace(null, basis=terms).fitted()
+        # The fit changes its basis, so the effect is recovered by regressing the change in eta.
+        weighted = terms * full.null.weight
+        inverse = np.linalg.pinv(weighted @ terms.T, 1e-13)
+        return inverse[-1] @ weighted @ (full.eta - null.eta), inverse[-1, -1]
 
-    def _with_best_slopes(self) -> "Glm":
-        start = self._whitened(1e-12)
-        point = climb(
-            lambda _, shift: self.working(self.eta + shift),
-            start.basis[None],
-            self.has_log_scale,
-        ).point[0]
-        return dataclasses.replace(start, eta=self.eta + point @ start.basis)._whitened(1e-7)
-
-    def among(self, called: np.ndarray) -> "Glm | None":
-        """Fitted to some of the subjects; None if the trait is constant among them."""
+    def among(self, called: Bool[np.ndarray, "people"]) -> "Glm | None":
+        """The GLM of some people alone, fitted again. None if the trait is constant among them."""
         rows = np.flatnonzero(called[self.subjects])
         if not rows.size or np.ptp(self.y[rows]) == 0:
             return None
@@ -164,49 +213,49 @@ class Glm:
             self.basis.take(rows, axis=1),
             self.eta[rows],
             trend=None if self.trend is None else self.trend[rows],
+            quasi_factor=self.quasi_factor,
         ).fitted()
 
-    def borrowing(self, called: np.ndarray) -> "Glm | None":
-        """All rows, at the coefficients of the `called`. None if those do not suit all."""
-        if (own := self.among(called)) is None:
+    def extrapolated_from(self, called: Bool[np.ndarray, "people"]) -> "Glm | None":
+        """The GLM of everyone, at the estimates from the `called` alone.
+
+        None if there are no such estimates, or if they put anyone's mean out of its range.
+        """
+        if (subset := self.among(called)) is None:
             return None
         rows = np.flatnonzero(called[self.subjects])
         basis = self.basis.take(rows, axis=1)
-        shift = np.linalg.lstsq(basis @ basis.T, basis @ (own.eta - self.eta[rows]))[0]
-        eta = self.eta + shift @ self.basis
-        wide = dataclasses.replace(self, family=own.family, eta=eta, borrowed=own.shape)
-        return wide._whitened(1e-12) if np.isfinite(wide.null.weight).all() else None
+        change = np.linalg.lstsq(basis @ basis.T, basis @ (subset.eta - self.eta[rows]))[0]
+        glm = dataclasses.replace(
+            self,
+            family=subset.family,
+            eta=self.eta + change @ self.basis,
+            subset_nonlinearity=subset.nonlinearity,
+            quasi_factor=subset.quasi_factor,
+        )
+        return glm._whitened(_REDUNDANT) if np.isfinite(glm.null.weight).all() else None
 
 
-def _with_own_nuisance(glm: Glm) -> Glm:
-    """Dependence takes up some of the dispersion, which in these two families moves the slopes."""
-    from scipy import optimize, stats
-
-    y, mu = glm.y, np.asarray(glm.family.mean(glm.eta))
-
-    def loss(log: float) -> float:
-        size = np.exp(log)
-        if glm.family.name == "beta":
-            return -np.sum(stats.beta.logpdf(y, size * mu, size * (1 - mu)))
-        return -np.sum(stats.nbinom.logpmf(y, size, size / (size + mu)))
-
-    best: Any = optimize.minimize_scalar(loss, bounds=(-8, 16), options={"xatol": 1e-3})
-    family = glm.family.with_values([np.asarray(np.exp(best.x))])
-    return dataclasses.replace(glm, family=family).fitted()
-
-
-def own_glms(fitted: FittedModel, sample: Sample) -> Iterator[Glm]:
-    beta, family = jax.tree.map(np.asarray, fitted.model.at(fitted.x)[:2])
+def trait_glms(fitted: FittedModel, sample: Sample) -> Iterator[Glm]:
+    """Fit each trait's GLM, starting from the estimates of the joint null model."""
+    beta, families = jax.tree.map(np.asarray, (fitted.parameters.beta, fitted.parameters.family))
     subjects = sample.group_numbers()[: len(sample.rows)]
     order = np.argsort(subjects, kind="stable")
-    eta = beta.reshape(len(sample.y), -1) @ sample.basis
-    eta = eta if sample.offset is None else eta + sample.offset
+    predictors = beta.reshape(len(sample.y), -1) @ sample.basis
+    predictors = predictors if sample.offset is None else predictors + sample.offset
     dependent = fitted.model.kinds or fitted.model.random is not None
-    for j, member in enumerate(members_of(family)):
+    for j, family in enumerate(families.per_response()):
         rows = order[~np.isnan(sample.y[j, order])]
+        y, eta = sample.y[j, rows], predictors[j, rows]
         trials = None if sample.trials is None else sample.trials[j, rows]
+        factor = None
+        if not has_exact_information(family, y, eta, trials):
+            factor = quasi_weight_factor(family, y, eta, trials)
         basis = sample.basis.take(rows, axis=1)
-        glm = Glm(member, subjects[rows], sample.y[j, rows], trials, basis, eta[j, rows]).fitted()
-        if member.name in ("negative_binomial", "beta") and dependent:
-            glm = _with_own_nuisance(glm)
-        yield glm
+        glm = Glm(family, subjects[rows], y, trials, basis, eta, quasi_factor=factor)
+        # The joint model ascribes some of a trait's dispersion to the dependence. Where the
+        # dispersion affects the coefficients, the GLM needs its own estimate of it.
+        if dependent and family.parameters_move_slopes and not glm.refits_nuisance:
+            yield glm.fitted(np.ones(len(family.domains()), bool))
+        else:
+            yield glm.fitted()

@@ -1,112 +1,135 @@
-"""The null model as the subjects who have a call see it, so that a test holds those alone."""
+"""The null model's sums over the people who have a call, and whether it still fits those people."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.null.spreads import per_weight
+from qcjax.gwas.association.null.variances import per_weight
 
-# The called are like the cohort while their scores' variance is within this factor of its own,
-# and their mean within this many standard deviations;
-_VARIANCE, _MEAN = 1.2, 0.1
-# and while a GLM's intercept and its slopes would move by no more than these, times its bend.
-_LEVEL, _TILT = 0.15, 0.075
+# The null is fitted again if the variance of the scores among the called differs from the cohort's
+# by this factor, or if their mean given the covariates is this many standard deviations from 0.
+_VARIANCE_RATIO, _MEAN_SCORE = 1.2, 0.1
+# It is also fitted again if that would move a GLM's eta by this much through its intercept, or
+# through its slopes. Both are in units of 1 / `Nonlinearity.rate`.
+_INTERCEPT_SHIFT, _SLOPES_SHIFT = 0.15, 0.075
+# A covariate is nearly constant among the called from this variance inflation factor.
+_MOST_INFLATION = 20
+
+_ByTrait = Float[np.ndarray, "patterns traits"]
 
 
 class Called(NamedTuple):
-    """The first axis runs over sets of subjects. Covariates start with a constant here."""
+    """For each pattern of missing calls. Here the covariates, "terms", start with a constant."""
 
-    size: np.ndarray
-    #: The inverse of the covariates' products, and the same for the plain ones.
-    inverse: np.ndarray
-    plain_inverse: np.ndarray
-    #: The covariates times the scores, and times the GLMs' scores.
-    scores: np.ndarray
-    own: np.ndarray
-    #: Times a variant's weighted squares, these give the covariance of its scores, and the variance
-    #: of its GLM scores.
-    covariance: np.ndarray
-    own_variance: np.ndarray
-    #: Likewise for the GLM scores after every adjustment, if `Null.tests_glms`.
-    alone_variance: np.ndarray
-    #: The share of the GLM scores' squares that refitting would leave.
-    unexplained: np.ndarray
-    #: How far refitting would move each GLM's eta, and the factor that it would put on the weights.
-    moved: np.ndarray
-    growth: np.ndarray
-    #: How many have each of the partial traits.
-    present: np.ndarray
-    #: Whether they differ so much from the cohort that they need a null of their own.
-    unlike: np.ndarray
+    #: The number of people who have a call.
+    size: Float[np.ndarray, "patterns"]
+    #: The inverse of the covariates' Gram matrix, and likewise for the user's fixed covariates.
+    inverse: Float[np.ndarray, "patterns terms terms"]
+    fixed_inverse: Float[np.ndarray, "patterns fixed fixed"]
+    #: The products of the covariates with the joint scores, and with the GLMs' scores.
+    scores: Float[np.ndarray, "patterns terms traits"]
+    glm_scores: Float[np.ndarray, "patterns terms traits"]
+    #: The covariance of the joint scores, and the variance of the GLMs' scores, as multiples of
+    #: what `Null.score_sd` implies. Times a genotype's weighted squares, they give the variant's.
+    covariance: Float[np.ndarray, "patterns traits traits"]
+    glm_variance: _ByTrait
+    #: Likewise for the GLMs' scores after all adjustments, if `Null.tests_glms`.
+    trait_variance: _ByTrait
+    #: The share of the GLM scores' sum of squares that fitting the GLM again would leave.
+    unexplained: _ByTrait
+    #: The root mean square by which that fit would move eta, and its factor on the weights.
+    eta_shift: _ByTrait
+    weight_ratio: _ByTrait
+    #: How many have each of `Null.incomplete_traits`.
+    trait_counts: Float[np.ndarray, "patterns incomplete"]
+    #: Whether the called differ so much from the cohort that they need a null of their own.
+    needs_refit: Bool[np.ndarray, "patterns"]
 
-    def take(self, rows: np.ndarray) -> "Called":
+    def take(self, rows: Int[np.ndarray, "chosen"] | Bool[np.ndarray, "patterns"]) -> "Called":
         return Called(*(part[rows] for part in self))
 
-    def put(self, rows: np.ndarray, other: "Called") -> None:
+    def put(self, rows: Int[np.ndarray, "chosen"], other: "Called") -> None:
         for part, values in zip(self, other, strict=True):
             part[rows] = values
 
 
-def _diagonal(matrices: np.ndarray) -> np.ndarray:
+def _diagonal(matrices: Float[np.ndarray, "patterns n n"]) -> Float[np.ndarray, "patterns n"]:
     return np.einsum("vjj->vj", matrices)
 
 
-def tallied(null: Null) -> np.ndarray:
+def tallied(null: Null) -> Float[np.ndarray, "vectors people"]:
+    """The vectors whose Gram matrix over the called is all that `summary` needs."""
     rows = [np.ones(null.size), null.covariates, null.scores, null.glm_scores, null.score_sd]
-    return np.vstack([*rows, null.own_weights, null.present, null.own_spread])
+    return np.vstack([*rows, null.glm_weights, null.has_trait, null.glm_score_sd])
 
 
-def summary(null: Null, products: np.ndarray, cohort: tuple[np.ndarray, Called] | None) -> Called:
-    """From the products of `tallied` rows. `cohort` has everyone's, and their summary."""
-    counts = [*4 * [len(null.glms)], null.partial.size, len(null.own_spread)]
+def summary(
+    null: Null,
+    products: Float[np.ndarray, "patterns vectors vectors"],
+    cohort: tuple[Float[np.ndarray, "vectors vectors"], Called] | None,
+) -> Called:
+    """Summarize the Gram matrices of the `tallied` vectors.
+
+    `cohort` holds the matrix and the summary of the people whom the null was fitted to. It is None
+    when that summary itself is being made.
+    """
+    # Where each kind of vector lies: z for the covariates, u for the joint scores, e for the GLMs'.
+    counts = [*4 * [len(null.glms)], len(null.has_trait), len(null.glm_score_sd)]
     edges = np.cumsum([len(null.covariates) + 1, *counts])
-    z, u, e, spread, weights, present, own_spread = map(slice, [0, *edges], edges)
-    size, counts = products[:, 0, 0], products[:, 0, present]
-    gram, share = products[:, z, z], size / null.size
+    z, u, e, sd, weights, has_trait, glm_sd = map(slice, [0, *edges], edges)
+    size, trait_counts = products[:, 0, 0], products[:, 0, has_trait]
+    gram = products[:, z, z]
     inverse = np.linalg.inv(gram + 1e-9 * np.eye(z.stop))
-    # A covariate is nearly constant among them, or nobody has some trait.
-    thin = np.abs(_diagonal(inverse)[:, 1:]).max(axis=1, initial=0) * share > 20
-    thin |= (size < z.stop + len(null.glms) + 2) | (counts < 1).any(axis=1)
-    thin |= ~(products[:, 0, weights] > 0).all(axis=1)
+    # A pattern is degenerate if a covariate is nearly constant among the called, if they are too
+    # few, or if none of them has some trait.
+    inflation = np.abs(_diagonal(inverse)[:, 1:]).max(axis=1, initial=0) * (size / null.size)
+    degenerate = inflation > _MOST_INFLATION
+    degenerate |= (size < z.stop + len(null.glms) + 2) | (trait_counts < 1).any(axis=1)
+    degenerate |= ~(products[:, 0, weights] > 0).all(axis=1)
     if cohort is None:
-        thin[:] = False
-    elif thin.any():
-        products = np.where(thin[:, None, None], cohort[0], products)
-        gram, inverse[thin] = products[:, z, z], cohort[1].inverse
+        degenerate[:] = False
+    elif degenerate.any():
+        # These will get another null. The cohort's sums keep the arithmetic finite until then.
+        products = np.where(degenerate[:, None, None], cohort[0], products)
+        gram = products[:, z, z]
+        inverse[degenerate] = cohort[1].inverse
 
-    plain = slice(null.n_fixed + 1)
-    plain_inverse = np.linalg.inv(gram[:, plain, plain])
-    scores, own, spreads = products[:, z, u], products[:, z, e], products[:, spread, spread]
-    covariance = per_weight(products[:, u, u] - scores.mT @ inverse @ scores, spreads)
+    fixed = slice(null.n_fixed + 1)
+    fixed_inverse = np.linalg.inv(gram[:, fixed, fixed])
+    scores, glm_scores, sd_products = products[:, z, u], products[:, z, e], products[:, sd, sd]
+    covariance = per_weight(products[:, u, u] - scores.mT @ inverse @ scores, sd_products)
     squares = np.maximum(_diagonal(products[:, e, e]), 1e-100)
-    explained = np.sum(own[:, plain] * (plain_inverse @ own[:, plain]), axis=1)
-    left = np.maximum(squares - explained, 0)
-    alone_variance = _diagonal(products[:, own_spread, own_spread])
+    explained = np.sum(glm_scores[:, fixed] * (fixed_inverse @ glm_scores[:, fixed]), axis=1)
+    residual = np.maximum(squares - explained, 0)
+    trait_variance = _diagonal(products[:, glm_sd, glm_sd])
     if null.tests_glms:
-        adjusted = np.maximum(squares - np.sum(own * (inverse @ own), axis=1), 0)
-        alone_variance = adjusted / np.maximum(alone_variance, 1e-100)
+        adjusted = np.maximum(squares - np.sum(glm_scores * (inverse @ glm_scores), axis=1), 0)
+        trait_variance = adjusted / np.maximum(trait_variance, 1e-100)
 
+    # One step of Fisher scoring, with equal weights, tells how far a new fit would move each GLM.
     weight, count = products[:, 0, weights], products[:, :1, 0]
-    level = own[:, 0] / weight / null.scale
-    moved = np.sqrt(np.abs(explained) * count) / weight / null.scale
-    _, growth, bend, _ = np.array([glm.shape for glm in null.glms]).T
-    strain = (level / _LEVEL) ** 2 + (moved**2 - level**2) / _TILT**2
-    strained = (strain * bend**2 > 1) | (explained > _MEAN**2 * squares)
+    intercept_shift = glm_scores[:, 0] / weight / null.scale
+    eta_shift = np.sqrt(np.abs(explained) * count) / weight / null.scale
+    _, weight_slope, rate, _ = np.array([glm.nonlinearity for glm in null.glms]).T
+    distance = (intercept_shift / _INTERCEPT_SHIFT) ** 2
+    distance += (eta_shift**2 - intercept_shift**2) / _SLOPES_SHIFT**2
+    differs = (distance * rate**2 > 1) | (explained > _MEAN_SCORE**2 * squares)
     ratio = _diagonal(covariance) / _diagonal(cohort[1].covariance if cohort else covariance)
-    strained |= ~((ratio < _VARIANCE) & (ratio > 1 / _VARIANCE))
+    differs |= ~((ratio < _VARIANCE_RATIO) & (ratio > 1 / _VARIANCE_RATIO))
     return Called(
         size=size,
         inverse=inverse,
-        plain_inverse=plain_inverse,
+        fixed_inverse=fixed_inverse,
         scores=scores,
-        own=own,
+        glm_scores=glm_scores,
         covariance=covariance,
-        own_variance=left / np.maximum(_diagonal(spreads), 1e-100),
-        alone_variance=alone_variance,
-        unexplained=left / squares,
-        moved=moved,
-        growth=np.exp(np.clip(growth * level, -1, 1)),
-        present=counts,
-        unlike=(thin | strained.any(axis=1)) & (size < null.size - 0.5),
+        glm_variance=residual / np.maximum(_diagonal(sd_products), 1e-100),
+        trait_variance=trait_variance,
+        unexplained=residual / squares,
+        eta_shift=eta_shift,
+        weight_ratio=np.exp(np.clip(weight_slope * intercept_shift, -1, 1)),
+        trait_counts=trait_counts,
+        needs_refit=(degenerate | differs.any(axis=1)) & (size < null.size - 0.5),
     )

@@ -1,4 +1,9 @@
-"""Giving each variant a null that suits its called subjects: the cohort's, or one of their own."""
+"""Choosing for each variant a null model that fits the people who have a call for it.
+
+Most variants can use the cohort's. One whose called differ from the cohort, as when calls fail more
+often in cases, gets a null that is fitted to those people. In a large cohort, variants with similar
+missing calls share such a fit.
+"""
 
 import dataclasses
 import functools
@@ -6,12 +11,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from qcjax.genotypes.ploidy import are_hard_calls
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import (
-    families,
-    ones,
+    Patterns,
+    clusters,
+    count_bits,
     packed,
     patterns_of,
     unpacked,
@@ -28,27 +35,28 @@ from qcjax.gwas.association.variants.products import (
 )
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.devices import Site
+from qcjax.schedules import PEOPLE_TO_SHARE_NULLS, VARIANTS_FOR_A_TILE
 
-# From this many variants, a whole tile's products cost less than their own.
-_MANY = 24
-# Patterns may share a null if their log odds of a missing call are this near. It takes this many in
-# a tile to fit one, and a block keeps this many.
-_NEAR, _PEERS, _KEPT = 0.25, 4, 6
-# From this many subjects, a null for each pattern would take most of a scan's time. A shared one
-# moves a z-score about as much as one subject does, and `Scanner` tests strong variants again.
-_SHARING = 10_000
+# Patterns may share an extrapolated null if their log odds of a missing call are this near.
+_NEAR_LOG_ODDS = 0.25
+# Such a null is fitted only if this many patterns of a tile could use it.
+_LEAST_PATTERNS = 4
+# A block keeps at most this many such nulls, since each is as large as the cohort's.
+_MOST_EXTRAPOLATED = 6
+
+_Tile = Float[np.ndarray, "variants padded_people"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Subset:
     """Some `members` of the cohort, and their null."""
 
-    members: np.ndarray
+    members: Bool[np.ndarray, "people"]
     null: Null
     site: Site
     dtype: type
-    #: One row over the cohort if males' alleles are to be counted, and else none.
-    male: np.ndarray
+    #: One row that marks the cohort's males, if their alleles are to be counted, and else no row.
+    male: Float[np.ndarray, "rows people"]
 
     @functools.cached_property
     def tally(self) -> Tally:
@@ -61,12 +69,15 @@ class Subset:
             Columns.of(covariates, np.vstack([scores, self.male]), weights, self.dtype)
         )
 
-    def narrowed(self, genotypes: np.ndarray) -> np.ndarray:
+    def narrowed(
+        self, genotypes: Float[np.ndarray, "variants people"]
+    ) -> Float[np.ndarray, "variants members"]:
         return genotypes if self.members.all() else genotypes.compress(self.members, axis=1)
 
-    def sums(self, tile: np.ndarray, rows: np.ndarray, called: Called) -> Sums:
-        """The product with `male` follows the null's own."""
-        if rows.size < _MANY and not self.members.all() and (called.size == self.null.size).all():
+    def sums(self, tile: _Tile, rows: Int[np.ndarray, "chosen"], called: Called) -> Sums:
+        """The products of some `rows` of the tile. That with `male` comes after the null's own."""
+        few = rows.size < VARIANTS_FOR_A_TILE
+        if few and not self.members.all() and (called.size == self.null.size).all():
             genotypes = self.narrowed(tile[rows, : self.members.size])
             covariates, scores, weights = self.null.columns()
             scores = np.vstack([scores, self.narrowed(self.male)])
@@ -78,123 +89,172 @@ class Subset:
         return sums.take(rows, (linear + len(self.male), squares))
 
 
-class Share(NamedTuple):
-    """The variants that one subset serves."""
+class Batch(NamedTuple):
+    """The variants of a tile that use one subset's null, with their products."""
 
     subset: Subset
-    rows: np.ndarray
+    rows: Int[np.ndarray, "variants"]
     sums: Sums
     called: Called
     #: How many males have a call, and the sum of their calls. Both are 0 if they are not counted.
-    males: np.ndarray
-    #: Whether they are calls, and not dosages.
-    hard: np.ndarray
+    males: Float[np.ndarray, "variants 2"]
+    #: Whether each variant has whole-number calls, and not dosages.
+    hard_calls: Bool[np.ndarray, "variants"]
 
     @property
-    def on_shared_null(self) -> np.ndarray:
-        """The rows whose null was fitted to the called of other variants."""
+    def on_shared_null(self) -> Int[np.ndarray, "shared"]:
+        """The rows whose null is neither the cohort's nor fitted to just their own called."""
         null = self.subset.null
-        if self.subset.members.all() and null.lenders is None:
+        if self.subset.members.all() and null.fitted_people is None:
             return self.rows[:0]
         return self.rows[self.called.size < null.size]
 
 
-def _log_odds(missing: np.ndarray, size: int) -> np.ndarray:
+#: A subset, the numbers of the patterns that use its null, and their sums under that null.
+_Assignment = tuple[Subset, Int[np.ndarray, "assigned"], Called]
+
+
+def _log_odds(missing: Int[np.ndarray, "*patterns"], size: int) -> Float[np.ndarray, "*patterns"]:
     return np.log((missing + 0.5) / (size - missing + 0.5))
 
 
+def _those_that_fit(
+    subset: Subset, patterns: Patterns, numbers: Int[np.ndarray, "candidates"]
+) -> _Assignment:
+    """Assign to the subset those of the patterns with these `numbers` that its null fits."""
+    called = subset.tally.of(patterns[numbers])
+    return subset, numbers[~called.needs_refit], called.take(~called.needs_refit)
+
+
 class Subsets:
-    def __init__(self, null: Null, site: Site, dtype: type, male: np.ndarray | None) -> None:
-        rows = np.zeros((0, null.size)) if male is None else 1.0 * male[None]
-        self.cohort = Subset(np.ones(null.size, bool), null, site, dtype, rows)
+    """The cohort's null, and those that were lately fitted to parts of the cohort."""
+
+    def __init__(
+        self, null: Null, site: Site, dtype: type, male: Bool[np.ndarray, "people"] | None
+    ) -> None:
+        male_rows = np.zeros((0, null.size)) if male is None else 1.0 * male[None]
+        self.cohort = Subset(np.ones(null.size, bool), null, site, dtype, male_rows)
         self._male = None if male is None else packed(male)
 
-        # Neighbours often lack the same calls, as on chrY or on one of two arrays.
+        # Neighbouring variants often lack the same calls, as on chrY or on one of two arrays.
         @functools.lru_cache(4)
         def without(pattern: bytes) -> Subset | None:
             members = ~unpacked(np.frombuffer(pattern, np.uint64), null.size)
-            own = null.among(members)
-            return own and Subset(members, own, site, dtype, rows)
+            refitted = null.among(members)
+            return refitted and Subset(members, refitted, site, dtype, male_rows)
 
         self._without = without
 
-    def _borrow(
-        self, patterns: np.ndarray, free: np.ndarray, borrowed: list[Subset]
-    ) -> Iterator[tuple[Subset, np.ndarray, Called]]:
-        """Serve `free` patterns that differ, but follow the same call rates, by one fit."""
-        cohort, size, free = self.cohort, self.cohort.null.size, free.copy()
-        odds = _log_odds(ones(patterns), size)
-
-        def serve(subset: Subset) -> tuple[Subset, np.ndarray, Called]:
-            assert subset.null.lenders is not None
-            own = _log_odds(np.sum(~subset.null.lenders), size)
-            kinds = np.flatnonzero(free & (np.abs(odds - own) < _NEAR))
-            called = subset.tally.of(patterns[kinds])
-            free[kinds[~called.unlike]] = False
-            return subset, kinds[~called.unlike], called.take(~called.unlike)
-
-        yield from map(serve, borrowed)
-        kinds = np.flatnonzero(free)
-        _, first, peers = np.unique(odds[kinds] // _NEAR, return_index=True, return_counts=True)
-        seeds = kinds[first[peers >= _PEERS]]
-        for seed in seeds[cohort.tally.of(patterns[seeds]).unlike]:
-            if not free[seed] or len(borrowed) == _KEPT:
+    def _by_cluster(
+        self, patterns: Patterns, wanted: Bool[np.ndarray, "patterns"]
+    ) -> Iterator[_Assignment]:
+        """Give nearly equal patterns one null, without the people whom all of them lack."""
+        for cluster in clusters(patterns):
+            if (numbers := cluster[wanted[cluster]]).size < 2:
                 continue
-            if null := cohort.null.borrowing(~unpacked(patterns[seed], size)):
-                subset = dataclasses.replace(cohort, null=null)
-                if not subset.tally.of(patterns[seed, None]).unlike[0]:
-                    borrowed.append(subset)
-                    yield serve(subset)
+            common = np.bitwise_and.reduce(patterns[numbers])
+            needs_refit = self.cohort.tally.of(common[None]).needs_refit[0]
+            if needs_refit and (subset := self._without(common.tobytes())):
+                yield _those_that_fit(subset, patterns, numbers)
 
-    def _choose(
-        self, patterns: np.ndarray, wanted: np.ndarray, borrowed: list[Subset] | None
-    ) -> Iterator[tuple[Subset, np.ndarray, Called]]:
-        """Subsets, and the numbers and sums of the patterns that each serves."""
+    def _by_call_rate(
+        self,
+        patterns: Patterns,
+        unassigned: Bool[np.ndarray, "patterns"],
+        extrapolated: list[Subset],
+    ) -> Iterator[_Assignment]:
+        """Give one null to patterns that lack different people, but at the same rates.
+
+        The nulls that are already `extrapolated` are tried first, and new ones are added to them.
+        """
         cohort, size = self.cohort, self.cohort.null.size
-        left = np.ones(len(patterns), bool)
-        sharing = borrowed is not None and size >= _SHARING
-        for kinds in families(patterns) if sharing and len(patterns) > 2 else ():
-            if (kinds := kinds[wanted[kinds]]).size < 2:
+        unassigned = unassigned.copy()
+        odds = _log_odds(count_bits(patterns), size)
+
+        def assign(subset: Subset) -> _Assignment:
+            assert subset.null.fitted_people is not None
+            gaps = np.abs(odds - _log_odds(np.sum(~subset.null.fitted_people), size))
+            near = np.flatnonzero(unassigned & (gaps < _NEAR_LOG_ODDS))
+            _, numbers, called = _those_that_fit(subset, patterns, near)
+            unassigned[numbers] = False
+            return subset, numbers, called
+
+        yield from map(assign, extrapolated)
+        # Bin what is left by call rate, and fit a null to the first pattern of each crowded bin.
+        left = np.flatnonzero(unassigned)
+        bins = odds[left] // _NEAR_LOG_ODDS
+        _, first, counts = np.unique(bins, return_index=True, return_counts=True)
+        seeds = left[first[counts >= _LEAST_PATTERNS]]
+        for seed in seeds[cohort.tally.of(patterns[seeds]).needs_refit]:
+            if not unassigned[seed] or len(extrapolated) == _MOST_EXTRAPOLATED:
                 continue
-            core = np.bitwise_and.reduce(patterns[kinds])
-            if cohort.tally.of(core[None]).unlike[0] and (subset := self._without(core.tobytes())):
-                called = subset.tally.of(patterns[kinds])
-                left[kinds[~called.unlike]] = False
-                yield subset, kinds[~called.unlike], called.take(~called.unlike)
-        if borrowed is not None and sharing and len(patterns) > 1:
-            free = left & wanted & patterns.any(axis=1)
-            for subset, kinds, called in self._borrow(patterns, free, borrowed):
-                left[kinds] = False
-                yield subset, kinds, called
-        kinds = np.flatnonzero(left)
-        called = cohort.tally.of(patterns[kinds])
-        for kind in kinds[called.unlike & wanted[kinds]]:
-            if subset := self._without(patterns[kind].tobytes()):
-                left[kind] = False
-                yield subset, np.array([kind]), subset.tally.of(patterns[kind, None])
-        yield cohort, kinds[left[kinds]], called.take(left[kinds])
+            if null := cohort.null.extrapolated_from(~unpacked(patterns[seed], size)):
+                subset = dataclasses.replace(cohort, null=null)
+                if not subset.tally.of(patterns[seed, None]).needs_refit[0]:
+                    extrapolated.append(subset)
+                    yield assign(subset)
 
-    def shares(
-        self, tile: np.ndarray, least: np.ndarray, borrowed: list[Subset] | None
-    ) -> Iterator[Share]:
-        """Of a tile's first variants, which need at `least` so many calls each to be tested.
+    def _assign(
+        self,
+        patterns: Patterns,
+        wanted: Bool[np.ndarray, "patterns"],
+        extrapolated: list[Subset] | None,
+    ) -> Iterator[_Assignment]:
+        """Assign each pattern to one subset. No null is fitted for those that are not `wanted`."""
+        cohort = self.cohort
+        unassigned = np.ones(len(patterns), bool)
+        if extrapolated is not None and cohort.null.size >= PEOPLE_TO_SHARE_NULLS:
+            # The first pattern is always the empty one.
+            if len(patterns) > 2:
+                for subset, numbers, called in self._by_cluster(patterns, wanted):
+                    unassigned[numbers] = False
+                    yield subset, numbers, called
+            if len(patterns) > 1:
+                candidates = unassigned & wanted & patterns.any(axis=1)
+                for subset, numbers, called in self._by_call_rate(
+                    patterns, candidates, extrapolated
+                ):
+                    unassigned[numbers] = False
+                    yield subset, numbers, called
+        left = np.flatnonzero(unassigned)
+        called = cohort.tally.of(patterns[left])
+        for number in left[called.needs_refit & wanted[left]]:
+            if subset := self._without(patterns[number].tobytes()):
+                unassigned[number] = False
+                yield subset, np.array([number]), subset.tally.of(patterns[number, None])
+        yield cohort, left[unassigned[left]], called.take(unassigned[left])
 
-        `borrowed` gathers one block's shared nulls. Kept longer, they would tie results to the
-        order in which blocks ran. If it is None, no variant's null depends on its neighbours.
+    def batches(
+        self,
+        tile: _Tile,
+        least_calls: Float[np.ndarray, "variants"],
+        extrapolated: list[Subset] | None,
+    ) -> Iterator[Batch]:
+        """Sort a tile's variants by the null that they use, and take their products.
+
+        Args:
+            least_calls: how many calls each variant needs to be tested. Any further rows of the
+                tile are padding.
+            extrapolated: gathers the shared nulls of one block. If they were kept for longer,
+                results would depend on the order in which blocks ran. With None, no variant's null
+                depends on its neighbours.
         """
         size = self.cohort.null.size
-        kinds, patterns = patterns_of(tile[: least.size, :size])
-        hard = are_hard_calls(tile[: least.size, :size])
+        genotypes = tile[: least_calls.size, :size]
+        of_variant, patterns = patterns_of(genotypes)
+        hard_calls = are_hard_calls(genotypes)
         wanted = np.zeros(len(patterns), bool)
-        wanted[kinds[(size - ones(patterns))[kinds] >= least]] = True
-        for subset, served, called in self._choose(patterns, wanted, borrowed):
-            if (rows := np.flatnonzero(np.isin(kinds, served))).size:
-                called = called.take(places := np.searchsorted(served, kinds[rows]))
+        wanted[of_variant[(size - count_bits(patterns))[of_variant] >= least_calls]] = True
+        for subset, numbers, called in self._assign(patterns, wanted, extrapolated):
+            if (rows := np.flatnonzero(np.isin(of_variant, numbers))).size:
+                places = np.searchsorted(numbers, of_variant[rows])
+                called = called.take(places)
                 sums = subset.sums(tile, rows, called)
                 males = np.zeros((rows.size, 2))
                 if self._male is not None:
-                    males[:, 0] = ones(self._male & ~patterns[served])[places]
+                    males[:, 0] = count_bits(self._male & ~patterns[numbers])[places]
+                    # The product is with the centred genotype, so the mean is added back.
                     total = sums.linear[:, -1] + sums.mean * males[:, 0]
                     males[:, 1] = total.round() if tile.dtype.kind == "i" else total
                     sums = sums._replace(linear=sums.linear[:, :-1])
-                yield Share(subset, rows, sums, called, males, hard[rows])
+                yield Batch(subset, rows, sums, called, males, hard_calls[rows])

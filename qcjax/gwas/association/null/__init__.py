@@ -1,1 +1,1 @@
-"""The model with no variant, and what the tests need from it."""
+"""The null model, which has no variant, and the arrays that the score test needs from it."""

@@ -1,35 +1,47 @@
-"""What a genotype is adjusted for. Rows run over subjects."""
+"""The covariates that a genotype is adjusted for in the score test.
+
+They are the user's covariates, each person's means of those that vary over visits, the pattern of
+missing traits or the number of visits, and any clearly needed nonlinear terms in these. Each row of
+an array here is one variable, with a value for each person.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from qcjax.design.sample import LongSample, Sample
 
-# A curve counts as clear from this many standard errors, and so does a tie to another trait.
-_CLEAR = 2.5
+# The z-score from which a nonlinear term is added, or missingness is taken to depend on a trait.
+_CLEAR_Z = 2.5
+# At most one nonlinear term is added for this many people.
+_PEOPLE_PER_TERM = 100
+
+_Variables = Float[np.ndarray, "variables people"]
+_Basis = Float[np.ndarray, "terms people"]
 
 
-def orthonormal(rows: np.ndarray) -> np.ndarray:
-    """A basis of what the rows add to a constant."""
+def orthonormal(rows: _Variables) -> _Basis:
+    """An orthonormal basis for the span of the centred rows."""
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = (rows - rows.mean(axis=1, keepdims=True)) / np.where(sizes > 0, sizes, 1)
     values, vectors = np.linalg.eigh(rows @ rows.T)
     return (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T @ rows
 
 
-def residuals(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def residuals(rows: _Variables, basis: _Basis) -> _Variables:
+    """The residuals of each row's regression on a constant and a centred, orthonormal basis."""
     return rows - rows.mean(axis=1, keepdims=True) - rows @ basis.T @ basis
 
 
-def extended(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The orthonormal `basis`, then what the rows add to it."""
+def extended(basis: _Basis, rows: _Variables) -> Float[np.ndarray, "more_terms people"]:
+    """The orthonormal `basis`, followed by a basis for what the rows add to its span."""
     left = residuals(rows, basis)
     return np.vstack(
         [basis, orthonormal(left[np.vecdot(left, left) > 1e-10 * np.vecdot(rows, rows)])]
     )
 
 
-def _design(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """The covariates that are fixed for each subject, and the subjects' means of the others."""
+def _person_covariates(sample: Sample) -> tuple[_Variables, _Variables]:
+    """The covariates that are fixed within each person, and each person's means of the others."""
     design = np.linalg.inv(sample.recipe.transform).T @ sample.basis
     design -= design.mean(axis=1, keepdims=True)
     sizes = design.std(axis=1)
@@ -38,74 +50,85 @@ def _design(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(sample, LongSample):
         return design, design[:0]
     numbers = sample.group_numbers()
-    means = (
-        np.array([np.bincount(numbers, row) for row in design]).reshape(-1, sample.sizes.size)
-        / sample.sizes
-    )
+    sums = np.array([np.bincount(numbers, row) for row in design]).reshape(-1, sample.sizes.size)
+    means = sums / sample.sizes
     fixed = np.abs(design - means[:, numbers]).max(axis=1) < 1e-6
-    # Rounding must not make a covariate of one that is the same for all, like the mean time.
+    # A mean that is the same for everyone, like the mean time in a balanced study, differs only by
+    # rounding errors, and those must not become a covariate.
     differs = means.std(axis=1) > 1e-9
     return means[fixed & differs], means[~fixed & differs]
 
 
-def _follows(row: np.ndarray, traits: np.ndarray, basis: np.ndarray) -> bool:
-    """Whether the traits clearly predict the row, beyond the basis."""
+def _is_predicted(row: Float[np.ndarray, "people"], traits: _Variables, basis: _Basis) -> bool:
+    """Whether the traits clearly predict the row, after both are adjusted for the basis."""
     left = residuals(row[None], basis)[0]
     loadings = orthonormal(residuals(traits, basis)) @ left
     varies = left @ left > 1e-10 * (row @ row)
-    return bool(varies and (loadings**2 * row.size > _CLEAR**2 * (left @ left)).any())
+    return bool(varies and (loadings**2 * row.size > _CLEAR_Z**2 * (left @ left)).any())
 
 
-def _with_curves(covariates: np.ndarray, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The orthonormal `covariates`, and any clear curve that the scores trace against `rows`.
+def _with_nonlinear_terms(
+    covariates: _Basis, rows: _Variables, scores: Float[np.ndarray, "traits people"]
+) -> Float[np.ndarray, "more_terms people"]:
+    """The `covariates`, and the squares, cubes and absolute values of `rows` that predict a score.
 
-    Off the model they do trace curves, and so do allele frequencies against ancestry. A linear
-    adjustment alone would take the match for an association.
+    If the trait's model is wrong, its scores are a nonlinear function of the covariates. So is an
+    allele's frequency of the ancestry components. After a linear adjustment alone, the two would be
+    correlated, which would look like an association. Terms are chosen by forward selection.
     """
+    people = scores.shape[1]
     rows = rows[[len(np.unique(row)) > 2 for row in rows]]
     z = np.clip((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True), -4, 4)
-    curves = residuals(np.vstack([z * z, z * z * z, np.abs(z)]), covariates)
+    candidates = residuals(np.vstack([z * z, z * z * z, np.abs(z)]), covariates)
     scores = residuals(scores, covariates)
-    for _ in range(min(len(curves), scores.shape[1] // 100)):
-        fresh = np.vecdot(curves, curves) > 1e-6 * scores.shape[1]
-        evidence = fresh[:, None] * (curves @ scores.T) ** 2 / (curves**2 @ scores.T**2 + 1e-300)
-        if not evidence.max() > _CLEAR**2:
+    for _ in range(min(len(candidates), people // _PEOPLE_PER_TERM)):
+        unused = np.vecdot(candidates, candidates) > 1e-6 * people
+        variances = candidates**2 @ scores.T**2 + 1e-300
+        chisq = unused[:, None] * (candidates @ scores.T) ** 2 / variances
+        if not chisq.max() > _CLEAR_Z**2:
             break
-        curve = curves[None, evidence.max(axis=1).argmax()]
-        curve = curve / np.linalg.norm(curve)
-        scores, curves = residuals(scores, curve), residuals(curves, curve)
-        covariates = np.vstack([covariates, curve])
+        term = candidates[None, chisq.max(axis=1).argmax()]
+        term = term / np.linalg.norm(term)
+        scores, candidates = residuals(scores, term), residuals(candidates, term)
+        covariates = np.vstack([covariates, term])
     return covariates
 
 
-def adjustments(sample: Sample, scores: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, int]:
-    """An orthonormal basis, and how many of its first rows span the subjects' fixed covariates.
+def adjustments(
+    sample: Sample, scores: Float[np.ndarray, "traits people"], glm_scores: _Variables
+) -> tuple[_Basis, int]:
+    """An orthonormal basis of the adjustments, and how many of its first rows are fixed covariates.
 
-    It holds which responses a subject has, in case genotypes go with that. But where that follows
-    from a trait, as when only cases are measured, adjusting for it would remove the trait's signal.
-    So the part that the GLMs' scores, `own`, predict is left in the genotype.
+    The basis includes which traits a person lacks, or their number of visits, in case genotypes are
+    associated with that. But missingness may depend on a trait, as when only cases are measured,
+    and adjusting for it would then remove that trait's signal. So the part of it that the
+    `glm_scores` predict is left out.
     """
-    fixed, means = _design(sample)
-    plain = orthonormal(fixed)
+    fixed, means = _person_covariates(sample)
+    fixed_basis = orthonormal(fixed)
+    # Each row of `missingness` has its own set of scores that might predict it.
     if isinstance(sample, LongSample):
-        presence, causes = np.log(sample.sizes)[None], [np.vstack([own, own / sample.sizes])]
+        missingness = np.log(sample.sizes)[None]
+        predictors = [np.vstack([glm_scores, glm_scores / sample.sizes])]
     else:
-        presence = 1.0 * np.isnan(sample.y)
-        causes = [np.delete(own, j, axis=0) for j in range(len(own))]
-    free, tied = [], []
-    for row, traits in zip(presence, causes, strict=True):
-        if not _follows(row, traits, plain):
-            free.append(row)
+        missingness = 1.0 * np.isnan(sample.y)
+        predictors = [np.delete(glm_scores, j, axis=0) for j in range(len(glm_scores))]
+    unrelated, trait_dependent = [], []
+    for row, traits in zip(missingness, predictors, strict=True):
+        if not _is_predicted(row, traits, fixed_basis):
+            unrelated.append(row)
             continue
         # When people drop out, their mean time is one more measure of how many visits they had.
         alike = np.array([abs(np.corrcoef(mean, row)[0, 1]) > 0.5 for mean in means], bool)
-        tied += [row, *means[alike]]
+        trait_dependent += [row, *means[alike]]
         means = means[~alike]
-    loose = np.vstack([means, *free])
-    basis = _with_curves(extended(plain, loose), np.vstack([fixed, loose]), scores)
-    # These come last: beside them, a curve could stand in for the trait that they follow.
-    # Each is kept apart from every trait, or two together could span one, as with subtypes.
-    every = np.vstack([own, *causes])
-    apart = [residuals(row[None], extended(basis, every)) for row in tied]
-    apart = [row for row in apart if row.std() > 1e-6]
-    return extended(basis, np.vstack([basis[:0], *apart])), len(plain)
+    further = np.vstack([means, *unrelated])
+    basis = extended(fixed_basis, further)
+    basis = _with_nonlinear_terms(basis, np.vstack([fixed, further]), scores)
+    # The trait-dependent rows come last, since a nonlinear term in one could mimic its trait.
+    # Each is made orthogonal to every trait. Otherwise two together could span a trait, as the
+    # missingness of two subtypes of a disease does.
+    every_trait = np.vstack([glm_scores, *predictors])
+    remainders = [residuals(row[None], extended(basis, every_trait)) for row in trait_dependent]
+    remainders = [row for row in remainders if row.std() > 1e-6]
+    return extended(basis, np.vstack([basis[:0], *remainders])), len(fixed_basis)

@@ -1,4 +1,4 @@
-"""Fitting the traits with no variant."""
+"""Fitting the null model: the traits on the covariates, with no variant."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -15,6 +15,7 @@ from qcjax.regression.multivariate import MultivariateFit, fit_multivariate
 
 
 def _side(names: Iterable[Any]) -> str:
+    """One side of a formula that adds up these columns."""
     for name in names:
         if not isinstance(name, str) or "`" in name:
             raise InputError(f"The column name {name!r} cannot stand in a formula. Rename it.")
@@ -23,6 +24,8 @@ def _side(names: Iterable[Any]) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class NullModel:
+    """The user's choice of null model, which can be fitted to any cohort."""
+
     variables: Variables
     covariance: Any
     rank: int | None
@@ -32,9 +35,10 @@ class NullModel:
 
     def _fit(self, cohort: Cohort) -> Fit | MultivariateFit:
         traits, table, device = self.variables.traits, cohort.table, self.device
-        formula, families = f"{_side(traits)} ~ {_side(cohort.covariates)}", list(traits.values())
-        # The table holds the scores of any labels by now.
-        families = [Ordinal(link=f.link) if isinstance(f, Ordinal) else f for f in families]
+        formula = f"{_side(traits)} ~ {_side(cohort.covariates)}"
+        # The table already holds numbers in place of an ordered trait's labels, so its family must
+        # not look for the labels.
+        families = [Ordinal(link=f.link) if f.is_ordered else f for f in traits.values()]
         if len(families) > 1:
             covariance = self.covariance or "unstructured"
             return fit_multivariate(
@@ -51,7 +55,11 @@ class NullModel:
     def fit(
         self, cohort: Cohort, refits: bool, log: Callable[[str], None]
     ) -> Fit | MultivariateFit:
-        """Only `refits` need a maximum: the score test holds at any point."""
+        """Fit the model and log it.
+
+        A fit that did not converge is an error only if there will be `refits`. A likelihood ratio
+        needs the maximum, but the score test is valid at any parameters.
+        """
         null = in_a_scans_words(lambda: self._fit(cohort), self._warned)
         log(
             f"Null model: {null.formula}, covariance {contents_of(null).fitted.covariance_name}, "

@@ -11,9 +11,9 @@ from qcjax.regression.idle_options import IdleOptionWarning
 from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 
-# The variants' tests make no use of the null fit's standard errors, so doubts of those are dropped.
+# The scan's tests do not use the null fit's standard errors, so warnings about those are dropped.
 _OF_STANDARD_ERRORS = re.compile(r"sandwich standard error", re.IGNORECASE)
-# Advice that has a counterpart in a scan.
+# Advice about a fit's arguments, and the same advice in terms of a scan's options.
 _REWORDED = {
     ", a simpler covariance or a ridge": ", fewer covariates or a simpler --covariance",
     "Remove the term or": "Leave it out of --covariates, or",
@@ -42,12 +42,15 @@ def _reworded(message: str) -> str:
 def in_a_scans_words(
     fit: Callable[[], Fit | MultivariateFit], warned: set[str]
 ) -> Fit | MultivariateFit:
-    """Call `fit`. Its warnings are given unless they are in `warned`, and are added to that."""
+    """Call `fit`, and reword its errors, its warnings and the warnings that its result stores.
+
+    A warning that is already in `warned` is not repeated, and new ones are added to that set.
+    """
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            # The scan's audit speaks of its own options, some of which have uses beyond this fit.
+            # The scan reports its own unused options. One that this fit ignores may serve later.
             warnings.simplefilter("ignore", IdleOptionWarning)
             null = fit()
     except InputError as error:

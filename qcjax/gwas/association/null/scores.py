@@ -1,384 +1,353 @@
-"""What the score test needs from the null fit.
+"""The null model as the score test sees it: a score for each person and trait, and its variance.
 
-The test holds the traits and the fit as given, and takes the genotypes as random given the
-covariates. So it needs no trait model to be true, and it allows for every fitted parameter.
+A variant's score is the sum over people of their genotype times their score. The test is
+retrospective: it holds the traits and the fit as given, and takes the genotypes as random given the
+covariates. So it does not need the traits' model to be true, and it allows for every parameter that
+was estimated.
 """
 
 import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from qcjax.design.sample import LongSample, Sample
-from qcjax.errors import InputError, listing
-from qcjax.estimation.fitted_model import FittedModel
-from qcjax.gwas.association.glms.glm import Glm, own_glms
-from qcjax.gwas.association.null.adjustments import adjustments, extended, orthonormal, residuals
-from qcjax.gwas.association.null.kin import Kin
-from qcjax.gwas.association.null.shifts import Scores, shift_scores, visit_scores
-from qcjax.gwas.association.null.spreads import per_weight, spread_of
-from qcjax.gwas.association.variants.saddlepoint import Cloud, compress
+from qcjax.gwas.association.glms.glm import Glm
+from qcjax.gwas.association.null.adjustments import extended, orthonormal, residuals
+from qcjax.gwas.association.null.relatedness import Relatedness
+from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress
 from qcjax.gwas.relatives.polygenic import Polygenic
 
+# A null that was fitted to some of the people keeps this many of each trait's largest scores from
+# the whole cohort for its saddlepoint.
 _OUTLIERS = 8
-# The scores of one trait lie on a line, so fewer points describe them.
+# The scores of one trait lie on a line, so fewer points describe them than all traits' need.
 _POINTS_OF_ONE = 100
+# If a GLM's scaled scores vary less than this, the covariates determine the trait.
+_LEAST_SD = 1e-4
+
+_ByTrait = Float[np.ndarray, "traits people"]
 
 
-def _by_subject(glms: list[Glm], size: int) -> np.ndarray:
-    """The GLMs' scores, and their weights."""
-    return np.array([[glm.by_subject(glm.null[k], k + 1, size) for glm in glms] for k in (0, 1)])
+def glm_scores_and_weights(glms: list[Glm], size: int) -> tuple[_ByTrait, _ByTrait]:
+    """Each person's score and expected information in each GLM, summed over their rows."""
+    scores = [glm.by_subject(glm.null.score, 1, size) for glm in glms]
+    weights = [glm.by_subject(glm.null.weight, 2, size) for glm in glms]
+    return np.array(scores), np.array(weights)
 
 
-def _has_joint_test(scores: np.ndarray) -> bool:
+def has_joint_test(scores: _ByTrait) -> bool:
+    """Whether the traits' scores vary, and none is a combination of the others."""
     with np.errstate(all="ignore"):
         correlation = np.atleast_2d(np.corrcoef(scores))
     return bool(np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] >= 1e-6)
 
 
-def _testable(scores: np.ndarray, own: np.ndarray) -> list[int]:
+def _testable(scores: _ByTrait, glm_scores: _ByTrait) -> list[int]:
     """The traits that vary beyond the covariates and beyond the traits before them."""
     kept: list[int] = []
-    for j in np.flatnonzero(own.std(axis=1) >= 1e-4).tolist():
-        if _has_joint_test(scores[[*kept, j]]):
+    for j in np.flatnonzero(glm_scores.std(axis=1) >= _LEAST_SD).tolist():
+        if has_joint_test(scores[[*kept, j]]):
             kept.append(j)
     return kept
 
 
 @dataclasses.dataclass(frozen=True)
 class Null:
-    """Arrays over subjects are (rows, subjects). Effects are in units of 1 / `scale`."""
+    """All that the tests of variants need from the null model.
 
-    #: Orthonormal. The first `plain` rows span the user's covariates that are fixed for a subject.
-    covariates: np.ndarray
+    Scores are divided by `scale`, and informations by its square, so that float32 can hold them. An
+    effect that is computed from them must be divided by `scale` too.
+    """
+
+    #: An orthonormal basis of what genotypes are adjusted for. See `adjustments`.
+    covariates: Float[np.ndarray, "terms people"]
+    #: How many of its first rows span the user's covariates that are fixed within a person.
     n_fixed: int
-    raw: np.ndarray
+    #: The joint model's scores, in a shift of each trait's linear predictor.
+    raw_scores: _ByTrait
     #: The raw scores, less their projection on the covariates.
-    scores: np.ndarray
-    scale: np.ndarray
-    score_sd: np.ndarray
-    #: The information, for a unit of each GLM's.
-    information: np.ndarray
+    scores: _ByTrait
+    scale: Float[np.ndarray, "traits"]
+    #: The standard deviation of each score, from `smoothed_sd`.
+    score_sd: _ByTrait
+    #: The joint model's information in the shifts, if each trait's GLM had an information of 1.
+    information: Float[np.ndarray, "traits traits"]
     glms: list[Glm]
-    #: The GLMs' scores and weights, and the regression of the raw scores on theirs.
-    glm_scores: np.ndarray
-    own_weights: np.ndarray
-    mixing: np.ndarray
-    #: Whether the model is just those GLMs.
+    #: Each person's score and expected information in each trait's GLM.
+    glm_scores: _ByTrait
+    glm_weights: _ByTrait
+    #: The coefficients of the regression of the raw scores on the GLMs' scores.
+    regression_on_glms: Float[np.ndarray, "traits traits"]
+    #: Whether the joint model has no dependence, and so is just those GLMs.
     independent: bool
-    #: The traits that some of the cohort lack, and who has each of those.
-    partial: np.ndarray
-    present: np.ndarray
+    #: The traits that some of the cohort lack, and for each of those, 1 where a person has it.
+    incomplete_traits: Int[np.ndarray, "incomplete"]
+    has_trait: Float[np.ndarray, "incomplete people"]
     #: Whether the traits are the level, and perhaps the slope, of one repeated measure.
     repeated: bool
-    #: The spreads of the GLMs' scores if `tests_glms`, and otherwise no rows.
-    own_spread: np.ndarray
+    #: The standard deviations of the GLMs' scores if `tests_glms`, and otherwise no rows.
+    glm_score_sd: _ByTrait
     #: For each trait of the scan, whether this null holds it.
-    held: np.ndarray
-    #: See `Scores.by_subject`.
-    by_subject: np.ndarray | None = None
-    #: Whether a trait was left out because none of these subjects has it.
+    held: Bool[np.ndarray, "scan_traits"]
+    #: With random effects, each person's part of the information.
+    person_information: Float[np.ndarray, "traits traits people"] | None = None
+    #: Whether a trait was left out because none of these people has it.
     lacks_trait: bool = False
-    #: If the GLMs were fitted to only some of the subjects, those.
-    lenders: np.ndarray | None = None
-    #: If the scores are a polygenic model's, what else it changes.
-    kin: Kin | None = None
+    #: If the GLMs were fitted to only some of the people, which ones. See `extrapolated_from`.
+    fitted_people: Bool[np.ndarray, "people"] | None = None
+    #: If a polygenic model has adjusted the scores, what else it changes.
+    relatedness: Relatedness | None = None
 
     @property
     def size(self) -> int:
+        """The number of people."""
         return self.scores.shape[1]
 
     @property
     def tests_glms(self) -> bool:
-        """Whether the test of one trait needs its GLM's score.
+        """Whether the test of one trait alone needs the score of its GLM.
 
-        Under dependence a trait's joint score holds the other traits' residuals, so it responds
-        to their effects too.
+        Under dependence a trait's joint score holds the other traits' residuals, so it responds to
+        their effects too.
         """
-        return len(self.own_spread) > 0
+        return len(self.glm_score_sd) > 0
 
     @property
-    def observed(self) -> np.ndarray:
-        """One row: how many subjects have each trait."""
+    def trait_counts(self) -> Float[np.ndarray, "1 traits"]:
+        """How many people have each trait."""
         counts = np.full((1, len(self.scores)), float(self.size))
-        counts[0, self.partial] = self.present.sum(axis=1)
+        counts[0, self.incomplete_traits] = self.has_trait.sum(axis=1)
         return counts
 
     @property
-    def information_rows(self) -> np.ndarray:
-        """The distinct entries of `by_subject`. Without random effects there are no rows."""
-        if self.by_subject is None:
+    def information_rows(self) -> Float[np.ndarray, "entries people"]:
+        """The upper triangle of `person_information`. Without random effects there are no rows."""
+        if self.person_information is None:
             return np.zeros((0, self.size))
-        return self.by_subject[np.triu_indices(len(self.scores))]
-
-    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The covariates, the other rows that multiply a genotype, and those for its square.
-
-        The last are ones, the GLMs' weights and squared scores, each pair of traits' spreads,
-        the squares of `own_spread`, the `information_rows`, and the shortfalls.
-        """
-        one, other = np.triu_indices(len(self.scores))
-        pairs = self.score_sd[one] * self.score_sd[other]
-        shortfalls = [
-            self.glms[j].by_subject(self.glms[j].shortfall, 2, self.size) / self.scale[j] ** 2
-            for j in self.noncanonical
-        ]
-        squares = [
-            np.ones(self.size),
-            self.own_weights,
-            self.glm_scores**2,
-            pairs,
-            self.own_spread**2,
-        ]
-        weights = np.vstack([*squares, self.information_rows, *shortfalls])
-        more = [residuals(self.information_rows, self.covariates[: self.n_fixed])]
-        more += [] if self.kin is None else [self.kin.columns]
-        return (
-            self.covariates,
-            np.vstack([self.scores, self.glm_scores, *more, self.present]),
-            weights,
-        )
+        return self.person_information[np.triu_indices(len(self.scores))]
 
     @property
     def noncanonical(self) -> list[int]:
+        """The traits whose GLM's observed information is not its expected information."""
         return [j for j, glm in enumerate(self.glms) if not glm.is_canonical]
+
+    def columns(
+        self,
+    ) -> tuple[
+        Float[np.ndarray, "terms people"],
+        Float[np.ndarray, "linear people"],
+        Float[np.ndarray, "squares people"],
+    ]:
+        """The vectors whose products with a genotype give its tests.
+
+        They are the covariates, the other vectors that multiply the genotype, and the weights for
+        the square of its residual. `variants.moments` takes the products apart in this order.
+        """
+        linear = [
+            self.scores,
+            self.glm_scores,
+            residuals(self.information_rows, self.covariates[: self.n_fixed]),
+            *([] if self.relatedness is None else [self.relatedness.columns]),
+            self.has_trait,
+        ]
+        one, other = np.triu_indices(len(self.scores))
+        information_gaps = [
+            self.glms[j].by_subject(self.glms[j].information_gap, 2, self.size) / self.scale[j] ** 2
+            for j in self.noncanonical
+        ]
+        weights = [
+            np.ones(self.size),
+            self.glm_weights,
+            self.glm_scores**2,
+            self.score_sd[one] * self.score_sd[other],
+            self.glm_score_sd**2,
+            self.information_rows,
+            *information_gaps,
+        ]
+        return self.covariates, np.vstack(linear), np.vstack(weights)
 
     @property
     def widths(self) -> tuple[int, int]:
-        """How many rows multiply a genotype, and how many its square."""
-        traits = len(self.scores)
-        squares = 1 + traits * (traits + 5) // 2 + len(self.own_spread) + len(self.noncanonical)
-        more = self.partial.size + (0 if self.kin is None else len(self.kin.columns))
-        both = len(self.information_rows)
-        return len(self.covariates) + 2 * traits + more + both, squares + both
+        """How many `columns` multiply a genotype, with the covariates, and how many its square."""
+        traits, entries = len(self.scores), len(self.information_rows)
+        of_relatives = 0 if self.relatedness is None else len(self.relatedness.columns)
+        linear = len(self.covariates) + 2 * traits + entries + of_relatives + len(self.has_trait)
+        pairs = traits * (traits + 1) // 2
+        squares = 1 + 2 * traits + pairs + len(self.glm_score_sd) + entries + len(self.noncanonical)
+        return linear, squares
 
     @functools.cached_property
-    def raw_loadings(self) -> np.ndarray:
-        """The raw scores' projection on a constant and the covariates."""
-        return np.vstack([self.raw.sum(axis=1), self.covariates @ self.raw.T])
+    def raw_loadings(self) -> Float[np.ndarray, "terms_and_constant traits"]:
+        """The products of the raw scores with a constant and with the covariates."""
+        return np.vstack([self.raw_scores.sum(axis=1), self.covariates @ self.raw_scores.T])
 
-    def _for_tail(self, scores: np.ndarray) -> np.ndarray:
-        if self.lenders is None:
+    def _for_tail(self, scores: _ByTrait) -> Float[np.ndarray, "traits kept"]:
+        """The scores of the people from whom the saddlepoint should draw carriers."""
+        if self.fitted_people is None:
             return scores
-        # Other variants have calls for the outliers that the lenders lack. The tail is theirs.
-        kept = self.lenders.copy()
+        # The variants that share this null may have calls for outliers whom it was not fitted to,
+        # and outliers decide the tail.
+        kept = self.fitted_people.copy()
         kept[np.argpartition(np.abs(scores), -_OUTLIERS)[:, -_OUTLIERS:]] = True
         scores = scores.compress(kept, axis=1)
         return scores - scores.mean(axis=1, keepdims=True)
 
-    def _with_pairs(self, cloud: Cloud, matrix: np.ndarray) -> Cloud:
-        """Adds pairs of relatives to the cloud of `matrix` times the scores."""
-        if self.kin is None or self.kin.pairs is None:
-            return cloud
-        pairs = self.kin.pairs.mapped(matrix @ np.eye(self.held.size)[self.held])
-        return dataclasses.replace(self.kin, pairs=pairs).with_pairs(cloud)
+    def _with_pairs(self, points: WeightedPoints, traits: list[int]) -> WeightedPoints:
+        """The `points` of these traits' scores, with any outlying pairs of relatives added."""
+        if self.relatedness is None or self.relatedness.pairs is None:
+            return points
+        pairs = self.relatedness.pairs.mapped(np.eye(self.held.size)[self.held][traits])
+        return points._replace(
+            points=np.concatenate([points.points, pairs.points]),
+            counts=np.concatenate([points.counts, pairs.counts]),
+        )
 
     @functools.cached_property
-    def cloud(self) -> Cloud:
-        return self._with_pairs(compress(self._for_tail(self.scores)), np.eye(len(self.scores)))
+    def score_points(self) -> WeightedPoints:
+        """The distribution of the scores over people, for the saddlepoint of the joint test."""
+        points = compress(self._for_tail(self.scores))
+        return self._with_pairs(points, list(range(len(self.scores))))
 
     @functools.cached_property
-    def _clouds_of_one(self) -> dict[int, Cloud]:
+    def _points_by_trait(self) -> dict[int, WeightedPoints]:
         return {}
 
-    def cloud_of(self, trait: int) -> Cloud:
-        """For the test of one trait. It is made when a variant first reaches that trait's tail."""
-        if trait not in self._clouds_of_one:
+    def trait_points(self, trait: int) -> WeightedPoints:
+        """Likewise for one trait's test. They are made when a variant first reaches its tail."""
+        if trait not in self._points_by_trait:
             scores = self.scores[[trait]]
             if self.tests_glms:
-                place = np.flatnonzero(self.held)[trait]
-                own = self.glm_scores[trait] if self.kin is None else self.kin.columns[place]
-                scores = residuals(own[None], self.covariates)
-            cloud = compress(self._for_tail(scores), most=_POINTS_OF_ONE)
-            self._clouds_of_one[trait] = self._with_pairs(cloud, np.eye(len(self.scores))[[trait]])
-        return self._clouds_of_one[trait]
+                if self.relatedness is None:
+                    glm_scores = self.glm_scores[trait]
+                else:
+                    glm_scores = self.relatedness.columns[np.flatnonzero(self.held)[trait]]
+                scores = residuals(glm_scores[None], self.covariates)
+            points = compress(self._for_tail(scores), most=_POINTS_OF_ONE)
+            self._points_by_trait[trait] = self._with_pairs(points, [trait])
+        return self._points_by_trait[trait]
 
     @functools.cached_property
-    def unevenness(self) -> np.ndarray:
+    def weight_variation(self) -> Float[np.ndarray, "traits"]:
         """The squared coefficient of variation of each GLM's weights."""
-        return self.own_weights.var(axis=1) / self.own_weights.mean(axis=1) ** 2
+        return self.glm_weights.var(axis=1) / self.glm_weights.mean(axis=1) ** 2
 
     @functools.cached_property
-    def kurtosis(self) -> np.ndarray:
+    def kurtosis(self) -> Float[np.ndarray, "traits"]:
+        """The kurtosis of each GLM's scores."""
         squares = self.glm_scores**2
-        return self.observed[0] * np.vecdot(squares, squares) / squares.sum(axis=1) ** 2
+        return self.trait_counts[0] * np.vecdot(squares, squares) / squares.sum(axis=1) ** 2
 
-    def polygenic_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The scores that need a polygenic model, with their spreads. The GLMs' come last."""
+    def polygenic_rows(
+        self,
+    ) -> tuple[Float[np.ndarray, "rows people"], Float[np.ndarray, "rows people"]]:
+        """The scores that need a polygenic model, and their SDs. The GLMs' scores come last."""
         if self.independent:
             return self.scores, self.score_sd
         return np.vstack([self.scores, self.glm_scores]), np.vstack([self.score_sd, self.score_sd])
 
     def with_polygenic(self, polygenic: Polygenic, loco_group: int) -> "Null":
-        """With what the other chromosomes explain taken out of the scores."""
-        scores = residuals(
-            polygenic.scores[loco_group, : len(self.scores)].astype(float), self.covariates
-        )
-        kin = Kin.of(polygenic, loco_group, scores, self.score_sd)
-        return dataclasses.replace(self, raw=scores, scores=scores, kin=kin)
+        """With what the chromosomes outside this LOCO group explain taken out of the scores."""
+        adjusted = polygenic.scores[loco_group, : len(self.scores)].astype(float)
+        scores = residuals(adjusted, self.covariates)
+        relatedness = Relatedness.of(polygenic, loco_group, scores, self.score_sd)
+        return dataclasses.replace(self, raw_scores=scores, scores=scores, relatedness=relatedness)
 
     def only(self, traits: list[int]) -> "Null":
-        """For some of its traits, given in rising order."""
+        """The null of some of its traits, which are given in rising order."""
         if len(traits) == len(self.scores):
             return self
-        held, partial = np.zeros_like(self.held), np.isin(self.partial, traits)
+        held = np.zeros_like(self.held)
         held[np.flatnonzero(self.held)[traits]] = True
+        incomplete = np.isin(self.incomplete_traits, traits)
+        square, by_person = np.ix_(traits, traits), self.person_information
         return dataclasses.replace(
             self,
-            raw=self.raw[traits],
+            raw_scores=self.raw_scores[traits],
             scores=self.scores[traits],
             scale=self.scale[traits],
             score_sd=self.score_sd[traits],
-            information=self.information[np.ix_(traits, traits)],
+            information=self.information[square],
             glms=[self.glms[j] for j in traits],
             glm_scores=self.glm_scores[traits],
-            own_weights=self.own_weights[traits],
-            own_spread=self.own_spread[traits] if self.tests_glms else self.own_spread,
-            mixing=self.mixing[np.ix_(traits, traits)],
-            partial=np.searchsorted(traits, self.partial[partial]),
-            present=self.present[partial],
+            glm_weights=self.glm_weights[traits],
+            glm_score_sd=self.glm_score_sd[traits] if self.tests_glms else self.glm_score_sd,
+            regression_on_glms=self.regression_on_glms[square],
+            incomplete_traits=np.searchsorted(traits, self.incomplete_traits[incomplete]),
+            has_trait=self.has_trait[incomplete],
             held=held,
-            by_subject=None if self.by_subject is None else self.by_subject[np.ix_(traits, traits)],
+            person_information=None if by_person is None else by_person[square],
         )
 
-    def among(self, called: np.ndarray) -> "Null | None":
-        """For the `called` alone, with the GLMs fitted again.
+    def _with_glms(self, glms: list[Glm], people: Bool[np.ndarray, "people"]) -> "Null":
+        """The null of some `people`, with new GLMs for them. The caller must set the `scores`.
 
-        It leaves out the traits that have no test among them, and is None if that is all traits.
+        The joint model is not fitted again. Its scores follow the change in the GLMs' scores, by
+        their regression on those, and its variances follow the change in the GLMs' weights.
         """
-        glms = {j: found for j, glm in enumerate(self.glms) if (found := glm.among(called))}
+
+        def theirs(values: np.ndarray) -> np.ndarray:
+            return values.compress(people, axis=-1)
+
+        glm_scores, weights = glm_scores_and_weights(glms, int(np.count_nonzero(people)))
+        glm_scores, weights = glm_scores / self.scale[:, None], weights / self.scale[:, None] ** 2
+        change = self.regression_on_glms @ (glm_scores - theirs(self.glm_scores))
+        sd_ratio = np.sqrt(weights / (theirs(self.glm_weights) + 1e-300))
+        by_person = self.person_information
+        if by_person is not None:
+            by_person = theirs(by_person) * sd_ratio * sd_ratio[:, None]
+        return dataclasses.replace(
+            self,
+            raw_scores=theirs(self.raw_scores) + change,
+            score_sd=theirs(self.score_sd) * sd_ratio,
+            glm_score_sd=theirs(self.glm_score_sd) * sd_ratio[: len(self.glm_score_sd)],
+            glms=glms,
+            glm_scores=glm_scores,
+            glm_weights=weights,
+            has_trait=theirs(self.has_trait),
+            person_information=by_person,
+        )
+
+    def among(self, called: Bool[np.ndarray, "people"]) -> "Null | None":
+        """The null of the `called` alone, with the GLMs fitted again.
+
+        It leaves out the traits that have no test among them, and is None if no trait is left.
+        """
+        glms = {j: refitted for j, glm in enumerate(self.glms) if (refitted := glm.among(called))}
         if not glms or np.count_nonzero(called) < len(self.covariates) + len(glms) + 2:
             return None
-        null = self.only(list(glms))._with_glms(called, list(glms.values()))
-        null = dataclasses.replace(null, lacks_trait=not (self.present @ called).all())
+        covariates = self.covariates.compress(called, axis=1)
+        fixed = orthonormal(covariates[: self.n_fixed])
+        covariates = extended(fixed, covariates[self.n_fixed :])
+        null = self.only(list(glms))._with_glms(list(glms.values()), called)
+        null = dataclasses.replace(
+            null,
+            covariates=covariates,
+            n_fixed=len(fixed),
+            scores=residuals(null.raw_scores, covariates),
+            lacks_trait=not (self.has_trait @ called).all(),
+            relatedness=self.relatedness and self.relatedness.among(called),
+        )
         traits = _testable(null.scores, null.glm_scores)
         return null.only(traits) if traits else None
 
-    def _grown_information(self, rows: np.ndarray | slice, growth: np.ndarray) -> np.ndarray | None:
-        if self.by_subject is None:
-            return None
-        return self.by_subject[..., rows] * growth * growth[:, None]
+    def extrapolated_from(self, called: Bool[np.ndarray, "people"]) -> "Null | None":
+        """The null of everyone, at the estimates from the `called` alone.
 
-    def _with_glms(self, called: np.ndarray, glms: list[Glm]) -> "Null":
-        size = int(np.count_nonzero(called))
-        covariates, raw, spread, before, weights_before, present = (
-            rows.compress(called, axis=1)
-            for rows in (
-                *(self.covariates, self.raw, self.score_sd),
-                *(self.glm_scores, self.own_weights, self.present),
-            )
-        )
-        plain = orthonormal(covariates[: self.n_fixed])
-        covariates = extended(plain, covariates[self.n_fixed :])
-        own, weights = _by_subject(glms, size) / [self.scale[:, None], self.scale[:, None] ** 2]
-        raw = raw + self.mixing @ (own - before)
-        growth = np.sqrt(weights / (weights_before + 1e-300))
-        return dataclasses.replace(
-            self,
-            covariates=covariates,
-            n_fixed=len(plain),
-            raw=raw,
-            scores=residuals(raw, covariates),
-            score_sd=spread * growth,
-            own_spread=self.own_spread.compress(called, axis=1) * growth[: len(self.own_spread)],
-            glms=glms,
-            glm_scores=own,
-            own_weights=weights,
-            present=present,
-            by_subject=self._grown_information(called, growth),
-            kin=self.kin and self.kin.among(called),
-        )
-
-    def borrowing(self, called: np.ndarray) -> "Null | None":
-        """For everyone, at the fit of the `called`: it suits any set drawn as they were."""
-        glms = [found for glm in self.glms if (found := glm.borrowing(called))]
+        It suits any variant whose calls are missing by the same mechanism, even if they are missing
+        in other people. It is None if some trait has no test among the `called`.
+        """
+        glms = [refitted for glm in self.glms if (refitted := glm.extrapolated_from(called))]
         if len(glms) < len(self.glms):
             return None
-        own, weights = _by_subject(glms, self.size) / [
-            self.scale[:, None],
-            self.scale[:, None] ** 2,
-        ]
-        raw = self.raw + self.mixing @ (own - self.glm_scores)
-        terms = np.vstack([np.ones(self.size), self.covariates])
-        theirs = terms * called
-        scores = raw - np.linalg.lstsq(theirs @ terms.T, theirs @ raw.T)[0].T @ terms
-        if (own[:, called].std(axis=1) < 1e-4).any() or not _has_joint_test(scores[:, called]):
+        null = self._with_glms(glms, np.ones(self.size, bool))
+        raw, terms = null.raw_scores, np.vstack([np.ones(self.size), self.covariates])
+        called_terms = terms * called
+        scores = raw - np.linalg.lstsq(called_terms @ terms.T, called_terms @ raw.T)[0].T @ terms
+        varies = (null.glm_scores[:, called].std(axis=1) >= _LEAST_SD).all()
+        if not (varies and has_joint_test(scores[:, called])):
             return None
-        growth = np.sqrt(weights / (self.own_weights + 1e-300))
+        # The raw scores give the likelihood's gradient, to which the uncalled add nothing.
         return dataclasses.replace(
-            self,
-            # The uncalled add nothing to the gradient.
-            raw=raw * called,
-            scores=scores,
-            score_sd=self.score_sd * growth,
-            own_spread=self.own_spread * growth[: len(self.own_spread)],
-            glms=glms,
-            glm_scores=own,
-            own_weights=weights,
-            lenders=called,
-            by_subject=self._grown_information(slice(None), growth),
+            null, raw_scores=raw * called, scores=scores, fitted_people=called
         )
-
-
-def _scores_and_glms(
-    fitted: FittedModel, sample: Sample, trend: np.ndarray | None
-) -> tuple[Scores, list[Glm]]:
-    glms = list(own_glms(fitted, sample))
-    if not isinstance(sample, LongSample) or (trend is None and fitted.model.random is None):
-        return shift_scores(fitted, sample), glms
-    # The GLM holds its rows in the order of their subjects.
-    order, weights = np.argsort(sample.group_numbers(), kind="stable"), np.empty(sample.y.size)
-    weights[order], terms = glms[0].null.weight, np.ones((1, sample.y.size))
-    if trend is not None:
-        centred: np.ndarray = trend - float(np.average(trend, weights=weights))
-        glms.append(dataclasses.replace(glms[0], trend=centred[order]))
-        terms = np.vstack([terms, centred])
-    return visit_scores(fitted, sample, terms, weights), glms
-
-
-def make_null(fitted: FittedModel, sample: Sample, trend: np.ndarray | None = None) -> Null:
-    """With each row's time as the `trend`, the slope is tested too, as if it were a trait."""
-    (raw, base, information, by_subject), glms = _scores_and_glms(fitted, sample, trend)
-    own, weights = _by_subject(glms, raw.shape[1])
-    # No adjustment for the number of visits may take anything from a mixed model's scores.
-    mixed = fitted.model.random is not None
-    covariates, plain = adjustments(sample, raw, np.vstack([own, raw]) if mixed else own)
-    scores = residuals(raw, covariates)
-    if not _has_joint_test(scores):
-        raise InputError(
-            f"The traits {listing(sample.recipe.responses)} repeat one another or follow from the "
-            "covariates, so they have no joint test. Remove one."
-        )
-    scale = np.sqrt(np.sum(scores**2, axis=1) / np.sum(base > 0, axis=1))
-    raw, scores, own = (rows / scale[:, None] for rows in (raw, scores, own))
-    weights /= scale[:, None] ** 2
-    totals, partial = weights.sum(axis=1), np.flatnonzero((base == 0).any(axis=1))
-    independent = not fitted.model.kinds and bool(np.mean((raw - own) ** 2) < 1e-4)
-    repeated = isinstance(sample, LongSample)
-    own_spread = np.zeros((0 if independent or repeated else len(own), own.shape[1]))
-    for j, row in enumerate(own_spread):
-        row[:] = spread_of(residuals(own[[j]], covariates)[0], weights[j], covariates)
-    return Null(
-        covariates=covariates,
-        n_fixed=plain,
-        raw=raw,
-        scores=scores,
-        scale=scale,
-        score_sd=np.array(
-            [spread_of(*pair, covariates) for pair in zip(scores, base, strict=True)]
-        ),
-        information=per_weight(
-            information / np.outer(scale, scale), np.sqrt(np.outer(totals, totals))
-        ),
-        glms=glms,
-        glm_scores=own,
-        own_weights=weights,
-        mixing=np.linalg.lstsq(own @ own.T, own @ raw.T)[0].T,
-        independent=independent,
-        partial=partial,
-        present=1.0 * (base[partial] > 0),
-        repeated=repeated,
-        own_spread=own_spread,
-        held=np.ones(len(scores), bool),
-        by_subject=None if by_subject is None else by_subject / np.outer(scale, scale)[..., None],
-    )

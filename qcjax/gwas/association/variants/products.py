@@ -1,35 +1,46 @@
-"""The products of genotypes with the null model: nearly all of a scan's arithmetic."""
+"""The products of genotypes with the null model's vectors: nearly all of a scan's arithmetic.
 
+The people are cut into tiles, and each tile is converted to floating point and used while it is
+still in the processor's cache.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Real
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import EitherArray
 
-#: A tile of variants by samples that stays in cache as float32.
+#: The numbers of variants and of people in a tile, which fits in cache as float32.
 VARIANTS, SAMPLES = 128, 512
 _HIGHEST = jax.lax.Precision.HIGHEST
 # Without these barriers, XLA fuses the steps into loops that it does not vectorize.
-_apart = jax.lax.optimization_barrier
-# Up to this many covariates, sums within the residual's own loop beat a matrix product.
+_barrier = jax.lax.optimization_barrier
+# Up to this many covariates, it is quicker to add up the fitted values in the loop that squares the
+# residuals than to make them by a matrix product.
 _FUSED_TERMS = 16
 
 
 class Columns(NamedTuple):
-    """Values for each sample, as (tiles, samples, columns)."""
+    """The vectors of `Null.columns`, cut into tiles of people."""
 
-    #: The orthonormal covariates, then the scores and their like.
-    linear: AnyArray
-    #: The covariates again, as (tiles, columns, samples).
-    covariates: AnyArray
-    weights: AnyArray
+    #: What multiplies a genotype: the orthonormal covariates, and then the scores and the rest.
+    linear: Float[EitherArray, "tiles people linear"]
+    #: The covariates again, laid out for computing fitted values.
+    covariates: Float[EitherArray, "tiles terms people"]
+    #: What multiplies the square of a genotype's residual.
+    weights: Float[EitherArray, "tiles people squares"]
 
     @staticmethod
     def of(
-        covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray, dtype: type
+        covariates: Float[np.ndarray, "terms people"],
+        scores: Float[np.ndarray, "scores people"],
+        weights: Float[np.ndarray, "squares people"],
+        dtype: type,
     ) -> "Columns":
         def tiled(rows: np.ndarray) -> np.ndarray:
             width = padded_width(rows.shape[1])
@@ -37,7 +48,7 @@ class Columns(NamedTuple):
             return padded.reshape(len(rows), width // SAMPLES, SAMPLES).astype(dtype)
 
         def filled(rows: np.ndarray) -> np.ndarray:
-            """Zeros fill out the CPU's vectors: 16 columns take less time than 13."""
+            """Pad to whole SIMD vectors with zeros, since 16 columns take less time than 13."""
             spare = -len(rows) % (8 if len(rows) <= 8 else 16)
             return tiled(np.pad(rows, [(0, spare), (0, 0)])).transpose(1, 2, 0)
 
@@ -48,34 +59,41 @@ class Columns(NamedTuple):
 
 
 def padded_width(samples: int) -> int:
+    """The number of people, rounded up to whole tiles."""
     return -(-samples // SAMPLES) * SAMPLES
 
 
 class Sums(NamedTuple):
-    """For each variant. g is centred, and 0 where it is missing."""
+    """Each variant's sums over the people who have a call."""
 
-    called: AnyArray
-    mean: AnyArray
-    #: g times `Columns.linear`.
-    linear: AnyArray
-    #: The square of g's residual on the covariates among the called, times `Columns.weights`.
-    squares: AnyArray
+    #: The number of those people, and their mean genotype.
+    called: Float[EitherArray, "variants"]
+    mean: Float[EitherArray, "variants"]
+    #: The centred genotype times `Columns.linear`.
+    linear: Float[EitherArray, "variants linear"]
+    #: The squared residual of the genotype's regression on the covariates, times `Columns.weights`.
+    squares: Float[EitherArray, "variants squares"]
 
-    def take(self, rows: np.ndarray, widths: tuple[int, int]) -> "Sums":
-        """In float64, and without the columns that are only filling."""
+    def take(self, rows: Int[np.ndarray, "chosen"], widths: tuple[int, int]) -> "Sums":
+        """The sums of some variants, in float64, and cut to `widths` to drop the padding."""
         linear, squares = self.linear[:, : widths[0]], self.squares[:, : widths[1]]
         return Sums(*(part[rows].astype(float) for part in (*self[:2], linear, squares)))
 
 
-def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -> Sums:
-    """`genotypes` is (variants, samples), with anything negative or NaN for missing.
+def products(
+    genotypes: Real[Array, "variants padded_people"],
+    columns: Columns,
+    inverse: Float[Array, "variants terms+1 terms+1"] | None = None,
+) -> Sums:
+    """The sums of each variant. A genotype that is negative or NaN is missing.
 
-    Where calls are missing, the covariates are not orthonormal: give `Called.inverse`.
+    The covariates are not orthonormal among only some of the people. So if any call is missing,
+    give `Called.inverse` as the `inverse`.
     """
     (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
     genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
     known = genotypes >= 0
-    # Within tiles first, so that float32 keeps its digits.
+    # Sum within tiles first, and across them in float64, so that float32 loses no digits.
     by_tile = (
         jnp.sum(part.astype(dtype), axis=2) for part in (known, jnp.where(known, genotypes, 0))
     )
@@ -84,9 +102,11 @@ def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -
 
     def centred(tile: Array) -> Array:
         g = genotypes[:, tile].astype(dtype)
-        return _apart(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
+        return _barrier(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
 
-    def over_tiles(values: AnyArray, right: Array) -> Array:
+    def over_tiles(
+        values: Callable[[Array], Array], right: Float[Array, "tiles people columns"]
+    ) -> Float[Array, "variants columns"]:
         def step(tile: Array, total: Array) -> Array:
             return total + jnp.dot(values(tile), right[tile], precision=_HIGHEST)
 
@@ -96,23 +116,29 @@ def products(genotypes: Array, columns: Columns, inverse: Array | None = None) -
     slopes = jnp.pad(linear[:, :terms], [(0, 0), (1, 0)])
     if inverse is not None:
         slopes = jnp.sum(inverse * slopes[:, None], axis=2)
-    level, slopes = _apart(((mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)))
+    intercept, slopes = _barrier(((mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)))
 
     def squared_residual(tile: Array) -> Array:
-        g, covariates = _apart(genotypes[:, tile]).astype(dtype), _apart(columns.covariates[tile])
+        g, covariates = (
+            _barrier(genotypes[:, tile]).astype(dtype),
+            _barrier(columns.covariates[tile]),
+        )
         if terms <= _FUSED_TERMS:
             fitted = sum(slopes[:, k, None] * covariates[k] for k in range(terms))
         else:
             fitted = jnp.dot(slopes, covariates, precision=_HIGHEST)
-        return _apart(jnp.where(g >= 0, g - level[:, None] - fitted, 0) ** 2)
+        return _barrier(jnp.where(g >= 0, g - intercept[:, None] - fitted, 0) ** 2)
 
     return Sums(called, mean, linear, over_tiles(squared_residual, columns.weights))
 
 
 def host_products(
-    genotypes: np.ndarray, covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray
+    genotypes: Real[np.ndarray, "variants people"],
+    covariates: Float[np.ndarray, "terms people"],
+    scores: Float[np.ndarray, "scores people"],
+    weights: Float[np.ndarray, "squares people"],
 ) -> Sums:
-    """`products` for a few variants with no missing call, which a whole tile would be wasted on."""
+    """`products` for a few variants with no missing call, which do not merit a whole tile."""
     mean = genotypes.mean(axis=1, dtype=float)
     g = genotypes - mean[:, None]
     slopes = g @ covariates.T

@@ -1,9 +1,13 @@
-"""Refitting the whole model with a variant in it, for the likelihood ratio test."""
+"""Fitting the whole joint model again with a variant in it.
+
+This gives the likelihood ratio test, and the maximum likelihood effects with their sandwich errors.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
@@ -17,22 +21,31 @@ from qcjax.runtime.padding import Block
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import local_maximum
 
-# The statistic is then right to about this much, an evaluation or two before a full fit stops.
+# The Newton decrement at which a refit stops, which is about the error in its statistic. It saves
+# an evaluation or two beside the tolerance of an ordinary fit.
 _DECREMENT = 1e-7
 
 
 class Refit(NamedTuple):
+    """The likelihood ratio statistic, and the variant's effects with their standard errors."""
+
     statistic: float
-    beta: np.ndarray
-    se: np.ndarray
+    beta: Float[np.ndarray, "traits"]
+    se: Float[np.ndarray, "traits"]
 
     def towards(self, other: "Refit", weight: float) -> "Refit":
+        """Interpolate between this result, at a weight of 0, and the `other`, at 1."""
         pairs: Any = zip(self, other, strict=True)
-        return Refit(*(own + weight * (theirs - own) for own, theirs in pairs))
+        return Refit(*(start + weight * (end - start) for start, end in pairs))
 
 
-def _among(model: Model, sample: Sample, called: np.ndarray, site: Site) -> Objective:
-    """Weights leave the others out, so that every variant's chunks have the same shapes."""
+def _among(
+    model: Model, sample: Sample, called: Bool[np.ndarray, "people"], site: Site
+) -> Objective:
+    """The loglikelihood of the called.
+
+    The others get a weight of 0 and keep their place, so that every variant uses the same kernels.
+    """
 
     def chunk(block: Block) -> Chunk:
         weights = np.zeros(block.mask.shape[1])
@@ -44,8 +57,10 @@ def _among(model: Model, sample: Sample, called: np.ndarray, site: Site) -> Obje
     return Objective(model, stacks, int(called.sum()), int(cells), site)
 
 
-def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The coefficients that the called cannot tell from the other `free` ones, as sex on chrY."""
+def _redundant(
+    sample: Sample, called: Bool[np.ndarray, "people"], free: Bool[np.ndarray, "traits terms"]
+) -> Bool[np.ndarray, "traits terms"]:
+    """The `free` coefficients that are aliased among the called, as that of sex is on chrY."""
     from scipy import linalg
 
     seen = called[sample.group_numbers()].reshape(sample.y.shape) & ~np.isnan(sample.y)
@@ -59,8 +74,10 @@ def _redundant(sample: Sample, called: np.ndarray, free: np.ndarray) -> np.ndarr
     return redundant
 
 
-def _without_constant_traits(sample: Sample, called: np.ndarray, tested: np.ndarray) -> Sample:
-    """A trait that does not vary among the called has no maximum, so its values are left out."""
+def _without_constant_traits(
+    sample: Sample, called: Bool[np.ndarray, "people"], tested: Bool[np.ndarray, "traits"]
+) -> Sample:
+    """The sample without any trait that is constant among the called, and so has no maximum."""
     if tested.all() or len(sample.y) == 1:
         return sample
     y = sample.y.copy()
@@ -73,22 +90,27 @@ def _without_constant_traits(sample: Sample, called: np.ndarray, tested: np.ndar
 def refit(
     fitted: FittedModel,
     sample: Sample,
-    genotype: np.ndarray,
+    genotype: Float[np.ndarray, "people"],
     site: Site,
-    tested: np.ndarray,
+    tested: Bool[np.ndarray, "traits"],
     impute: bool = True,
-    trend: np.ndarray | None = None,
+    trend: Float[np.ndarray, "rows"] | None = None,
 ) -> Refit | None:
-    """From the null's maximum. `genotype` has a value for each subject, negative if missing.
+    """Fit the model with the variant, from the null's maximum. None if a fit does not converge.
 
-    Missing calls take the mean, or else both models are fitted to the called alone. With a
-    `trend` for each row, the variant has an effect on that slope too. Effects that are not
-    `tested` are held at 0, and reported as NaN.
+    Args:
+        genotype: negative or NaN where the call is missing.
+        tested: the effects to estimate. The others are held at 0, and reported as NaN.
+        impute: whether missing calls take the mean genotype. If not, the models with and without
+            the variant are both fitted to the called alone.
+        trend: each row's time, if the variant has an effect on the slope too.
     """
     known = genotype >= 0
     g = np.where(known, genotype, np.mean(genotype[known], dtype=float))
     g = g[sample.group_numbers()[: len(sample.rows)]].astype(float)
     g = g[None] if trend is None else np.stack([g, g * trend])
+    # Making the new terms orthogonal to the covariates leaves the effects as they are, and keeps
+    # the information well conditioned.
     g -= g @ sample.basis.T / g.shape[1] @ sample.basis
     size = np.sqrt(np.mean(g * g, axis=1))
     wider, larger, places = with_columns(fitted, sample, g / size[:, None])
@@ -98,7 +120,8 @@ def refit(
         objective = objective_of(model, larger, site)
     else:
         larger = _without_constant_traits(larger, known, tested)
-        objective, held = _among(model, larger, known, site), np.zeros(x.size, bool)
+        objective = _among(model, larger, known, site)
+        held = np.zeros(x.size, bool)
         free = (bounds.lower < bounds.upper)[: model.n_coefficients].reshape(len(sample.y), -1)
         free[:, -len(g) :] = False
         held[: free.size] = _redundant(larger, known, free).ravel()
