@@ -21,6 +21,23 @@ jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
+# A worker takes a whole file at a time. These long ones go first, so that the short ones are left
+# to even out the workers at the end.
+LONG_FILES = {
+    "test_devices.py",
+    "test_docs.py",
+    "test_docstrings.py",
+    "test_markov.py",
+    "test_maxima.py",
+    "test_scan.py",
+    "test_scan_runs.py",
+    "test_zeros_and_scores.py",
+}
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONG_FILES)
+
 
 @pytest.fixture
 def x64():

@@ -92,6 +92,7 @@ def test_demo(command):
     assert all(figure in printed for figure in ("-20690.797", "-12037.587", "-1938.712"))
 
 
+@pytest.mark.slow
 def test_gwas_demo_finds_what_it_planted(command, tmp_path):
     result = command("demo", "gwas", "--out", tmp_path)
     planted = result.stdout.split("effects at ")[1].split(".")[0].split(", ")

@@ -181,6 +181,7 @@ def test_check_suggests_zeros_and_no_excess_is_a_boundary():
 
 
 @pytest.mark.parametrize("family", ["poisson", "ordinal"])
+@pytest.mark.slow
 def test_a_chain_with_random_effects_is_the_enumerated_one(family, tmp_path):
     table = counts() if family == "poisson" else counts().assign(y=lambda t: t.y.clip(upper=3))
     zero = "~ z" if family == "poisson" else None

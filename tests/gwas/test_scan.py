@@ -209,6 +209,7 @@ def test_calibration(case):
     assert 0.7 < calibration.rate(score, 1e-2) < 1.3 and calibration.rate(score, 1e-3) < 2
 
 
+@pytest.mark.slow
 def test_ancestry_with_a_curved_and_wild_count(monkeypatch):
     """One count holds two thirds of its trait's variance, and its mean is far from log-linear."""
     # Effects are a third of the cost here, and no p-value depends on them.
@@ -218,6 +219,7 @@ def test_ancestry_with_a_curved_and_wild_count(monkeypatch):
 
 
 @pytest.mark.parametrize("case", calibration.RARE)
+@pytest.mark.slow
 def test_calibration_for_rare_variants(case):
     score, _, _ = calibration.one_cohort(case, 10_000, 8_000, 0, 0, None)
     assert np.isfinite(score).mean() > 0.95

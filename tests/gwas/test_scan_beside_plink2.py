@@ -84,6 +84,7 @@ def test_counts_effects_and_tests(tmp_path_factory, seed, kind, binary, calls, t
         ("q:gaussian,b:bernoulli", ["centre"], "b: left out 6 values"),
     ],
 )
+@pytest.mark.slow
 def test_each_trait_drops_what_is_redundant(traits, covariates, words):
     rng, k = np.random.default_rng(0), np.arange(N)
     g = rng.binomial(2, 0.4, (N, 2))

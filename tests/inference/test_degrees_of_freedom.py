@@ -31,6 +31,7 @@ def test_degrees_of_freedom_against_reweighting_each_group():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_among_few_groups_far_off_the_model():
     """The correlation is 0.83, and the plain sandwich covers x2 72% of the time."""
     assert intervals.cell("GLMM", "gaussian", 30, 150, 0, None)[0][2] > 88

@@ -146,6 +146,7 @@ def test_reach_is_one_half_for_two_gaussians():
 
 
 @pytest.mark.parametrize("kind", ["longitudinal", "traits"])
+@pytest.mark.slow
 def test_check_passes_data_from_the_model(kind):
     fit, table = (poisson_fit("ar1"), long_table()) if kind == "longitudinal" else trait_fit()
     flags, residuals = [], []

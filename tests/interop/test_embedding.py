@@ -76,6 +76,7 @@ def test_no_step_leaves_the_parameter_space(module):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_numpyro_nuts():
     import numpyro
     from numpyro import distributions, infer
@@ -108,6 +109,7 @@ def test_numpyro_nuts():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_tfp_joint_distribution():
     from scipy import optimize
 
@@ -159,6 +161,7 @@ def as_table(x, y, mask):
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_array_fits_in_a_batch_report_their_status(double):
     x, y, mask = data()
     xs = np.stack([x, x, np.ones_like(x), np.stack([x[..., 0], 1.0 * (y == 0)], axis=-1)])
@@ -181,6 +184,7 @@ def test_array_fits_in_a_batch_report_their_status(double):
     assert np.all(np.abs(table.params - [*BETA, THETA]) < 3.5 * table.std_errors)
 
 
+@pytest.mark.slow
 def test_array_fit_is_differentiable_in_the_data(x64):
     rng = np.random.default_rng(1)
     x, time = (

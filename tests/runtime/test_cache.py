@@ -74,6 +74,7 @@ def test_a_users_edited_class_is_never_stale(afresh):
     assert shifted - afresh(made(0))[0] == pytest.approx(len(TABLE))
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_then_a_third(tmp_path):
     TABLE.to_csv(file := tmp_path / "t.csv", index=False)
     words = [sys.executable, "-m", "qcjax", "fit", file, "y ~ x", "--groups=id", "--family=poisson"]

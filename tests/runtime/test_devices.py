@@ -185,6 +185,7 @@ if "fork" in multiprocessing.get_all_start_methods():
 """
 
 
+@pytest.mark.slow
 def test_explicit_mesh_axes_then_a_fork():
     """One process serves both, since starting it is most of the cost."""
     process = start(SHARDED, XLA_FLAGS="--xla_force_host_platform_device_count=4")
@@ -200,6 +201,7 @@ def test_a_fit_and_a_scan_ignore_the_callers_mesh(cohort, scanned):
     assert scan.table.equals(scanned.table)
 
 
+@pytest.mark.slow
 def test_two_processes_with_half_of_the_groups_each():
     code = (
         FIT

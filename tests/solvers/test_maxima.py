@@ -69,6 +69,7 @@ def test_against_statsmodels():
 
 
 @pytest.mark.parametrize("family", [qc.Gamma(20.0), qc.Beta(100.0), qc.NegativeBinomial(100.0)])
+@pytest.mark.slow
 def test_other_families_pass_the_likelihood_at_the_within_slope(family):
     table, effects = opposed(family), np.linspace(-8, 8, 801)
     eta = 3 * (family.name == "negative_binomial") - 0.3 * table.x.to_numpy()[:, None] + effects
@@ -79,7 +80,9 @@ def test_other_families_pass_the_likelihood_at_the_within_slope(family):
     assert fit.loglik > least and fit.coef["x"] < 0
 
 
-@pytest.mark.parametrize(("groups", "slope"), [(20, 80), (4_000, 30_000)])
+@pytest.mark.parametrize(
+    ("groups", "slope"), [(20, 80), pytest.param(4_000, 30_000, marks=pytest.mark.slow)]
+)
 def test_one_steep_subject(groups, slope):
     """In the larger table, further starts run on a subsample, which must hold that subject."""
     rng, ids = np.random.default_rng(9), np.repeat(np.arange(groups), 6)
@@ -121,7 +124,9 @@ NESTED = {
 
 
 @pytest.mark.filterwarnings("ignore::qcjax.FitWarning")
-@pytest.mark.parametrize(("family", "seeds"), [("gaussian", 10), ("poisson", 4)])
+@pytest.mark.parametrize(
+    ("family", "seeds"), [pytest.param("gaussian", 10, marks=pytest.mark.slow), ("poisson", 4)]
+)
 def test_no_model_is_below_one_nested_in_it(family, seeds):
     models = {*NESTED, *(model for smaller in NESTED.values() for model in smaller)}
     for seed in range(seeds):

@@ -38,12 +38,14 @@ def test_the_tail_of_few_cases_beside_another_trait_is_the_hypergeometric_one(co
 
 
 @pytest.mark.parametrize("case", [calibration.EXPORTED_COMMON[0], calibration.EXPORTED_RARE[0]])
+@pytest.mark.slow
 def test_exported_p_values_and_errors_are_calibrated(case):
     score, wald = calibration.exported_cohort(case, N, 3_000, 0, None)
     assert np.isfinite(score).all() and calibration.rate(score, 1e-2) < 1.5 and score.max() < 5
     assert np.all(wald < np.maximum(score + 1e-3, 1))
 
 
+@pytest.mark.slow
 def test_an_effect_on_the_level_gives_no_slope_under_dropout(cohort, tmp_path):
     rng, g, t = np.random.default_rng(0), np.nan_to_num(cohort.g[:, 1]), np.arange(5.0)
     y = (0.7 * (g - g.mean()) + rng.normal(size=N))[:, None] + rng.normal(0, 0.3, (N, 1)) * t

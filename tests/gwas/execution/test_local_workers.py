@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from qcjax.gwas.execution.workers import Cluster
 
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -25,6 +27,7 @@ np.testing.assert_allclose(found.table.BETA_y, [np.polyfit(x, y, 1)[0] for x in 
 """
 
 
+@pytest.mark.slow
 def test_no_main_guard_a_device_and_a_family_of_the_script(tmp_path):
     (path := tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, path], capture_output=True, text=True, timeout=120)

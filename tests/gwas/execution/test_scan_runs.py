@@ -117,6 +117,7 @@ def test_resuming_after_a_full_disk(cohort, whole, tmp_path, monkeypatch):
     assert len(calls) == 15 - 5 and not (tmp_path / "scan.parts").exists()
 
 
+@pytest.mark.slow
 def test_resuming_after_a_kill(cohort, whole, command, tmp_path):
     code = (
         "import os, signal; from qcjax.gwas.execution.checkpoints import Checkpoints as C; "
@@ -219,6 +220,7 @@ def test_format_1_keeps_only_the_refits_that_still_hold(cohort, tmp_path, monkey
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(cohort, whole, tmp_path, monkeypatch):
     import distributed
 
@@ -239,6 +241,7 @@ def test_a_cluster_survives_a_killed_worker(cohort, whole, tmp_path, monkeypatch
     assert not victims and found.files[0].read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_workers_flag(cohort, whole, tmp_path):
     words = [*cohort.words(tmp_path / "scan"), "--block-size", "20", "--workers", "1"]
     done = subprocess.run([sys.executable, "-m", "qcjax", *words], capture_output=True, text=True)

@@ -82,6 +82,7 @@ def test_against_generalized_least_squares(colony, found):
 
 
 @pytest.mark.parametrize("covariance", [None, "unstructured"])
+@pytest.mark.slow
 def test_null_chromosomes_are_calibrated_only_with_the_flag(colony, covariance):
     scan = functools.partial(colony.scan, "a:gaussian,b:bernoulli", covariance=covariance)
     with pytest.warns(qc.FitWarning, match="give --related"):
