@@ -1,9 +1,13 @@
-"""What a user must be told before trusting a fit."""
+"""What a user must be told before trusting a fit.
+
+Concerns are stored with the fit, so that its summary repeats them and loading it warns again.
+"""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from qcjax.errors import ConvergenceWarning, FitWarning, SeparationWarning, listing
 from qcjax.estimation.standard_errors import Estimates
@@ -14,9 +18,14 @@ _ZEROS = (
     "The chance of an excess zero is near 0 or 1 in some rows, so the data hardly limit the zero: "
     "coefficients, and their standard errors mean little. Give `zero` fewer terms."
 )
+# Past this total variance of the coefficients of the excess zeros, on the orthonormal basis, a
+# typical row's logit has a standard error of more than 5.
+_VAGUE_LOGIT_VARIANCE = 25
 
 
 class Concern(NamedTuple):
+    """A warning that has not yet been issued."""
+
     category: type[FitWarning]
     message: str
 
@@ -24,15 +33,20 @@ class Concern(NamedTuple):
 def find_concerns(
     optimum: Optimum,
     estimates: Estimates,
-    escaping: list[str],
+    separating: list[str],
     groups: int,
     terms: int,
     cov_type: str,
 ) -> list[Concern]:
+    """Concerns about the maximum itself, and about a sandwich with too few groups.
+
+    Of separation, failure to converge and unidentified parameters, only the first that applies is
+    reported, since it can cause the others. `separating` names the terms behind any separation.
+    """
     found = []
-    if escaping:
+    if separating:
         message = (
-            f"Separation: {listing(escaping)} predicts some responses perfectly, so the data set "
+            f"Separation: {listing(separating)} predicts some responses perfectly, so the data set "
             "no limit on its coefficient. The fit has not converged, and that estimate means "
             "nothing. Remove the term or merge sparse levels."
         )
@@ -61,27 +75,38 @@ def find_concerns(
     return found
 
 
-def thin_concerns(terms: list[str], weighted: bool) -> list[Concern]:
+def sparse_concerns(terms: list[str], weighted: bool) -> list[Concern]:
+    """A concern about any `terms` that rest on too few groups for their sandwich."""
+    if not terms:
+        return []
     message = (
         f"Fewer than four groups decide {listing(terms)}, so the sandwich standard error is likely "
         "far too small there, and the p-value with it. Merge sparse levels, or look for outliers "
         "in the covariate."
     )
-    other = " If you trust the model, cov_type='model' avoids this." * (not weighted)
-    return [Concern(FitWarning, message + other)] if terms else []
+    if not weighted:
+        message += " If you trust the model, cov_type='model' avoids this."
+    return [Concern(FitWarning, message)]
 
 
-def zero_concerns(optimum: Optimum, covariance: np.ndarray) -> list[Concern]:
-    """`covariance` is the model's own, of the solver's coordinates."""
-    spreads = (covariance[np.ix_(places, places)] for places in optimum.model.zero_places())
-    vague = any(np.trace(spread) > 25 and len(spread) > 1 for spread in spreads)
+def zero_concerns(
+    optimum: Optimum, covariance: Float[np.ndarray, "coordinates coordinates"]
+) -> list[Concern]:
+    """A concern if the data hardly determine a regression for the excess zeros.
+
+    `covariance` is the inverse information in the solver's coordinates.
+    """
+    blocks = (covariance[np.ix_(places, places)] for places in optimum.model.zero_places())
+    vague = any(np.trace(block) > _VAGUE_LOGIT_VARIANCE and len(block) > 1 for block in blocks)
     return [Concern(FitWarning, _ZEROS)] if vague else []
 
 
 def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:
+    """Concerns about the integral over random effects. `asked` is the user's number of nodes."""
     if optimum.model.rule is None:
         return []
-    count, messages = int(optimum.model.rule.count), []
+    count = int(optimum.model.rule.count)
+    messages = []
     if asked is not None and asked < count:
         messages.append(f"nodes={asked} cannot give standard errors, so {count} were used.")
     if not optimum.error <= ACCURACY:

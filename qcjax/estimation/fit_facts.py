@@ -8,25 +8,36 @@ from qcjax.estimation.standard_errors import Estimates
 
 @dataclasses.dataclass(frozen=True)
 class FitStatistics:
+    """What a summary reports. The names of the fields are stored in saved fits."""
+
     formula: str
     estimates: Estimates
+    #: How many of the estimates, counted from the first, are coefficients of the base means.
     n_coefficients: int
+    #: The number of free parameters, as AIC and BIC count them.
     n_parameters: int
     cov_type: str
     solver: str
     ridge: float
     loglik: float
+    #: What was maximized: `loglik`, less any ridge penalty.
     objective: float
+    #: The number of rows used.
     nobs: int
     n_groups: int
+    #: The number of the table's rows that were left out.
     n_dropped: int
+    #: The sizes of the smallest group and of the largest.
     size_range: tuple[int, int]
-    #: How many values each column lacked.
+    #: How many values were missing in each column that had any missing.
     lacking: dict[str, int]
     converged: bool
+    #: How often the search evaluated the likelihood.
     evaluations: int
+    #: How many distinct maxima it found, the reported one included.
     maxima: int
     concerns: list[Concern]
+    #: The number of processes among which the data were divided.
     processes: int
-    #: With random effects, what another rule of quadrature changed in `loglik`.
+    #: With random effects, the estimated error of the quadrature in `loglik`.
     loglik_error: float = 0.0

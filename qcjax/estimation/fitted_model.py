@@ -1,4 +1,8 @@
-"""A fitted model, apart from its data, and how to run it over a sample."""
+"""A fitted model, apart from its data, and how to evaluate functions of it over a sample.
+
+Predictions, checks and scans are all written as *kernels*: compiled functions of the model, a point
+and one chunk of padded groups. `each_chunk` and `cells` run such a kernel over a whole sample.
+"""
 
 import dataclasses
 import warnings
@@ -8,6 +12,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.dependence import Bases, Dependence
@@ -21,12 +26,14 @@ from qcjax.likelihood.model import Bounds, Chunk, Model, Parameters
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import in_parallel
+from qcjax.solvers.start import effect_entries
 
-# In SDs of the effects. The outermost of nine nodes lies at 4.5.
+# Under the inverse link, a linear predictor should be this many SDs of the random effects away
+# from 0. The outermost of the nine nodes that average over them lies at 4.5.
 _CLEAR_OF_POLE = 5
 
 
-def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
+def mixture_of(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Mixture:
     """The distribution of a chunk's responses at the point `x`."""
     at = model.at(x)
     bases = Bases(chunk.bind(at.family), chunk.predictor(at.beta), chunk.slots, at.c, chunk.effects)
@@ -35,16 +42,21 @@ def mixture_of(model: Model, x: Array, chunk: Chunk) -> Mixture:
 
 @dataclasses.dataclass(frozen=True)
 class FittedModel:
+    """All that is needed to predict from a fit. Its fields' names are stored in saved fits."""
+
+    #: How the table was read, so that another is read in the same way.
     recipe: Recipe
     model: Model
     #: The covariance as the user gave it, with any matrices of theirs.
     source: Covariance
-    x: np.ndarray
+    #: The estimates, in the solver's coordinates. `parameters` has them by name.
+    x: Float[np.ndarray, "coordinates"]
     bounds: Bounds
     #: The covariance of `x` under the fit's `cov_type`; 0 for coordinates on a bound.
-    uncertainty: np.ndarray
-    #: The other maxima that the search found, (maxima, coordinates).
-    rivals: np.ndarray
+    uncertainty: Float[np.ndarray, "coordinates coordinates"]
+    #: The other, lower maxima that the search found.
+    rivals: Float[np.ndarray, "maxima coordinates"]
+    #: The most common size of a group.
     typical_size: int
 
     @property
@@ -54,6 +66,7 @@ class FittedModel:
 
     @property
     def dependence(self) -> Dependence:
+        """The whole model of dependence, at the estimates."""
         return self.model.dependence(self.parameters)
 
     def with_parameters(self, **changes: Any) -> "FittedModel":
@@ -62,7 +75,7 @@ class FittedModel:
 
     def without_effects(self) -> "FittedModel":
         """The model given the random effects, which a sample must then hold in its offset."""
-        entries = np.arange(self.model.n_coefficients, self.model.family_index)
+        entries = effect_entries(self.model)
         return dataclasses.replace(
             self,
             model=dataclasses.replace(self.model, random=None, rule=None),
@@ -72,6 +85,7 @@ class FittedModel:
 
     @property
     def layout(self) -> Layout:
+        """The names of the coefficients and cuts, and how to compute them from a point."""
         return layout_of(self.model, self.recipe)
 
     @property
@@ -84,22 +98,32 @@ class FittedModel:
         return self.dependence.points_per_row() == 1
 
     def with_nodes(self, count: int) -> "FittedModel":
+        """A copy with this many quadrature nodes for each effect, or the most that are allowed."""
         if self.model.random is None:
             return self
         count = min(count, MOST_NODES[len(self.model.random.names)])
         return dataclasses.replace(self, model=self.model.with_nodes(count))
 
     def for_averages(self) -> "FittedModel":
-        """With enough nodes for a mean over the effects, which no data narrow down."""
+        """A copy with enough nodes to average over the random effects' whole distribution.
+
+        A fit integrates over each group's posterior, which is narrow. A marginal mean integrates
+        over the prior, and under a curved link that takes more nodes the larger the effects are.
+        """
         if self.model.random is None or self.model.family.link in ("identity", "inverse"):
             return self.with_nodes(9)
         effects = self.model.effects_at(self.x)
-        # On the orthonormal basis, few rows have a covariate beyond 2.
+        # The variance that the effects add to eta. With slopes it differs between rows, so it is
+        # doubled to cover those with large covariates.
         variance = np.sum(effects.entries**2) * (1 if len(effects.names) == 1 else 2)
         return self.with_nodes(int(10 + 3 * variance))
 
     def warn_of_pole(self, sample: Sample) -> None:
-        """The mean of 1 / eta does not exist. Its average over nodes is sound only far from 0."""
+        """Warn if, under the inverse link, the random effects can bring eta near 0 in some rows.
+
+        For a normal eta, the mean of 1 / eta does not exist. Its average over quadrature nodes is
+        a sound stand-in only if every node is far from 0.
+        """
         model = self.model
         if model.random is None or model.family.link != "inverse":
             return
@@ -115,10 +139,14 @@ class FittedModel:
             warnings.warn(message, FitWarning, stacklevel=5)
 
     def read(self, data: Any, needs: Needs, **roles: Any) -> Sample:
+        """Read another table as the fitted one was read. `roles` replace those of the fit."""
         return read_again(data, self.recipe, self.model.family, self.source, needs, **roles)
 
     def check_admits(self, sample: Sample) -> None:
-        """New groups can be larger, or differently spaced, than the estimates allow."""
+        """Raise an error if the estimates do not give a valid Gamma for these groups.
+
+        New groups can be larger than the fitted ones, or differently spaced in time.
+        """
         covariance = self.parameters.covariance
         if covariance.uses_gaps and self.recipe.roles.time:
             gaps = cast(LongSample, sample).grouping.gaps()
@@ -134,7 +162,12 @@ class FittedModel:
                 )
 
     def folded(self, sample: Sample) -> tuple["FittedModel", Sample]:
-        """With the linear predictor as the one term, so that a kernel serves every formula."""
+        """The same model and sample, with the linear predictor as the only covariate.
+
+        Its coefficient is 1, and it includes the offset. A kernel's shapes then do not depend on
+        the formula, so one compiled kernel serves them all. A sample of several traits is returned
+        as it is.
+        """
         if not isinstance(sample, LongSample):
             return self, sample
         eta = self.parameters.beta[None] @ sample.basis
@@ -148,10 +181,15 @@ class FittedModel:
         kernel: Callable[..., Any],
         sample: Sample,
         *extras: Any,
-        chosen: np.ndarray | None = None,
+        chosen: Bool[np.ndarray, "groups"] | None = None,
         own: Callable[[int, Block], Any] = lambda number, _: np.uint32(number),
     ) -> list[tuple[Block, Any]]:
-        """`kernel(model, x, chunk, own, *extras)` for every chunk. `own` is usually its number."""
+        """Run `kernel(model, x, chunk, own, *extras)` on every chunk, in parallel.
+
+        `own(number, block)` makes the argument that differs between chunks. By default it is the
+        chunk's number, with which a kernel can vary its random key. Only the groups in the mask
+        `chosen` are run. Each result is returned with its `Block`, which says what rows it holds.
+        """
         model, family = pack(self.model), self.model.family
 
         def run(number: int, block: Block) -> tuple[Block, Any]:
@@ -166,13 +204,14 @@ class FittedModel:
         kernel: Callable[..., Any],
         sample: Sample,
         *extras: Any,
-        chosen: np.ndarray | None = None,
+        chosen: Bool[np.ndarray, "groups"] | None = None,
         fold: bool = True,
-    ) -> np.ndarray:
-        """A kernel's results, (..., slots, groups), gathered as (..., cells).
+    ) -> Float[np.ndarray, "... cells"]:
+        """Run a kernel that gives (..., slots, groups), and return its values without the padding.
 
-        Groups outside the mask `chosen` get NaN. A kernel that differentiates in the coefficients
-        must not `fold` them.
+        A *cell* is one response of one row, and the result has them in the order of `sample.y`,
+        flattened. Groups outside the mask `chosen` get NaN. With `fold`, the kernel sees the
+        `folded` model, so one that differentiates in the coefficients must turn that off.
         """
         fitted, rows = self.folded(sample) if fold else (self, sample)
         results = fitted.each_chunk(kernel, rows, *extras, chosen=chosen)

@@ -1,9 +1,15 @@
-"""The parameters that are linear in the solver's coordinates: coefficients and cuts."""
+"""The reported parameters that are linear functions of the solver's coordinates.
+
+The solver works on an orthonormal basis of the design, and on the gaps between an ordinal family's
+cuts. One matrix takes a point to the user's coefficients, to those of any second linear predictor,
+and to the cuts themselves.
+"""
 
 import itertools
 from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from qcjax.design.sample import Recipe
 from qcjax.families.base import Family
@@ -12,20 +18,29 @@ from qcjax.likelihood.model import Model
 
 
 class Layout(NamedTuple):
-    """The coefficients of the base means come first; then, response by response, the others."""
+    """The names of the linear parameters, and the matrix that computes them from a point.
+
+    The coefficients of the base means come first. Then, response by response, come those of any
+    second predictor and any cuts.
+    """
 
     names: list[str]
-    #: (names, coordinates). A row of zeros is a coefficient that was dropped for one trait.
-    matrix: np.ndarray
+    #: A row of zeros stands for a coefficient that was dropped for one trait.
+    matrix: Float[np.ndarray, "parameters coordinates"]
+    #: How many of the names are coefficients of the base means.
     n_coefficients: int
-    #: Which of the family's coordinates these stand for.
+    #: Which of the family's coordinates are reported here, and so not as `family.` parameters.
     taken: tuple[bool, ...]
 
-    def values(self, model: Model, x: np.ndarray) -> np.ndarray:
+    def values(
+        self, model: Model, x: Float[np.ndarray, "coordinates"]
+    ) -> Float[np.ndarray, "parameters"]:
+        """The parameters at `x`. A coefficient that was dropped is NaN."""
         used = self.matrix.any(axis=0)
         values = np.where(self.matrix.any(axis=1), self.matrix[:, used] @ x[used], np.nan)
         for places in model.zero_places():
-            # No row is within reach of an excess zero, so only that much is known.
+            # If even a row with extreme covariates has no chance of an excess zero, the intercept
+            # is reported as minus infinity, and the slopes have no meaning.
             if x[places[0]] + 5 * np.linalg.norm(x[places[1:]]) < -15:
                 own = self.matrix[:, places].any(axis=1)
                 values[own] = np.where(self.matrix[own, places[0]] != 0, -np.inf, np.nan)
@@ -33,19 +48,24 @@ class Layout(NamedTuple):
 
 
 def coefficient_names(recipe: Recipe) -> list[str]:
+    """The terms; or, for several traits, `trait:term` for each trait in turn."""
     if recipe.roles.groups is not None:
         return recipe.terms
     return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
 
 
-def _starts(family: Family) -> list[int]:
+def _first_coordinates(family: Family) -> list[int]:
+    """Where each response's parameters begin among the family's coordinates."""
     sizes = (len(member.domains()) for member in family.per_response())
     return list(itertools.accumulate(sizes, initial=0))
 
 
 def zero_runs(family: Family, recipe: Recipe) -> tuple[tuple[int, int], ...] | None:
-    """`Model.zeros`"""
-    each = zip(recipe.responses, family.per_response(), _starts(family), strict=False)
+    """The value for `Model.zeros`: where the family's coordinates give a logit of excess zeros.
+
+    There is one (start, stop) for each zero-inflated response whose logit has an intercept.
+    """
+    each = zip(recipe.responses, family.per_response(), _first_coordinates(family), strict=False)
     runs = (
         (start, start + len(recipe.seconds[name].names))
         for name, member, start in each
@@ -55,14 +75,18 @@ def zero_runs(family: Family, recipe: Recipe) -> tuple[tuple[int, int], ...] | N
 
 
 def layout_of(model: Model, recipe: Recipe) -> Layout:
-    unit, p = np.eye(model.size), model.n_coefficients
-    own = dict(zip(coefficient_names(recipe), recipe.whole_transform() @ unit[:p], strict=True))
-    others, taken = {}, np.zeros(model.size, bool)
+    # Row k of the identity picks coordinate k, so combinations of its rows are rows of the matrix.
+    unit = np.eye(model.size)
+    coefficients = recipe.whole_transform() @ unit[: model.n_coefficients]
+    own = dict(zip(coefficient_names(recipe), coefficients, strict=True))
+    others = {}
+    taken = np.zeros(model.size, bool)
     family = model.family
     for name, member, start in zip(
-        recipe.responses, family.per_response(), _starts(family), strict=False
+        recipe.responses, family.per_response(), _first_coordinates(family), strict=False
     ):
-        trait, first = "" if recipe.roles.groups else f"{name}:", model.family_index + start
+        trait = "" if recipe.roles.groups else f"{name}:"
+        first = model.family_index + start
         if (second := recipe.seconds.get(name)) is not None:
             places = slice(first, first + len(second.names))
             labels = (
@@ -73,6 +97,7 @@ def layout_of(model: Model, recipe: Recipe) -> Layout:
         if name in recipe.categories:
             labels = [label for label, score in recipe.categories[name] if score is not None]
             places = slice(first, first + len(labels) - 2)
+            # The first cut is minus the intercept, and each later one adds a gap.
             cuts = np.cumsum([-own.pop(f"{trait}Intercept"), *unit[places]], axis=0)
             pairs = zip(itertools.pairwise(labels), cuts, strict=True)
             others |= {f"{trait}cut[{a}|{b}]": row for (a, b), row in pairs}

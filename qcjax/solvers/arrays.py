@@ -1,15 +1,21 @@
-"""A regression fit on padded arrays, for jit, vmap and grad."""
+"""A regression fit on padded arrays, for use under jit, vmap and grad.
+
+It follows the same steps as the fit of a table: an orthonormal design, the GLM, MM, and Newton's
+method from several starts. The search itself is not differentiated. Derivatives of the estimates
+come from the implicit function theorem.
+"""
 
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import as_float, cast
 from qcjax.covariance.base import Covariance, Extent, Slots
@@ -23,57 +29,84 @@ from qcjax.likelihood.designs import RowDesign
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.ranks import check_shared
 from qcjax.runtime.meshes import array_entry
-from qcjax.solvers import start as starts
 from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
-from qcjax.solvers.traced import Candidates, best_of, climb, drained
+from qcjax.solvers.start import independent_point, residual_shift, without_dependence
+from qcjax.solvers.traced import Candidates, best_of, drained, traced_newton
+from qcjax.solvers.with_gamma import further_starts, given_start, mm_start
 
 
 class Status(enum.IntEnum):
-    """How an array-level fit ended."""
+    """How `fit_arrays` ended. Compiled code cannot raise an error, so it returns one of these.
+
+    Attributes:
+        CONVERGED: a maximum was found.
+        NOT_CONVERGED: the search stalled or used up `max_evaluations`. The estimates are those of
+            the point where it stopped.
+        INVALID_DATA: a value is not finite, a response lies outside the family's support, or
+            there are fewer than two groups.
+        COLLINEAR: the columns of `x` are linearly dependent.
+        SEPARATION: some responses are predicted perfectly, so a coefficient runs to infinity.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> qc.Status(3).name  # For a fit, write qc.Status(int(result.status)).
+        'COLLINEAR'
+    """
 
     CONVERGED = 0
     NOT_CONVERGED = 1
-    #: A value is not finite, or a response lies outside the support.
     INVALID_DATA = 2
     COLLINEAR = 3
-    #: A coefficient runs to infinity.
     SEPARATION = 4
 
 
 class ArrayFit(eqx.Module):
-    """The result of `fit_arrays`.
+    """The result of `fit_arrays`. It is a pytree, so under `vmap` each array gains a batch axis.
 
     Attributes:
-        coef: the coefficients. They are NaN if the data were invalid or collinear.
+        coef: the coefficients, (coefficients,). They are NaN if the data were invalid or
+            collinear, and so are `loglik` and the two covariances.
         family: the family, with its estimates.
-        covariance: the covariance, with its estimates.
-        c: 1; or 0 if Gamma is infinite, and then `covariance` holds its shape.
-        loglik: the full loglikelihood, without the ridge.
-        robust_cov: the coefficients' sandwich covariance, corrected for few groups.
-        model_cov: their inverse observed information. Neither carries a gradient.
+        covariance: the structure of Gamma, with its estimates.
+        c: 1; or 0 if the estimate of Gamma is infinite, and then `covariance` holds its shape.
+        loglik: the full loglikelihood, without any ridge penalty.
+        robust_cov: the sandwich covariance of `coef`, (coefficients, coefficients), with the
+            usual correction for few groups. It carries no gradient.
+        model_cov: the covariance of `coef` from the inverse observed information, of the same
+            shape. It carries no gradient either.
         status: a `Status`, as an integer array.
+
+    Examples:
+        >>> import numpy as np
+        >>> import qcjax as qc
+        >>> y = np.array([[0, 1], [2, 3], [1, 1], [4, 2], [0, 2], [3, 5]], float)
+        >>> result = qc.fit_arrays(qc.Poisson(), qc.Independent(), np.ones((6, 2, 1)), y)
+        >>> bool(result.converged), round(float(result.std_errors[0]), 2)
+        (True, 0.28)
     """
 
-    coef: Array
+    coef: Float[Array, "terms"]
     family: Family
     covariance: Covariance
-    c: Array
-    loglik: Array
-    robust_cov: Array
-    model_cov: Array
-    status: Array
+    c: Float[Array, ""]
+    loglik: Float[Array, ""]
+    robust_cov: Float[Array, "terms terms"]
+    model_cov: Float[Array, "terms terms"]
+    status: Int[Array, ""]
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property
-    def std_errors(self) -> Array:
-        """From `robust_cov`."""
+    def std_errors(self) -> Float[Array, "terms"]:
+        """The sandwich standard errors of `coef`, from `robust_cov`."""
         return jnp.sqrt(jnp.diagonal(self.robust_cov, axis1=-2, axis2=-1))
 
 
 def _extent(slots: Slots) -> Extent:
+    """The largest group and the gaps in time, on which the bounds and starts of Gamma depend."""
     largest = jnp.max(jnp.sum(slots.mask, axis=0))
     if slots.time is None or len(slots.mask) < 2:
         return Extent(largest)
@@ -88,68 +121,96 @@ def _extent(slots: Slots) -> Extent:
     )
 
 
-def _whitening(x: Array, rows: Array) -> tuple[Array, Array]:
+def _whitening(
+    x: Float[Array, "terms slots groups"], rows: Float[Array, ""]
+) -> tuple[Float[Array, "terms terms"], Bool[Array, ""]]:
     """The transform to an orthonormal basis, and whether the columns are collinear."""
     triangle = jnp.linalg.qr(x.reshape(len(x), -1).T, mode="r")
+    # The share of each column's length that the earlier columns do not explain.
     share = jnp.abs(jnp.diagonal(triangle)) / jnp.linalg.norm(triangle, axis=0)
     collinear = ~jnp.all(share > jnp.finfo(x.dtype).eps ** 0.7)
     return jnp.linalg.inv(triangle) * jnp.sqrt(rows), collinear
 
 
-def _rough(family: Family, chunk: Chunk) -> tuple[Family, Array, Array]:
-    """Nuisance parameters and coefficients to begin from, and a shift of one residual."""
-    mask, y, rows = chunk.slots.mask, chunk.y, jnp.sum(chunk.slots.mask)
+def _rough_fit(
+    family: Family, chunk: Chunk
+) -> tuple[Family, Float[Array, "terms"], Float[Array, "terms"]]:
+    """The family and the coefficients to begin from, by least squares on the link's scale.
+
+    The third result is the change in the coefficients that raises the means by one residual.
+    """
+    mask, y = chunk.slots.mask, chunk.y
+    rows = jnp.sum(mask)
     offset = 0 if chunk.offset is None else chunk.offset
 
-    def average(values: Array) -> Array:
+    def average(values: Float[Array, "slots groups"]) -> Float[Array, ""]:
         return jnp.sum(jnp.where(mask, values, 0)) / rows
 
-    def project(eta: Array) -> Array:
+    def regress(eta: Float[Array, "slots groups"]) -> Float[Array, "terms"]:
+        # The design is orthonormal, so least squares needs no solve.
         return chunk.design.pull_back(jnp.where(mask, eta, 0)[None])[0] / rows
 
-    unit = getattr(family.without_excess_zeros(), "trials", 1.0)
-    centre = average(y) / average(unit + 0 * y) * unit + 0 * y
-    near, flat = (project(family.predictor(mu) - offset) for mu in ((y + centre) / 2, centre))
-    usable = jnp.isfinite(average(family.log_kernel(y, chunk.predictor(near))))
-    beta = jnp.where(usable, near, flat)
+    # Each row's mean if all had the same rate. Rows can differ in their numbers of trials.
+    _, highest = family.without_excess_zeros().mean_range()
+    trials = (highest if jnp.ndim(highest) else 1.0) * jnp.ones_like(y)
+    centre = average(y) / average(trials) * trials
+    # Halfway to that mean, each response has a finite link. If the fit to those leaves the range
+    # of the mean, a constant rate is used.
+    halfway = regress(family.predictor((y + centre) / 2) - offset)
+    constant = regress(family.predictor(centre) - offset)
+    in_range = jnp.isfinite(average(family.log_kernel(y, chunk.predictor(halfway))))
+    beta = jnp.where(in_range, halfway, constant)
     eta = chunk.predictor(beta)
-    shift = starts.residual_shift(family, y, eta, average) * project(jnp.ones_like(y))
+    shift = residual_shift(family, y, eta, average) * regress(jnp.ones_like(y))
     return family.started(y, family.mean(eta), average), beta, shift
 
 
-def _search(
-    family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int
-) -> tuple[Model, Bounds, Solution, Array]:
-    dtype, extent, groups = chunk.y.dtype, _extent(chunk.slots), chunk.slots.mask.any(0).sum()
-    family, beta, shift = _rough(family, chunk)
+class _Found(NamedTuple):
+    model: Model
+    bounds: Bounds
+    best: Solution
+    #: Whether the GLM showed separation.
+    separated: Bool[Array, ""]
+
+
+def _search(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int) -> _Found:
+    """The best maximum, by way of the GLM and the starts of `with_gamma.py`."""
+    dtype, mask = chunk.y.dtype, chunk.slots.mask
+    extent = _extent(chunk.slots)
+    family, beta, shift = _rough_fit(family, chunk)
     model = Model.of(family, covariance.starts(extent)[0], beta.size)
     model = cast(dataclasses.replace(model, ridge=ridge), dtype)
-    bounds, x = cast((model.bounds(extent), starts.independent_point(model, beta)), dtype)
-    held = starts.without_dependence(model, bounds, x)
-    rows, p = jnp.sum(chunk.slots.mask), beta.size
-    size = jnp.trace(-derivatives(model, x, chunk).totals.hessian[:p, :p])
-    x, glm, _ = climb(model, [chunk], x, held, decrement_threshold(rows, dtype), jnp.asarray(steps))
-    separated = drained(model.coefficient_information(glm.hessian), size)
+    bounds, x = cast((model.bounds(extent), independent_point(model, beta)), dtype)
+
+    p = beta.size
+    initial_information = jnp.trace(-derivatives(model, x, chunk).totals.hessian[:p, :p])
+    held = without_dependence(model, bounds, x)
+    threshold = decrement_threshold(jnp.sum(mask), dtype)
+    x, glm, _ = traced_newton(model, [chunk], x, held, threshold, jnp.asarray(steps))
+    separated = drained(model.coefficient_information(glm.hessian), initial_information)
+
     if model.indices("scale").size:
         b, c = derivatives(model, x, chunk).components
-        model, x = starts.mm_start(model, x, b.T, c.T, groups)
+        model, x = mm_start(model, x, b.T, c.T, mask.any(axis=0).sum())
     else:
-        x = starts.given_start(model, x)
-    waves = [[x]]
+        x = given_start(model, x)
+    by_stage = [[x]]
     if model.indices("scale", "root").size:
-        waves += starts.further_starts(model, x, shift[None], extent)
-    numbers = jnp.asarray([number for number, wave in enumerate(waves) for _ in wave])
-    points = jnp.stack([point for wave in waves for point in wave]).astype(dtype)
-    return (
-        model,
-        bounds,
-        best_of(model, [chunk], Candidates(points, numbers), bounds, steps),
-        separated,
+        by_stage += further_starts(model, x, shift[None], extent)
+    candidates = Candidates(
+        points=jnp.stack([point for points in by_stage for point in points]).astype(dtype),
+        stages=jnp.asarray([stage for stage, points in enumerate(by_stage) for _ in points]),
     )
+    return _Found(model, bounds, best_of(model, [chunk], candidates, bounds, steps), separated)
 
 
-def _implicit(model: Model, chunk: Chunk, x: Array, free: Array) -> Array:
-    """`x`, with the derivatives that keep its score at zero as the data move."""
+def _implicit(
+    model: Model, chunk: Chunk, x: Float[Array, "coordinates"], free: Bool[Array, "coordinates"]
+) -> Float[Array, "coordinates"]:
+    """The maximum `x`, given the derivatives that keep its score at zero as the data change.
+
+    The coordinates that are not `free` are on a bound, and stay there.
+    """
 
     def condition(point: Array) -> Array:
         score = jax.grad(objective_value, argnums=1)(model, jnp.where(free, point, x), chunk)
@@ -163,12 +224,14 @@ def _implicit(model: Model, chunk: Chunk, x: Array, free: Array) -> Array:
 
 @eqx.filter_jit
 def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int) -> ArrayFit:
+    """The compiled part of `fit_arrays`, on arrays whose last axis runs over the groups."""
     mask, p = chunk.slots.mask, len(chunk.design.x)
     rows, groups = (jnp.sum(part).astype(chunk.y.dtype) for part in (mask, mask.any(axis=0)))
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(chunk)]
     valid = jnp.all(jnp.stack(finite)) & jnp.all(family.contains(chunk.y)) & (groups > 1)
     transform, collinear = _whitening(stop_gradient(chunk.design.x), rows)
     chunk = chunk._replace(design=RowDesign(jnp.tensordot(transform.T, chunk.design.x, 1)))
+    # No derivative passes through the search. `_implicit` attaches them to its result.
     frozen = stop_gradient((family, covariance, chunk, ridge))
     model, bounds, (x, found, converged), separated = _search(*frozen, steps)
 
@@ -182,21 +245,22 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
 
     inverse = jnp.linalg.inv(restricted(-found.hessian, free))
     influence, meat = transform @ inverse[:p], restricted(found.meat, free)
+    # The usual inflation of a cluster sandwich, as in the fit of a table.
     factor = groups / (groups - 1) * (rows - 1) / (rows - p)
     status = jnp.select(
         [~valid, collinear, separated, ~converged],
         [Status.INVALID_DATA, Status.COLLINEAR, Status.SEPARATION, Status.NOT_CONVERGED],
         Status.CONVERGED,
     )
-    spoiled = jnp.where(valid & ~collinear, 0, jnp.nan).astype(x.dtype)
+    nan_if_unusable = jnp.where(valid & ~collinear, 0, jnp.nan).astype(x.dtype)
     return ArrayFit(
-        coef=transform @ beta + spoiled,
+        coef=transform @ beta + nan_if_unusable,
         family=family.plain(),
         covariance=covariance.settled(),
         c=c,
-        loglik=loglik + spoiled,
-        robust_cov=factor * influence @ meat @ influence.T + spoiled,
-        model_cov=influence[:, :p] @ transform.T + spoiled,
+        loglik=loglik + nan_if_unusable,
+        robust_cov=factor * influence @ meat @ influence.T + nan_if_unusable,
+        model_cov=influence[:, :p] @ transform.T + nan_if_unusable,
         status=status,
     )
 
@@ -217,17 +281,35 @@ def fit_arrays(
 ) -> ArrayFit:
     """Fit eta = x @ coef + offset by maximum likelihood, in the dtype of `x`.
 
-    It runs under jit and vmap, so it reports failure by `status` and not by an exception. The
+    It runs under `jit` and `vmap`, so it reports failure by `status` and not by an exception. The
     estimates and `loglik` are differentiable in the data, by the implicit function theorem, with
-    any parameter on its boundary held there.
+    any parameter on its boundary held there. For a table and a formula, use `fit`.
 
     Args:
+        family: the base distribution of every response. Its own parameters are estimated.
+        covariance: the structure of Gamma, such as `RandomIntercept()`. Its parameters are
+            estimated, and are shared by all groups.
         x: covariates, (groups, slots, coefficients). Include a column of ones for an intercept.
+        y: responses, (groups, slots).
+        mask: true for real slots, (groups, slots). The others are padding, and may hold anything.
         offset: added to the linear predictor, (groups, slots).
-        ridge: as in `fit`.
-        max_evaluations: the limit for each start.
+        time: times for a covariance that reads them, (groups, slots) or (slots,).
+        columns: arrays like `time` that the covariance names, such as a slope's covariate.
+        ridge: the weight of a ridge penalty on the scale parameters of Gamma, as in `fit`.
+        max_evaluations: the most evaluations of the likelihood from each start.
 
-    The other arguments are as in `group_log_prob`.
+    Returns:
+        An `ArrayFit`. Check its `status` or `converged` before using the estimates.
+
+    Examples:
+        The intercept of a Poisson GLM is the log of the mean count, which here is 2.
+
+        >>> import numpy as np
+        >>> import qcjax as qc
+        >>> y = np.array([[0, 1], [2, 3], [1, 1], [4, 2], [0, 2], [3, 5]], float)
+        >>> result = qc.fit_arrays(qc.Poisson(), qc.Independent(), np.ones((6, 2, 1)), y)
+        >>> qc.Status(int(result.status)).name, round(float(result.coef[0]), 3)
+        ('CONVERGED', 0.693)
     """
     x = as_float(x)
     if x.ndim != 3 or not isinstance(family, Family):
@@ -235,16 +317,18 @@ def fit_arrays(
             f"Got {family!r}, and x of shape {x.shape}. Give one family, and x as "
             "(groups, slots, coefficients)."
         )
-    turned, covariance, _, eta, slots, _ = arrange(
+    # From here on arrays are (slots, groups), and so are any values that the family holds by row.
+    by_slot, covariance, _, eta, slots, _ = arrange(
         family, covariance, x[..., 0], mask, time, columns
     )
     check_shared(covariance)
     # Padding gets a harmless predictor through its offset.
     shifted = jnp.zeros_like(eta) if offset is None else alongside("offset", offset, eta)
-    turned, y, shifted = turned.stand_in(slots.mask, alongside("y", y, eta), shifted)
+    by_slot, y, shifted = by_slot.stand_in(slots.mask, alongside("y", y, eta), shifted)
     design = RowDesign(jnp.where(slots.mask[None], x.T, 0))
     ridge = None if ridge is None or not covariance.scale_labels() else jnp.asarray(ridge, x.dtype)
     with jax.numpy_rank_promotion("allow"):
-        result = _fit(turned, covariance, Chunk(design, y, slots, shifted), ridge, max_evaluations)
+        result = _fit(by_slot, covariance, Chunk(design, y, slots, shifted), ridge, max_evaluations)
+    # The estimates go into the caller's own family, whose arrays are as they were given.
     estimates = [item.value for item in result.family.declared()]
     return dataclasses.replace(result, family=cast(family, x.dtype).with_values(estimates))

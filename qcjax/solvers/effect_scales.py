@@ -15,10 +15,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from qcjax.likelihood.model import Bounds
-from qcjax.solvers.newton import NewtonState, newton
+from qcjax.solvers.newton import NewtonState, Point, newton
 from qcjax.solvers.objective import Objective
+from qcjax.solvers.start import effect_entries
 
 # From one point of the grid to the next, a variance falls to between these shares of itself.
 _LONGEST_STEP, _SHORTEST_STEP = 1 / 10**2, 1 / 2.5**2
@@ -30,37 +32,44 @@ class _GridPoint(NamedTuple):
     #: Whether the profile rises towards larger effects.
     rising: bool
     #: The point after one EM update of the effects' covariance.
-    start: np.ndarray
+    start: Point
 
 
-def _profiled(
-    objective: Objective, x: np.ndarray, bounds: Bounds
-) -> tuple[np.ndarray, float, np.ndarray]:
+def _profiled(objective: Objective, x: Point, bounds: Bounds) -> tuple[Point, float, Point]:
     """Roughly the best point within the bounds, with the value and the gradient there."""
     evaluated = x
 
-    def enough(at: np.ndarray, state: NewtonState) -> bool:
+    def stop_early(at: Point, state: NewtonState) -> bool:
         nonlocal evaluated
         evaluated = at
         return state.decrement < 1 + objective.groups / 50
 
-    best, found, _ = newton(objective, x, bounds, 0, _MOST_EVALUATIONS, enough, slack=1.0)
+    best, found, _ = newton(objective, x, bounds, 0, _MOST_EVALUATIONS, stop_early, slack=1.0)
     # The last step is not evaluated, so a quadratic approximation carries the results over it.
     gradient = found.gradient + found.hessian @ (best - evaluated)
     return best, found.value + (found.gradient + gradient) @ (best - evaluated) / 2, gradient
 
 
 def _grid(
-    objective: Objective, x: np.ndarray, bounds: Bounds, present: np.ndarray, sds: tuple[float, ...]
+    objective: Objective,
+    x: Point,
+    bounds: Bounds,
+    present: Bool[np.ndarray, "effects"],
+    sds: tuple[float, float],
 ) -> Iterator[_GridPoint]:
     """The profile from the larger of the `sds` down to the smaller, for the effects `present`."""
-    model, (smallest, largest) = objective.model, sds
+    model = objective.model
+    smallest, largest = sds
     assert model.random is not None
     places, count = model.random.places(), present.sum()
-    entries = np.isin(np.arange(x.size), range(model.n_coefficients, model.family_index))
+    entries = effect_entries(model)
 
-    def with_factor(x: np.ndarray, factor: np.ndarray, absent_sd: float) -> np.ndarray:
-        whole, x = absent_sd * np.eye(present.size), x.copy()
+    def with_factor(
+        x: Point, factor: Float[np.ndarray, "present present"], absent_sd: float
+    ) -> Point:
+        """`x` with this Cholesky factor for the effects present, and one SD for the others."""
+        x = x.copy()
+        whole = absent_sd * np.eye(present.size)
         whole[np.ix_(present, present)] = factor
         x[entries] = whole[places]
         return x
@@ -73,7 +82,8 @@ def _grid(
         if np.isfinite(value):
             # By Fisher's identity, the score in the factor L gives the groups' mean of E[v v' | y]
             # for the standardized effects v. EM's next covariance is L times that times L'.
-            x, score = best, np.zeros((present.size, present.size))
+            x = best
+            score = np.zeros((present.size, present.size))
             score[places] = gradient[entries]
             lower = np.tril(factor.T @ score[np.ix_(present, present)]) / objective.groups
             values, vectors = np.linalg.eigh(np.eye(count) + lower + np.tril(lower, -1).T)
@@ -82,13 +92,13 @@ def _grid(
             # An SD of exactly 0 has no gradient, so the absent effects start just above it.
             start = with_factor(x, factor @ np.linalg.cholesky(update), smallest)
             yield _GridPoint(value, bool(np.trace(lower) > 0), start)
-            # EM would come to rest at the first peak, and the scan must go on.
+            # EM alone would come to rest at the first peak, so force the variances to fall.
             update *= min(1, _SHORTEST_STEP / np.prod(values) ** (1 / count))
         factor = factor @ np.linalg.cholesky(update)
 
 
-def _peaks(grid: list[_GridPoint]) -> Iterator[np.ndarray]:
-    """The better neighbour of each peak. Either end of the grid can be a peak."""
+def _peaks(grid: list[_GridPoint]) -> Iterator[Point]:
+    """For each peak, the start at the higher of the grid points beside it. An end can be one."""
     above, below = (_GridPoint(-np.inf, rising, np.zeros(0)) for rising in (False, True))
     for larger, smaller in itertools.pairwise([above, *grid, below] if grid else []):
         if smaller.rising and not larger.rising:
@@ -96,8 +106,8 @@ def _peaks(grid: list[_GridPoint]) -> Iterator[np.ndarray]:
 
 
 def scale_starts(
-    objective: Objective, glm: np.ndarray, bounds: Bounds, sds: tuple[float, float]
-) -> Iterator[np.ndarray]:
+    objective: Objective, glm: Point, bounds: Bounds, sds: tuple[float, float]
+) -> Iterator[Point]:
     """A start at each peak of the profiles, for SDs within the range `sds`.
 
     Each profile begins with the coefficients and the family's parameters of the point `glm`.

@@ -1,4 +1,7 @@
-"""jaxopt's L-BFGS with bounds, compiled together with the objective."""
+"""jaxopt's L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995), compiled together with the objective.
+
+This is `solver="lbfgs"`. It needs only gradients.
+"""
 
 import functools
 
@@ -6,20 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.likelihood.marginal import value_and_gradient
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import fetch
 from qcjax.solvers.library import LBFGSB
-from qcjax.solvers.newton import curvature_scale
+from qcjax.solvers.newton import Point, curvature_scale
 from qcjax.solvers.objective import Objective
 
-# A wall for points outside the domain: the line search backs off a large loss, but not a NaN.
-_WALL = 1e30
+# The loss at a point outside the domain. The line search backs away from a large loss, but it
+# would not from a NaN.
+_OUTSIDE_DOMAIN = 1e30
 
 
-def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batch) -> Array:
+def _search(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    scale: Float[Array, "coordinates"],
+    bounds: Bounds,
+    *batches: Batch,
+) -> Float[Array, "coordinates"]:
+    """The whole search as one kernel. Its unknown is the step from `x`, in units of `scale`."""
+    # Batches of one shape are stacked and looped over, so that each shape is compiled only once.
     buckets: dict[tuple[int, ...], list[Batch]] = {}
     for batch in batches:
         buckets.setdefault(batch.chunks.y.shape, []).append(batch)
@@ -36,7 +49,7 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
         value = sum(values.sum() for values, _ in parts)
         gradient = sum(gradients.sum(axis=(0, 1)) for _, gradients in parts)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        return jnp.where(finite, -value, _WALL), jnp.where(finite, -scale * gradient, 0)
+        return jnp.where(finite, -value, _OUTSIDE_DOMAIN), jnp.where(finite, -scale * gradient, 0)
 
     solver = LBFGSB(
         loss,
@@ -49,7 +62,7 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
     )
     box = ((bounds.lower - x) / scale, (bounds.upper - x) / scale)
     start = jnp.zeros_like(x)
-    # A loop of our own, since `run` would compile the update twice.
+    # jaxopt's own `run` would compile the update twice.
     step, _ = jax.lax.while_loop(
         lambda now: (
             (now[1].error > solver.tol)
@@ -62,12 +75,13 @@ def _search(model: Model, x: Array, scale: Array, bounds: Bounds, *batches: Batc
     return point(step)
 
 
-def lbfgs(objective: Objective, x: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """Climb with gradients alone. The caller's Newton finish checks the result."""
+def lbfgs(objective: Objective, x: Point, bounds: Bounds) -> Point:
+    """A point near a maximum, or `x` if none is better. The caller finishes with Newton."""
     start = objective(x)
-    point, *ends = map(objective.widened, (x, *bounds))
+    point = objective.widened(x)
+    wide_bounds = Bounds(*map(objective.widened, bounds))
     scale = np.ones(point.size)
     scale[objective.places] = curvature_scale(start)
-    found = fetch(_search, objective.wide_model, point, scale, Bounds(*ends), *objective.batches)
+    found = fetch(_search, objective.wide_model, point, scale, wide_bounds, *objective.batches)
     found = found[objective.places]
     return found if objective(found).value >= start.value else x

@@ -1,4 +1,8 @@
-"""jaxopt, imported without its notice of retirement, on which users of qcjax cannot act."""
+"""The parts of jaxopt that the solvers use.
+
+Importing jaxopt warns that it is no longer maintained. Users of qcjax can do nothing about that, so
+the warning is silenced here.
+"""
 
 import warnings
 

@@ -1,4 +1,8 @@
-"""The objective of a whole data set: chunks stay on the device, and the host adds them up."""
+"""The function that a fit maximizes, for a whole data set.
+
+It is the loglikelihood plus `Model.penalty`. The data stay on the device, in batches of chunks of
+groups. A kernel sums over each batch, and the host adds up those sums.
+"""
 
 import copy
 import dataclasses
@@ -6,6 +10,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.marginal import marginal_derivatives
@@ -14,20 +19,34 @@ from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.threads import in_parallel
+from qcjax.solvers.newton import Point
 
 
-def chunk_sums(model: Model, x: Array, chunk: Chunk) -> tuple[Array, Array]:
+def chunk_sums(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk
+) -> tuple[Float[Array, "sums"], Float[Array, "2 components groups"]]:
+    """A chunk's `Evaluation`, flattened; and each group's b and c for the MM update."""
     result = marginal_derivatives(model, x, chunk)
     return result.totals.flat(), result.components
 
 
-def batch_sums(model: Model, x: Array, batch: Batch) -> tuple[Array, Array]:
-    """The one kernel of a fit: the GLM start, MM and Newton all run on it."""
+def batch_sums(
+    model: Model, x: Float[Array, "coordinates"], batch: Batch
+) -> tuple[Float[Array, "sums"], Float[Array, "chunks 2 components groups"]]:
+    """The one kernel that a fit compiles. The GLM start, MM and Newton all run on it."""
     return sum_over_chunks(lambda chunk: chunk_sums(model, x, chunk), batch)
 
 
 class Objective:
-    """A model on placed chunks. Calling it evaluates a point."""
+    """A model together with its data. Calling it with a point gives the `Evaluation` there.
+
+    The design in the batches may have `spare` columns of zeros after the model's own, so that
+    models with different numbers of terms share a kernel. The kernel then sees `wide_model` and
+    `widened` points, while callers see only the model's own coordinates.
+
+    A stratified subsample gives each batch one of the `weights`. Its `groups` and `rows` are then
+    weighted counts.
+    """
 
     def __init__(
         self,
@@ -39,12 +58,10 @@ class Objective:
         spare: int = 0,
         weights: Sequence[float] | None = None,
     ) -> None:
-        """The batches may have `spare` terms of zeros after the model's own.
-
-        A stratified subsample gives each batch one of the `weights`. Its `groups` and `rows` are
-        then weighted counts.
-        """
-        self.groups, self.rows, self.site, self._spare = groups, rows, site, spare
+        self.groups = groups
+        self.rows = rows
+        self.site = site
+        self._spare = spare
         self.batches = [site.place(batch, aligned=True) for batch in batches]
         self._weights = np.ones(len(self.batches)) if weights is None else np.array(weights)
         self.evaluations = 0
@@ -53,47 +70,52 @@ class Objective:
 
     def _adopt(self, model: Model) -> None:
         p = model.n_coefficients
-        self.model, self.wide_model = (
-            model,
-            dataclasses.replace(model, n_coefficients=p + self._spare),
-        )
+        self.model = model
+        self.wide_model = dataclasses.replace(model, n_coefficients=p + self._spare)
         self._packed = pack(self.wide_model)
         #: Where the model's own coordinates stand among those of the wide one.
         self.places = np.r_[:p, p + self._spare : self._spare + model.size]
         self._latest: tuple[bytes, Evaluation] | None = None
         self._components: list[Array] = []
 
-    def widened(self, x: np.ndarray) -> np.ndarray:
+    def widened(self, x: Point) -> Float[np.ndarray, "wide_coordinates"]:
+        """`x` as a point of `wide_model`, with 0 for each spare coefficient."""
         wide = np.zeros(x.size + self._spare)
         wide[self.places] = x
         return wide
 
     def with_model(self, model: Model) -> "Objective":
+        """Another model on the same data, which are not copied."""
         other = copy.copy(self)
         other._adopt(model)
         return other
 
     def use_nodes(self, count: int) -> None:
+        """Change to a quadrature rule with this many nodes for each effect, in place."""
         self._adopt(self.model.with_nodes(count))
 
-    def value_with(self, count: int, x: np.ndarray) -> float:
-        """The value alone, under another rule of quadrature."""
+    def value_with(self, count: int, x: Point) -> float:
+        """The value at `x` under a rule with `count` nodes. No derivative is computed."""
         return float(self.with_model(self.model.with_nodes(count, derived=False))(x).value)
 
-    def components(self) -> tuple[np.ndarray, np.ndarray]:
-        """The MM update's b and c, (groups, scales), at the latest point."""
+    def components(
+        self,
+    ) -> tuple[Float[np.ndarray, "groups components"], Float[np.ndarray, "groups components"]]:
+        """The MM update's b and c, at the point that was evaluated last."""
         chunks = [chunk for stack in self._components for chunk in np.asarray(stack)]
         terms = np.concatenate(chunks, axis=-1)
+        # Groups with no trace, such as those that are only padding, add nothing.
         terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
         b, c = self.site.team.join(terms.T).T
         return b.T, c.T
 
-    def __call__(self, x: np.ndarray) -> Evaluation:
+    def __call__(self, x: Point) -> Evaluation:
         if self._latest is not None and self._latest[0] == x.tobytes():
             return self._latest[1]
         point = pack(self.widened(x))
 
         def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
+            # Launch every kernel before waiting for the first result.
             launched = [call(batch_sums, self._packed, point, batch) for batch in share]
             return [(np.asarray(sums), components) for sums, components in launched]
 

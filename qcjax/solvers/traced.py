@@ -1,75 +1,101 @@
-"""The search for a maximum, wholly inside jit and vmap."""
+"""The search for a maximum from several starts, wholly inside jit and vmap.
+
+It serves `fit_arrays` and the bootstrap. Traced code cannot skip a start, so one that is not needed
+is given no evaluations.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import AnyArray
+from qcjax.arrays import EitherArray
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.solvers.newton import BoundedNewton, NewtonState, Solution, decrement_threshold
-from qcjax.solvers.search import SAME
-from qcjax.solvers.start import strengths
+from qcjax.solvers.search import SAME_MAXIMUM
+from qcjax.solvers.with_gamma import stages_due
 
 
-def evaluate(model: Model, chunks: list[Chunk], x: Array) -> Evaluation:
+def _evaluate(model: Model, chunks: list[Chunk], x: Float[Array, "coordinates"]) -> Evaluation:
     parts = [marginal_derivatives(model, x, chunk).totals.flat() for chunk in chunks]
     return Evaluation.of(sum(parts[1:], parts[0]), model.size)
 
 
-def climb(
-    model: Model, chunks: list[Chunk], x: Array, bounds: Bounds, threshold: Array, steps: Array
+def traced_newton(
+    model: Model,
+    chunks: list[Chunk],
+    x: Float[Array, "coordinates"],
+    bounds: Bounds,
+    threshold: Float[Array, ""],
+    steps: Int[Array, ""],
 ) -> Solution:
-    """Newton from `x`, for at most `steps` evaluations. With none, it costs nothing."""
-    solver = BoundedNewton(lambda x: evaluate(model, chunks, x), bounds, threshold, model.slack)
+    """Newton's method from `x`, for at most `steps` evaluations. With none, it costs nothing."""
+    solver = BoundedNewton(lambda x: _evaluate(model, chunks, x), bounds, threshold, model.slack)
 
-    def going(now: tuple[Array, NewtonState]) -> Array:
-        return (now[1].error > 0) & (now[1].iter_num < steps)
+    def unfinished(now: tuple[Array, NewtonState]) -> Bool[Array, ""]:
+        _, state = now
+        return (state.error > 0) & (state.iter_num < steps)
 
-    # A loop of our own, since `run` would compile the kernel three times.
+    # jaxopt's own `run` would compile the kernel three times.
     x, state = jax.lax.while_loop(
-        going, lambda now: tuple(solver.update(*now)), (x, solver.init_state(x))
+        unfinished, lambda now: tuple(solver.update(*now)), (x, solver.init_state(x))
     )
     return Solution(jnp.where(state.converged, state.target, x), state.evaluation, state.converged)
 
 
-def drained(information: Array, size: Array) -> Array:
-    """Whether some direction has lost its information, as under separation."""
+def drained(information: Float[Array, "terms terms"], size: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the information is singular, as it becomes under separation.
+
+    Its least eigenvalue is judged against `size`, the trace of an information that is not.
+    """
     return jnp.abs(jnp.linalg.eigvalsh(information)[0]) <= size * jnp.finfo(size.dtype).eps ** 0.7
 
 
 class Candidates(NamedTuple):
-    points: AnyArray
-    #: 0: always tried. 1: if dependence is strong. 2: if it is very strong or maxima differ.
-    #: 3: as 2, or if Gamma = 0.
-    waves: AnyArray
+    """Starting points, in the order in which they are to be tried."""
+
+    points: Float[EitherArray, "starts coordinates"]
+    #: The `with_gamma.Stage` of each, which decides whether it is tried. Stage 0 always is.
+    stages: Int[EitherArray, "starts"]
 
 
 def best_of(
     model: Model, chunks: list[Chunk], candidates: Candidates, bounds: Bounds, steps: int
 ) -> Solution:
-    """The best maximum from the candidates that are needed, by the rules of `maximize`."""
-    rows = sum(jnp.sum(chunk.observed) for chunk in chunks)
-    dtype, scalable = candidates.points.dtype, bool(model.indices("scale", "root").size)
-    threshold = decrement_threshold(rows, dtype)
+    """The best maximum from those candidates whose stage is due when their turn comes.
 
-    def attempt(state: tuple[Solution, Array], item: Candidates) -> tuple[tuple, None]:
-        best, several = state
-        strength = model.strength(best.x) if scalable else jnp.nan
-        doubt = ~best.converged & jnp.isfinite(best.evaluation.value)
-        again = several | doubt | (strength > strengths(model)[1])
-        rules = [True, (strength > strengths(model)[0]) | again, again, again | (strength == 0)]
-        allowed = jnp.where(jnp.stack(rules)[item.waves], steps, 0)
-        found = climb(model, chunks, item.points, bounds, threshold, allowed)
+    `steps` limits the evaluations from each. `with_gamma.try_further_starts` is the counterpart on
+    the host, and says how the two differ.
+    """
+    rows = sum(jnp.sum(chunk.observed) for chunk in chunks)
+    dtype = candidates.points.dtype
+    threshold = decrement_threshold(rows, dtype)
+    has_strength = bool(model.indices("scale", "root").size)
+
+    def attempt(state: tuple[Solution, Array], candidate: Candidates) -> tuple[tuple, None]:
+        best, several_maxima = state
+        strength = model.strength(best.x) if has_strength else jnp.nan
+        # Before the first search the value is -inf, which is no failure to converge.
+        unconverged = ~best.converged & jnp.isfinite(best.evaluation.value)
+        due = stages_due(model, strength, unconverged, several_maxima)[candidate.stages]
+        allowed = jnp.where(due, steps, 0)
+        found = traced_newton(model, chunks, candidate.points, bounds, threshold, allowed)
+
         gain = found.evaluation.value - best.evaluation.value
-        same = jnp.maximum(SAME, 64 * jnp.finfo(dtype).eps * jnp.abs(found.evaluation.value))
-        better = (gain == jnp.inf) | (found.converged & (gain > jnp.where(doubt, -same, same)))
-        several |= found.converged & best.converged & (jnp.abs(gain) > same)
-        return (jax.tree.map(lambda *pair: jnp.where(better, *pair), found, best), several), None
+        rounding = 64 * jnp.finfo(dtype).eps * jnp.abs(found.evaluation.value)
+        tie = jnp.maximum(SAME_MAXIMUM, rounding)
+        # As on the host, the first result is always kept, and one that converged wins a tie.
+        is_first = gain == jnp.inf
+        better = is_first | (found.converged & (gain > jnp.where(unconverged, -tie, tie)))
+        several_maxima |= found.converged & best.converged & (jnp.abs(gain) > tie)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+        return (best, several_maxima), None
 
     first = candidates.points[0]
     nothing = Solution(first, Evaluation.of_nothing(first), jnp.asarray(False))
-    return jax.lax.scan(attempt, (nothing, jnp.asarray(False)), candidates)[0][0]
+    (best, _), _ = jax.lax.scan(attempt, (nothing, jnp.asarray(False)), candidates)
+    return best

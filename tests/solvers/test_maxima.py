@@ -12,7 +12,7 @@ from simulated import FAMILIES
 
 import qcjax as qc
 from qcjax.regression.fit_reports import contents_of
-from qcjax.solvers import nodes
+from qcjax.solvers import with_effects
 
 
 def conflicting(seed, family="gaussian", groups=40):
@@ -139,7 +139,7 @@ def test_no_model_is_below_one_nested_in_it(family, seeds):
 def test_a_profile_that_meets_a_better_point_says_so(monkeypatch):
     table = opposed(qc.Gaussian(0.25))
     with monkeypatch.context() as patch:
-        patch.setattr(nodes, "scale_starts", lambda *_: [])
+        patch.setattr(with_effects, "scale_starts", lambda *_: [])
         stuck = qc.fit("y ~ x + (1 | id)", table)
     assert stuck.coef["x"] > 0
     # A search would have kept the other maximum among its rivals only if it were lower.
