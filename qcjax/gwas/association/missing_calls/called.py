@@ -116,6 +116,16 @@ def summary(
     distance = (intercept_shift / _INTERCEPT_SHIFT) ** 2
     distance += (eta_shift**2 - intercept_shift**2) / _SLOPES_SHIFT**2
     differs = (distance * rate**2 > 1) | (explained > _MEAN_SCORE**2 * squares)
+    if null.n_missingness:
+        # If an adjustment for missing traits predicts a trait among the called, it would remove
+        # that trait's signal. A new null makes the two orthogonal again.
+        rest = slice(z.stop - null.n_missingness)
+        slopes = np.linalg.solve(
+            gram[:, rest, rest] + 1e-9 * np.eye(rest.stop), glm_scores[:, rest]
+        )
+        by_all = np.sum(glm_scores * (inverse @ glm_scores), axis=1)
+        by_rest = np.sum(glm_scores[:, rest] * slopes, axis=1)
+        differs |= by_all - by_rest > _MEAN_SCORE**2 / 4 * squares
     ratio = _diagonal(covariance) / _diagonal(cohort[1].covariance if cohort else covariance)
     differs |= ~((ratio < _VARIANCE_RATIO) & (ratio > 1 / _VARIANCE_RATIO))
     return Called(

@@ -5,8 +5,10 @@ missing traits or the number of visits, and any clearly needed nonlinear terms i
 an array here is one variable, with a value for each person.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qcjax.design.sample import LongSample, Sample
 
@@ -94,10 +96,42 @@ def _with_nonlinear_terms(
     return covariates
 
 
+def with_missingness(
+    basis: _Basis,
+    missingness: _Variables,
+    traits: _Variables,
+    among: Bool[np.ndarray, "people"] | slice = slice(None),
+) -> Float[np.ndarray, "more_terms people"]:
+    """The orthonormal `basis`, then the part of the `missingness` that the `traits` do not predict.
+
+    The prediction is by least squares `among` some people, and holds for those alone. Among people
+    whose missingness is constant, its residual from a wider regression is a multiple of the traits.
+    """
+    if not len(missingness):
+        return basis
+    constant = np.full(basis.shape[1], basis.shape[1] ** -0.5)
+    predictors = np.vstack([constant, extended(basis, traits)])
+    slopes = np.linalg.lstsq(predictors[:, among].T, missingness[:, among].T, rcond=1e-8)[0]
+    left = missingness - slopes.T @ predictors
+    return extended(basis, left[left.std(axis=1) > 1e-6 * missingness.std(axis=1) + 1e-12])
+
+
+class Adjustments(NamedTuple):
+    """An orthonormal basis of what genotypes are adjusted for, and what its rows are."""
+
+    basis: _Basis
+    #: How many of its first rows span the user's covariates that are fixed within a person.
+    n_fixed: int
+    #: How many of its last rows come from missingness that depends on the traits.
+    n_missingness: int
+    #: The traits' scores to which those last rows are kept orthogonal.
+    protected_scores: _Variables
+
+
 def adjustments(
     sample: Sample, scores: Float[np.ndarray, "traits people"], glm_scores: _Variables
-) -> tuple[_Basis, int]:
-    """An orthonormal basis of the adjustments, and how many of its first rows are fixed covariates.
+) -> Adjustments:
+    """What genotypes are adjusted for.
 
     The basis includes which traits a person lacks, or their number of visits, in case genotypes are
     associated with that. But missingness may depend on a trait, as when only cases are measured,
@@ -128,7 +162,8 @@ def adjustments(
     # The trait-dependent rows come last, since a nonlinear term in one could mimic its trait.
     # Each is made orthogonal to every trait. Otherwise two together could span a trait, as the
     # missingness of two subtypes of a disease does.
-    every_trait = np.vstack([glm_scores, *predictors])
-    remainders = [residuals(row[None], extended(basis, every_trait)) for row in trait_dependent]
-    remainders = [row for row in remainders if row.std() > 1e-6]
-    return extended(basis, np.vstack([basis[:0], *remainders])), len(fixed_basis)
+    if not trait_dependent:
+        return Adjustments(basis, len(fixed_basis), 0, basis[:0])
+    protected = extended(basis, np.vstack([glm_scores, *predictors]))[len(basis) :]
+    whole = with_missingness(basis, np.vstack(trait_dependent), protected)
+    return Adjustments(whole, len(fixed_basis), len(whole) - len(basis), protected)

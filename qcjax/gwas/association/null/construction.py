@@ -43,7 +43,7 @@ def make_null(
     # In a mixed model, the adjustment for the number of visits must leave the joint scores' signal
     # alone as well as that of the GLM's.
     protected = glm_scores if fitted.model.random is None else np.vstack([glm_scores, raw])
-    covariates, n_fixed = adjustments(sample, raw, protected)
+    covariates, n_fixed, n_missingness, protected_scores = adjustments(sample, raw, protected)
     scores = residuals(raw, covariates)
     if not has_joint_test(scores):
         raise InputError(
@@ -64,6 +64,8 @@ def make_null(
     return Null(
         covariates=covariates,
         n_fixed=n_fixed,
+        n_missingness=n_missingness,
+        protected_scores=protected_scores,
         raw_scores=raw,
         scores=scores,
         scale=scale,

@@ -13,7 +13,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qcjax.gwas.association.glms.glm import Glm
-from qcjax.gwas.association.null.adjustments import extended, orthonormal, residuals
+from qcjax.gwas.association.null.adjustments import (
+    extended,
+    orthonormal,
+    residuals,
+    with_missingness,
+)
 from qcjax.gwas.association.null.relatedness import Relatedness
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress
 from qcjax.gwas.relatives.polygenic import Polygenic
@@ -64,6 +69,9 @@ class Null:
     covariates: Float[np.ndarray, "terms people"]
     #: How many of its first rows span the user's covariates that are fixed within a person.
     n_fixed: int
+    #: See `Adjustments` for these two.
+    n_missingness: int
+    protected_scores: Float[np.ndarray, "variables people"]
     #: The joint model's scores, in a shift of each trait's linear predictor.
     raw_scores: _ByTrait
     #: The raw scores, less their projection on the covariates.
@@ -316,14 +324,19 @@ class Null:
         glms = {j: refitted for j, glm in enumerate(self.glms) if (refitted := glm.among(called))}
         if not glms or np.count_nonzero(called) < len(self.covariates) + len(glms) + 2:
             return None
-        covariates = self.covariates.compress(called, axis=1)
-        fixed = orthonormal(covariates[: self.n_fixed])
-        covariates = extended(fixed, covariates[self.n_fixed :])
         null = self.only(list(glms))._with_glms(list(glms.values()), called)
+        covariates = self.covariates.compress(called, axis=1)
+        others, missingness = np.split(covariates, [len(covariates) - self.n_missingness])
+        fixed = orthonormal(others[: self.n_fixed])
+        others = extended(fixed, others[self.n_fixed :])
+        protected = self.protected_scores[:, called]
+        covariates = with_missingness(others, missingness, np.vstack([protected, null.glm_scores]))
         null = dataclasses.replace(
             null,
             covariates=covariates,
             n_fixed=len(fixed),
+            n_missingness=len(covariates) - len(others),
+            protected_scores=protected,
             scores=residuals(null.raw_scores, covariates),
             lacks_trait=not (self.has_trait @ called).all(),
             relatedness=self.relatedness and self.relatedness.among(called),
@@ -341,7 +354,10 @@ class Null:
         if len(glms) < len(self.glms):
             return None
         null = self._with_glms(glms, np.ones(self.size, bool))
-        raw, terms = null.raw_scores, np.vstack([np.ones(self.size), self.covariates])
+        others, missingness = np.split(self.covariates, [len(self.covariates) - self.n_missingness])
+        protected = np.vstack([self.protected_scores, null.glm_scores])
+        covariates = with_missingness(others, missingness, protected, called)
+        raw, terms = null.raw_scores, np.vstack([np.ones(self.size), covariates])
         called_terms = terms * called
         scores = raw - np.linalg.lstsq(called_terms @ terms.T, called_terms @ raw.T)[0].T @ terms
         varies = (null.glm_scores[:, called].std(axis=1) >= _LEAST_SD).all()
@@ -349,5 +365,10 @@ class Null:
             return None
         # The raw scores give the likelihood's gradient, to which the uncalled add nothing.
         return dataclasses.replace(
-            null, raw_scores=raw * called, scores=scores, fitted_people=called
+            null,
+            covariates=covariates,
+            n_missingness=len(covariates) - len(others),
+            raw_scores=raw * called,
+            scores=scores,
+            fitted_people=called,
         )
