@@ -129,11 +129,13 @@ def _prune(folder: Path) -> None:
 
     Files that are not entries are neither removed nor counted.
     """
-    entries = [
-        (entry.stat().st_mtime, entry.stat().st_size, entry.path)
-        for entry in os.scandir(folder)
-        if _OUR_NAME.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
-    ]
+    # Another process may remove an entry meanwhile. The error must not leave the listing open.
+    with os.scandir(folder) as listing:
+        entries = [
+            (entry.stat().st_mtime, entry.stat().st_size, entry.path)
+            for entry in listing
+            if _OUR_NAME.fullmatch(entry.name) and entry.is_file(follow_symlinks=False)
+        ]
     total = 0
     for _, size, path in sorted(entries, reverse=True):
         if (total := total + size) > MOST_BYTES:
