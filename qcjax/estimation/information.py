@@ -22,6 +22,8 @@ class Information(NamedTuple):
     flat: Float[np.ndarray, "coordinates directions"]
     #: 1 / sqrt of the information's diagonal, and 0 for coordinates that are held.
     scale: Float[np.ndarray, "coordinates"]
+    #: A parameter is undetermined if more than this share of its gradient lies along `flat`.
+    tolerance: float
 
 
 def _ridges(
@@ -63,7 +65,10 @@ def information(optimum: Optimum) -> Information:
     values, vectors = np.linalg.eigh(observed)
     determined = values > 1e-9
     root = vectors[:, determined] * scale[:, None] / np.sqrt(values[determined])
-    return Information(root @ root.T, vectors[:, ~determined], scale)
+    # The direction of a ridge is known less exactly. One that only rotates the factor of a singular
+    # Gamma changes no parameter, and must not seem to.
+    tolerance = 2e-2 if ridges.size else 1e-4
+    return Information(root @ root.T, vectors[:, ~determined], scale, tolerance)
 
 
 def _just_inside(optimum: Optimum) -> Point:
