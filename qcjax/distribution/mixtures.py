@@ -128,6 +128,9 @@ def _finite(groups: Dependent, tilt: Any) -> Moments:
 
     The base has no variance there, so its skewness and kurtosis are not finite.
     """
+    if groups.covariance.is_independent:
+        # The residual is then the base's own, so the family need not give its higher moments.
+        return Moments(jnp.zeros_like(groups.eta), jnp.ones_like(groups.eta))
     found = residual_moments(groups.family, groups.eta, tilt)
     spread = groups.family.variance_at(groups.eta) > 0
     return Moments(*(jnp.where(spread, part, 0) for part in found))

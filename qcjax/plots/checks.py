@@ -14,9 +14,9 @@ def _calibration(axes: Any, implied: pd.Series, observed: pd.Series, title: str)
 
     The rows are sorted by the implied value into ten bins, or fewer in a small table.
     """
-    bins = np.floor(
-        implied.rank(method="min") * min(10, len(implied) // 10 + 1) / (len(implied) + 1)
-    )
+    # Values that differ only by rounding belong in one bin.
+    ranks = implied.astype("float32").rank(method="min")
+    bins = np.floor(ranks * min(10, len(implied) // 10 + 1) / (len(implied) + 1))
     x, groups = implied.groupby(bins).mean(), observed.groupby(bins)
     axes.errorbar(x, groups.mean(), 2 * groups.sem().fillna(0), fmt="o", color=DARK, ecolor=LIGHT)
     axes.axline((x.mean(), x.mean()), slope=1, color=GUIDE, linewidth=1)
