@@ -81,6 +81,8 @@ def docstring_block(entry, section):
         options["members"] = False
     elif section == "Results of a fit":
         options |= {"inherited_members": True, "merge_init_into_class": False}
+        # Some properties, such as `aic`, are too plain to need a docstring.
+        options["show_if_no_docstring"] = name in ("Fit", "MultivariateFit")
     return f"::: {dotted_path(entry)}\n    options: {json.dumps(options)}"
 
 
