@@ -22,8 +22,6 @@ class Information(NamedTuple):
     flat: Float[np.ndarray, "coordinates directions"]
     #: 1 / sqrt of the information's diagonal, and 0 for coordinates that are held.
     scale: Float[np.ndarray, "coordinates"]
-    #: A parameter is undetermined if more than this share of its gradient lies along `flat`.
-    tolerance: float
 
 
 def _ridges(
@@ -58,17 +56,16 @@ def information(optimum: Optimum) -> Information:
         for matrix in (-evaluation.hessian, evaluation.meat)
     )
     ridges = _ridges(observed, meat, np.arange(free.size) >= model.n_coefficients)
-    if ridges.size:
-        # Project them out, so that the information along them is exactly 0.
+    # An entry of Gamma's factor that tends to 0 lets others rotate, which changes no parameter.
+    degenerate = np.any(model.marks("root") & (np.abs(optimum.x) < scale / 10))
+    if ridges.size and not degenerate:
+        # Project the ridges out, so that the information along them is exactly 0.
         across = np.eye(free.size) - ridges @ ridges.T
         observed = across @ observed @ across
     values, vectors = np.linalg.eigh(observed)
     determined = values > 1e-9
     root = vectors[:, determined] * scale[:, None] / np.sqrt(values[determined])
-    # The direction of a ridge is known less exactly. One that only rotates the factor of a singular
-    # Gamma changes no parameter, and must not seem to.
-    tolerance = 2e-2 if ridges.size else 1e-4
-    return Information(root @ root.T, vectors[:, ~determined], scale, tolerance)
+    return Information(root @ root.T, vectors[:, ~determined], scale)
 
 
 def _just_inside(optimum: Optimum) -> Point:

@@ -216,11 +216,10 @@ def _delta_method(
     """Both covariances, for the parameters that have this `jacobian` in the coordinates."""
     held = optimum.model.held(optimum.x, optimum.bounds)
     jacobian = np.where(held[None, :], 0, jacobian)
-    inverse, flat, scale, tolerance = information(optimum)
+    inverse, flat, scale = information(optimum)
     # A parameter is not identified if it changes along a direction in which the likelihood is flat.
     scaled = jacobian * scale
-    along_flat = np.linalg.norm(scaled @ flat, axis=1)
-    unidentified = along_flat > tolerance * np.linalg.norm(scaled, axis=1)
+    unidentified = np.linalg.norm(scaled @ flat, axis=1) > 1e-4 * np.linalg.norm(scaled, axis=1)
 
     meat = np.where(np.outer(~held, ~held), optimum.evaluation.meat, 0)
     sandwich = inverse @ meat @ inverse
