@@ -1,27 +1,33 @@
-"""From a check's findings to words, and to the fit that is worth trying next."""
+"""Putting the findings of a check into words, with the call of `fit` that is worth trying next."""
 
 import json
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
-from qcjax.covariance.components import VarianceComponents
+from qcjax.covariance import make_covariance
+from qcjax.covariance.base import Covariance
 from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families import FAMILIES, make_family
+from qcjax.families.binary import Binomial
 
 NEIGHBOURS, ALL_PAIRS = "correlation of neighbours", "correlation of all pairs"
 GIVEN, EFFECTS = " given the effects", "distribution of the effects"
 AS_IN_GEE = "covariance='independent' gives sandwich standard errors, as in GEE."
-_SMOOTH = (
+_BEYOND_MARKOV = (
     "The dependence is more than the Markov form gives. Look for a missing trend, or a random "
     "slope in time. A smooth series may need a latent AR(1), as in glmmTMB."
 )
+# Neighbours whose correlation exceeds that of all pairs by this much suggest that it fades in time.
+_FADING = 0.05
 _ADVICE = {
     "mean": "The means are off. Look for a missing term, or try another link or family.",
     "variance": "The spread is off. Try a family whose variance grows otherwise with the mean.",
-    "poisson": "The counts vary more than the model implies. Try the negative binomial family.",
+    "overdispersion": (
+        "The counts vary more than the model implies. Try the negative binomial family."
+    ),
     "zeros": "The share of zeros is off. If there are too many, give `zero` a formula.",
     "distribution": "The residuals are not uniform, so the family has the wrong shape.",
     "correlation": "The correlation is off. Try another covariance.",
@@ -29,81 +35,87 @@ _ADVICE = {
 }
 
 
-_STILL = (
+_WHAT_IS_AFFECTED = (
     "Likelihood ratios, AIC, profile intervals and predictive quantiles rest on the model, so do "
     "not rely on them here. Sandwich tests of no effect are less exposed."
 )
 
 
 def _spelled(name: Any) -> str:
+    """A column's name as a formula must write it."""
     return name if str(name).isidentifier() else f"`{name}`"
 
 
+def _as_code(value: Any) -> str:
+    """An argument as Python. An ellipsis marks what users must fill in, such as their own class."""
+    if value is ...:
+        return "..."
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | list) else str(value)
+
+
+def _default_link(name: str) -> str | None:
+    """The link of a built-in family that is asked for by name alone."""
+    if name not in FAMILIES:
+        return None
+    return make_family(name, None, 1 if FAMILIES[name].takes_trials else None).link
+
+
+def ignores_time(covariance: Covariance) -> bool:
+    """Whether a structure treats a group's rows alike, whatever their times."""
+    return not (covariance.reads_times(unit_gaps=False) or covariance.has_row_per_time)
+
+
 def call(fitted: FittedModel, **changes: Any) -> str:
-    """The fit's own call with some arguments changed."""
-    roles, family, source = (
-        fitted.recipe.roles,
-        fitted.model.family.without_excess_zeros(),
-        fitted.source,
-    )
+    """The text of the fit's own call, with some arguments changed."""
+    roles = fitted.recipe.roles
+    family = fitted.model.family.without_excess_zeros()
     labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
-    name = changes.get("family", family.name)
-    usual = (
-        make_family(name, None, 1 if name == "binomial" else None).link
-        if name in FAMILIES
-        else family.link
-    )
-    parts = (
-        [part.label for part in source.components]
-        if isinstance(source, VarianceComponents)
-        else None
-    )
-    counted = name == "binomial" and not has_trials(roles.formula)
+    default_link = _default_link(changes.get("family", family.name))
+    trials = roles.trials[0]
+    if not trials and family.takes_trials and not has_trials(roles.formula):
+        trials = int(cast(Binomial, family).trials)
     arguments = {
         "formula": roles.formula,
         "groups": roles.groups,
         "family": family.name or ...,
-        "link": None if family.link == usual else family.link,
-        "covariance": parts or source.name or ...,
+        "link": None if default_link in (None, family.link) else family.link,
+        "covariance": fitted.source.as_argument() or ...,
         "time": roles.time,
         "offset": roles.offsets[0],
-        "trials": roles.trials[0] or (int(family.trials) if counted else None),  # pyright: ignore
+        "trials": trials or None,
         "event": roles.events[0],
         "weights": roles.weights,
-        "zero": getattr(fitted.model.family, "formula", None),
+        "zero": fitted.model.family.second_formula(),
         "levels": labels if any(isinstance(label, str) for label in labels) else None,
         "context": ... if roles.context else None,
     } | changes
     formula = arguments.pop("formula")
+    covariance = fitted.source
+    if "covariance" in changes:
+        covariance = make_covariance(changes["covariance"] or "independent")
+    # The call would warn of a time that has no use.
+    by_name = isinstance(covariance.as_argument(), str)
+    if by_name and ignores_time(covariance) and roles.time not in fitted.recipe.terms:
+        arguments["time"] = None
     if "formula" in changes or fitted.model.random is not None:
+        # A random term names the groups, and makes independence the default.
         arguments["groups"] = None
-        arguments["covariance"] = (
-            None if arguments["covariance"] == "independent" else arguments["covariance"]
-        )
-
-    if arguments["covariance"] in (None, "independent", "random_intercept", "cs"):
-        # These do not read the time, and the call would warn of that.
-        arguments["time"] = arguments["time"] if roles.time in fitted.recipe.terms else None
-
-    def text(value: Any) -> str:
-        return (
-            "..."
-            if value is ...
-            else json.dumps(value, ensure_ascii=False)
-            if isinstance(value, str | list)
-            else str(value)
-        )
-
-    named = (f"{key}={text(value)}" for key, value in arguments.items() if value is not None)
-    return f"qc.fit({', '.join([text(formula), 'data', *named])})"
+        if covariance.is_independent:
+            arguments["covariance"] = None
+    named = (f"{key}={_as_code(value)}" for key, value in arguments.items() if value is not None)
+    return f"qc.fit({', '.join([_as_code(formula), 'data', *named])})"
 
 
 def more_dependence(fitted: FittedModel, neighbours: float, all_pairs: float) -> dict[str, Any]:
-    """Changes that give the correlation seen, if qcjax has any left."""
+    """Changes to the call that could give the correlations observed; empty if none is left.
+
+    They are, in turn: a random intercept, the Markov form, and a random slope in time.
+    """
     roles, model = fitted.recipe.roles, fitted.model
-    groups, markov = _spelled(roles.groups), fitted.covariance_name == "markov"
+    groups = _spelled(roles.groups)
+    markov = model.covariance.is_sequential
     if model.random is None and neighbours > 0 and not all_pairs <= 0:
-        fading = markov or neighbours > all_pairs + 0.05
+        fading = markov or neighbours > all_pairs + _FADING
         formula = f"{roles.formula} + (1 | {groups})"
         return {"formula": formula, "covariance": "markov" if fading else None}
     if not markov:
@@ -123,6 +135,7 @@ def beyond_reach(name: str, observed: float, reach: float) -> str:
 
 
 def next_step(fitted: FittedModel, changes: dict[str, Any]) -> list[str]:
+    """The lines that propose a call with these changes, if there are any."""
     if "formula" in changes and fitted.model.random is None:
         return [
             "Random effects, as in a mixed model (GLMM), can give that correlation. Try:",
@@ -132,17 +145,20 @@ def next_step(fitted: FittedModel, changes: dict[str, Any]) -> list[str]:
 
 
 def verdict(
-    table: pd.DataFrame, alpha: float, poisson: list[str], fitted: FittedModel
+    table: pd.DataFrame, alpha: float, overdispersed: list[str], fitted: FittedModel
 ) -> list[str]:
-    """`poisson` names the variances of Poisson responses that vary more than is implied."""
+    """The messages of a check: what failed, what that means, and what to try.
+
+    `overdispersed` names the rows of `table` for variances that exceed those implied, in a family
+    with no dispersion of its own.
+    """
     flagged = table[table["flagged"]]
     if flagged.empty:
         return [f"No evidence against the model at the {100 * alpha:g}% level."]
     beyond = flagged[flagged["observed"].abs() > flagged["reach"].abs()]
-    kinds = dict.fromkeys(
-        "poisson" if name in poisson else "effects" if name == EFFECTS else name.split()[0]
-        for name in flagged.index
-    )
+    # A quantity's first word is its key in `_ADVICE`, with these exceptions.
+    special = dict.fromkeys(overdispersed, "overdispersion") | {EFFECTS: "effects"}
+    kinds = dict.fromkeys(special.get(name, name.split()[0]) for name in flagged.index)
     messages = [f"The model does not fit: it fails on the {'; the '.join(flagged.index)}."]
     messages += [
         beyond_reach(str(n), row["observed"], row["reach"]) for n, row in beyond.iterrows()
@@ -165,11 +181,16 @@ def verdict(
             seen = table["observed"]
             near = seen.get(NEIGHBOURS + GIVEN, seen[NEIGHBOURS])
             changes = more_dependence(fitted, near, seen.get(ALL_PAIRS, near))
-            messages += [] if changes else [_SMOOTH]
+            messages += [] if changes else [_BEYOND_MARKOV]
         # A random effect adds variance too, so the family can wait for the next check.
-        if "poisson" in kinds and "formula" not in changes:
-            changes["family"] = "negative_binomial"
+        if "overdispersion" in kinds and "formula" not in changes:
+            changes["family"] = model.family.without_excess_zeros().with_free_dispersion
         plain = not fitted.recipe.seconds and "formula" not in changes
         if "zeros" in kinds and plain and table["observed"]["zeros"] > table["implied"]["zeros"]:
             changes["zero"] = "~ 1"
-    return [*messages, *(_ADVICE[kind] for kind in kinds), _STILL, *next_step(fitted, changes)]
+    return [
+        *messages,
+        *(_ADVICE[kind] for kind in kinds),
+        _WHAT_IS_AFFECTED,
+        *next_step(fitted, changes),
+    ]

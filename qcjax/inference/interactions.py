@@ -5,12 +5,13 @@ Its coefficients then give its effect only where the other factors' columns are 
 
 import re
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from qcjax.design.sample import Recipe
 from qcjax.design.terms import formulas
 from qcjax.errors import listing
 from qcjax.families.base import Family
+from qcjax.families.two_predictors import TwoPredictors
 from qcjax.inference.variables import terms_of
 
 #: What `Test.at` holds for a factor whose contrasts sum to zero.
@@ -79,7 +80,7 @@ def coefficients_of(recipe: Recipe, family: Family) -> dict[str, Coefficient]:
         aliases = recipe.aliases | recipe.trait_aliases.get(response, {})
         predictors = [(trait, [*recipe.terms, *recipe.aliases], recipe.spec, aliases)]
         if second := recipe.seconds.get(response):
-            prefix = f"{trait}{getattr(member, 'prefix', '')}:"
+            prefix = f"{trait}{cast(TwoPredictors, member).prefix}:"
             predictors.append((prefix, second.names, second.spec, {}))
         for prefix, columns, spec, dropped in predictors:
             for column in columns:

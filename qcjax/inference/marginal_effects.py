@@ -1,6 +1,7 @@
-"""Average marginal effects on the mean of the response.
+"""Average marginal effects on the mean of the response, with errors by the delta method.
 
-The fit decides what is compared: the levels, the reference and the size of a step. The rows
+A factor gets the mean difference between each level and its reference, and a number gets the mean
+slope. The fit decides what is compared: the levels, the reference and the size of a step. The rows
 only say what to average over.
 """
 
@@ -9,30 +10,89 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float
 
-from qcjax.covariance.markov import Markov
 from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
 from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.inference.prediction import error_directions, has_groups, with_slopes
+from qcjax.inference.prediction import error_directions, has_groups, with_error_slopes
 from qcjax.inference.variables import Variable, jumps, pooled_names, recovered, variable_names
 from qcjax.likelihood.model import Chunk, Model
+from qcjax.runtime.padding import Block
 from qcjax.tables.column_types import typed_columns
 
 #: A label, the column after and before, and the size of the change.
 Contrast = tuple[str, pd.Series, pd.Series, float]
+# The half-width of the central difference of the formula's columns, as a share of a variable's
+# range.
+_STEP_SHARE = 1e-7
 
 
-def _sums(model: Model, x: Array, chunk: Chunk, _: Array, root: Array, size: Any) -> Array:
-    both = with_slopes(model, x, chunk, "mean", size, root)
-    # Here the responses are the cells' weights in the average.
+def _sums(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    _: Any,
+    root: Float[Array, "errors coordinates"],
+    size: Any,
+) -> Float[Array, "1+errors slots"]:
+    """The weighted sum of E[Y] over a chunk's groups, then its slope along each error.
+
+    The chunk's responses hold the cells' weights.
+    """
+    both = with_error_slopes(model, x, chunk, "mean", size, root)
     return jnp.sum(jnp.where(chunk.observed[None], both * chunk.y[None], 0), axis=-1)
+
+
+def _columns_of(chunk: Chunk) -> dict[str, Any]:
+    """The parts of a chunk that a numeric variable can move."""
+    return {
+        "design": chunk.design,
+        "offset": chunk.offset,
+        "effects": chunk.effects,
+        "seconds": chunk.seconds,
+        "trials": chunk.trials,
+        "columns": {
+            name: column
+            for name, column in chunk.slots.columns.items()
+            if jnp.issubdtype(column.dtype, jnp.floating)
+        },
+    }
+
+
+def _change_of_sums(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    before: Chunk,
+    after: Chunk,
+    root: Float[Array, "errors coordinates"],
+    size: Any,
+) -> Float[Array, "1+errors slots"]:
+    """The first-order change in `_sums` over a small step in a variable, by the chain rule.
+
+    The formula's columns are computed on the host by formulaic, which may run any Python, so
+    autodiff cannot see how they depend on the variable. Their central difference is the only
+    finite difference here. Autodiff carries it through the model.
+    """
+
+    def sums(parts: dict[str, Any]) -> Array:
+        parts = dict(parts)
+        slots = dataclasses.replace(
+            before.slots, columns={**before.slots.columns, **parts.pop("columns")}
+        )
+        return _sums(model, x, before._replace(slots=slots, **parts), None, root, size)
+
+    ends = _columns_of(before), _columns_of(after)
+    middle = jax.tree.map(lambda start, end: (start + end) / 2, *ends)
+    step = jax.tree.map(lambda start, end: end - start, *ends)
+    return jax.jvp(sums, (middle,), (step,))[1]
 
 
 def _weights(sample: Sample) -> Any:
@@ -77,17 +137,43 @@ class _Rows:
             return False
         return True
 
-    def average(self, name: str, values: pd.Series) -> np.ndarray:
-        """The mean of E[Y], then its changes along the errors, for each response."""
-        rows = self.read(name, values)
-        # A cell counts as observed if it enters the average.
-        rows = dataclasses.replace(rows, y=np.where(self.counted, self.weights, np.nan))
-        sums = [part for _, part in self.fitted.each_chunk(_sums, rows, self.root, self.size)]
+    def _weighted(self, name: str, values: pd.Series) -> Sample:
+        """The changed rows, with weights as their responses. Cells that do not count are NaN."""
+        weights = np.where(self.counted, self.weights, np.nan)
+        return dataclasses.replace(self.read(name, values), y=weights)
+
+    def _mean(
+        self, results: list[tuple[Block, Any]], *samples: Sample
+    ) -> Float[np.ndarray, "1+errors responses"]:
+        """Add up the chunks' sums. The mean is NaN if a counted cell is no longer estimable."""
+        sums = [part for _, part in results]
         if self.fitted.recipe.roles.groups is not None:
             sums = [part.sum(axis=1, keepdims=True) for part in sums]
-        lost = False if rows.estimable is None else np.any(self.counted & ~rows.estimable, axis=1)
+        lost = np.zeros(len(self.counted), bool)
+        for rows in samples:
+            if rows.estimable is not None:
+                lost |= np.any(self.counted & ~rows.estimable, axis=1)
         with np.errstate(invalid="ignore"):
             return np.where(lost, np.nan, np.sum(sums, axis=0) / self.weights.sum(axis=1))
+
+    def average(self, name: str, values: pd.Series) -> Float[np.ndarray, "1+errors responses"]:
+        """The mean of E[Y] with a column set to these values, then its slope along each error."""
+        rows = self._weighted(name, values)
+        return self._mean(self.fitted.each_chunk(_sums, rows, self.root, self.size), rows)
+
+    def small_change(
+        self, name: str, after: pd.Series, before: pd.Series
+    ) -> Float[np.ndarray, "1+errors responses"]:
+        """The change in `average` over a small step in a column."""
+        end, start = self._weighted(name, after), self._weighted(name, before)
+
+        def chunk_after(_: int, block: Block) -> Chunk:
+            return end.chunk(block, self.fitted.model.family)
+
+        results = self.fitted.each_chunk(
+            _change_of_sums, start, self.root, self.size, own=chunk_after
+        )
+        return self._mean(results, start, end)
 
 
 def _between_levels(column: pd.Series, levels: list[Any]) -> Iterator[Contrast]:
@@ -107,8 +193,7 @@ def _per_day(column: pd.Series, variable: Variable) -> Contrast:
 
 
 def _slope(rows: _Rows, name: str, column: pd.Series, variable: Variable) -> Contrast:
-    # The grids of the Markov form's moments move in jumps, which a longer step averages out.
-    share = 1e-5 if isinstance(rows.fitted.source, Markov) else 1e-7
+    share = _STEP_SHARE
     values, lowest, highest = column.astype(float), variable.lowest, variable.highest
     step = share * (highest - lowest)
     if variable.guessed:
@@ -133,7 +218,11 @@ def _changes(
         contrasts = [_slope(rows, name, column, variable)]
     recipe = rows.fitted.recipe
     for label, after, before, size in contrasts:
-        change = (rows.average(name, after) - rows.average(name, before)) / (size or np.nan)
+        if label == "slope":
+            change = rows.small_change(name, after, before)
+        else:
+            change = rows.average(name, after) - rows.average(name, before)
+        change = change / (size or np.nan)
         if label == "slope" and (recipe.aliases or recipe.trait_aliases):
             # A small step can hide within rounding that it leaves what the fit determines.
             ends = variable.lowest, variable.highest

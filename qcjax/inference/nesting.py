@@ -1,52 +1,53 @@
 """Whether one fit is a special case of another, and their likelihood ratio test.
 
-Nesting is judged on the rows, by the spans of the columns and not by their names.
+Nesting is judged on the rows, by the spans of the columns and not by their names, so a change of
+units or of contrasts does not hide it. If a restriction lies on the boundary of the parameter
+space, as a variance of 0 does, the statistic follows a mixture of chi-squares (Self and Liang,
+1987).
 """
 
 import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import special
 
 from qcjax.covariance.exchangeable import Independent
+from qcjax.covariance.special_cases import TOLERANCE
 from qcjax.design.reading import read_again
 from qcjax.design.sample import Sample
 from qcjax.errors import FitWarning, InputError, listing
 from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
-from qcjax.inference import nested_names
+from qcjax.families.special_cases import family_boundaries
 from qcjax.inference.matching_rows import pairings
-from qcjax.inference.nested_dependence import TOLERANCE, Side, covariance_edges, effects_edges
+from qcjax.inference.nested_dependence import AlignedFit, covariance_boundaries, effects_boundaries
+from qcjax.inference.nesting_without_rows import boundaries_by_name
 from qcjax.inference.variables import Variable, factor_levels, made_up_rows
 from qcjax.inference.wald import Test
 
-#: Special cases among the families, and whether each lies on the larger one's boundary.
-_NESTED_FAMILIES = {
-    ("poisson", "negative_binomial"): True,
-    ("geometric", "negative_binomial"): False,
-    ("exponential", "gamma"): False,
-    ("bernoulli", "binomial"): False,
-    ("binomial", "bernoulli"): False,
-}
 #: For each part of a model, how many of its restrictions lie on a boundary; None if not nested.
-Edges = dict[str, int | None]
+Boundaries = dict[str, int | None]
 # Two searches for one maximum may end this far apart in loglikelihood.
 _ROUNDING = 5e-6
 
 
-def _within(columns: np.ndarray, basis: np.ndarray) -> bool:
-    """Whether these columns lie in the span of the basis. Both are (columns, rows)."""
+def _within(
+    columns: Float[np.ndarray, "columns rows"], basis: Float[np.ndarray, "terms rows"]
+) -> bool:
+    """Whether these columns lie in the span of the basis."""
     left = columns.T - basis.T @ np.linalg.lstsq(basis.T, columns.T, rcond=1e-10)[0]
     sizes = np.maximum(np.abs(columns).max(axis=1), 1)
     return bool(np.all(np.abs(left) <= TOLERANCE * sizes))
 
 
-def _predictor_edges(small: Side, large: Side) -> Edges:
-    def cells(side: Side, values: np.ndarray | None, default: float) -> np.ndarray:
+def _predictor_boundaries(small: AlignedFit, large: AlignedFit) -> Boundaries:
+    """Compare the fixed terms with their offsets, the trials, and the terms for excess zeros."""
+
+    def cells(side: AlignedFit, values: np.ndarray | None, default: float) -> np.ndarray:
         return side.cells(np.full(side.sample.y.shape, default) if values is None else values)
 
     trials = [cells(side, side.sample.trials, 1) for side in (small, large)]
@@ -55,6 +56,7 @@ def _predictor_edges(small: Side, large: Side) -> Edges:
     for j, y in enumerate(small.cells(small.sample.y)):
         seen = ~np.isnan(y)
         ours, theirs = small.rows[seen], large.rows[seen]
+        # A difference in the offsets is nested too, if the larger fit's terms can absorb it.
         columns = np.vstack([small.sample.basis[:, ours], shift[j, seen]])
         terms &= _within(columns, large.sample.basis[:, theirs])
         same_trials &= np.array_equal(trials[0][j, seen], trials[1][j, seen])
@@ -73,40 +75,28 @@ def _predictor_edges(small: Side, large: Side) -> Edges:
     }
 
 
-def _settings(family: Family) -> list[Any]:
-    """The fields that neither a fit nor its table sets, such as a t's degrees of freedom."""
-    given = ("trials", "formula", "covariates")
-    fields = (f for f in dataclasses.fields(family) if "domain" not in f.metadata)
-    values = (getattr(family, field.name) for field in fields if field.name not in given)
-    # A family holds each of its functions in a wrapper of its own.
-    return [getattr(value, "func", value) for value in values]
-
-
-def _family_edges(small: FitContents, large: FitContents) -> int | None:
+def _family_boundaries(small: FitContents, large: FitContents) -> int | None:
     def by_response(fit: FitContents) -> list[Family]:
         members = fit.fitted.model.family.per_response()
-        return [members[j].without_excess_zeros() for j in np.argsort(fit.fitted.recipe.responses)]
+        return [members[j] for j in np.argsort(fit.fitted.recipe.responses)]
 
-    edges = 0
-    for inner, outer in zip(by_response(small), by_response(large), strict=True):
-        if type(inner) is type(outer):
-            same = all(map(np.array_equal, _settings(inner), _settings(outer)))
-            on_edge = False if same else None
-        else:
-            on_edge = _NESTED_FAMILIES.get((inner.name, outer.name))
-        if on_edge is None or inner.link != outer.link:
-            return None
-        edges += on_edge
-    return edges
+    counts = list(map(family_boundaries, by_response(small), by_response(large)))
+    return None if None in counts else sum(count or 0 for count in counts)
 
 
-def _sides(fits: list[FitContents], samples: list[Sample], rows: np.ndarray) -> Iterator[Side]:
+def _aligned(
+    fits: list[FitContents], samples: list[Sample], rows: Int[np.ndarray, "rows"]
+) -> Iterator[AlignedFit]:
+    """Both fits in the order of the second, whose rows are the first one's `rows`."""
     for fit, sample, own in zip(fits, samples, (rows, np.arange(rows.size)), strict=True):
-        yield Side(fit.fitted, sample, np.argsort(sample.recipe.responses), own)
+        yield AlignedFit(fit.fitted, sample, np.argsort(sample.recipe.responses), own)
 
 
 def _samples(fits: list[FitContents]) -> list[Sample] | None:
-    """The rows of both fits. A loaded one reads those of the other, if it can."""
+    """The rows of both fits, or None if there are none that both can read.
+
+    A loaded fit holds no rows, so it tries to read those of the other.
+    """
     if (held := fits[0].sample or fits[1].sample) is None:
         return None
     with contextlib.suppress(InputError):
@@ -117,28 +107,30 @@ def _samples(fits: list[FitContents]) -> list[Sample] | None:
     return None
 
 
-def _on_rows(fits: list[FitContents], samples: list[Sample]) -> Edges:
-    """Under the pairing of the rows that leaves the fewest parts not nested."""
+def _on_rows(fits: list[FitContents], samples: list[Sample]) -> Boundaries:
+    """Compare the fits on their rows, paired in the way that leaves the fewest parts not nested."""
     tried = []
     for rows in pairings(fits, samples):
-        small, large = _sides(fits, samples, rows)
-        edges = _predictor_edges(small, large)
-        edges |= {"covariance": covariance_edges(small, large)}
-        tried.append(edges | {"random effects": effects_edges(small, large)})
+        small, large = _aligned(fits, samples, rows)
+        boundaries = _predictor_boundaries(small, large)
+        boundaries |= {"covariance": covariance_boundaries(small, large)}
+        tried.append(boundaries | {"random effects": effects_boundaries(small, large)})
         if None not in tried[-1].values():
             break
-    return min(tried, key=lambda edges: list(edges.values()).count(None))
+    return min(tried, key=lambda boundaries: list(boundaries.values()).count(None))
 
 
-def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) -> Edges:
-    """Terms that are nested on made-up rows, which hold every level, are nested on any."""
+def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) -> Boundaries:
+    """Compare two loaded fits by their names, and then on synthetic rows.
+
+    The synthetic rows hold every level of every factor, so terms that are nested there are nested
+    on any rows. That can show nesting which the names hide.
+    """
     small, large = fits
     recipes = [fit.fitted.recipe for fit in fits]
     levels = factor_levels(spec for recipe in recipes for spec in recipe.specs)
     known = dict(variables) | {name: Variable(True, own) for name, own in levels.items()}
-    edges: Edges = nested_names.predictor_edges(small, large)
-    edges |= {"covariance": nested_names.covariance_edges(small, large)}
-    edges |= {"random effects": nested_names.effects_edges(small, large)}
+    boundaries = boundaries_by_name(small.fitted, large.fitted)
     with contextlib.suppress(InputError):
         table = made_up_rows(recipes, known)
         samples = []
@@ -146,27 +138,38 @@ def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) ->
             family = fit.fitted.model.family
             sample = read_again(table, recipe, family, Independent(), "covariates", time=None)
             samples.append(dataclasses.replace(sample, y=np.zeros(sample.y.shape)))
-        sides = list(_sides(fits, samples, np.arange(len(table))))
-        found = _predictor_edges(*sides) | {"random effects": effects_edges(*sides)}
-        edges |= {part: count for part, count in found.items() if count is not None}
-    return edges
+        sides = list(_aligned(fits, samples, np.arange(len(table))))
+        found = _predictor_boundaries(*sides) | {"random effects": effects_boundaries(*sides)}
+        boundaries |= {part: count for part, count in found.items() if count is not None}
+    return boundaries
 
 
-def _boundaries(small: FitContents, large: FitContents, variables: Mapping[str, Variable]) -> int:
+def _count_boundaries(
+    small: FitContents, large: FitContents, variables: Mapping[str, Variable]
+) -> int:
+    """How many restrictions lie on a boundary. It raises an error if the fits are not nested."""
     samples = _samples(fits := [small, large])
-    edges = _without_rows(fits, variables) if samples is None else _on_rows(fits, samples)
-    edges["family or link"] = _family_edges(small, large)
-    if wrong := [part for part, count in edges.items() if count is None]:
-        unsure = " A loaded fit holds no rows, so if they are nested, fit both again to show it."
+    boundaries = _without_rows(fits, variables) if samples is None else _on_rows(fits, samples)
+    boundaries["family or link"] = _family_boundaries(small, large)
+    if wrong := [part for part, count in boundaries.items() if count is None]:
+        unsure = ""
+        if samples is None:
+            unsure = (
+                " A loaded fit holds no rows, so if they are nested, fit both again to show it."
+            )
         raise InputError(
             f"The fits are not nested: the smaller one's {listing(wrong)} is no special case of "
-            f"the larger one's. Use qc.compare for AIC and BIC.{unsure * (samples is None)}"
+            f"the larger one's. Use qc.compare for AIC and BIC.{unsure}"
         )
-    return sum(count or 0 for count in edges.values())
+    return sum(count or 0 for count in boundaries.values())
 
 
 def _shortfall(small: FitContents, large: FitContents) -> tuple[str, ...]:
-    """The larger model holds the smaller, so a lower loglikelihood is not its maximum."""
+    """Notes for the test, if the larger model has the lower loglikelihood.
+
+    The larger model holds the smaller, so its search must then have missed the maximum. That is an
+    error unless the solver's tolerance or the quadrature can explain the gap.
+    """
     short = small.record.loglik - large.record.loglik
     if short <= 1e-9:
         return ()
@@ -186,7 +189,7 @@ def _shortfall(small: FitContents, large: FitContents) -> tuple[str, ...]:
 def likelihood_ratio_test(
     first: FitContents, second: FitContents, variables: Mapping[str, Variable]
 ) -> Test:
-    """`variables` is what the two fits know of theirs."""
+    """Test two fits, given in either order. Only loaded fits need `variables`."""
     small, large = sorted((first, second), key=lambda fit: fit.record.n_parameters)
     df = large.record.n_parameters - small.record.n_parameters
     for record in (small.record, large.record):
@@ -199,14 +202,16 @@ def likelihood_ratio_test(
         raise InputError(
             "The fits have as many parameters, so they are not nested. Use qc.compare."
         )
-    edges, notes = _boundaries(small, large, variables), _shortfall(small, large)
+    boundaries, notes = _count_boundaries(small, large, variables), _shortfall(small, large)
     statistic = 2 * (large.record.loglik - small.record.loglik)
     statistic = statistic if statistic > 1e-8 else 0.0
     p, reference = float(special.chdtrc(df, statistic)), f"chi-square({df})"
-    if edges:
+    if boundaries:
         p = (p + float(special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
         reference = f"an even mixture of chi-square({df - 1}) and {reference}, for the boundary"
-        reference += "; approximate, since several restrictions lie on it" if edges > 1 else ""
-    if large.fitted.covariance_name == "markov" != small.fitted.covariance_name:
+        reference += "; approximate, since several restrictions lie on it" if boundaries > 1 else ""
+    few_signs, many_signs = (len(fit.fitted.source.with_each_sign()) for fit in (small, large))
+    if many_signs > few_signs:
+        # Bonferroni's bound, for the larger model's choice of a sign.
         p, reference = min(2 * p, 1.0), f"{reference}; doubled, since either sign could have won"
     return Test("Likelihood ratio test", statistic, df, p, reference, notes=notes)

@@ -45,7 +45,7 @@ def _message(family: Family, response: str, fault: Discrepancy) -> str:
 
 
 def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
-    beta, family, *_ = fitted.model.at(fitted.x)
+    beta, family = fitted.parameters.beta, fitted.parameters.family
     etas = beta.reshape(len(sample.y), -1) @ sample.basis
     etas = etas if sample.offset is None else etas + sample.offset
     for j, (name, member) in enumerate(

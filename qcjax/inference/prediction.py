@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from qcjax.covariance.markov import Markov
-from qcjax.design.covariance_inputs import feature_columns, has_matrices
 from qcjax.design.sample import Sample
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.mixtures import mass_of, mean_of
@@ -21,7 +19,6 @@ from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.tilted import Tilt, response_moments
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
-from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
 from qcjax.tables.frames import as_frame, row_name
@@ -33,7 +30,7 @@ def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) 
     mixture = mixture_of(model, x, chunk)
     family, eta = mixture.given.family, mixture.given.eta
     if kind == "zero":
-        shares = [getattr(member, "probability", 0) for member in family.per_response()]
+        shares = [member.excess_probability() for member in family.per_response()]
         parts = jnp.split(jnp.zeros_like(eta), len(shares))
         return jnp.concatenate([a + b for a, b in zip(shares, parts, strict=True)])
     if kind != "mean":
@@ -82,7 +79,9 @@ def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any
     return _value(model, x, chunk, kind, size)
 
 
-def with_slopes(model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root: Array) -> Array:
+def with_error_slopes(
+    model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root: Array
+) -> Array:
     """The value, then its change along each of the estimates' independent errors."""
 
     def along(direction: Array) -> tuple[Array, Array]:
@@ -93,7 +92,7 @@ def with_slopes(model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root
 
 
 def _with_errors(model: Model, x: Array, chunk: Chunk, _: Array, *how: Any) -> Array:
-    both = with_slopes(model, x, chunk, *how)
+    both = with_error_slopes(model, x, chunk, *how)
     return jnp.stack([both[0], jnp.linalg.norm(both[1:], axis=0)])
 
 
@@ -116,17 +115,18 @@ def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tup
     table, roles = as_frame(data), fitted.recipe.roles
     if group_size is not None and not (roles.groups and group_size >= 1):
         raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
-    by_rows = feature_columns(fitted.source) or has_matrices(fitted.source)
-    if by_rows or fitted.source.name == "unstructured" or not roles.groups:
+    covariance = fitted.source
+    by_rows = covariance.columns() or covariance.nested_factors() or covariance.known_matrices()
+    if by_rows or covariance.has_row_per_time or not roles.groups:
         if group_size is not None:
             raise InputError("This covariance depends on a group's rows. Leave out group_size.")
         return fitted.read(table, "covariates"), None
     grouped = has_groups(fitted, table) and group_size is None
-    if isinstance(fitted.source, Markov) and group_size is not None:
+    if covariance.is_sequential and group_size is not None:
         raise InputError("Under the Markov form, E[Y] needs the earlier rows, not group_size.")
     # The diagonal of a user's Gamma may depend on the times.
-    timed = not fitted.source.name and roles.time in table.columns
-    if grouped and (timed or isinstance(fitted.source, Markov)):
+    timed = covariance.as_argument() is None and roles.time in table.columns
+    if grouped and (timed or covariance.is_sequential):
         return fitted.read(table, "covariates"), None
     sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
@@ -152,7 +152,8 @@ def _linear(fitted: FittedModel, sample: Sample, critical: float | None) -> dict
         if name in recipe.categories:
             # The solver's intercept is minus the first cut, and so no part of the predictor.
             design = design - transform[own, own][recipe.terms.index("Intercept"), :, None]
-        values.append(fitted.x[own] @ design + (0 if sample.offset is None else sample.offset[j]))
+        offset = 0 if sample.offset is None else sample.offset[j]
+        values.append(fitted.parameters.beta[own] @ design + offset)
         if critical is not None:
             errors.append(np.linalg.norm(error_directions(fitted)[:, own] @ design, axis=0))
     value = np.concatenate(values)
@@ -169,9 +170,7 @@ def predict(
     """Columns with a value for each cell. With a `critical` value, they include an interval."""
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
-    if kind == "zero" and not any(
-        isinstance(m, ZeroInflated) for m in fitted.model.family.per_response()
-    ):
+    if kind == "zero" and not any(m.has_excess_zeros for m in fitted.model.family.per_response()):
         raise InputError("kind='zero' needs a fit with excess zeros. Fit it with zero='~ 1'.")
     if kind == "linear":
         return _linear(fitted, sample, critical)

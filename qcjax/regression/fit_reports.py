@@ -10,11 +10,17 @@ import pandas as pd
 from scipy import special
 
 from qcjax.design.responses import family_name
+from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha, unknown
 from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import COV_TYPES, CovType
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
-from qcjax.inference.implied_moments import Implied, implied, thinning
+from qcjax.inference.implied_moments import (
+    Implied,
+    implied,
+    implies_independence,
+    summary_subsample,
+)
 from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression.summary import Summary, general_notes, response_notes
 from qcjax.runtime.settings import working
@@ -45,13 +51,18 @@ class FitReports(abc.ABC):
 
     @property
     def _correlation(self) -> np.ndarray:
+        """The numbers of `implied_correlation`. Computing them also finds the summary's advice."""
         if "correlation" not in self._derived and (sample := self._analysis.sample):
+            if implies_independence(self._fitted):
+                # This is known without the moments, whose kernel would have to be compiled.
+                self._derived["correlation"] = self._zero_correlation(sample)
+                return self._derived["correlation"]
             with working(), np.errstate(all="ignore"):
                 try:
-                    cells = implied(self._fitted, sample, thinning(self._fitted, sample))
+                    cells = implied(self._fitted, sample, summary_subsample(self._fitted, sample))
                 except NotImplementedError:
                     cells = None
-                self._derived["correlation"] = self._correlate(cells)
+                self._derived["correlation"] = self._summarize_correlation(cells)
         return self._derived["correlation"]
 
     @property
@@ -74,8 +85,12 @@ class FitReports(abc.ABC):
         return float(np.median(self._freedom[: self._fitted.model.n_coefficients]))
 
     @abc.abstractmethod
-    def _correlate(self, cells: Implied | None) -> np.ndarray:
+    def _summarize_correlation(self, cells: Implied | None) -> np.ndarray:
         """The implied correlation; NaN if the family does not give the moments for `cells`."""
+
+    @abc.abstractmethod
+    def _zero_correlation(self, sample: Sample) -> np.ndarray:
+        """The implied correlation of independent responses; NaN where the sample has no pair."""
 
     @property
     def _family_name(self) -> str:
@@ -272,7 +287,7 @@ class FitReports(abc.ABC):
         notes = [*(f"WARNING: {message}" for message in self.warnings), *notes]
         notes += [
             *self._fitted.recipe.notes,
-            *response_notes(self._fitted.recipe, self._family_name),
+            *response_notes(self._fitted.recipe, self._fitted.model.family),
         ]
         coefficients = len(self._fitted.layout.names)
         notes += general_notes(record, self._fitted.recipe, self._freedom, coefficients)

@@ -7,9 +7,7 @@ from typing import Any
 from qcjax.errors import InputWarning
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents, Options
-
-# These treat a group's rows alike, whatever their order.
-_TIMELESS = ("independent", "random_intercept", "cs", "variance_components")
+from qcjax.inference.advice import ignores_time
 
 
 class IdleOptionWarning(InputWarning):
@@ -23,7 +21,7 @@ def idle(option: str, reason: str, remedy: str = "Leave it out.") -> None:
 def time_note(fitted: FittedModel) -> str | None:
     """What to say if a fit was given a time that its covariance does not read."""
     recipe, name = fitted.recipe, fitted.covariance_name
-    if recipe.roles.time is None or name not in _TIMELESS or recipe.times is not None:
+    if recipe.roles.time is None or recipe.times is not None or not ignores_time(fitted.source):
         return None
     return (
         f"time={recipe.roles.time!r} has no effect on the estimates, since the covariance {name!r} "
@@ -45,11 +43,11 @@ def warn_if_idle(
         reason = f"it acts on Gamma, and the covariance {fitted.covariance_name!r} estimates none"
         idle(f"ridge={options.ridge:g}", reason)
     for name, family, order in zip(recipe.responses, families, levels, strict=True):
-        if name not in recipe.categories:
+        if name not in recipe.categories or isinstance(family, str) or not family.is_ordered:
             continue
-        if order is not None and getattr(family, "levels", None) not in (None, tuple(order)):
+        if order is not None and family.levels not in (None, tuple(order)):
             idle("The family's own `levels`", "the argument `levels` takes its place", "Give one.")
-        given = getattr(family, "scores", ())
+        given = family.scores
         used = tuple(score for _, score in recipe.categories[name] if score is not None)
         if given not in (used, tuple(range(len(given)))):
             reason = f"a fit takes the scores of {name!r} from the table, as {used}"
@@ -64,7 +62,7 @@ def of_prediction(
         idle(f"alpha={alpha}", "it sets the level of an interval, and there is none", remedy)
     if group_size is not None and kind in ("base_mean", "linear", "zero"):
         idle(f"group_size={group_size}", f"kind={kind!r} does not depend on a row's group")
-    elif group_size is not None and fitted.covariance_name == "independent":
+    elif group_size is not None and fitted.model.covariance.is_independent:
         idle(f"group_size={group_size}", "without Gamma, E[Y] is the same in a group of any size")
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.covariance import CovarianceSpec, make_covariance
-from qcjax.covariance.unstructured import Unstructured
-from qcjax.design.sample import LongSample, Roles
+from qcjax.design.sample import LongSample, Roles, Sample
 from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
 from qcjax.errors import InputError
@@ -17,7 +17,7 @@ from qcjax.estimation.fitting import Options, analyse
 from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
-from qcjax.inference.checking import out_of_reach
+from qcjax.inference.correlation_checks import neighbours_out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
 from qcjax.regression.fit_actions import FitMethods
@@ -60,16 +60,19 @@ class Fit(FitMethods):
                 )
             return posterior_effects(self._fitted, sample)
 
-    def _correlate(self, cells: Implied | None) -> np.ndarray:
+    def _summarize_correlation(self, cells: Implied | None) -> Float[np.ndarray, "3"]:
         sample = self._analysis.sample
         if cells is None or not isinstance(sample, LongSample) or sample.sizes.max() < 2:
             return np.full(3, np.nan)
         values = neighbour_correlation(cells, sample)
         # Independence is chosen for its sandwich, and claims no correlation.
         if self._fitted.model.covariance.domains():
-            self._derived["advice"] = out_of_reach(cells, self._fitted, sample)
+            self._derived["advice"] = neighbours_out_of_reach(cells, self._fitted, sample)
         values = values[~np.isnan(values)] if np.isfinite(values).any() else values
         return np.array([values.mean(), values.min(), values.max()])
+
+    def _zero_correlation(self, sample: Sample) -> Float[np.ndarray, "3"]:
+        return np.full(3, 0.0 if sample.sizes.max() > 1 else np.nan)
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         model, roles = self._fitted.model, self._fitted.recipe.roles
@@ -182,7 +185,8 @@ def fit(
             "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
             "a row of traits for each subject, use fit_multivariate."
         )
-    if isinstance(covariance := make_covariance(covariance), Unstructured) and time is None:
+    covariance = make_covariance(covariance)
+    if covariance.has_row_per_time and time is None:
         raise InputError(
             "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
             "a row of traits for each subject, use fit_multivariate."

@@ -1,17 +1,18 @@
 """Fitting several traits of mixed types, from a table with a row for each subject."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.covariance import COVARIANCES, CovarianceSpec, make_covariance
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.covariance_inputs import check_for_traits
 from qcjax.design.responses import family_name
-from qcjax.design.sample import Roles
+from qcjax.design.sample import Roles, Sample
 from qcjax.design.terms import formulas
 from qcjax.errors import InputError, listing, unknown
 from qcjax.estimation.concerns import warn
@@ -21,7 +22,7 @@ from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed
-from qcjax.inference.checking import traits_out_of_reach
+from qcjax.inference.correlation_checks import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.inference.own_families import with_families_checked
 from qcjax.regression.fit_actions import FitMethods
@@ -51,13 +52,20 @@ class MultivariateFit(FitMethods):
         """The exact correlation of the traits given the covariates, averaged over the subjects."""
         return pd.DataFrame(self._correlation, self.traits, self.traits, copy=True)
 
-    def _correlate(self, cells: Implied | None) -> np.ndarray:
+    def _summarize_correlation(self, cells: Implied | None) -> Float[np.ndarray, "traits traits"]:
         if cells is None or (sample := self._analysis.sample) is None:
             return np.where(np.eye(len(self.traits)), 1, np.nan)
         values = trait_correlation(cells, self._fitted, sample).to_numpy()
         if self._fitted.model.covariance.domains():
             self._derived["advice"] = traits_out_of_reach(cells, self._fitted, sample, values)
         return values
+
+    def _zero_correlation(self, sample: Sample) -> Float[np.ndarray, "traits traits"]:
+        identity = np.eye(len(self.traits))
+        if sample.estimable is None:
+            return identity
+        share_a_subject = sample.estimable @ sample.estimable.T
+        return np.where(share_a_subject | (identity == 1), identity, np.nan)
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         members = self._fitted.model.family.per_response()
@@ -99,18 +107,22 @@ def _per_trait(given: Any, traits: list[str], what: str) -> tuple[Any, ...]:
 def _trait_covariance(
     covariance: CovarianceSpec, rank: int | None, traits: list[str]
 ) -> Covariance:
-    if isinstance(covariance, Unstructured):
-        if rank not in (None, covariance.rank):
-            idle(f"rank={rank}", f"the Unstructured that was given has rank {covariance.rank}")
-        covariance, rank = "unstructured", covariance.rank
-    if not (isinstance(covariance, str) and covariance == "unstructured"):
+    by_name = isinstance(covariance, str)
+    names = ["unstructured", *COVARIANCES]
+    if by_name and covariance not in names:
+        raise unknown("covariance", covariance, names)
+    structure = make_covariance(covariance)
+    if not structure.has_row_per_time:
         if rank is not None:
             raise InputError(
                 f"rank={rank} needs the unstructured covariance. Remove one of the two."
             )
-        if isinstance(covariance, str) and covariance not in COVARIANCES:
-            raise unknown("covariance", covariance, ["unstructured", *COVARIANCES])
-        return check_for_traits(make_covariance(covariance), len(traits))
+        return check_for_traits(structure, len(traits))
+    if not by_name:
+        own_rank = cast(Unstructured, structure).rank
+        if rank not in (None, own_rank):
+            idle(f"rank={rank}", f"the Unstructured that was given has rank {own_rank}")
+        rank = own_rank
     if len(traits) > MOST_UNSTRUCTURED:
         raise InputError(
             f"There are {len(traits)} traits, and the limit for an unstructured Gamma is "

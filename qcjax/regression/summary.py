@@ -13,6 +13,7 @@ from qcjax.design.sample import Recipe
 from qcjax.errors import printable
 from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.standard_errors import Estimates
+from qcjax.families.base import Family
 from qcjax.tables.printing import figure, html_table, wrapped
 
 _VANISHED = {"cov": "Gamma", "random": "an SD"}
@@ -45,14 +46,14 @@ def _boundary_notes(estimates: Estimates) -> list[str]:
     return notes
 
 
-def response_notes(recipe: Recipe, family: str) -> list[str]:
+def response_notes(recipe: Recipe, family: Family) -> list[str]:
     notes = []
     for name, categories in recipe.categories.items():
         order = order_text(categories)
         notes.append(f"{name} is ordered {order}. A positive coefficient favours higher ones.")
         if any(score not in (None, label) for label, score in categories):
             notes.append(f"Means and quantiles of {name} count its categories as 1, 2 and so on.")
-    if "zero-inflated" in family:
+    if any(member.has_excess_zeros for member in family.per_response()):
         notes.append(
             "The zero: coefficients give the logit of an excess zero. The others act on the mean "
             "of what remains."

@@ -17,7 +17,6 @@ from qcjax import errors
 from qcjax.covariance import COVARIANCES, components
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import Unstructured
-from qcjax.design.covariance_inputs import with_sources
 from qcjax.design.sample import Recipe, Roles
 from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
@@ -97,9 +96,8 @@ def save(analysis: FitContents, derived: Mapping[str, Any], path: str | os.PathL
     recipe, concerns = fitted.recipe, [[kind.__name__, text] for kind, text in record.concerns]
     estimates = dataclasses.replace(record.estimates, directions=None)
     roles = fields_of(recipe.roles) | {"context": list(recipe.roles.context)}
-    source = with_sources(
-        fitted.source, lambda part: None if callable(part.source) else part.source
-    )
+    # A function cannot be stored, so `load` asks for it again.
+    source = fitted.source.with_known_matrices(lambda _, given: None if callable(given) else given)
     effects = recipe.effects and fields_of(recipe.effects) | {
         "specs": list(map(_describe_spec, recipe.effects.specs))
     }
@@ -164,7 +162,7 @@ def restore(
             factors = [factor for each in every for term in each["terms"] for factor in term]
             stored = [text for text, how in factors if how not in ("literal", "lookup")]
             members = parts["fitted"]["model"].family.per_response()
-            written = [roles.formula, *(getattr(member, "formula", "") for member in members)]
+            written = [roles.formula, *(member.second_formula() or "" for member in members)]
             stored += [code for text in written for code in python_in(text)]
             check_known_transforms(stored, context)
         seconds = {
@@ -178,7 +176,7 @@ def restore(
         fitted = FittedModel(
             **parts["fitted"] | {"recipe": recipe, "bounds": Bounds(*parts["fitted"]["bounds"])}
         )
-        source = with_sources(fitted.source, lambda part: matrices.get(part.label, part.source))
+        source = fitted.source.with_known_matrices(matrices.get)
         concerns = [Concern(_WARNINGS[kind], text) for kind, text in parts["record"]["concerns"]]
         record = FitStatistics(**parts["record"] | {"concerns": concerns})
         return FitContents(record, dataclasses.replace(fitted, source=source), None), parts[

@@ -16,7 +16,6 @@ import qcjax as qc
 from benchmarks.shared.public_sets import CASES
 from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
-from qcjax.inference import plain_moments
 
 # `python -m benchmarks.accuracy.public_data_study --store` writes these.
 LME4 = json.loads((Path(__file__).parent / "lme4_fits.json").read_text())
@@ -272,9 +271,41 @@ def test_a_factor_between_groups_has_variances_but_no_correlation():
         ("more ~ x + (1 | id)", {"family": "poisson", "link": "identity"}),
     ],
 )
-def test_moments_on_the_host_are_the_kernels(formula, how, monkeypatch):
+def test_implied_moments_are_plain_averages_over_the_nodes(formula, how):
     table = long_table().sample(frac=0.9, random_state=0).assign(more=lambda t: t.y + 3)
     fit = qc.fit(formula, table, **how)
-    found = fit.check().table["implied"]
-    monkeypatch.setattr(plain_moments, "MOST_CELLS", 0)
-    np.testing.assert_allclose(found, fit.check().table["implied"], rtol=1e-9, atol=1e-12)
+    _, fitted, sample = fit._analysis
+    factor = fitted.parameters.random.factor
+    points, masses = np.polynomial.hermite_e.hermegauss(int(fitted.for_averages().model.rule.count))
+    index = np.indices([points.size] * len(factor)).reshape(len(factor), -1).T
+    eta = fitted.parameters.beta @ sample.basis + points[index] @ factor.T @ sample.effects
+    mu = eta if "link" in how else np.exp(eta)
+    same = np.equal.outer(*[sample.group_numbers()] * 2)
+    # A group leaves out the nodes at which one of its means is not positive.
+    weights = masses[index].prod(axis=1)[:, None] * ~((mu <= 0) @ same)
+    weights /= weights.sum(axis=0)
+    mean = np.sum(weights * mu, axis=0)
+    gaps = np.sqrt(weights) * (mu - mean)
+    variance = mean + np.sum(gaps**2, axis=0)
+    correlation = gaps.T @ gaps / np.sqrt(np.outer(variance, variance))
+    wanted = {
+        "mean": mean.mean(),
+        "variance": variance.mean(),
+        "correlation of neighbours": correlation[tuple(sample.grouping.neighbours())].mean(),
+        "correlation of all pairs": correlation[same & ~np.eye(len(same), dtype=bool)].mean(),
+        "correlation of neighbours given the effects": 0,
+    }
+    found = fit.check().table["implied"][list(wanted)]
+    np.testing.assert_allclose(found, list(wanted.values()), rtol=1e-9, atol=1e-12)
+
+
+def test_independence_implies_no_correlation_and_needs_no_moments(monkeypatch):
+    # Every group has the same responses, so the SD's estimate is 0.
+    table = pd.DataFrame({"id": np.arange(120) // 3, "y": np.tile([1, 2, 4], 40)})
+    mixed = qc.fit("y ~ 1 + (1 | id)", table, family="poisson")
+    assert mixed.params["random.sd[Intercept]"] == 0
+    assert not mixed.check().table["implied"].filter(like="correlation").any()
+    monkeypatch.delattr("qcjax.inference.implied_moments._implied")
+    for fit in (mixed, qc.fit("y ~ 1", table, "id", "poisson", covariance="independent")):
+        assert "neighbouring responses: 0.000." in fit.summary()
+        assert not fit.implied_correlation.any()
