@@ -1,4 +1,8 @@
-"""The cluster and the parametric bootstrap, as batches of the traced fit."""
+"""The cluster bootstrap and the parametric bootstrap (Davison and Hinkley, 1997).
+
+One compiled kernel runs a batch of whole refits. A resampled group is given its count as a weight,
+so that every replicate has the same shapes.
+"""
 
 import dataclasses
 import itertools
@@ -11,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Bool, Float
 
 from qcjax.design.sample import LongSample, Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
@@ -28,6 +33,8 @@ from qcjax.solvers.start import reshaped, with_some_excess
 from qcjax.solvers.traced import Candidates, best_of, drained
 
 KINDS = ("cluster", "parametric")
+# Replicates in one launch on a CPU, which runs them in turn. An accelerator runs ten times as many,
+# side by side.
 _BATCH = 10
 
 
@@ -36,8 +43,20 @@ class Bootstrap:
     """The result of `fit.bootstrap()`.
 
     Attributes:
-        samples: a row of parameters for each replicate that converged.
-        n_failed: how many did not.
+        kind: `"cluster"` or `"parametric"`.
+        params: the estimates of the original fit, of shape (parameters,).
+        samples: a table of shape (replicates, parameters), with a row for each replicate that
+            converged.
+        n_failed: how many replicates did not converge.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+        >>> result = fit.bootstrap(replicates=2)  # Use some hundreds in earnest.
+        >>> result.std_errors.index.tolist()
+        ['Intercept', 'age', 'cov.theta']
+        >>> result.conf_int().columns.tolist()
+        ['lower', 'upper']
     """
 
     kind: str
@@ -47,12 +66,22 @@ class Bootstrap:
 
     @property
     def std_errors(self) -> pd.Series:
-        """Infinite for a parameter that is infinite in some replicate."""
+        """Each parameter's standard deviation over the replicates, as a Series like `params`.
+
+        It is infinite for a parameter that is infinite in some replicate.
+        """
         infinite = self.samples.abs() == np.inf
         return self.samples.mask(infinite).std().mask(infinite.any(), np.inf).rename("std_error")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals, in the columns `lower` and `upper`."""
+        """Percentile intervals. Each limit is the estimate of one replicate, rounded outwards.
+
+        Args:
+            alpha: one minus the confidence level.
+
+        Returns:
+            A table with a row for each parameter, and the columns `lower` and `upper`.
+        """
         check_alpha(alpha)
         ends: dict[str, Any] = {"lower": (alpha / 2, "lower"), "upper": (1 - alpha / 2, "higher")}
         return pd.DataFrame(
@@ -68,14 +97,19 @@ class Bootstrap:
 
 def _refits(
     model: Model,
-    x: Array,
+    x: Float[Array, "coordinates"],
     bounds: Bounds,
     candidates: Candidates,
     chunks: list[Chunk],
     draws: Any,
     together: int,
-) -> tuple[Array, Array]:
-    """`draws` holds weights for each chunk's groups, or else keys."""
+) -> tuple[Float[Array, "replicates coordinates"], Bool[Array, "replicates"]]:
+    """Each replicate's estimates, and whether they are a proper maximum.
+
+    For the cluster bootstrap, `draws` is a list with the weights of each chunk's groups. For the
+    parametric one it holds the seeds. `together` replicates run side by side, or none do if it is
+    0.
+    """
 
     def one(draw: Any) -> tuple[Array, Array]:
         if isinstance(draw, list):
@@ -98,7 +132,10 @@ def _refits(
 
 
 def _whole_buckets(sample: Sample) -> list[Block]:
-    """One block for each width, since a traced fit holds all of its chunks at once."""
+    """Join the sample's blocks into one for each width, and trim their padding.
+
+    A traced fit holds all of its chunks at once, and compiles code for each.
+    """
     buckets = []
     for _, run in itertools.groupby(sample.blocks(), key=lambda block: len(block.rows)):
         rows, mask, groups = (np.concatenate(parts, axis=-1) for parts in zip(*run, strict=True))
@@ -111,8 +148,13 @@ def _whole_buckets(sample: Sample) -> list[Block]:
 
 
 def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
-    """Each maximum of the original data, moved off the boundary; then other shapes of Gamma."""
-    model, shapes = fitted.model, []
+    """The points from which each refit starts.
+
+    First come the maxima of the original data, moved a little off any boundary so that a search can
+    leave it. Other shapes of Gamma follow.
+    """
+    model = fitted.model
+    shapes = []
     points = [with_some_excess(model, x) for x in (fitted.x, *fitted.rivals)]
     if model.indices("scale", "root").size:
         usual = np.concatenate([np.zeros(model.c_index + 1), model.covariance.coordinates()])
@@ -135,14 +177,18 @@ def bootstrap(
     progress: bool | None,
     unidentified: Sequence[str],
 ) -> Bootstrap:
+    """Run the replicates. The parameters named as `unidentified` get NaN in all of them."""
     if kind not in KINDS:
         raise unknown("kind of bootstrap", kind, KINDS)
     if not (isinstance(replicates, int | np.integer) and replicates >= 2):
         raise InputError(f"replicates is {replicates!r}. Give a whole number, 2 or more.")
-    model, buckets, groups = fitted.model, _whole_buckets(sample), sample.sizes.size
+    model = fitted.model
+    buckets = _whole_buckets(sample)
+    groups = sample.sizes.size
     chunks = site.place([sample.chunk(block, model.family) for block in buckets], split=False)
     fixed = [pack(item) for item in (model, fitted.x, fitted.bounds, _candidates(fitted, sample))]
-    words, on_cpu = seed_words(seed), site.platform == "cpu"
+    words = seed_words(seed)
+    on_cpu = site.platform == "cpu"
     size = _BATCH if on_cpu else 10 * _BATCH
 
     def batch(first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +207,11 @@ def bootstrap(
     with progress_bar("Bootstrap", replicates, progress) as advance:
 
         def work(firsts: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-            return [(batch(first), advance(min(size, replicates - first)))[0] for first in firsts]
+            done = []
+            for first in firsts:
+                done.append(batch(first))
+                advance(min(size, replicates - first))
+            return done
 
         results = in_parallel(work, range(0, replicates, size))
     points, converged = (np.concatenate(parts)[:replicates] for parts in zip(*results, strict=True))
@@ -176,6 +226,7 @@ def bootstrap(
     samples = pd.DataFrame(
         np.reshape(rows, (-1, len(params))), np.flatnonzero(converged), params.index
     )
-    # Each refit starts from the estimates, and so would hardly move along a flat ridge.
+    # Each refit starts from the estimates and would hardly move along a flat ridge, so its spread
+    # there would be misleadingly small.
     samples[list(unidentified)] = np.nan
     return Bootstrap(kind, params, samples, failed)

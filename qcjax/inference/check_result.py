@@ -14,10 +14,22 @@ class Check:
     """The result of `fit.check()`. `print` it.
 
     Attributes:
-        table: for each quantity: observed, implied, reach, p_value and flagged.
-        residuals: randomized quantile residuals, on the uniform scale. Each response is judged
-            given the earlier ones of its group.
-        messages: the verdict in words.
+        table: a row for each quantity tested. The columns are `observed`, `implied` by the fit,
+            `reach`, `p_value` and `flagged`. A correlation's `reach` is the most extreme value of
+            its sign that a model of this kind could give.
+        residuals: randomized quantile residuals, which are uniform on (0, 1) under the model. Each
+            response is judged given the earlier ones of its group. A Series of shape (rows,), or
+            for a multivariate fit a table of shape (rows, traits).
+        messages: the verdict in words, with a model to try next if one may help.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+        >>> check = fit.check()
+        >>> check.table.index.tolist()
+        ['mean', 'variance', 'distribution', 'correlation of neighbours', 'zeros']
+        >>> check.flagged
+        True
     """
 
     table: pd.DataFrame
@@ -27,16 +39,17 @@ class Check:
 
     @property
     def flagged(self) -> bool:
-        """Whether the data contradict the model."""
+        """Whether any test is flagged, so that the data contradict the model."""
         return bool(self.table["flagged"].any())
 
     def _rows(self) -> list[list[str]]:
+        """The table as text, with its header as the first row."""
         return [["", "observed", "implied", "reach", "p", ""]] + [
             [
                 printable(name),
                 *map(figure, values),
                 f"{p:.2g}" if p > 1e-16 else "<1e-16",
-                "FLAG" * flag,
+                "FLAG" if flag else "",
             ]
             for name, (*values, p, flag) in zip(
                 self.table.index, self.table.to_numpy(), strict=True

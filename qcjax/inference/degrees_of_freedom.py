@@ -1,11 +1,13 @@
-"""Degrees of freedom for tests and intervals with the sandwich, by Satterthwaite's rule.
+"""Degrees of freedom for tests and intervals with the sandwich (Satterthwaite, 1946).
 
 A parameter's sandwich variance V is itself an estimate. It is noisy when a few groups hold much of
-the scores or, as under strong dependence, much of the curvature. Its degrees of freedom are
-2 V^2 / Var(V), and Var(V) is the sum of the squares of each group's influence on V.
+the scores or, as under strong dependence, much of the curvature. Its degrees of freedom are 2 V^2 /
+Var(V), and Var(V) is the sum of the squares of each group's centred influence on V.
 
-Let a be the parameter's gradient times the inverse information, and b its gradient times the
-sandwich. A group with the score s and the Hessian H has the influence (a's)^2 + 2 a'H b.
+Take the gradient of the parameter in the solver's coordinates. Let a be that gradient times the
+inverse information, and b that gradient times the sandwich. A group with the score s and the
+Hessian H then has the influence (a's)^2 + 2 a'H b. Both terms are directional derivatives, so no
+group's Hessian is ever formed.
 """
 
 from collections.abc import Sequence
@@ -14,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fit_facts import FitStatistics
@@ -33,8 +36,14 @@ _DIRECTIONS = 4
 
 
 @seldom
-def _directional(model: Model, x: Array, a: Array, b: Array, batch: Batch) -> Array:
-    """Each group's a's and a'H b, as (chunks, 2, directions, groups)."""
+def _directional(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    a: Float[Array, "directions coordinates"],
+    b: Float[Array, "directions coordinates"],
+    batch: Batch,
+) -> Float[Array, "chunks 2 directions groups"]:
+    """Each group's a's and a'H b, for each pair of directions a and b."""
 
     def in_chunk(chunk: Chunk) -> tuple[Array, Array]:
         def one(a: Array, b: Array) -> Array:
@@ -48,9 +57,21 @@ def _directional(model: Model, x: Array, a: Array, b: Array, batch: Batch) -> Ar
     return sum_over_chunks(in_chunk, batch)[1]
 
 
-def _sums(objective: Objective, x: np.ndarray, directions: np.ndarray, others: int) -> list:
-    """Sums over all groups. The last `others` of the `directions` are coordinate axes."""
+def _sums(
+    objective: Objective,
+    x: Float[np.ndarray, "coordinates"],
+    directions: Float[np.ndarray, "2 directions coordinates"],
+    others: int,
+) -> list:
+    """Six sums over all groups, from which the degrees of freedom follow.
+
+    `directions` holds a and b for each parameter, and then for `others` coordinate axes. The sums
+    are of: each parameter's squared scores; its squared influences; each axis's second derivative;
+    and the products of the axes' scores with each other, with the parameters' curvatures a'H b, and
+    with their influences.
+    """
     count = directions.shape[1]
+    # Pad to the kernel's shapes, in both the number of directions and that of coordinates.
     wide = np.zeros((2, count + -count % _DIRECTIONS, objective.wide_model.size))
     wide[:, :count, objective.places] = directions
     model, point = objective.wide_model, objective.widened(x)
@@ -60,7 +81,8 @@ def _sums(objective: Objective, x: np.ndarray, directions: np.ndarray, others: i
         found = np.concatenate([fetch(_directional, model, point, *ab, batch) for ab in runs], 2)
         found = np.concatenate(found[:, :, :count], axis=-1)
         (scores, curvatures), (axes, diagonal) = np.split(found, [count - others], axis=1)
-        axes, influence = np.nan_to_num(axes), scores**2 + 2 * curvatures
+        axes = np.nan_to_num(axes)
+        influence = scores**2 + 2 * curvatures
         products = [axes @ rows.T for rows in (axes, curvatures, influence)]
         return [
             np.vecdot(scores, scores),
@@ -77,9 +99,17 @@ def _sums(objective: Objective, x: np.ndarray, directions: np.ndarray, others: i
     return [objective.site.team.total(np.sum(part, axis=0)) for part in parts]
 
 
-def degrees_of_freedom(record: FitStatistics, fitted: FittedModel, sample: Sample) -> np.ndarray:
-    """One for each parameter. In a distributed fit, all processes must call this together."""
-    groups, directions, model = record.n_groups, record.estimates.directions, fitted.model
+def degrees_of_freedom(
+    record: FitStatistics, fitted: FittedModel, sample: Sample
+) -> Float[np.ndarray, "parameters"]:
+    """Each parameter's degrees of freedom, from 1 to one less than the number of groups.
+
+    They are infinite without the sandwich. In a distributed fit, all processes must call this
+    together.
+    """
+    model = fitted.model
+    groups = record.n_groups
+    directions = record.estimates.directions
     if record.cov_type != "robust":
         return np.full(len(record.estimates.names), np.inf)
     assert directions is not None
@@ -89,9 +119,11 @@ def degrees_of_freedom(record: FitStatistics, fitted: FittedModel, sample: Sampl
     variance, squares, diagonal, gram, with_curvature, with_influence = _sums(
         objective, fitted.x, np.concatenate([directions, [axes, axes]], axis=1), len(axes)
     )
-    # A change of coordinates, as from a variance to an SD, adds a multiple of their scores to the
-    # curvatures, and a boundless one as the SD nears 0. That part says nothing of the data, so we
-    # regress it out. Scores below 1e-5 in units of the information count as none.
+    # Curvature depends on the choice of coordinates. Changing from a variance to an SD, say, adds a
+    # multiple of that coordinate's scores to the curvatures, and the multiple grows without bound
+    # as the SD nears 0. That part says nothing about the data, so the curvatures are regressed on
+    # the scores of the axes and only the residuals are kept. Scores below 1e-5, in units of the
+    # information, count as 0.
     units = 1 / np.sqrt(np.where(np.abs(diagonal) > 0, np.abs(diagonal), np.inf))
     values, vectors = np.linalg.eigh(gram * np.outer(units, units))
     whitening = (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T * units

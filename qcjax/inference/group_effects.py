@@ -1,4 +1,7 @@
-"""Each group's random effects, given its responses."""
+"""The posterior distribution of each group's random effects, given its responses.
+
+Its moments come from the fit's adaptive quadrature, and draws from sampling importance resampling.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float
 
 from qcjax.design.sample import LongSample
 from qcjax.distribution.mixtures import Proposals, effects_draw
@@ -16,10 +20,15 @@ from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.padding import Block
 
+# Quadrature is less accurate for a group's posterior moments than for its loglikelihood, so they
+# get this many more nodes than the fit had.
+_EXTRA_NODES = 6
+
 
 def _by_group(
     fitted: FittedModel, kernel: Callable[..., Array], sample: LongSample, **how: Any
-) -> np.ndarray:
+) -> Float[np.ndarray, "*values groups"]:
+    """Run a kernel that gives values for each group, and gather them in the sample's order."""
     folded, rows = fitted.folded(sample)
     results = folded.each_chunk(kernel, rows, **how)
     values = np.empty((*results[0][1].shape[:-1], sample.sizes.size))
@@ -28,42 +37,53 @@ def _by_group(
     return values
 
 
-def _posterior(model: Model, x: Array, chunk: Chunk, _: Array) -> Array:
-    nodes, factor = Nodes(model, x, chunk), model.effects_at(x).user_factor()
+def _posterior(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, _: Array
+) -> Float[Array, "2*effects groups"]:
+    """The posterior means and then the posterior SDs, in the units of the user's covariates."""
+    nodes = Nodes(model, x, chunk)
+    factor = model.effects_at(x).user_factor()
     mean, covariance = nodes.integral.moments(nodes.log_density)
     variance = jnp.einsum("ab,bcg,ac->ag", factor, covariance, factor)
     return jnp.concatenate([factor @ mean, jnp.sqrt(jnp.maximum(variance, 0))])
 
 
 def posterior_effects(fitted: FittedModel, sample: LongSample) -> pd.DataFrame:
+    """The table of `Fit.random_effects`."""
     assert fitted.model.random is not None and fitted.model.rule is not None
     names = list(fitted.model.random.names)
-    # A group's own error in the loglikelihood is less than that in its moments.
-    values = _by_group(fitted.with_nodes(int(fitted.model.rule.count) + 6), _posterior, sample)
+    values = _by_group(
+        fitted.with_nodes(int(fitted.model.rule.count) + _EXTRA_NODES), _posterior, sample
+    )
     groups = sample.grouping.labels.rename(fitted.recipe.roles.groups)
     return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
 
 
-def _draw(model: Model, x: Array, chunk: Chunk, offers: Proposals) -> Array:
+def _draw(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, proposals: Proposals
+) -> Float[Array, "effects groups"]:
+    """One posterior draw of each group's standardized effects, chosen among the proposals."""
     nodes = Nodes(model, x, chunk)
-    return effects_draw(nodes.integral, nodes.log_density, offers)
+    return effects_draw(nodes.integral, nodes.log_density, proposals)
 
 
 def given_drawn_effects(
     fitted: FittedModel, sample: LongSample, seed: np.ndarray
-) -> tuple[FittedModel, LongSample, np.ndarray]:
-    """The model without random effects, and the sample with one posterior draw as its offset.
+) -> tuple[FittedModel, LongSample, Float[np.ndarray, "effects groups"]]:
+    """Condition on one draw of the random effects from their posterior.
 
-    If the model holds, data and draw are as if simulated together, so the one can be checked
-    given the other. The draws, standardized, come third.
+    This returns the model without random effects, the sample with the draw added to its offset, and
+    the standardized draw itself. If the model holds, the data and the draw are distributed as if
+    they had been simulated together. So the data can be checked given the draw, and the draw should
+    be standard normal.
     """
     factor = fitted.model.effects_at(fitted.x).factor
 
-    def offers(number: int, block: Block) -> Proposals:
+    def proposals(number: int, block: Block) -> Proposals:
         rng = np.random.default_rng([*seed, 2, number])
         return Proposals.of(rng, len(factor), block.mask.shape[1])
 
-    v = _by_group(fitted, _draw, sample, own=offers)
+    v = _by_group(fitted, _draw, sample, own=proposals)
     effects = (factor @ v)[:, sample.group_numbers()]
     offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
     offset = offset if sample.offset is None else offset + sample.offset

@@ -1,6 +1,8 @@
 """What the test of a term means when that term is also part of an interaction.
 
-Its coefficients then give its effect only where the other factors' columns are 0.
+In `y ~ x * sex`, the coefficient of `x` is its effect only where the columns of `sex` are 0, which
+is at the reference level. This module works out where that is, from the names of the coefficients
+and from formulaic's record of the contrasts, so that a Wald test can say so.
 """
 
 import re
@@ -26,17 +28,21 @@ class Piece(NamedTuple):
     expression: str
     #: The column behind `x` or `C(x)`, and otherwise the expression.
     variable: str
+    #: What stands in the square brackets, such as `T.M`.
     label: str | None
 
 
 class Coefficient(NamedTuple):
+    """A column of a design, with its name taken apart."""
+
     #: Which linear predictor it belongs to, as in `bmi:` or `zero:`.
     prefix: str
     term: str
     pieces: list[Piece]
+    #: formulaic's description of the design that it belongs to.
     spec: Any
-    #: For a column that was dropped as aliased, the coefficients that took up its part.
-    heirs: list[str] | None
+    #: For a column that was dropped as aliased, the coefficients that absorbed its effect.
+    absorbed_by: list[str] | None
 
     @property
     def variables(self) -> set[str]:
@@ -44,12 +50,15 @@ class Coefficient(NamedTuple):
 
 
 class Conditions(NamedTuple):
+    """The last three fields of a `Test`."""
+
     at: dict[str, Any]
     with_interactions: tuple[str, ...]
     notes: tuple[str, ...]
 
 
 def _pieces(column: str, spec: Any) -> list[Piece]:
+    """Split a column's name into factors, by matching them: a label may itself hold a colon."""
     factors = {factor.expr: factor for term in terms_of(spec) for factor in term.factors}
     any_factor = "|".join(map(re.escape, sorted(factors, key=len, reverse=True)))
     pattern = rf"({any_factor})(?:\[(.*?)\])?(?::(?={any_factor})|\Z)"
@@ -62,7 +71,7 @@ def _pieces(column: str, spec: Any) -> list[Piece]:
 
 
 def _with_products_split(pieces: list[Piece]) -> Iterator[Piece]:
-    """`I(x * z)` is the interaction `x:z`, written by hand."""
+    """Split each `I(x * z)` into `x` and `z`, since it is their interaction written by hand."""
     for piece in pieces:
         if match := re.fullmatch(r"I\(([^\W\d]\w*(?: ?\* ?[^\W\d]\w*)+)\)", piece.expression):
             names = re.findall(r"\w+", match[1])
@@ -73,7 +82,7 @@ def _with_products_split(pieces: list[Piece]) -> Iterator[Piece]:
 
 
 def coefficients_of(recipe: Recipe, family: Family) -> dict[str, Coefficient]:
-    """By name, those of every linear predictor, with any that were dropped as aliased."""
+    """The coefficients of every linear predictor by name, with any dropped as aliased."""
     found = {}
     for response, member in zip(recipe.responses, family.per_response(), strict=True):
         trait = "" if recipe.roles.groups else f"{response}:"
@@ -86,17 +95,25 @@ def coefficients_of(recipe: Recipe, family: Family) -> dict[str, Coefficient]:
             for column in columns:
                 pieces = _pieces(column, spec)
                 term = ":".join(piece.expression for piece in pieces) or column
-                heirs = [prefix + name for name in dropped[column]] if column in dropped else None
+                absorbed_by = (
+                    [prefix + name for name in dropped[column]] if column in dropped else None
+                )
                 pieces = list(_with_products_split(pieces))
-                found[prefix + column] = Coefficient(prefix, prefix + term, pieces, spec, heirs)
+                found[prefix + column] = Coefficient(
+                    prefix, prefix + term, pieces, spec, absorbed_by
+                )
     return found
 
 
-def _origin(piece: Piece, labels: set[str], spec: Any) -> tuple[str, Any, str]:
-    """Where a factor's columns, which have these `labels`, are 0: a name, a value, and in words."""
+def _where_zero(piece: Piece, labels: set[str], spec: Any) -> tuple[str, Any, str]:
+    """Where the columns of a factor, which have these `labels`, are all 0.
+
+    The answer is a variable's name, its value there, and the same in words.
+    """
     name = piece.expression
     state = getattr(spec, "encoder_state", {}).get(name, (None, {}))[1]
     if "categories" in state:
+        # Under treatment contrasts, the one level without a column is the reference.
         left = [level for level in state["categories"] if f"T.{level}" not in labels]
         if len(left) == 1:
             level = left[0].item() if hasattr(left[0], "item") else left[0]
@@ -114,29 +131,37 @@ def _origin(piece: Piece, labels: set[str], spec: Any) -> tuple[str, Any, str]:
 
 
 def conditions(tested: Collection[str], known: dict[str, Coefficient]) -> Conditions:
-    """What a test of these coefficients leaves out, and where it therefore holds."""
-    at, notes, whole = {}, [], list(tested)
+    """Where a test of these coefficients holds, given the interactions that it leaves out."""
+    at, notes = {}, []
+    # The tested coefficients, to which those of their interactions are added.
+    whole = list(tested)
     for term, own in {known[name].term: known[name] for name in tested if name in known}.items():
-        above = {
+        containing = {
             name: other
             for name, other in known.items()
             if other.prefix == own.prefix and own.pieces and own.variables < other.variables
         }
         # A variable is not held anywhere if its interaction with this term is tested too.
-        free = own.variables.union(*(above[name].variables for name in tested if name in above))
-        pieces = [p for other in above.values() for p in other.pieces if p.variable not in free]
+        free = own.variables.union(
+            *(containing[name].variables for name in tested if name in containing)
+        )
+        pieces = [
+            p for other in containing.values() for p in other.pieces if p.variable not in free
+        ]
         places = []
         for piece in {piece.expression: piece for piece in pieces}.values():
             labels = {p.label for p in pieces if p.expression == piece.expression and p.label}
-            name, at[name], words = _origin(piece, labels, own.spec)
+            name, at[name], words = _where_zero(piece, labels, own.spec)
             places.append(words)
         if not places:
             continue
-        whole += [name for name, other in above.items() if other.heirs is None]
+        whole += [name for name, other in containing.items() if other.absorbed_by is None]
         notes.append(
             f"{term} is part of an interaction, so this tests it only {' and '.join(places)}."
         )
-        if lost := [name for name, c in above.items() if set(c.heirs or ()) & set(tested)]:
+        if lost := [
+            name for name, c in containing.items() if set(c.absorbed_by or ()) & set(tested)
+        ]:
             notes.append(
                 f"{listing(lost)} was dropped as aliased, so the coefficients tested include its "
                 "part, and some may compare other levels than those."
@@ -149,7 +174,7 @@ def conditions(tested: Collection[str], known: dict[str, Coefficient]) -> Condit
 
 
 def _shortest(name: str, chosen: list[str], known: dict[str, Coefficient]) -> str:
-    """The name of a coefficient's term, if that stands for none but `chosen` ones."""
+    """The name of a coefficient's term if all of that term is `chosen`, and otherwise its own."""
     if name not in known:
         return name
     term = known[name].term
@@ -158,4 +183,4 @@ def _shortest(name: str, chosen: list[str], known: dict[str, Coefficient]) -> st
 
 def columns_of(term: str, known: dict[str, Coefficient]) -> list[str]:
     """The estimated coefficients of a term."""
-    return [name for name, own in known.items() if own.term == term and own.heirs is None]
+    return [name for name, own in known.items() if own.term == term and own.absorbed_by is None]

@@ -108,8 +108,11 @@ class _Rows:
     """The rows to average over, in which one column at a time can be changed."""
 
     def __init__(self, fitted: FittedModel, sample: Sample, size: Any, names: list[str]) -> None:
-        self.fitted, self.size, self.root = fitted, size, error_directions(fitted)
-        self.table, roles = sample.table.reset_index(drop=True), fitted.recipe.roles
+        self.fitted = fitted
+        self.size = size
+        self.root = error_directions(fitted)
+        self.table = sample.table.reset_index(drop=True)
+        roles = fitted.recipe.roles
         self.roles: dict[str, Any] = {}
         if roles.groups and not has_groups(fitted, self.table):
             self.roles = {"groups": None, "time": None}
@@ -122,7 +125,9 @@ class _Rows:
         self.weights = self.counted * _weights(sample)
 
     def read(self, name: str, values: pd.Series) -> Sample:
-        # The rows that were left out stay out, but keep their place in users' matrices.
+        """The rows with one column set to these values."""
+        # Rows that were left out get NaN, and so stay out. They are not removed, since a user's
+        # matrices count on their places.
         with warnings.catch_warnings(action="error", category=UnlearnedWarning):
             try:
                 changed = self.table.assign(**{name: values.reindex(self.table.index)})
@@ -130,7 +135,8 @@ class _Rows:
             except UnlearnedWarning as warning:
                 raise InputError(str(warning)) from None
 
-    def admit(self, name: str, values: pd.Series) -> bool:
+    def can_read(self, name: str, values: pd.Series) -> bool:
+        """Whether the formula is defined at these values."""
         try:
             self.read(name, values)
         except InputError:
@@ -177,6 +183,7 @@ class _Rows:
 
 
 def _between_levels(column: pd.Series, levels: list[Any]) -> Iterator[Contrast]:
+    """Each level against the first, with every row set to the one and then to the other."""
     dtype = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
     if dtype is not None and not set(levels) <= set(dtype.categories):
         dtype = pd.CategoricalDtype(levels, dtype.ordered)
@@ -186,6 +193,7 @@ def _between_levels(column: pd.Series, levels: list[Any]) -> Iterator[Contrast]:
 
 
 def _per_day(column: pd.Series, variable: Variable) -> Contrast:
+    """For a date or a duration, a step of one day, moved back where it would leave the range."""
     day, extent = pd.Timedelta(days=1), variable.highest - variable.lowest
     step = day if variable.guessed and not extent else min(day, extent)
     before = column - (column + step - variable.highest).clip(pd.Timedelta(0), step)
@@ -193,14 +201,18 @@ def _per_day(column: pd.Series, variable: Variable) -> Contrast:
 
 
 def _slope(rows: _Rows, name: str, column: pd.Series, variable: Variable) -> Contrast:
-    share = _STEP_SHARE
-    values, lowest, highest = column.astype(float), variable.lowest, variable.highest
-    step = share * (highest - lowest)
+    """For a number, a small step to either side, shifted where it would leave the range."""
+    values = column.astype(float)
+    lowest, highest = variable.lowest, variable.highest
+    step = _STEP_SHARE * (highest - lowest)
     if variable.guessed:
-        step = max(step, share * abs(highest) / 10) or share
+        # A range that was guessed from a few rows may be a single point, and must then be widened.
+        step = max(step, _STEP_SHARE * abs(highest) / 10) or _STEP_SHARE
         if highest - lowest < 2 * step:
-            upward = rows.admit(name, values + 2 * step)
-            lowest, highest = lowest - 2 * step * (not upward), highest + 2 * step * upward
+            if rows.can_read(name, values + 2 * step):
+                highest = highest + 2 * step
+            else:
+                lowest = lowest - 2 * step
     # No step leads further out of the fitted range, where a spline or a log may be undefined.
     lowest, highest = values.clip(upper=lowest), values.clip(lower=highest)
     before = (values - step).clip(upper=highest - 2 * step).clip(lower=lowest)
@@ -209,7 +221,8 @@ def _slope(rows: _Rows, name: str, column: pd.Series, variable: Variable) -> Con
 
 def _changes(
     rows: _Rows, name: str, column: pd.Series, variable: Variable, by_levels: bool
-) -> Iterator[tuple[str, np.ndarray]]:
+) -> Iterator[tuple[str, Float[np.ndarray, "1+errors responses"]]]:
+    """Each contrast's label, with its effect and that effect's slope along each error."""
     if by_levels:
         contrasts = _between_levels(column, variable.levels or [])
     elif column.dtype.kind in "Mm":
@@ -224,7 +237,8 @@ def _changes(
             change = rows.average(name, after) - rows.average(name, before)
         change = change / (size or np.nan)
         if label == "slope" and (recipe.aliases or recipe.trait_aliases):
-            # A small step can hide within rounding that it leaves what the fit determines.
+            # With aliased terms, the effect may not be estimable, and a small step can hide that
+            # within rounding. A step to the far end of the range shows it, as a NaN.
             ends = variable.lowest, variable.highest
             far = np.where(column > sum(ends) / 2, *ends)
             change += 0 * rows.average(name, pd.Series(far, column.index))
@@ -238,13 +252,14 @@ def marginal_effects(
     chosen: Sequence[str] | None,
     variables: Mapping[str, Variable],
 ) -> pd.DataFrame:
-    """Columns response, variable, contrast, estimate and std_error.
+    """A table with the columns response, variable, contrast, estimate and std_error.
 
-    `variables` is what the fit knows of them, and `size` the group size to assume, if not the
-    rows' own.
+    `chosen` names the variables wanted, and `variables` is what the fit saw of them. `size` is the
+    group size to assume, or None for the rows' own.
     """
     fitted.warn_of_pole(sample)
-    recipe, pooled = fitted.recipe, pooled_names(fitted.recipe, sample.table.columns)
+    recipe = fitted.recipe
+    pooled = pooled_names(recipe, sample.table.columns)
     known = variable_names(recipe, sample.table.columns)
     if not set(known) <= set(variables):
         variables = recovered(sample) | dict(variables)
@@ -266,7 +281,8 @@ def marginal_effects(
             warnings.warn(message, InputWarning, stacklevel=3)
             found += [(response, name, "none", np.nan, np.nan) for response in recipe.responses]
             continue
-        by_levels, column = steps or variable.categorical, typed[name].iloc[sample.rows]
+        by_levels = steps or variable.categorical
+        column = typed[name].iloc[sample.rows]
         changes = list(_changes(rows, name, column, variable, by_levels))
         # A slope holds whatever the fitted range was, unless the terms are flat between jumps.
         if variable.guessed and (by_levels or not changes[0][1].any()):

@@ -1,9 +1,14 @@
-"""Pairing the rows of two samples that hold the same responses, in any order and by any index."""
+"""Pairing the rows of two samples that hold the same responses, in any order and by any index.
+
+A likelihood ratio test must compare two designs row by row. Each row gets a hash as its key, and
+rows are paired by sorting the keys.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from qcjax.design.covariance_inputs import feature_columns
 from qcjax.design.sample import Sample
@@ -13,20 +18,25 @@ from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import is_numeric
 
 
-def _joined(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _joined(
+    keys: Int[np.ndarray, "rows"], values: Float[np.ndarray, "rows"] | Int[np.ndarray, "rows"]
+) -> Int[np.ndarray, "rows"]:
+    """New keys that depend on both the old keys and these values."""
     return pd.util.hash_array(keys ^ pd.util.hash_array(values))
 
 
-def _row_keys(sample: Sample) -> np.ndarray:
+def _row_keys(sample: Sample) -> Int[np.ndarray, "rows"]:
     """A hash of each row's group and responses."""
     keys = sample._group_hashes()
     for values in sample.y[np.argsort(sample.recipe.responses)]:
+        # Equal values must have equal bits: NaN has many patterns, and adding 0 turns -0.0 into
+        # 0.0.
         keys = _joined(keys, np.nan_to_num(values, nan=np.inf) + 0.0)
     return keys
 
 
-def _ranks(sample: Sample, names: list[str]) -> list[np.ndarray]:
-    """For each column, whole numbers that neither a change of units nor a new name can alter."""
+def _ranks(sample: Sample, names: list[str]) -> list[Int[np.ndarray, "rows"]]:
+    """The ranks of each column's values, which survive a change of units or a new name."""
     names = [name for name in names if name in sample.table.columns]
     columns = typed_columns(sample.table, names).iloc[sample.rows]
     return [
@@ -36,9 +46,14 @@ def _ranks(sample: Sample, names: list[str]) -> list[np.ndarray]:
 
 
 def _refined(
-    keys: list[np.ndarray], ours: list[np.ndarray], theirs: list[np.ndarray]
-) -> list[np.ndarray]:
-    """The two samples' keys, joined with each column that both hold, rising or falling."""
+    keys: list[Int[np.ndarray, "rows"]],
+    ours: list[Int[np.ndarray, "rows"]],
+    theirs: list[Int[np.ndarray, "rows"]],
+) -> list[Int[np.ndarray, "rows"]]:
+    """Break ties in the two samples' keys by each column of ranks that both hold.
+
+    The second sample may hold a column under any name, and in rising or in falling order.
+    """
     for own in ours:
         wanted = _joined(keys[0], own)
         offers = (_joined(keys[1], way) for other in theirs for way in (other, other.max() - other))
@@ -48,12 +63,12 @@ def _refined(
     return keys
 
 
-def pairings(fits: list[FitContents], samples: list[Sample]) -> Iterator[np.ndarray]:
+def pairings(fits: list[FitContents], samples: list[Sample]) -> Iterator[Int[np.ndarray, "rows"]]:
     """Ways to give each row of the second sample its row in the first, the likeliest first.
 
-    Each pairs rows of one group that have the same responses. Where a group repeats a response,
-    the order, the covariates or the index must break the tie. A wrong pairing does no harm: it
-    cannot make models nested that are not.
+    Each pairs rows of one group that have the same responses. Where a group repeats a response, the
+    tie is broken by the rows' order, then by their covariates, and then by the tables' index.
+    Trying a wrong pairing does no harm, since it cannot make models nested that are not.
     """
 
     def paired(keys: list[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,12 @@
-"""Checking a user's own family where a fit has put it."""
+"""Checking that a user's own family is consistent, at the values that a fit gave it.
+
+The likelihood uses both a family's density and its stated moments. If they disagree the fit still
+runs, but its results are wrong, so the user is warned.
+"""
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -12,10 +17,11 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
 from qcjax.families.consistency import Discrepancy, find_discrepancy, is_built_in
+from qcjax.families.two_predictors import TwoPredictors
 from qcjax.runtime.settings import working
 
-# The rows at these ranks of each fitted predictor are checked.
-_RANKS = (0.5, 0.02, 0.98)
+# The rows at these quantiles of each fitted linear predictor are checked.
+_QUANTILES = (0.5, 0.02, 0.98)
 _REMEDIES = {
     "total probability": "Give log_prob all its constants, or write `contains` for its support.",
     "mean": "Make log_prob follow the link, or write `mean` and `predictor` to match it.",
@@ -23,7 +29,7 @@ _REMEDIES = {
 
 
 def _own_part(family: Family) -> Family:
-    """The built-in excess zeros are right if their base is."""
+    """The part that a user may have written. Built-in excess zeros are right if their base is."""
     return family.without_excess_zeros() if is_built_in(family) else family
 
 
@@ -45,6 +51,7 @@ def _message(family: Family, response: str, fault: Discrepancy) -> str:
 
 
 def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
+    """A message for each response whose family contradicts itself in some row checked."""
     beta, family = fitted.parameters.beta, fitted.parameters.family
     etas = beta.reshape(len(sample.y), -1) @ sample.basis
     etas = etas if sample.offset is None else etas + sample.offset
@@ -54,13 +61,12 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
         if is_built_in(_own_part(member)):
             continue
         seen = ~np.isnan(y := sample.y[j])
-        # A 0 that is an excess tells nothing of the base's support.
+        # A 0 may be an excess zero, and so need not lie in the base's support.
         seen = np.flatnonzero(seen if _own_part(member) is member else seen & (y != 0))
-        predictors = [
-            etas[j],
-            *([sample.member(family, j).second] if name in sample.seconds else []),
-        ]  # pyright: ignore
-        places = (np.array(_RANKS) * seen.size).astype(int)
+        predictors = [etas[j]]
+        if name in sample.seconds:
+            predictors.append(cast(TwoPredictors, sample.member(family, j)).second)
+        places = (np.array(_QUANTILES) * seen.size).astype(int)
         rows = [row for own in predictors for row in seen[np.argsort(own[seen])[places]]]
         for row in dict.fromkeys(rows):
             own = _own_part(sample.member(family, j, row)).plain()
@@ -70,7 +76,7 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
 
 
 def with_families_checked(analysis: FitContents) -> FitContents:
-    """With a concern for each family of the user's whose moments are not those of its density."""
+    """The fit, with a warning for each user's family whose moments contradict its density."""
     record, fitted, sample = analysis
     if sample is None or all(is_built_in(_own_part(m)) for m in fitted.model.family.per_response()):
         return analysis

@@ -1,4 +1,9 @@
-"""Marginal and conditional prediction, and draws, for the rows of a table."""
+"""Predictions and draws for the rows of a table.
+
+A marginal prediction uses the covariates alone, and gets its standard error by the delta method. A
+conditional one also uses the other responses of a row's group. Kernels work on padded chunks, and
+`FittedModel.cells` gathers their results into a value for each cell: one response in one row.
+"""
 
 import functools
 import warnings
@@ -10,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, Int
 
 from qcjax.design.sample import Sample
 from qcjax.distribution.groups import Dependent
@@ -26,7 +32,14 @@ from qcjax.tables.frames import as_frame, row_name
 KINDS = ("mean", "base_mean", "linear", "probabilities", "zero")
 
 
-def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) -> Array:
+def _value(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    kind: str,
+    size: Float[Array, ""] | None,
+) -> Float[Array, "slots groups"]:
+    """The prediction of this `kind` for each cell of a chunk."""
     mixture = mixture_of(model, x, chunk)
     family, eta = mixture.given.family, mixture.given.eta
     if kind == "zero":
@@ -39,13 +52,20 @@ def _value(model: Model, x: Array, chunk: Chunk, kind: str, size: Array | None) 
 
 
 def _tilt(groups: Dependent, size: Array | None) -> Tilt:
-    """That of each response's margin, in a group of this size."""
+    """How dependence reweights each response's base, in its own group or in one of this size."""
     return groups.marginal() if size is None else groups.marginal_at_size(size)
 
 
 @seldom
-def _masses(model: Model, x: Array, chunk: Chunk, _: Array, size: Any, values: Array) -> Array:
-    """The marginal probabilities of some `values`, (count, responses)."""
+def _masses(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    _: Array,
+    size: Any,
+    values: Float[Array, "values responses"],
+) -> Float[Array, "values slots groups"]:
+    """The marginal probability of each of the `values`, for each cell of a chunk."""
 
     def masses(groups: Dependent) -> Array:
         tilt, zeros = _tilt(groups, size), jnp.zeros_like(groups.eta)
@@ -54,12 +74,18 @@ def _masses(model: Model, x: Array, chunk: Chunk, _: Array, size: Any, values: A
     return mixture_of(model, x, chunk).average(masses)
 
 
-def masses(fitted: FittedModel, sample: Sample, size: Any, values: np.ndarray) -> np.ndarray:
+def masses(
+    fitted: FittedModel, sample: Sample, size: Any, values: Float[np.ndarray, "values responses"]
+) -> Float[np.ndarray, "values cells"]:
+    """The marginal probability of each of the `values`, for each cell."""
     return fitted.for_averages().cells(_masses, sample, size, values)
 
 
 def probabilities(fitted: FittedModel, sample: Sample, size: Any, every_row: bool) -> pd.DataFrame:
-    """A column for each category; for traits, under a first level with their names."""
+    """The probabilities of ordinal categories, in a column for each.
+
+    For traits, the columns lie under a first level with the traits' names.
+    """
     known, names = fitted.recipe.categories, fitted.recipe.responses
     if not known:
         raise InputError("kind='probabilities' needs an ordinal response. Use kind='mean'.")
@@ -75,14 +101,26 @@ def probabilities(fitted: FittedModel, sample: Sample, size: Any, every_row: boo
     return parts[names[0]] if fitted.recipe.roles.groups else pd.concat(parts, axis=1)
 
 
-def _values(model: Model, x: Array, chunk: Chunk, _: Array, kind: str, size: Any) -> Array:
+def _values(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, _: Array, kind: str, size: Any
+) -> Float[Array, "slots groups"]:
+    """`_value` with the arguments of a kernel."""
     return _value(model, x, chunk, kind, size)
 
 
 def with_error_slopes(
-    model: Model, x: Array, chunk: Chunk, kind: str, size: Any, root: Array
-) -> Array:
-    """The value, then its change along each of the estimates' independent errors."""
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    kind: str,
+    size: Any,
+    root: Float[Array, "errors coordinates"],
+) -> Float[Array, "1+errors slots groups"]:
+    """The prediction, then its derivative along each row of `root`, from `error_directions`.
+
+    By the delta method, the norm of those derivatives is the prediction's standard error. The same
+    holds for any sum or difference of predictions.
+    """
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x: _value(model, x, chunk, kind, size), (x,), (direction,))
@@ -91,15 +129,23 @@ def with_error_slopes(
     return jnp.concatenate([value[None], slopes])
 
 
-def _with_errors(model: Model, x: Array, chunk: Chunk, _: Array, *how: Any) -> Array:
+def _with_errors(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, _: Array, *how: Any
+) -> Float[Array, "2 slots groups"]:
+    """The prediction and its standard error."""
     both = with_error_slopes(model, x, chunk, *how)
     return jnp.stack([both[0], jnp.linalg.norm(both[1:], axis=0)])
 
 
-def error_directions(fitted: FittedModel) -> np.ndarray:
-    """Rows whose outer products add up to the covariance of the solver's coordinates."""
+def error_directions(fitted: FittedModel) -> Float[np.ndarray, "errors coordinates"]:
+    """A square root of the covariance of the solver's coordinates.
+
+    The outer products of its rows add up to that covariance, so each row is one independent error
+    of the estimates.
+    """
     scale = np.sqrt(np.maximum(np.diag(fitted.uncertainty), 0))
     unit = np.where(scale > 0, scale, 1)
+    # The correlation matrix is decomposed, so that small variances keep their accuracy.
     values, vectors = np.linalg.eigh(fitted.uncertainty / np.outer(unit, unit))
     return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
 
@@ -111,7 +157,11 @@ def has_groups(fitted: FittedModel, table: pd.DataFrame) -> bool:
 
 
 def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tuple[Sample, Any]:
-    """Rows to predict, and the group size to assume, if not their own."""
+    """Read the rows to predict. Also give the group size to assume, or None for their own.
+
+    E[Y] depends on Gamma's diagonal and trace. For most structures those follow from the size of
+    the group alone, so the table needs no times, and may even lack the groups.
+    """
     table, roles = as_frame(data), fitted.recipe.roles
     if group_size is not None and not (roles.groups and group_size >= 1):
         raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
@@ -132,18 +182,25 @@ def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tup
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
 
-def _interval(value: np.ndarray, reach: np.ndarray, lowest: Any, highest: Any) -> np.ndarray:
-    """A Wald interval, made on a scale that keeps it within the range."""
-    steps = np.outer([-1, 1], reach)
+def _interval(
+    value: Float[np.ndarray, "cells"], margin: Float[np.ndarray, "cells"], lowest: Any, highest: Any
+) -> Float[np.ndarray, "2 cells"]:
+    """A Wald interval with this `margin` of error, kept between `lowest` and `highest`.
+
+    It is made on the logit scale of that range, which for an infinite `highest` is the log scale.
+    """
+    steps = np.outer([-1, 1], margin)
     if lowest == -np.inf:
         return value + steps
     with np.errstate(all="ignore"):
         share = (value - lowest) / (highest - lowest)
         odds = np.exp(steps / ((value - lowest) * (1 - share)))
-        return np.where(reach > 0, lowest + (value - lowest) / (share + (1 - share) / odds), value)
+        return np.where(margin > 0, lowest + (value - lowest) / (share + (1 - share) / odds), value)
 
 
-def _linear(fitted: FittedModel, sample: Sample, critical: float | None) -> dict[str, np.ndarray]:
+def _linear(
+    fitted: FittedModel, sample: Sample, critical: float | None
+) -> dict[str, Float[np.ndarray, "cells"]]:
     """x'beta plus the offset, for the coefficients as they are reported."""
     recipe, p = fitted.recipe, len(sample.basis)
     values, errors, transform = [], [], recipe.whole_transform()
@@ -166,7 +223,7 @@ def _linear(fitted: FittedModel, sample: Sample, critical: float | None) -> dict
 
 def predict(
     fitted: FittedModel, sample: Sample, kind: str, size: Any, critical: float | None
-) -> dict[str, np.ndarray]:
+) -> dict[str, Float[np.ndarray, "cells"]]:
     """Columns with a value for each cell. With a `critical` value, they include an interval."""
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
@@ -191,8 +248,7 @@ def predict(
         if (stray := stray if sample.estimable is None else stray & sample.estimable[j]).any():
             raise InputError(
                 f"In row {sample.rows[int(np.argmax(stray))] + 1} the {member.link} link gives a "
-                "mean "
-                "outside the family's range. Predict nearer the data, or use the default link."
+                "mean outside the family's range. Predict nearer the data, or use the default link."
             )
         if critical is not None:
             errors = columns["std_error"].reshape(values.shape)
@@ -200,7 +256,18 @@ def predict(
     return columns | (dict(zip(["lower", "upper"], np.hstack(ends), strict=True)) if ends else {})
 
 
-def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) -> Array:
+def _conditional(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    _: Array,
+    levels: Float[Array, "quantiles"],
+) -> Float[Array, "2+quantiles slots groups"]:
+    """Each cell's mean, SD and quantiles, given the other observed cells of its group.
+
+    The plain quasi-copula has these conditionals in closed form. Other models integrate
+    numerically.
+    """
     mixture = mixture_of(model, x, chunk)
     groups = mixture.given
     tilt = groups.exact_conditional(chunk.y, chunk.observed) if mixture.loadings is None else None
@@ -219,6 +286,7 @@ def _conditional(model: Model, x: Array, chunk: Chunk, _: Array, levels: Array) 
 
 
 def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float]) -> dict[str, Any]:
+    """The columns of `predict_conditional`, with a value for each cell."""
     levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
     if not np.all((levels > 0) & (levels < 1)):
         raise InputError(f"quantiles are {quantiles}. Give numbers strictly between 0 and 1.")
@@ -229,27 +297,37 @@ def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float])
 
 
 def chunk_key(seed: Array, number: Array) -> Array:
+    """A random key for the chunk of this number, from the result of `seed_words`."""
     return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def seed_words(seed: Any) -> Int[np.ndarray, "2"]:
+    """Turn a user's seed into the two 32-bit words of a JAX key."""
     try:
         return np.random.default_rng(seed).integers(2**32, size=2, dtype=np.uint32)
     except (TypeError, ValueError):
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.") from None
 
 
-def _draws(model: Model, x: Array, chunk: Chunk, number: Array, seed: Array) -> Array:
+def _draws(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, number: Array, seed: Array
+) -> Float[Array, "slots groups"]:
     return mixture_of(model, x, chunk).sample(chunk_key(seed, number))
 
 
-def simulate(fitted: FittedModel, sample: Sample, seed: Any) -> np.ndarray:
+def simulate(fitted: FittedModel, sample: Sample, seed: Any) -> Float[np.ndarray, "cells"]:
     fitted.check_admits(sample)
     return fitted.cells(_draws, sample, seed_words(seed))
 
 
-def as_table(sample: Sample, columns: dict[str, np.ndarray], every_row: bool) -> pd.DataFrame:
-    """The columns on the table's rows; for traits, under a first level with their names."""
+def as_table(
+    sample: Sample, columns: dict[str, Float[np.ndarray, "cells"]], every_row: bool
+) -> pd.DataFrame:
+    """Label columns of cells with the index of the user's table.
+
+    With `every_row`, the rows that were dropped are included, as NaN. Cells that aliasing leaves
+    inestimable are NaN too. For traits, the columns lie under a first level with the traits' names.
+    """
     values = np.stack([cells.reshape(sample.y.shape) for cells in columns.values()], axis=1)
     if sample.estimable is not None:
         values = np.where(sample.estimable[:, None], values, np.nan)

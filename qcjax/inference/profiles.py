@@ -1,4 +1,13 @@
-"""Intervals from the profile likelihood."""
+"""Confidence intervals from the profile likelihood.
+
+A parameter's profile is the highest loglikelihood at each of its values. The interval holds the
+values whose profile is within half a chi-square quantile of the maximum.
+
+A reported parameter is seldom one of the solver's coordinates, so each kind has its own way of
+being held fixed. A `Slice` is the set of points that share one value, and a `Path` is the slices
+for all values. Each limit is bracketed by doubling steps along the path, and then found by Brent's
+method.
+"""
 
 import math
 import warnings
@@ -10,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, Int
 from scipy import optimize, special
 
 from qcjax.distribution.quadrature import MOST_NODES
@@ -27,33 +37,41 @@ from qcjax.solvers.objective import Objective
 class Slice(NamedTuple):
     """The points x = matrix @ z, for z within `bounds`, that share one value of a parameter."""
 
-    matrix: np.ndarray
+    matrix: Float[np.ndarray, "coordinates coordinates"]
     bounds: Bounds
-    #: A further term of the objective, with its gradient and Hessian.
-    pull: Callable[[np.ndarray], tuple[Any, ...]] | None = None
+    #: A penalty that is added to the objective. It returns its value, gradient and Hessian.
+    penalty: Callable[[np.ndarray], tuple[Any, ...]] | None = None
 
 
 class Path(NamedTuple):
-    """Slices along a number t, and how t gives the parameter."""
+    """The slices of one parameter, indexed by a number t."""
 
     slice: Callable[[float], Slice]
+    #: The parameter's value at t.
     value: Callable[[float], float]
+    #: The t of the fit, a step in t of about one standard error, and the range of t.
     estimate: float
     step: float
     ends: tuple[float, float]
-    #: The parameter at a slice's best point, where t only pulls it.
+    #: If a penalty only draws the parameter towards t, this gives its value at a slice's maximum.
     reached: Callable[[np.ndarray], float] | None = None
 
 
 def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
+    """These bounds, with one coordinate held at t."""
     return bounds.holding(np.arange(bounds.lower.size) == index, np.full(bounds.lower.size, t))
 
 
-def _linear_path(fitted: FittedModel, row: np.ndarray) -> Path:
-    """The parameter takes the place of a free coordinate that it depends on."""
-    (lower, upper), matrix = fitted.bounds, np.eye(row.size)
-    endless = np.isinf(upper) & (lower <= NO_EXCESS)
-    pivot = int(np.argmax(np.abs(row) * endless))
+def _linear_path(fitted: FittedModel, row: Float[np.ndarray, "coordinates"]) -> Path:
+    """For a coefficient or a cut, which is `row @ x`.
+
+    A linear change of coordinates puts the parameter in the place of an unbounded coordinate that
+    it depends on, where a bound can hold it.
+    """
+    lower, upper = fitted.bounds
+    matrix = np.eye(row.size)
+    unbounded = np.isinf(upper) & (lower <= NO_EXCESS)
+    pivot = int(np.argmax(np.abs(row) * unbounded))
     matrix[pivot] = -row / row[pivot]
     matrix[pivot, pivot] = 1
     unit = row[pivot]
@@ -68,7 +86,10 @@ def _linear_path(fitted: FittedModel, row: np.ndarray) -> Path:
 
 
 def _scale_path(fitted: FittedModel, index: int) -> Path:
-    """theta = x[index] / c is fixed on a ray. t is the ray's share: 1 for infinite theta."""
+    """For a scale of Gamma, theta = x[index] / c, which is constant on a ray from the origin.
+
+    t is the scale's share of the sum of the two. It runs from 0 to 1, where theta is infinite.
+    """
     model, x = fitted.model, fitted.x
     weight = model.weights[list(model.indices("scale")).index(index)]
 
@@ -85,7 +106,11 @@ def _scale_path(fitted: FittedModel, index: int) -> Path:
     return Path(ray, lambda t: t / (weight * (1 - t)) if t < 1 else np.inf, share, 0.02, (0, 1))
 
 
-def _plain_path(fitted: FittedModel, index: int, place: int) -> Path:
+def _coordinate_path(fitted: FittedModel, index: int, place: int) -> Path:
+    """For a parameter that is a function of one coordinate, such as rho or a dispersion.
+
+    `place` is its position among the reported parameters that follow the coefficients.
+    """
     model, x = fitted.model, fitted.x
 
     def value(t: float) -> float:
@@ -101,8 +126,10 @@ def _plain_path(fitted: FittedModel, index: int, place: int) -> Path:
     )
 
 
-def _curved(model: Model, x: Array, j: Array, k: Array) -> tuple[Array, Array, Array]:
-    """A variance of the random effects, or a correlation, with its derivatives."""
+def _variance_or_correlation(
+    model: Model, x: Float[Array, "coordinates"], j: Int[Array, ""], k: Int[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "coordinates"], Float[Array, "coordinates coordinates"]]:
+    """The variance of effect j if k is j, or else their correlation; with gradient and Hessian."""
 
     def value(x: Array) -> Array:
         factor = model.effects_at(x).user_factor()
@@ -113,21 +140,28 @@ def _curved(model: Model, x: Array, j: Array, k: Array) -> tuple[Array, Array, A
 
 
 def _effects_path(objective: Objective, fitted: FittedModel, pair: tuple[int, int]) -> Path:
-    """No coordinate is an SD or a correlation, so a spring pulls it towards t. Wherever it comes
-    to rest, the other parameters are at their best for that value."""
+    """For an SD or a correlation of the random effects, by a quadratic penalty.
+
+    These are nonlinear in several coordinates, so no bound can hold them. A penalty draws the
+    variance or the correlation towards t instead. Wherever it ends up, the other parameters are at
+    their best for that value, so the point lies on the profile. t may pass the ends of the
+    parameter's range, so that the parameter can reach them.
+    """
     model, is_sd = fitted.model, pair[0] == pair[1]
 
-    def curved(x: np.ndarray) -> tuple[Any, ...]:
-        return fetch(_curved, model, x, *map(np.asarray, pair))
+    def derivatives(x: np.ndarray) -> tuple[Any, ...]:
+        return fetch(_variance_or_correlation, model, x, *map(np.asarray, pair))
 
-    estimate, slope, curve = curved(fitted.x)
+    estimate, slope, curve = derivatives(fitted.x)
     spreads = 1 / np.maximum(np.abs(np.diag(objective(fitted.x).hessian)), 1e-300)
     step = float(np.sqrt(slope**2 @ spreads) + np.abs(np.diag(curve)) @ spreads / 2)
     step = step if is_sd else min(step, 0.2)
 
     def towards(t: float) -> Slice:
-        def pull(x: np.ndarray) -> tuple[Any, ...]:
-            (value, slope, curve), stiffness = curved(x), 25 / step**2
+        def penalty(x: np.ndarray) -> tuple[Any, ...]:
+            value, slope, curve = derivatives(x)
+            # The penalty is that of a normal prior whose SD is a fifth of a step.
+            stiffness = 25 / step**2
             gap = stiffness * (t - value)
             return (
                 -gap * (t - value) / 2,
@@ -135,30 +169,33 @@ def _effects_path(objective: Objective, fitted: FittedModel, pair: tuple[int, in
                 gap * curve - stiffness * np.outer(slope, slope),
             )
 
-        return Slice(np.eye(fitted.x.size), fitted.bounds, pull)
+        return Slice(np.eye(fitted.x.size), fitted.bounds, penalty)
 
     def reached(x: np.ndarray) -> float:
-        value = float(curved(x)[0])
-        return math.sqrt(value) * (value > 1e-9 * step) if is_sd else round(value, 9)
+        value = float(derivatives(x)[0])
+        if not is_sd:
+            return round(value, 9)
+        return math.sqrt(value) if value > 1e-9 * step else 0.0
 
     ends = (-4 * step, np.inf) if is_sd else (-1 - 4 * step, 1 + 4 * step)
     return Path(towards, lambda t: t, float(estimate), step, ends, reached)
 
 
-class _Visit(NamedTuple):
+class _SliceMaximum(NamedTuple):
     """The best point of a slice."""
 
     value: float
     converged: bool
-    x: np.ndarray
+    x: Float[np.ndarray, "coordinates"]
 
 
-def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _Visit:
+def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMaximum:
+    """Maximize over a slice, starting from each maximum that the fit found."""
     matrix, model = part.matrix, fitted.model
 
     def restricted(z: np.ndarray) -> Evaluation:
         value, _, gradient, hessian, meat = objective(matrix @ z)
-        more = (0, 0, 0) if part.pull is None else part.pull(z)
+        more = (0, 0, 0) if part.penalty is None else part.penalty(z)
         hessian, meat = (matrix.T @ square @ matrix for square in (hessian, meat))
         return Evaluation(
             value + more[0], value, gradient @ matrix + more[1], hessian + more[2], meat
@@ -166,15 +203,15 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _Visit:
 
     found = []
     for x in (fitted.x, *fitted.rivals):
-        # The size of Gamma does not matter, so a start on the ray need only be positive.
         z = np.linalg.lstsq(matrix, x)[0]
-        z[model.c_index] = (
-            z[model.c_index] if matrix.any(axis=0).all() else max(z[model.c_index], 0.05)
-        )
+        if not matrix.any(axis=0).all():
+            # This slice is a scale's ray. Only the ratio of Gamma to c matters, so the start need
+            # only be clear of the origin.
+            z[model.c_index] = max(z[model.c_index], 0.05)
         z = np.clip(z, *part.bounds)
         found.append(newton(restricted, z, part.bounds, 1e-9, slack=model.slack))
     z, best, converged = max(found, key=lambda solution: solution.evaluation.value)
-    return _Visit(float(best.loglik), converged or not np.isfinite(best.value), matrix @ z)
+    return _SliceMaximum(float(best.loglik), converged or not np.isfinite(best.value), matrix @ z)
 
 
 def _limit(
@@ -183,9 +220,13 @@ def _limit(
     path: Path,
     side: int,
     floor: float,
-    visited: dict[float, _Visit],
+    visited: dict[float, _SliceMaximum],
 ) -> float:
-    """One end of an interval. The slices tried on the way are added to `visited`."""
+    """One end of an interval: where the profile falls to `floor`, on the `side` -1 or 1.
+
+    It is the end of the parameter's range if the profile never falls that far, and NaN if the
+    search fails there. The slices tried on the way are added to `visited`.
+    """
 
     def excess(t: float) -> float:
         visited[t] = _best_on(objective, fitted, path.slice(t))
@@ -208,11 +249,14 @@ def _limit(
     return path.value(side * np.inf)
 
 
-def _warn_if_better(objective: Objective, fitted: FittedModel, name: str, x: np.ndarray) -> None:
+def _warn_if_better(
+    objective: Objective, fitted: FittedModel, name: str, x: Float[np.ndarray, "coordinates"]
+) -> None:
     """Say so if the point `x`, from the profile of `name`, fits better than the fit itself."""
     if not objective(x).value - objective(fitted.x).value > ACCURACY:
         return
-    # The fit's own nodes suit its own point, and could flatter another.
+    # The fit's number of nodes was chosen for its own estimates, and could overstate the
+    # loglikelihood elsewhere. So the gain is confirmed with the most nodes allowed.
     fine = objective.with_model(fitted.with_nodes(MOST_NODES[1]).model)
     if (gain := fine(x).value - fine(fitted.x).value) > ACCURACY:
         values = user_values(fitted.model, x, fitted.layout)
@@ -235,6 +279,7 @@ def profile_intervals(
     wanted: Sequence[str] | None,
     alpha: float,
 ) -> pd.DataFrame:
+    """The intervals of the `wanted` parameters among `names`, or of all that can be profiled."""
     model, layout = fitted.model, fitted.layout
     labels, p = coordinate_labels(model), len(layout.names)
     estimates = dict(zip(names, user_values(model, fitted.x, layout), strict=True))
@@ -266,8 +311,8 @@ def profile_intervals(
         elif index in model.indices("scale"):
             path = _scale_path(fitted, index)
         else:
-            path = _plain_path(fitted, index, names.index(name) - p)
-        visited: dict[float, _Visit] = {}
+            path = _coordinate_path(fitted, index, names.index(name) - p)
+        visited: dict[float, _SliceMaximum] = {}
         ends = [_limit(objective, fitted, path, side, floor, visited) for side in (-1, 1)]
         if visited:
             best = max(visited.values(), key=lambda visit: visit.value)

@@ -1,4 +1,8 @@
-"""What a fit saw of each variable, so that a marginal effect means the same for any rows."""
+"""What a fit saw of each variable: its levels or its range, and whether its terms jump.
+
+A fit keeps this, so that a marginal effect compares the same values whatever rows it is averaged
+over. A "spec" here is formulaic's description of how a design is built from a table.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -6,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.design.sample import Recipe, Sample
 from qcjax.design.terms import formulas
@@ -16,10 +21,17 @@ from qcjax.tables.frames import is_numeric
 
 #: A number whose terms jump gets contrasts if it has no more distinct values than this.
 MOST_STEPS = 12
-_STRETCHES, _REPEATS = 512, 8
+# The search for jumps cuts a variable's range into this many intervals, and tries each with this
+# many values of the other variables.
+_INTERVALS, _REPEATS = 512, 8
+# A change counts as a jump if it is still this share of the largest change over an interval after
+# this many bisections.
+_JUMP_SHARE, _BISECTIONS = 0.3, 30
 
 
 class Variable(NamedTuple):
+    """The values that a column took in the rows fitted."""
+
     #: Whether it is compared by its levels: a factor, text, or a number that is 0 or 1.
     categorical: bool
     #: Its distinct values, with the reference first; None for a number that has many.
@@ -38,16 +50,17 @@ class Variable(NamedTuple):
 
 
 def terms_of(spec: Any) -> list[Any]:
+    """The terms of a spec, or of a bare formula."""
     return list(getattr(spec, "formula", spec))
 
 
 def mean_specs(recipe: Recipe) -> list[Any]:
-    """Those of the fixed terms and of any second predictors."""
+    """The specs of the fixed terms and of any second predictors."""
     return [recipe.spec, *(second.spec for second in recipe.seconds.values())]
 
 
-def _computed(recipe: Recipe) -> list[tuple[Any, Any]]:
-    """Each factor that is not a bare column, after its spec."""
+def _computed_factors(recipe: Recipe) -> list[tuple[Any, Any]]:
+    """Each factor that is an expression and not a bare column, as a pair (spec, factor)."""
     return [
         (spec, factor)
         for spec in mean_specs(recipe)
@@ -57,20 +70,23 @@ def _computed(recipe: Recipe) -> list[tuple[Any, Any]]:
 
 
 def variable_names(recipe: Recipe, columns: Any) -> list[str]:
+    """Those of the table's `columns` that the fixed terms or a second predictor use."""
     terms = [term for spec in mean_specs(recipe) for term in terms_of(spec)]
     return formulas.needed_columns(terms, columns, recipe.roles.context)
 
 
 def pooled_names(recipe: Recipe, columns: Any) -> set[str]:
-    """The variables of terms that use the other rows of a group."""
+    """The variables of terms that use the other rows of a group, such as a group's mean."""
     found = set()
-    for _, factor in _computed(recipe):
+    for _, factor in _computed_factors(recipe):
         names = formulas.factor_columns(factor, columns, recipe.roles.context)
         found.update(names if recipe.roles.groups in names and "groupby" in factor.expr else ())
     return found
 
 
 def _describe(column: pd.Series, factor: bool) -> Variable:
+    """Summarize a column. `factor` says whether the formula treats it as one."""
+
     def levels() -> list[Any]:
         return list(column.astype("category").cat.remove_unused_categories().cat.categories)
 
@@ -86,15 +102,16 @@ def _describe(column: pd.Series, factor: bool) -> Variable:
 def variables_in(sample: Sample) -> dict[str, Variable]:
     """Each variable of the formula, as it is in these rows."""
     names = variable_names(sample.recipe, sample.table.columns)
-    factors = {formulas.factor_column(factor) for _, factor in _computed(sample.recipe)}
+    factors = {formulas.factor_column(factor) for _, factor in _computed_factors(sample.recipe)}
     typed = typed_columns(sample.table, names)
     return {name: _describe(typed[name].iloc[sample.rows], name in factors) for name in names}
 
 
 def _moments(recipe: Recipe) -> dict[str, tuple[float | None, float]]:
-    """The mean and the mean square of each column of the designs, in the fitted rows.
+    """The mean and the mean square of each column of the designs, in the rows fitted.
 
-    The transform makes a design orthonormal, so its inverse is a root of the cross-products.
+    The recipe's transform makes a design orthonormal, so its inverse is a square root of the
+    design's cross-products. The mean is known only if the first column is an intercept.
     """
     found = {}
     seconds = ((second.names, second.transform) for second in recipe.seconds.values())
@@ -121,10 +138,10 @@ def factor_levels(specs: Iterable[Any]) -> dict[str, list[Any]]:
 
 
 def recovered(sample: Sample) -> dict[str, Variable]:
-    """The variables of a saved fit that does not list them, as far as its terms tell.
+    """Reconstruct the variables of an older saved fit, which does not list them.
 
-    It holds the levels of its factors, and the first two moments of each number that is a term
-    on its own. The rest has to come from the rows of `sample`.
+    Such a fit does hold the levels of its factors, and the first two moments of each number that is
+    a term on its own. The rest has to be guessed from the rows of `sample`.
     """
     levels, moments = factor_levels(sample.recipe.specs), _moments(sample.recipe)
     found = {}
@@ -138,6 +155,7 @@ def recovered(sample: Sample) -> dict[str, Variable]:
             found[name] = seen._replace(levels=_zero_and_one(values)) if binary else seen
             found[name] = found[name]._replace(guessed=True)
         elif 0 < mean < 1 and abs(square - mean) < 1e-9 * mean:
+            # A mean square equal to the mean is the mark of a column of 0s and 1s.
             found[name] = Variable(True, _zero_and_one(values))
         else:
             few = None if seen.categorical else seen.levels
@@ -146,7 +164,7 @@ def recovered(sample: Sample) -> dict[str, Variable]:
 
 
 def _zero_and_one(values: list[Any]) -> list[Any]:
-    """In the type of these values, which shows in the label of the contrast."""
+    """0 and 1 in the type of these values, since the type shows in the label of a contrast."""
     return list(map(type(values[0]), (0, 1)))
 
 
@@ -162,8 +180,10 @@ def columns_read(recipe: Recipe, columns: Any) -> list[str]:
 
 
 def made_up_rows(recipes: list[Recipe], variables: Mapping[str, Variable]) -> pd.DataFrame:
-    """Rows that these fits can read, in groups of four, with the values combined at random."""
-    rng, count, table = np.random.default_rng(0), 4_000, {}
+    """Synthetic rows that these fits can read, in groups of four, with values mixed at random."""
+    rng = np.random.default_rng(0)
+    count = 4_000
+    table = {}
     for recipe in recipes:
         for name in columns_read(recipe, list(variables)):
             if (own := variables.get(name)) is None:
@@ -177,18 +197,19 @@ def made_up_rows(recipes: list[Recipe], variables: Mapping[str, Variable]) -> pd
 
 
 def jumps(name: str, variables: Mapping[str, Variable], recipe: Recipe) -> bool:
-    """Whether some term jumps as a number moves over its fitted range."""
+    """Whether some term, such as `I(age > 50)`, jumps as a number moves over its fitted range."""
     own = variables[name]
     if own.categorical or not isinstance(own.lowest, float):
         return False
-    for spec, factor in _computed(recipe):
+    for spec, factor in _computed_factors(recipe):
         names = formulas.factor_columns(factor, variables, recipe.roles.context)
         if name in names:
-            frame = pd.DataFrame({k: variables[k].examples(_STRETCHES * _REPEATS) for k in names})
+            frame = pd.DataFrame({k: variables[k].examples(_INTERVALS * _REPEATS) for k in names})
             learner = Learner(recipe.roles.context, getattr(spec, "transform_state", {}), False)
             try:
                 with np.errstate(all="ignore"):
-                    # A term that was never learned moves with the rows, and is refused later.
+                    # A term whose summaries of the data were not stored changes with the rows
+                    # given. That is no jump, and is refused later with its own message.
                     if _factor_jumps(factor, learner, frame, name, own) and not learner.unlearned:
                         return True
             except InputError:
@@ -201,22 +222,29 @@ def jumps(name: str, variables: Mapping[str, Variable], recipe: Recipe) -> bool:
 def _factor_jumps(
     factor: Any, learner: Learner, frame: pd.DataFrame, name: str, variable: Variable
 ) -> bool:
-    """Each row takes a stretch of the range and halves it, keeping the half that changes more."""
+    """Look for a discontinuity by bisection.
 
-    def at(values: np.ndarray) -> Any:
+    Each row of `frame` takes one interval of the range and halves it again and again, keeping the
+    half over which the factor changes more. A continuous change shrinks to nothing, and a jump does
+    not.
+    """
+
+    def at(values: Float[np.ndarray, "rows"]) -> Any:
         return learner.value(factor, frame.assign(**{name: values}))
 
-    def change(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def change(
+        one: Float[np.ndarray, "rows columns"], other: Float[np.ndarray, "rows columns"]
+    ) -> Float[np.ndarray, "rows"]:
         return np.nan_to_num(np.abs(one - other), posinf=0).max(axis=1)
 
-    edges = np.linspace(variable.lowest, variable.highest, _STRETCHES + 1)
+    edges = np.linspace(variable.lowest, variable.highest, _INTERVALS + 1)
     low, high = np.repeat(edges[:-1], _REPEATS), np.repeat(edges[1:], _REPEATS)
     ends = at(low), at(high)
     if is_factor(ends[0]):
         return bool(np.any(as_columns(ends[0]).astype(str) != as_columns(ends[1]).astype(str)))
     at_low, at_high = (as_columns(end).astype(float) for end in ends)
-    least = 0.3 * change(at_low, at_high).max()
-    for _ in range(30):
+    least = _JUMP_SHARE * change(at_low, at_high).max()
+    for _ in range(_BISECTIONS):
         at_middle = as_columns(at(middle := (low + high) / 2)).astype(float)
         left = change(at_low, at_middle) > change(at_middle, at_high)
         low, at_low = np.where(left, low, middle), np.where(left[:, None], at_low, at_middle)

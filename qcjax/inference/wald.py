@@ -1,4 +1,8 @@
-"""Wald tests of linear contrasts."""
+"""Wald tests of linear contrasts, and the result that every test returns.
+
+With the sandwich, the statistic is referred to an F distribution, in the manner of Hotelling's
+T-squared. With the model's own covariance it is referred to a chi-square.
+"""
 
 import dataclasses
 import re
@@ -8,6 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
+from jaxtyping import Float
 from scipy import special
 
 from qcjax.errors import InputError, listing, printable, unknown
@@ -16,19 +21,30 @@ from qcjax.inference.interactions import Coefficient, columns_of, conditions
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Test:
-    """A test's result.
+    """The result of `fit.wald_test()` or of `lr_test`. `print` it.
 
     Attributes:
-        statistic: on the chi-square scale.
+        name: which test it is.
+        statistic: the test statistic, on the chi-square scale even if the reference is F.
         df: the number of restrictions.
+        p_value: the probability of a larger statistic under the restrictions.
         reference: the distribution behind `p_value`, in words.
-        contrasts: for a Wald test, each contrast's estimate and standard error.
+        contrasts: for a Wald test, a table with each contrast's `estimate` and `std_error`.
         at: for a Wald test of a term that is part of an interaction, the level or value of each
-            other variable at which it holds; `"average"` under contrasts that sum to zero.
+            other variable at which the test holds. It is `"average"` under contrasts that sum to
+            zero.
         with_interactions: in that case, what to give `wald_test` to test the interactions too.
         notes: what else a reader must know, in words.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+        >>> test = fit.wald_test("age")
+        >>> test.df, test.p_value < 0.05
+        (1, True)
     """
 
+    # This tells pytest that the class holds no tests, despite its name.
     __test__ = False
 
     name: str
@@ -51,16 +67,23 @@ class Test:
         )
 
 
-def _equation(
-    text: str, names: list[str], known: dict[str, Coefficient]
-) -> list[tuple[str, np.ndarray, float]]:
+# A label, a weight for each parameter, and the value of their weighted sum under the hypothesis.
+_Restriction = tuple[str, Float[np.ndarray, "parameters"], float]
+
+
+def _equation(text: str, names: list[str], known: dict[str, Coefficient]) -> list[_Restriction]:
+    """The restrictions that one piece of text stands for: a name, or equations in names."""
     text = text.strip()
     # A factor's name stands for all of its columns.
-    family = [name for name in names if name == text]
-    family = family or [name for name in columns_of(text, known) if name in names]
-    family = family or [name for name in names if re.sub(r"\[[^\]]*\]", "", name) == text]
-    if family:
-        return [(name, np.array([name == other for other in names], float), 0.0) for name in family]
+    matches = [name for name in names if name == text]
+    matches = matches or [name for name in columns_of(text, known) if name in names]
+    matches = matches or [name for name in names if re.sub(r"\[[^\]]*\]", "", name) == text]
+    if matches:
+        return [
+            (name, np.array([name == other for other in names], float), 0.0) for name in matches
+        ]
+    # formulaic's parser cannot read names such as `C(arm)[T.b]`, so each gives way to a
+    # placeholder.
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     plain = re.sub(
         rf"`?(?<![\w.])({choices})(?![\w\[])`?", lambda m: f" p{names.index(m[1])}_ ", text
@@ -80,7 +103,8 @@ def _equation(
 
 def _contrasts(
     given: Any, names: list[str], coefficients: int, known: dict[str, Coefficient]
-) -> list[tuple[str, np.ndarray, float]]:
+) -> list[_Restriction]:
+    """The restrictions in the user's argument, which is text, a list of texts, or a matrix."""
     given = [given] if isinstance(given, str) else list(given)
     if given and all(isinstance(item, str) for item in given):
         return [row for text in given for row in _equation(text, names, known)]
@@ -97,11 +121,12 @@ def _contrasts(
 def wald_test(
     given: Any,
     params: pd.Series,
-    covariance: np.ndarray,
+    covariance: Float[np.ndarray, "parameters parameters"],
     coefficients: int,
-    freedom: np.ndarray,
+    freedom: Float[np.ndarray, "parameters"],
     known: dict[str, Coefficient],
 ) -> Test:
+    """Test the contrasts `given`. The first `coefficients` of `params` belong to the mean."""
     names = list(params.index)
     labels, matrix, values = map(
         np.array, zip(*_contrasts(given, names, coefficients, known), strict=True)
@@ -113,11 +138,10 @@ def wald_test(
             "Wald test applies. Use qc.lr_test."
         )
     matrix = matrix[:, used]
-    gap, spread = (
-        matrix @ params.to_numpy()[used] - values,
-        matrix @ covariance[np.ix_(used, used)] @ matrix.T,
-    )
-    errors, q = np.sqrt(np.diag(spread)), len(gap)
+    gap = matrix @ params.to_numpy()[used] - values
+    spread = matrix @ covariance[np.ix_(used, used)] @ matrix.T
+    errors = np.sqrt(np.diag(spread))
+    q = len(gap)
     if (
         not errors.all()
         or np.linalg.eigvalsh(correlation := spread / np.outer(errors, errors))[0] < 1e-12
@@ -131,9 +155,12 @@ def wald_test(
     if np.isinf(freedom).all():
         p, reference = float(special.chdtrc(q, statistic)), f"chi-square({q})"
     else:
-        # Hotelling's form allows for a covariance that is itself estimated from the groups.
-        below = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
-        p = float(special.fdtrc(q, below, statistic * below / ((below + q - 1) * q)))
-        reference = f"F({q}, {below:.4g}), sandwich covariance"
+        # Hotelling's form allows for a covariance that is itself estimated from the groups. Its
+        # degrees of freedom are the harmonic mean of those of the parameters involved.
+        denominator = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
+        p = float(
+            special.fdtrc(q, denominator, statistic * denominator / ((denominator + q - 1) * q))
+        )
+        reference = f"F({q}, {denominator:.4g}), sandwich covariance"
     where = conditions([names[k] for k in used], known)
     return Test("Wald test", statistic, q, p, reference, table, *where)

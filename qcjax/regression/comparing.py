@@ -12,7 +12,15 @@ from qcjax.regression.fit_reports import FitReports
 from qcjax.runtime.settings import working
 
 
+def _which_are_discrete(fit: FitReports) -> list[bool]:
+    """For each response, in the order of their names, whether its family is discrete."""
+    members = fit._fitted.model.family.per_response()
+    by_name = dict(zip(fit._fitted.recipe.responses, members, strict=True))
+    return [by_name[name].discrete for name in sorted(by_name)]
+
+
 def _check_comparable(fits: list[FitReports]) -> None:
+    """Refuse fits whose likelihoods are not of the same data, in the same units."""
     if len(fits) < 2 or not all(isinstance(fit, FitReports) for fit in fits):
         raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
     for fit in fits:
@@ -25,17 +33,7 @@ def _check_comparable(fits: list[FitReports]) -> None:
                 f"{first.nobs} rows and {other.formula!r} has {other.nobs}. Drop the rows that "
                 "lack any variable of either, and fit both to what is left."
             )
-        kinds = [
-            sorted(
-                zip(
-                    fit._fitted.recipe.responses,
-                    (m.discrete for m in fit._fitted.model.family.per_response()),
-                    strict=True,
-                )
-            )
-            for fit in (first, other)
-        ]
-        if [kind for _, kind in kinds[0]] != [kind for _, kind in kinds[1]]:
+        if _which_are_discrete(first) != _which_are_discrete(other):
             raise InputError(
                 "One fit has a discrete family where the other has a continuous one, so their "
                 "likelihoods are in different units. Compare them with fit.check()."
@@ -43,7 +41,28 @@ def _check_comparable(fits: list[FitReports]) -> None:
 
 
 def compare(*fits: Any) -> pd.DataFrame:
-    """A table of fits to the same rows, best AIC first. Give the fits, or a dict of them."""
+    """Rank fits to the same rows by AIC. They need not be nested.
+
+    Args:
+        *fits: two or more fits, or one list of them, or one dict from names to fits.
+
+    Returns:
+        A table with a row for each fit, the lowest AIC first, indexed by name or by position. Its
+        columns are `formula`, `family`, `covariance`, `parameters`, `loglik`, `aic`, `bic`,
+        `converged`, and `delta_aic` and `delta_bic`, the distances from the best.
+
+    Raises:
+        InputError: if the fits use different rows, have weights, or mix discrete and continuous
+            families for a response.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> data = qc.datasets.nhefs()
+        >>> small = qc.fit("smoke ~ age", data, "seqn", "poisson")
+        >>> large = qc.fit("smoke ~ age + sex", data, "seqn", "poisson")
+        >>> qc.compare({"age": small, "age and sex": large}).index.tolist()
+        ['age and sex', 'age']
+    """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
     _check_comparable(list(named.values()))
@@ -65,10 +84,29 @@ def compare(*fits: Any) -> pd.DataFrame:
 
 
 def lr_test(first: FitReports, second: FitReports) -> Test:
-    """The likelihood ratio test of two nested fits, in either order. It assumes the model.
+    """The likelihood ratio test of two nested fits. It assumes that the larger model is right.
 
     The rows may be in any order, and the terms under any names or units. A restriction on a
-    boundary, such as a variance component of 0, gets the mixture reference.
+    boundary, such as a variance component of 0, is tested against a mixture of chi-squares.
+
+    Args:
+        first: a fit.
+        second: another fit to the same rows. Either may be the larger.
+
+    Returns:
+        A `Test`, whose `reference` names the distribution used.
+
+    Raises:
+        InputError: if the fits are not nested, use different rows, have a ridge or weights, or did
+            not converge.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> data = qc.datasets.nhefs()
+        >>> small = qc.fit("smoke ~ age", data, "seqn", "poisson")
+        >>> large = qc.fit("smoke ~ age + sex", data, "seqn", "poisson")
+        >>> qc.lr_test(small, large).reference
+        'chi-square(1)'
     """
     _check_comparable([first, second])
     # Only a loaded fit needs these, to make up for the rows that it lacks.

@@ -1,4 +1,8 @@
-"""What can be done with any fit. Each method hands its work to a module, imported on use."""
+"""What can be done with any fit: prediction, simulation, tests, checks and saving.
+
+Each method hands its work to a module of `inference` or `storage`. Most of those are imported on
+first use, so that a plain fit starts sooner.
+"""
 
 import contextlib
 import os
@@ -29,7 +33,10 @@ if TYPE_CHECKING:
 
 
 class FitMethods(FitReports):
+    """The methods that longitudinal and multivariate fits share."""
+
     def _rows(self, data: Any, needs: Any) -> Sample:
+        """The rows of `data`, which must have what `needs` names, or else the rows fitted."""
         if data is not None:
             return self._fitted.read(data, needs)
         if self._analysis.sample is None:
@@ -45,8 +52,8 @@ class FitMethods(FitReports):
             raise InputError("These are not the rows that were fitted. Give the original table.")
         return sample
 
-    def _alone(self, table: pd.DataFrame) -> Any:
-        """The one column of a longitudinal fit, or one for each trait."""
+    def _single_quantity(self, table: pd.DataFrame) -> Any:
+        """Unwrap a table of one quantity: to a Series, or to a column for each trait."""
         return table.droplevel(1, axis=1) if table.columns.nlevels > 1 else table.iloc[:, 0]
 
     def predict(
@@ -58,18 +65,36 @@ class FitMethods(FitReports):
         alpha: float = 0.05,
         group_size: int | None = None,
     ) -> Any:
-        """Predict from the covariates: a Series, or for traits a DataFrame.
+        """Predict from the covariates alone, without the other responses of a row's group.
 
         Args:
-            new: a table; by default, the rows fitted. Incomplete rows get NaN.
-            kind: `"mean"`, E[Y], over any random effects; `"base_mean"`; or `"linear"`, the linear
-                predictor with any offset, which for an ordinal response has no intercept. The
-                last two are at effects of 0. `"probabilities"` gives a table with those of an
-                ordinal response's categories, and `"zero"` that of an excess zero.
-            interval: add the columns std_error, lower and upper, for the mean itself.
-            group_size: E[Y] depends on the size of a row's group. By default that is its size
-                in `new`; without the groups column, the commonest size in the fit. Under the
-                Markov form it depends on the earlier rows instead.
+            new: a table of covariates. By default, the rows that were fitted. Incomplete rows get
+                NaN.
+            kind: what to predict. `"mean"` is E[Y], averaged over any random effects. `"base_mean"`
+                is the mean of the base distribution, and `"linear"` the linear predictor with any
+                offset; both are at random effects of 0, and an ordinal response's predictor has no
+                intercept. `"probabilities"` gives those of an ordinal response's categories, and
+                `"zero"` the probability of an excess zero.
+            interval: whether to add a standard error and a confidence interval. They are for the
+                predicted quantity itself; `predict_conditional` gives the spread of a new response.
+            alpha: one minus the confidence level.
+            group_size: the number of rows to assume in each row's group, on which a quasi-copula's
+                E[Y] depends. By default it is the group's size in `new`, or, if that has no column
+                of groups, the commonest size in the fit. Under the Markov form E[Y] depends on the
+                earlier rows instead.
+
+        Returns:
+            A Series of shape (rows,), or for a multivariate fit a table of shape (rows, traits).
+            With `interval`, a table whose columns are the `kind`, `std_error`, `lower` and `upper`.
+            With `"probabilities"`, a table with a column for each category. In a multivariate fit,
+            those columns lie under a first level that names the traits.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.predict(pd.DataFrame({"age": [30, 60]})).round(1).tolist()
+            ?
         """
         with working():
             if new is None and group_size is None:
@@ -85,15 +110,30 @@ class FitMethods(FitReports):
             critical = self._critical(alpha, self._typical_freedom) if interval else None
             columns = prediction.predict(self._fitted, sample, kind, size, critical)
         table = prediction.as_table(sample, columns, every_row=new is not None)
-        return table if interval else self._alone(table)
+        return table if interval else self._single_quantity(table)
 
     def predict_conditional(
         self, new: Any = None, quantiles: Sequence[float] = (0.025, 0.5, 0.975)
     ) -> pd.DataFrame:
         """Predict each response given the others that were observed in its group.
 
-        For a next visit, add its row with the response missing. The columns are mean, std_dev,
-        and q0.025 and so on; they take the estimates as known.
+        To forecast a next visit, add its row with the response missing. The estimates are taken as
+        known, so their uncertainty is not included.
+
+        Args:
+            new: a table with the covariates, groups and responses. By default, the rows that were
+                fitted.
+            quantiles: the probabilities at which to give quantiles, each strictly between 0 and 1.
+
+        Returns:
+            A table with a row for each row, and the columns `mean`, `std_dev`, and `q0.025` and so
+            on. In a multivariate fit they lie under a first level that names the traits.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.predict_conditional(quantiles=()).iloc[0].round(1).to_dict()
+            ?
         """
         with working():
             sample = self._rows(new, "history")
@@ -101,11 +141,27 @@ class FitMethods(FitReports):
         return prediction.as_table(sample, columns, every_row=new is not None)
 
     def simulate(self, seed: Any = None, data: Any = None) -> Any:
-        """Draw responses for the rows fitted, or for `data`: a Series, or a table of traits."""
+        """Draw new responses from the fitted model, with new random effects if it has any.
+
+        Args:
+            seed: a whole number or a NumPy generator. By default, each call draws differently.
+            data: a table with the covariates and groups. By default, the rows that were fitted.
+
+        Returns:
+            A Series of shape (rows,), or for a multivariate fit a table of shape (rows, traits).
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.simulate(seed=1).shape
+            (3074,)
+        """
         with working():
             sample = self._rows(data, "covariates")
             draws = {sample.recipe.responses[0]: prediction.simulate(self._fitted, sample, seed)}
-        drawn = self._alone(prediction.as_table(sample, draws, every_row=data is not None))
+        drawn = self._single_quantity(
+            prediction.as_table(sample, draws, every_row=data is not None)
+        )
         for name, categories in self._fitted.recipe.categories.items():
             if isinstance(drawn, pd.Series):
                 return labelled(drawn, categories)
@@ -117,10 +173,25 @@ class FitMethods(FitReports):
     ) -> pd.DataFrame:
         """Average effects on E[Y]: a slope for each number, and contrasts for each factor.
 
+        Unlike coefficients, these are in the response's own units, and can be compared between
+        models of dependence.
+
         Args:
-            variables: by default, all those of the formula.
-            data: the rows to average over; by default, those fitted. The contrasts are the fit's
-                own whatever these rows hold, so the treated alone give the effect in the treated.
+            variables: names of the table's columns. By default, all that the formula uses.
+            data: the rows to average over. By default, those that were fitted. The contrasts are
+                the fit's own whatever these rows hold, so the treated alone give the effect in the
+                treated.
+            alpha: one minus the confidence level.
+
+        Returns:
+            A table with a row for each contrast and response, and the columns `response`,
+            `variable`, `contrast`, `estimate`, `std_error`, `p_value`, `lower` and `upper`.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.marginal_effects().set_index("variable")["estimate"].round(2).to_dict()
+            ?
         """
         from qcjax.inference.marginal_effects import marginal_effects
 
@@ -131,16 +202,29 @@ class FitMethods(FitReports):
                 sample, size = prediction.marginal_rows(self._fitted, data, None)
             table = marginal_effects(self._fitted, sample, size, variables, self._variables)
         value, error = table["estimate"], table["std_error"]
-        reach = self._critical(alpha, self._typical_freedom) * error
+        margin = self._critical(alpha, self._typical_freedom) * error
         p = 2 * special.stdtr(self._typical_freedom, -np.abs(value / error))
-        return table.assign(p_value=p, lower=value - reach, upper=value + reach)
+        return table.assign(p_value=p, lower=value - margin, upper=value + margin)
 
     def wald_test(self, contrasts: Any) -> "Test":
-        """Test contrasts jointly, with the fit's `cov_type`.
+        """Test linear contrasts of the parameters jointly, with the fit's `cov_type`.
 
-        Give an equation such as `"a - b = 0"`, a parameter's or a factor's name, a list of those,
-        or a matrix with a column for each coefficient. A term that is part of an interaction is
-        tested at one value of the other variables, and the result says which.
+        A term that is part of an interaction is tested at one value of the other variables, and the
+        result says which.
+
+        Args:
+            contrasts: an equation such as `"a - b = 0"`, the name of a parameter or of a factor, or
+                a list of those. Or a matrix of shape (contrasts, coefficients) or (contrasts,
+                parameters), whose rows are tested against 0.
+
+        Returns:
+            A `Test`, with each contrast's estimate and standard error.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> round(fit.wald_test("age = 0").statistic, 1)
+            ?
         """
         from qcjax.inference.interactions import coefficients_of
         from qcjax.inference.wald import wald_test
@@ -154,7 +238,25 @@ class FitMethods(FitReports):
     def profile_intervals(
         self, names: Sequence[str] | None = None, alpha: float = 0.05, *, data: Any = None
     ) -> pd.DataFrame:
-        """Profile likelihood intervals, which hold at a boundary too. They assume the model."""
+        """Confidence intervals from the profile likelihood.
+
+        Unlike Wald intervals, they exist for an estimate on its boundary. But they assume that the
+        model is right, and a fit with weights has none.
+
+        Args:
+            names: the parameters. By default, all that can be profiled.
+            alpha: one minus the confidence level.
+            data: for a loaded fit, the table that was fitted.
+
+        Returns:
+            A table with a row for each name, and the columns `lower` and `upper`.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.profile_intervals(["age"]).loc["age"].round(3).to_dict()
+            ?
+        """
         from qcjax.inference.profiles import profile_intervals
 
         check_alpha(alpha)
@@ -173,7 +275,26 @@ class FitMethods(FitReports):
         device: Any = None,
         data: Any = None,
     ) -> "Bootstrap":
-        """Refit to resampled groups (`"cluster"`) or to draws from the fit (`"parametric"`)."""
+        """Refit the model to many resampled or simulated data sets.
+
+        Args:
+            replicates: how many data sets. Percentile intervals need some hundreds.
+            kind: `"cluster"` resamples whole groups, and does not assume the model. `"parametric"`
+                draws new responses from the fit.
+            seed: a whole number or a NumPy generator.
+            progress: whether to show a progress bar. By default, in a terminal or a notebook.
+            device: where to compute, as in `fit`.
+            data: for a loaded fit, the table that was fitted.
+
+        Returns:
+            A `Bootstrap`, with the estimates of every replicate that converged.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.bootstrap(replicates=2).samples.shape
+            (2, 3)
+        """
         from qcjax.inference.bootstrap import bootstrap
 
         if kind == "parametric":
@@ -193,7 +314,24 @@ class FitMethods(FitReports):
             )
 
     def check(self, data: Any = None, *, seed: Any = 0, alpha: float = 0.05) -> "Check":
-        """Compare the data with what the fit implies, by tests that share the level `alpha`."""
+        """Test whether the data have the means, variances and correlations that the fit implies.
+
+        Args:
+            data: a table with the covariates, groups and responses. By default, the rows that were
+                fitted.
+            seed: for the draws that randomize the residuals of discrete responses, pick random
+                effects, and subsample weighted rows.
+            alpha: the level of all the tests together, by Bonferroni's correction.
+
+        Returns:
+            A `Check`. Printing it gives the table of tests, a verdict, and a model to try next.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.check().flagged  # These counts vary far more than a Poisson allows.
+            True
+        """
         from qcjax.inference.checking import check
 
         check_alpha(alpha)
@@ -202,20 +340,43 @@ class FitMethods(FitReports):
             return check(self._fitted, self._rows(data, "responses"), seed, alpha)
 
     def plot(self, data: Any = None, *, seed: Any = 0) -> "Figure":
-        """Draw `check`, as a matplotlib figure."""
+        """Draw the results of `check`. This needs matplotlib.
+
+        Args:
+            data: as in `check`.
+            seed: as in `check`.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.plot().savefig("check.png")
+        """
         from qcjax.plots.checks import check_figure
 
         result = self.check(data, seed=seed)
         return check_figure(result._cells, result.table, self.formula)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, without its rows of data, for `qc.load`."""
+        """Write the fit to a JSON file for `qc.load`. The rows of data are not saved.
+
+        Args:
+            path: the file to write. One that exists is replaced.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.save("smoking.json")
+        """
         from qcjax.storage.fit_file import save
         from qcjax.storage.json_values import encode
 
         variables = {}
         for name, variable in self._variables.items():
-            # The file cannot hold durations or periods. Their effects then rest on the rows given.
+            # The file cannot hold durations or periods, so such variables are left out. Their
+            # marginal effects then take their range from the rows that are given.
             with contextlib.suppress(InputError):
                 encode(variable)
                 variables[name] = variable

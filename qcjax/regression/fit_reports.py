@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
 from qcjax.design.responses import family_name
@@ -28,7 +29,7 @@ from qcjax.runtime.settings import working
 
 @functools.lru_cache(maxsize=32)
 def _index(names: tuple[str, ...]) -> pd.Index:
-    """Building an index of text costs as much as an evaluation of a small fit."""
+    """A cached index. Building an index of text costs as much as an evaluation of a small fit."""
     return pd.Index(names)
 
 
@@ -45,6 +46,7 @@ class FitReports(abc.ABC):
 
     @property
     def _fingerprint(self) -> str:
+        """A hash of the responses and their groups, which tells whether two fits share rows."""
         if "fingerprint" not in self._derived and (sample := self._analysis.sample):
             self._derived["fingerprint"] = sample.fingerprint()
         return self._derived["fingerprint"]
@@ -66,7 +68,8 @@ class FitReports(abc.ABC):
         return self._derived["correlation"]
 
     @property
-    def _freedom(self) -> np.ndarray:
+    def _freedom(self) -> Float[np.ndarray, "parameters"]:
+        """Each parameter's degrees of freedom."""
         if "freedom" not in self._derived and (sample := self._analysis.sample):
             with working():
                 self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
@@ -81,12 +84,12 @@ class FitReports(abc.ABC):
 
     @property
     def _typical_freedom(self) -> float:
-        """For what depends on all the coefficients."""
+        """The coefficients' median degrees of freedom, for quantities that use them all."""
         return float(np.median(self._freedom[: self._fitted.model.n_coefficients]))
 
     @abc.abstractmethod
     def _summarize_correlation(self, cells: Implied | None) -> np.ndarray:
-        """The implied correlation; NaN if the family does not give the moments for `cells`."""
+        """The implied correlation. `cells` is None if the family lacks the moments needed."""
 
     @abc.abstractmethod
     def _zero_correlation(self, sample: Sample) -> np.ndarray:
@@ -107,53 +110,71 @@ class FitReports(abc.ABC):
         state = "converged" if self.converged else "NOT CONVERGED"
         return f"<{type(self).__name__} {self.formula!r}: loglik {self.loglik:.3f}, {state}>"
 
-    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+    def _series(self, values: Float[np.ndarray, "parameters"], name: str) -> pd.Series:
         return pd.Series(
             values, _index(tuple(self._record.estimates.names)).view(), name=name, copy=True
         )
 
     @property
     def formula(self) -> str:
+        """The formula that was fitted, as text."""
         return self._record.formula
 
     @property
     def params(self) -> pd.Series:
-        """Coefficients; any for zeros, or cuts; then `random.`, `cov.` and `family.` parameters."""
+        """All estimates, as a Series of shape (parameters,) indexed by name.
+
+        The coefficients come first, followed by any for excess zeros and any cuts of an ordinal
+        response. Then come the `random.` parameters of any random effects, the `cov.` parameters of
+        Gamma, and the `family.` parameters, such as a dispersion.
+        """
         return self._series(self._record.estimates.values, "estimate")
 
     @property
     def cov_type(self) -> str:
+        """The kind of standard errors: `"robust"` (the sandwich) or `"model"` (information)."""
         return self._record.cov_type
 
     @property
     def std_errors(self) -> pd.Series:
-        """Standard errors of the fit's `cov_type`; NaN for a parameter on its boundary."""
+        """Standard errors of the fit's `cov_type`, as a Series like `params`.
+
+        A parameter on its boundary has none, and gets NaN.
+        """
         variances = np.diag(self._record.estimates.covariances[self.cov_type])
         return self._series(np.sqrt(np.maximum(variances, 0)), "std_error")
 
     @property
     def df_inference(self) -> pd.Series:
-        """Each parameter's degrees of freedom in tests and intervals. Few mean a noisy sandwich."""
+        """The degrees of freedom of t in tests and intervals, as a Series like `params`.
+
+        They follow Satterthwaite's rule. A small number means that a few groups decide that
+        sandwich standard error. With `cov_type="model"` they are infinite.
+        """
         return self._series(self._freedom, "df")
 
     @property
-    def _statistics(self) -> np.ndarray:
+    def _statistics(self) -> Float[np.ndarray, "parameters"]:
         with np.errstate(all="ignore"):
             return self._record.estimates.values / self.std_errors.to_numpy()
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values against 0. For an SD or another scale, use `lr_test` instead."""
+        """Two-sided Wald p-values against 0, as a Series like `params`.
+
+        They are not valid for an SD or another scale, whose 0 is a boundary. Use `lr_test` for
+        those.
+        """
         return self._series(2 * special.stdtr(self._freedom, -np.abs(self._statistics)), "p_value")
 
     @property
     def loglik(self) -> float:
-        """The full loglikelihood, without the ridge."""
+        """The loglikelihood at the estimates, with all constants and without any ridge."""
         return self._record.loglik
 
     @property
     def objective(self) -> float:
-        """What was maximized: the loglikelihood less the ridge."""
+        """What was maximized: the loglikelihood less any ridge penalty."""
         return self._record.objective
 
     @property
@@ -169,12 +190,16 @@ class FitReports(abc.ABC):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, `2 * parameters - 2 * loglik`. A fit with weights refuses it."""
         self._refuse_if_weighted("AIC")
         return 2 * self._record.n_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """With the log of `nobs`, as in lme4 and statsmodels."""
+        """The Bayesian information criterion, `log(nobs) * parameters - 2 * loglik`.
+
+        It counts rows and not groups, as lme4 and statsmodels do. A fit with weights refuses it.
+        """
         self._refuse_if_weighted("BIC")
         return math.log(self.nobs) * self._record.n_parameters - 2 * self.loglik
 
@@ -185,6 +210,7 @@ class FitReports(abc.ABC):
 
     @property
     def n_groups(self) -> int:
+        """How many independent groups were used. In a multivariate fit, each row is a group."""
         return self._record.n_groups
 
     @property
@@ -194,30 +220,50 @@ class FitReports(abc.ABC):
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at a point that passed the test for a maximum."""
         return self._record.converged
 
     @property
     def at_boundary(self) -> tuple[str, ...]:
-        """The parameters whose estimate is an end of their range."""
+        """The names of the parameters whose estimate is an end of their range."""
         return self._record.estimates.at_boundary
 
     @property
     def cov_shape(self) -> pd.Series:
-        """Shares or correlations within Gamma, which stay finite when its scale is infinite."""
+        """The shape of Gamma apart from its size, as a Series indexed by name.
+
+        It holds shares of variance components, correlations within an unstructured Gamma, or the
+        Markov form's sign. These stay finite when Gamma is infinite. It is empty for other
+        structures.
+        """
         return pd.Series(self._record.estimates.shape, dtype=float, name="estimate")
 
     @property
     def events(self) -> dict[str, str]:
-        """For each response given by two labels, the one that counts as 1."""
+        """For each response that was given as two labels, the label that counts as 1."""
         return {name: pair[1] for name, pair in self._fitted.recipe.labels.items()}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that the fit gave."""
+        """The text of each warning that the fit gave about its estimates."""
         return tuple(concern.message for concern in self._record.concerns)
 
     def cov_params(self, cov_type: CovType | None = None) -> pd.DataFrame:
-        """The covariance of `params`: `"robust"`, `"model"`, or by default the fit's own."""
+        """The estimated covariance matrix of `params`.
+
+        Args:
+            cov_type: `"robust"` for the sandwich, or `"model"` for the inverse of the observed
+                information. The default is the fit's own. A fit with weights has only the first.
+
+        Returns:
+            A table of shape (parameters, parameters), labelled by name on both axes.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.cov_params("model").shape
+            (3, 3)
+        """
         if cov_type not in (None, *COV_TYPES):
             raise unknown("cov_type", cov_type, COV_TYPES)
         if cov_type == "model":
@@ -228,18 +274,33 @@ class FitReports(abc.ABC):
 
     @staticmethod
     def _critical(alpha: float, df: Any) -> Any:
+        """The critical value of a two-sided t test."""
         check_alpha(alpha)
         return special.stdtrit(df, 1 - alpha / 2)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in the columns `lower` and `upper`.
+        """Wald confidence intervals.
 
-        They stay in range: those of positive parameters are made on the log scale.
+        They stay within each parameter's range. Those of positive parameters are made on the log
+        scale.
+
+        Args:
+            alpha: one minus the confidence level.
+
+        Returns:
+            A table with a row for each parameter, and the columns `lower` and `upper`.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.conf_int().loc["age"].round(3).to_dict()
+            ?
         """
         names = _index(tuple(self._record.estimates.names)).view()
         return pd.DataFrame(self._ends(alpha).T, names, ["lower", "upper"])
 
-    def _ends(self, alpha: float) -> np.ndarray:
+    def _ends(self, alpha: float) -> Float[np.ndarray, "2 parameters"]:
+        """The lower and the upper limits of the Wald intervals."""
         estimates = self._record.estimates
         (lowest, highest), values = estimates.ranges, estimates.values
         reach = np.outer([-1, 1], self._critical(alpha, self._freedom) * self.std_errors.to_numpy())
@@ -249,7 +310,21 @@ class FitReports(abc.ABC):
         return np.clip(ends, lowest, highest)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each parameter: term, estimate, std_error, statistic, p_value, lower, upper."""
+        """The estimates and their Wald inference in one table.
+
+        Args:
+            alpha: one minus the confidence level.
+
+        Returns:
+            A table with a row for each parameter, and the columns `term`, `estimate`, `std_error`,
+            `statistic`, `p_value`, `lower` and `upper`.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> fit.tidy()["term"].tolist()
+            ['Intercept', 'age', 'cov.theta']
+        """
         estimates, (lower, upper) = self.params, self._ends(alpha)
         return pd.DataFrame(
             {
@@ -268,7 +343,20 @@ class FitReports(abc.ABC):
         """The summary's title, the facts of the model, and notes on what it implies."""
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit as a table to print."""
+        """The fit as a table to print, with notes on how to read it.
+
+        Args:
+            alpha: one minus the confidence level of the intervals.
+
+        Returns:
+            A `Summary`, which prints as text and shows as HTML in a notebook.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+            >>> str(fit.summary()).splitlines()[0]
+            'Quasi-copula fit: smoke ~ age'
+        """
         record = self._record
         title, facts, notes = self._describe()
         figures = [
@@ -305,5 +393,5 @@ class FitReports(abc.ABC):
 
 
 def contents_of(fit: FitReports) -> FitContents:
-    """What lies behind a fit, for the layers above. Users get the fit alone."""
+    """The statistics, model and sample behind a fit, for the scan and the command line."""
     return fit._analysis

@@ -1,4 +1,4 @@
-"""Telling a user that an option had no effect. These only warn: the result is right without it."""
+"""Warnings that an option had no effect. They are not errors, since the result is still right."""
 
 import warnings
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ class IdleOptionWarning(InputWarning):
 
 
 def idle(option: str, reason: str, remedy: str = "Leave it out.") -> None:
+    """Warn that an option had no effect, and say why."""
     warnings.warn(f"{option} has no effect: {reason}. {remedy}", IdleOptionWarning, stacklevel=4)
 
 
@@ -34,7 +35,7 @@ def time_note(fitted: FittedModel) -> str | None:
 def warn_if_idle(
     analysis: FitContents, options: Options, families: Sequence[Any], levels: Sequence[Any]
 ) -> None:
-    """For the arguments of a fit. `families` and `levels` are as given, for each response."""
+    """Check the arguments of a fit. `families` and `levels` are as given, for each response."""
     fitted, recipe = analysis.fitted, analysis.fitted.recipe
     # A time that is also a term lets check() propose a random slope in it, so it has a use.
     if (note := time_note(fitted)) and recipe.roles.time not in recipe.terms:
@@ -57,6 +58,7 @@ def warn_if_idle(
 def of_prediction(
     fitted: FittedModel, kind: str, interval: bool, alpha: float, group_size: int | None
 ) -> None:
+    """Check the arguments of `predict`."""
     if alpha != 0.05 and not interval:
         remedy = "Leave it out." if kind == "probabilities" else "Add interval=True."
         idle(f"alpha={alpha}", "it sets the level of an interval, and there is none", remedy)
@@ -67,6 +69,7 @@ def of_prediction(
 
 
 def of_check(fitted: FittedModel, seed: Any) -> None:
+    """Warn of a seed that `check` will not use."""
     jumps = any(member.discrete or member.has_atom for member in fitted.model.family.per_response())
     draws = jumps or fitted.model.random is not None or fitted.recipe.roles.weights is not None
     if not draws and not (isinstance(seed, int) and seed == 0):

@@ -26,28 +26,66 @@ from qcjax.runtime.settings import working
 
 
 class Fit(FitMethods):
-    """A longitudinal fit, as `fit` returns it."""
+    """A fit to repeated measures, as `fit` returns it.
+
+    Its properties give the estimates and the statistics of the fit. Its methods predict, simulate,
+    test and check.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+        >>> fit.nobs, fit.n_groups, fit.n_dropped, fit.converged
+        (3074, 1537, 0, True)
+        >>> fit.params.round(3).to_dict()
+        ?
+        >>> fit.std_errors.round(3).to_dict()
+        ?
+        >>> round(fit.loglik), round(fit.aic)
+        ?
+        >>> fit.implied_correlation.round(2).to_dict()
+        ?
+    """
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients of the base mean, by term."""
+        """The coefficients of the base mean, as a Series of shape (terms,)."""
         return self.params.iloc[: self._record.n_coefficients]
 
     @property
     def implied_correlation(self) -> pd.Series:
-        """The correlation of neighbouring responses in a group: its mean, min and max."""
+        """The correlation that the fit implies for successive responses of a group.
+
+        It can differ from pair to pair, so the Series holds its `mean`, `min` and `max`. They are
+        NaN if no group has two rows, or if a user's family lacks the moments needed.
+        """
         return pd.Series(self._correlation, ["mean", "min", "max"], name="correlation", copy=True)
 
     @property
     def loglik_error(self) -> float:
-        """How much more quadrature nodes changed `loglik`; 0 without random effects."""
+        """An estimate of the quadrature's error in `loglik`: its change under more nodes.
+
+        It is 0 without random effects.
+        """
         return self._record.loglik_error
 
     def random_effects(self, data: Any = None) -> pd.DataFrame:
-        """Each group's effects given its responses, in the rows fitted or in `data`.
+        """Each group's random effects given its responses: their posterior means and SDs.
 
-        A row for each group: the posterior means, as in `Intercept`, then their standard
-        deviations, as in `sd[Intercept]`. They take the estimates as known.
+        The estimates are taken as known, so their uncertainty is not included.
+
+        Args:
+            data: a table with the covariates, groups and responses. By default, the rows that were
+                fitted.
+
+        Returns:
+            A table of shape (groups, 2 * effects), indexed by group. The means come first, in
+            columns such as `Intercept`, and then the standard deviations, as in `sd[Intercept]`.
+
+        Examples:
+            >>> import qcjax as qc
+            >>> fit = qc.fit("smoke ~ age + (1 | seqn)", qc.datasets.nhefs())
+            >>> fit.random_effects().columns.tolist()
+            ['Intercept', 'sd[Intercept]']
         """
         from qcjax.inference.group_effects import posterior_effects
 
@@ -65,7 +103,7 @@ class Fit(FitMethods):
         if cells is None or not isinstance(sample, LongSample) or sample.sizes.max() < 2:
             return np.full(3, np.nan)
         values = neighbour_correlation(cells, sample)
-        # Independence is chosen for its sandwich, and claims no correlation.
+        # A fit with no Gamma to estimate makes no claim about it, and so gets no advice.
         if self._fitted.model.covariance.domains():
             self._derived["advice"] = neighbours_out_of_reach(cells, self._fitted, sample)
         values = values[~np.isnan(values)] if np.isfinite(values).any() else values
@@ -89,7 +127,7 @@ class Fit(FitMethods):
         named = [("Time", roles.time), ("Offset", *roles.offsets), ("Trials", *roles.trials)]
         facts += [(role, str(column)) for role, column in named if column is not None]
         if model.rule is not None and model.random is not None:
-            each = " each" * (len(model.random.names) > 1)
+            each = " each" if len(model.random.names) > 1 else ""
             facts.append(("Quadrature", f"{model.rule.count} adaptive nodes{each}"))
         dependent = model.covariance.domains() or model.random is not None
         mean, lowest, highest = self._correlation if dependent else (0, 0, 0)
@@ -132,17 +170,17 @@ def fit(
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
     Args:
-        formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language. It may hold
-            random effects in lme4's: `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`; and its
-            `offset(log(days))` and `cbind(k, n - k)`.
+        formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language. As in lme4, it
+            may hold the random effects `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`, an offset
+            such as `offset(log(days))`, and a binomial response such as `cbind(k, n - k)`.
         data: a pandas or Polars DataFrame with a row for each measurement. Rows that lack a
             value in any column used are dropped and counted.
         groups: the column that identifies independent subjects. A random term gives it too.
         family: a name, such as `"poisson"`, or a `Family`. Its parameters are estimated.
-        covariance: `"random_intercept"`, `"ar1"`, `"cs"`, `"markov"`, `"independent"`,
-            `"unstructured"` over a few times, or a
-            `Covariance` such as `VarianceComponents(["intercept", "slope(x)"])`. The default is
-            the first; with random effects, it is `"independent"`, which gives lme4's model.
+        covariance: the dependence within a group: `"random_intercept"`, `"ar1"`, `"cs"`,
+            `"markov"`, `"independent"`, `"unstructured"` over a few times, or a `Covariance` such
+            as `VarianceComponents(["intercept", "slope(x)"])`. The default is the first. With
+            random effects it is `"independent"`, which gives lme4's model.
         link: the link for a family given by name, if not its default.
         time: the column that orders each group. AR(1) and the Markov form use its gaps, and
             without it the order of the rows. It changes no estimate under a covariance that
@@ -166,20 +204,35 @@ def fit(
         zero: a formula for the logit of an excess zero, such as `"~ 1"` or `"~ age"`. A dot
             stands for the mean's fixed terms.
         levels: the categories of an ordinal response, from the lowest up.
+
+    Returns:
+        A `Fit`. Print its `summary()`, and run its `check()` before relying on the model.
+
+    Raises:
+        InputError: if the arguments or the data cannot be fitted. The message says what to change.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> data = qc.datasets.nhefs()
+        >>> fit = qc.fit("smoke ~ age", data, groups="seqn", family="poisson")
+        >>> fit.coef.round(3).to_dict()
+        ?
     """
-    if (own := random_terms(formula).groups if isinstance(formula, str) else None) is not None:
-        if groups is not None and str(groups).casefold() != own.casefold():
+    effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
+    if effects_groups is not None:
+        if groups is not None and str(groups).casefold() != effects_groups.casefold():
             raise InputError(
-                f"groups is {groups!r}, but the random effects are for {own!r}. Both name the "
-                "independent subjects, so leave out `groups`."
+                f"groups is {groups!r}, but the random effects are for {effects_groups!r}. Both "
+                "name the independent subjects, so leave out `groups`."
             )
-        groups = own
+        groups = effects_groups
     elif nodes is not None:
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
     if covariance is None:
-        covariance = "random_intercept" if own is None else "independent"
+        covariance = "random_intercept" if effects_groups is None else "independent"
     counted = "cbind()" if has_trials(formula) else trials
-    given, family = family, make_family(family, link, counted, zero, levels)
+    given_family = family
+    family = make_family(family, link, counted, zero, levels)
     if groups is None:
         raise InputError(
             "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
@@ -195,6 +248,6 @@ def fit(
     roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
     analysis = with_families_checked(analyse(data, roles, family, covariance, options))
-    warn_if_idle(analysis, options, [given], [levels])
+    warn_if_idle(analysis, options, [given_family], [levels])
     warn(analysis.record.concerns)
     return Fit(analysis)

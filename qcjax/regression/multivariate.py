@@ -29,27 +29,49 @@ from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import idle, warn_if_idle
 from qcjax.tables.frames import as_frame
 
+#: The most traits for an unstructured Gamma, whose parameters grow as their square.
 MOST_UNSTRUCTURED = 50
 
 
 class MultivariateFit(FitMethods):
-    """A fit of several traits, as `fit_multivariate` returns it."""
+    """A joint fit of several traits, as `fit_multivariate` returns it.
+
+    It has the properties and methods of a `Fit`, apart from those for random effects. A parameter's
+    name includes its trait, and predictions have a column for each trait.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> later = qc.datasets.nhefs().query("year == 1982")
+        >>> fit = qc.fit_multivariate("smoke + price ~ age", later)
+        >>> fit.traits
+        ['smoke', 'price']
+        >>> fit.params.index[:4].tolist()
+        ['smoke:Intercept', 'smoke:age', 'price:Intercept', 'price:age']
+        >>> fit.implied_correlation.shape
+        (2, 2)
+    """
 
     @property
     def traits(self) -> list[str]:
+        """The names of the traits, in the formula's order."""
         return list(self._fitted.recipe.responses)
 
     @property
     def coef(self) -> pd.DataFrame:
-        """The coefficients of the base means, terms by traits."""
+        """The coefficients of the base means, as a table of shape (terms, traits).
+
+        An ordinal trait has cuts in place of an intercept, so its `Intercept` is NaN.
+        """
         terms = self._fitted.recipe.terms
-        # An ordinal trait has cuts in place of an intercept.
         values = self.params.reindex(coefficient_names(self._fitted.recipe)).to_numpy()
         return pd.DataFrame(values.reshape(len(self.traits), -1).T, terms, self.traits)
 
     @property
     def implied_correlation(self) -> pd.DataFrame:
-        """The exact correlation of the traits given the covariates, averaged over the subjects."""
+        """The correlations that the fit implies for the traits, as a table (traits, traits).
+
+        Each is the exact correlation given a subject's covariates, averaged over the subjects.
+        """
         return pd.DataFrame(self._correlation, self.traits, self.traits, copy=True)
 
     def _summarize_correlation(self, cells: Implied | None) -> Float[np.ndarray, "traits traits"]:
@@ -90,6 +112,7 @@ class MultivariateFit(FitMethods):
 
 
 def _per_trait(given: Any, traits: list[str], what: str) -> tuple[Any, ...]:
+    """An argument's value for each trait, from one value, a list, or a dict by trait."""
     if isinstance(given, Mapping):
         for name in given:
             if name not in traits:
@@ -107,6 +130,7 @@ def _per_trait(given: Any, traits: list[str], what: str) -> tuple[Any, ...]:
 def _trait_covariance(
     covariance: CovarianceSpec, rank: int | None, traits: list[str]
 ) -> Covariance:
+    """The structure that the arguments `covariance` and `rank` describe, sized for these traits."""
     by_name = isinstance(covariance, str)
     names = ["unstructured", *COVARIANCES]
     if by_name and covariance not in names:
@@ -156,17 +180,44 @@ def fit_multivariate(
 ) -> MultivariateFit:
     """Fit several traits jointly, each with its own family and coefficients.
 
+    The arguments `families`, `links`, `offset`, `trials`, `event` and `zero` each take one value
+    for all traits, a list in the formula's order, or a dict by trait. Except for a family, None or
+    a trait left out of the dict means the default.
+
     Args:
         formula: such as `"bmi + smoker ~ age + sex"`, with the traits on the left.
-        data: a row for each subject. A missing trait is integrated out; a row is dropped only if
-            it lacks a covariate or every trait.
-        families: one for all traits, a list, or a dict by trait. So too `links`, `offset`,
-            `trials`, `event` and `zero`, where None means the default.
-        covariance: `"unstructured"`, or any of those that `fit` takes.
-        rank: limits the rank of an unstructured Gamma.
+        data: a pandas or Polars DataFrame with a row for each subject. A missing trait is
+            integrated out. A row is dropped only if it lacks a covariate or every trait.
+        families: names, such as `"bernoulli"`, or `Family` objects.
+        covariance: the structure of Gamma: `"unstructured"`, or one that `fit` takes, provided that
+            it needs no times or columns. The Markov form does not apply.
+        rank: a limit on the rank of an unstructured Gamma.
+        links: the links of families given by name, if not their defaults.
+        offset: columns, or numbers, added to the linear predictors.
+        trials: the trials of binomial traits: columns or numbers.
+        event: which of a binary trait's two labels counts as 1.
+        ridge: a penalty that keeps Gamma finite, as in `fit`.
+        solver: `"newton"`, `"lbfgs"` or `"block"`.
+        cov_type: `"robust"` for the sandwich, or `"model"` for the observed information.
+        device: where to compute, as in `fit`.
+        distributed: fit across the processes of `jax.distributed`, as in `fit`.
+        context: further functions and constants that the formula may name.
+        weights: a column of sampling weights.
+        zero: formulas for the logit of an excess zero, such as `"~ 1"`.
         levels: by ordinal trait, its categories from the lowest up.
 
-    The other arguments are as in `fit`.
+    Returns:
+        A `MultivariateFit`.
+
+    Raises:
+        InputError: if the arguments or the data cannot be fitted. The message says what to change.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> later = qc.datasets.nhefs().query("year == 1982")
+        >>> fit = qc.fit_multivariate("smoke + price ~ age", later)
+        >>> fit.coef.loc["age"].round(2).to_dict()
+        ?
     """
     table, context = as_frame(data), context or {}
     sides = formulas.parse(formula, table.columns, (), context)
@@ -184,11 +235,13 @@ def fit_multivariate(
         "zero": zero,
         "levels": levels,
     }
-    kinds, links, trials, offsets, events, *more = (
+    kinds, links, trials, offsets, events, zeros, orders = (
         _per_trait(v, traits, k) for k, v in arguments.items()
     )
     counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
-    members = tuple(make_family(*spec) for spec in zip(kinds, links, counted, *more, strict=True))
+    members = tuple(
+        make_family(*spec) for spec in zip(kinds, links, counted, zeros, orders, strict=True)
+    )
     options = Options(ridge, solver, cov_type, device, distributed)
     analysis = analyse(
         table,
@@ -198,6 +251,6 @@ def fit_multivariate(
         options,
     )
     analysis = with_families_checked(analysis)
-    warn_if_idle(analysis, options, kinds, more[1])
+    warn_if_idle(analysis, options, kinds, orders)
     warn(analysis.record.concerns)
     return MultivariateFit(analysis)

@@ -1,4 +1,4 @@
-"""Laying out the summary of a fit."""
+"""The summary of a fit: the notes on how to read it, and its layout as text and as HTML."""
 
 import dataclasses
 import html
@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qcjax.design.categories import order_text
 from qcjax.design.sample import Recipe
@@ -16,10 +17,14 @@ from qcjax.estimation.standard_errors import Estimates
 from qcjax.families.base import Family
 from qcjax.tables.printing import figure, html_table, wrapped
 
+# By the prefix of a parameter's name, what it is that leaves the parameter undefined by being 0.
 _VANISHED = {"cov": "Gamma", "random": "an SD"}
+# With fewer degrees of freedom than this, a note says that an interval rests on a few groups.
+_FEW_DEGREES = 4
 
 
 def _boundary_notes(estimates: Estimates) -> list[str]:
+    """Notes that name the estimates on a boundary, and say what follows from that."""
     named = dict(zip(estimates.names, estimates.values, strict=True))
     if not (values := {name: named[name] for name in estimates.at_boundary}):
         return []
@@ -47,6 +52,7 @@ def _boundary_notes(estimates: Estimates) -> list[str]:
 
 
 def response_notes(recipe: Recipe, family: Family) -> list[str]:
+    """Notes on ordinal responses, excess zeros and weights."""
     notes = []
     for name, categories in recipe.categories.items():
         order = order_text(categories)
@@ -63,22 +69,31 @@ def response_notes(recipe: Recipe, family: Family) -> list[str]:
     return notes
 
 
-def _vague_effects(estimates: Estimates, freedom: np.ndarray, weighted: bool) -> list[str]:
+def _vague_effects(
+    estimates: Estimates, freedom: Float[np.ndarray, "parameters"], weighted: bool
+) -> list[str]:
+    """A note if the random effects' Wald intervals are too wide to be of use."""
     errors = np.sqrt(np.diag(estimates.covariances["robust"]))
     effects, sds = (np.char.startswith(estimates.names, word) for word in ("random.", "random.sd["))
     if (sds & (errors > estimates.values)).any():
         note = "An SD is within one standard error of 0, so its interval is very wide."
-    elif (effects & (freedom < 4)).any():
+    elif (effects & (freedom < _FEW_DEGREES)).any():
         note = "A few groups decide the random effects' errors, so their intervals are very wide."
     else:
         return []
-    return [note + " profile_intervals() gives the model's own." * (not weighted)]
+    return [note if weighted else f"{note} profile_intervals() gives the model's own."]
 
 
 def general_notes(
-    record: FitStatistics, recipe: Recipe, freedom: np.ndarray, coefficients: int
+    record: FitStatistics,
+    recipe: Recipe,
+    freedom: Float[np.ndarray, "parameters"],
+    coefficients: int,
 ) -> list[str]:
-    """`coefficients` counts the rows of the table's first block, with any for zeros and cuts."""
+    """Notes on what the parameters mean, on dropped rows, and on the standard errors.
+
+    `coefficients` counts the rows of the table's first block, with any for zeros and cuts.
+    """
     estimates, labels = record.estimates, recipe.labels
     notes = [
         f"The event in {name} is {pair[1]!r}, against {pair[0]!r}." for name, pair in labels.items()
@@ -110,14 +125,37 @@ def general_notes(
         freedom = freedom[: coefficients or 1]
         span = " to ".join(dict.fromkeys(f"{df:.0f}" for df in (freedom.min(), freedom.max())))
         notes.append(f"The coefficients' tests and intervals use t with {span} degrees of freedom.")
-        if freedom.min() < 4:
+        if freedom.min() < _FEW_DEGREES:
             notes.append("So few mean that a handful of groups decide a standard error.")
     return notes
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """A fit's summary. `print` it, or take `str` of it."""
+    """The result of `fit.summary()`. `print` it, or search it with `in`.
+
+    Attributes:
+        title: the kind of fit, and its formula.
+        facts: pairs of a label and its text, on the model and the data.
+        figures: likewise, on the likelihood and how it was maximized.
+        table: a row for each parameter, as from `fit.tidy()`.
+        n_coefficients: how many of those rows are coefficients or cuts. They come first.
+        statistic: `"t"` with the sandwich, and otherwise `"z"`.
+        alpha: one minus the confidence level of the intervals.
+        at_boundary: the names of the parameters whose estimate is an end of their range.
+        notes: warnings, and what else a reader must know.
+
+    Examples:
+        >>> import qcjax as qc
+        >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
+        >>> summary = fit.summary()
+        >>> dict(summary.facts)["Family"]
+        'poisson, log link'
+        >>> "Implied correlation" in summary
+        True
+        >>> summary.as_text() == str(summary), summary.as_html().startswith("<div>")
+        (True, True)
+    """
 
     title: str
     facts: list[tuple[str, str]]
@@ -130,12 +168,14 @@ class Summary:
     notes: list[str]
 
     def _cells(self) -> list[list[str]]:
+        """The table as text, with its header as the first row."""
         ends = [f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
         rows = [["", "coef", "std err", self.statistic, f"P>|{self.statistic}|", *ends]]
         for index, (term, value, error, statistic, p, *interval) in enumerate(
             self.table.to_numpy()
         ):
-            # A Wald test against 0 is not valid for a variance, and idle for a nuisance.
+            # A Wald test against 0 is not valid for a variance, and is of no interest for a
+            # dispersion or a cut.
             tested = index < self.n_coefficients and not math.isnan(p) and "cut[" not in term
             test = [f"{statistic:.2f}", f"{p:.3f}"] if tested else ["", ""]
             spread = "boundary" if term in self.at_boundary else figure(error)
@@ -158,7 +198,8 @@ class Summary:
             (a.ljust(column) + b).rstrip()
             for a, b in itertools.zip_longest(left, right, fillvalue="")
         ]
-        split, thick, thin = 1 + self.n_coefficients, "=" * width, "-" * width
+        split = 1 + self.n_coefficients
+        thick, thin = "=" * width, "-" * width
         body = [rows[0], thin, *rows[1:split], *([thin, *rows[split:]] if rows[split:] else [])]
         notes = [wrapped(note, width) for note in self.notes]
         return "\n".join([printable(self.title), thick, *head, thick, *body, thick, *notes])
@@ -175,7 +216,17 @@ class Summary:
         return text in str(self)
 
     def as_text(self) -> str:
+        """The summary as plain text.
+
+        Returns:
+            The same as `str(summary)`.
+        """
         return str(self)
 
     def as_html(self) -> str:
+        """The summary as HTML.
+
+        Returns:
+            One `<div>` element, as a notebook shows it.
+        """
         return self._repr_html_()

@@ -1,1 +1,1 @@
-"""The file of a saved fit."""
+"""Writing a fit to a file and reading it back, without running code from the file."""

@@ -1,4 +1,8 @@
-"""The file of a saved fit. docs/formats.md describes it; tests/saved/ holds one of each version."""
+"""The file of a saved fit: JSON with a format version and a checksum.
+
+docs/formats.md describes it, and tests/saved/ holds a file of each version. Objects are stored
+under the names of their classes and fields, so renaming one of those changes the format.
+"""
 
 import dataclasses
 import hashlib
@@ -36,6 +40,7 @@ from qcjax.storage.json_values import decode, encode, fields_of
 from qcjax.tables.writing import atomically
 
 FORMAT, VERSION = "qcjax fit", 2
+# The only classes that a file may name, besides those that the caller of `load` supplies.
 _CLASSES = (
     *FAMILIES.values(),
     *COVARIANCES.values(),
@@ -56,12 +61,18 @@ _WARNINGS = {
 
 
 def _checksum(content: Any) -> str:
+    """A digest that does not depend on the order of keys or on white space."""
     return hashlib.sha256(
         json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
     ).hexdigest()
 
 
 def _describe_spec(spec: Any) -> dict[str, Any]:
+    """formulaic's description of a design, as plain values.
+
+    Those are its terms and what it learned from the data: the state of each transform, such as a
+    spline's knots, and the levels of each factor.
+    """
     terms = getattr(spec, "formula", spec)
     described: dict[str, Any] = {
         "terms": [[[f.expr, f.eval_method.value] for f in term.factors] for term in terms]
@@ -76,6 +87,7 @@ def _describe_spec(spec: Any) -> dict[str, Any]:
 
 
 def _restore_spec(described: dict[str, Any]) -> Any:
+    """The inverse of `_describe_spec`. It evaluates no term."""
     terms: Any = [
         Term([Factor(expr, eval_method=how) for expr, how in term]) for term in described["terms"]
     ]
@@ -91,9 +103,11 @@ def _restore_spec(described: dict[str, Any]) -> Any:
 
 
 def save(analysis: FitContents, derived: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """`derived` holds what was computed from the data, which are not saved."""
+    """Write a fit. `derived` holds results that need the data, since those are not saved."""
     record, fitted, _ = analysis
-    recipe, concerns = fitted.recipe, [[kind.__name__, text] for kind, text in record.concerns]
+    recipe = fitted.recipe
+    concerns = [[kind.__name__, text] for kind, text in record.concerns]
+    # The directions serve only to find the degrees of freedom, which are among the derived results.
     estimates = dataclasses.replace(record.estimates, directions=None)
     roles = fields_of(recipe.roles) | {"context": list(recipe.roles.context)}
     # A function cannot be stored, so `load` asks for it again.
@@ -121,6 +135,7 @@ def save(analysis: FitContents, derived: Mapping[str, Any], path: str | os.PathL
 
 
 def _content(path: Path) -> Any:
+    """A file's content, still encoded, once its format, version and checksum have been checked."""
     damaged = InputError(
         f"{path} is damaged or is not a saved qcjax fit. Restore it, or save the fit again."
     )
@@ -136,7 +151,8 @@ def _content(path: Path) -> Any:
             f"{path} has format version {version}, from a newer qcjax; this one reads up to "
             f"version {VERSION}. Upgrade qcjax."
         )
-    # Each version only adds fields, whose defaults are what earlier ones meant.
+    # Each version only adds fields, whose defaults give the meaning of the earlier versions. So one
+    # reader serves them all.
     if version not in range(1, VERSION + 1) or whole.get("sha256") != _checksum(
         whole.get("content")
     ):
@@ -151,6 +167,7 @@ def restore(
     classes: Iterable[type],
     matrices: Mapping[str, Any],
 ) -> tuple[FitContents, dict[str, Any]]:
+    """Read a fit and its derived results. The arguments are those of `qcjax.load`."""
     content = _content(Path(path))
     try:
         parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
@@ -179,9 +196,8 @@ def restore(
         source = fitted.source.with_known_matrices(matrices.get)
         concerns = [Concern(_WARNINGS[kind], text) for kind, text in parts["record"]["concerns"]]
         record = FitStatistics(**parts["record"] | {"concerns": concerns})
-        return FitContents(record, dataclasses.replace(fitted, source=source), None), parts[
-            "derived"
-        ]
+        fitted = dataclasses.replace(fitted, source=source)
+        return FitContents(record, fitted, None), parts["derived"]
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, SyntaxError, FormulaicError) as error:

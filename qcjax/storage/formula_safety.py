@@ -1,4 +1,8 @@
-"""Which formulas may run when they come from a file."""
+"""Which formulas may run when they come from a file.
+
+A formula can hold any Python, which predicting would run. Unless the user trusts the file, only
+expressions that are known to be harmless are accepted.
+"""
 
 from collections.abc import Collection, Iterable
 
@@ -10,7 +14,10 @@ from qcjax.errors import InputError
 
 
 def python_in(formula: str) -> list[str]:
-    """A formula's Python, found without parsing it: formulaic's parser evaluates some."""
+    """The Python expressions in a formula.
+
+    They are found by the tokenizer alone, because formulaic's parser would evaluate some of them.
+    """
     return [token.token for token in tokenize(formula) if token.kind is Token.Kind.PYTHON]
 
 

@@ -1,4 +1,7 @@
-"""Values as JSON. What JSON lacks becomes an object with one tag, such as {"$tuple": [...]}."""
+"""Python values as JSON, and back.
+
+A type that JSON lacks becomes an object with a single tag as its key, such as {"$tuple": [...]}.
+"""
 
 import dataclasses
 import math
@@ -13,6 +16,7 @@ from qcjax.errors import InputError
 
 
 def encode(value: Any) -> Any:
+    """A value as the lists, dicts, numbers and text that strict JSON can hold."""
     if isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "biuf":
         value = np.asarray(value)
         return {"$array": [value.dtype.name, list(value.shape), encode(value.ravel().tolist())]}
@@ -42,17 +46,20 @@ def encode(value: Any) -> Any:
 
 
 def fields_of(value: Any) -> dict[str, Any]:
+    """A dataclass's fields by name. Unlike `dataclasses.asdict`, it leaves their values whole."""
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
 def _object(name: str, fields: dict[str, Any], classes: Mapping[str, type]) -> Any:
+    """An instance with these fields, made without calling its constructor."""
     if name not in classes:
         raise InputError(
             f"The fit uses the class {name!r}, which is not part of qcjax. Define it and load "
             f"the file with classes=[{name}]."
         )
     made = object.__new__(classes[name])
-    # A field that is newer than the file has None as its default.
+    # A field that was added after the file was written is missing from it. Such fields default to
+    # None.
     fields = {f.name: None for f in dataclasses.fields(made) if f.default is None} | fields
     for field in dataclasses.fields(made):
         object.__setattr__(made, field.name, fields[field.name])
@@ -60,7 +67,7 @@ def _object(name: str, fields: dict[str, Any], classes: Mapping[str, type]) -> A
 
 
 def decode(value: Any, classes: Mapping[str, type]) -> Any:
-    """The inverse of `encode`. Objects are filled in, never called, and only those of `classes`."""
+    """The inverse of `encode`. It makes objects only of `classes`, and runs no constructor."""
     if isinstance(value, list):
         return [decode(item, classes) for item in value]
     if not isinstance(value, dict):
