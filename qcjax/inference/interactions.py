@@ -182,5 +182,13 @@ def _shortest(name: str, chosen: list[str], known: dict[str, Coefficient]) -> st
 
 
 def columns_of(term: str, known: dict[str, Coefficient]) -> list[str]:
-    """The estimated coefficients of a term."""
-    return [name for name, own in known.items() if own.term == term and own.absorbed_by is None]
+    """The estimated coefficients of a term. An interaction's factors may come in any order."""
+    estimated = {name: own for name, own in known.items() if own.absorbed_by is None}
+    if exact := [name for name, own in estimated.items() if own.term == term]:
+        return exact
+    factors = sorted(term.split(":"))
+    return [
+        name
+        for name, own in estimated.items()
+        if term.startswith(own.prefix) and sorted(own.term.split(":")) == factors
+    ]

@@ -89,7 +89,9 @@ def _equation(text: str, names: list[str], known: dict[str, Coefficient]) -> lis
         rf"`?(?<![\w.])({choices})(?![\w\[])`?", lambda m: f" p{names.index(m[1])}_ ", text
     )
     if stray := re.search(r"(?<![\w.])(?!p\d+_ )[^\W\d][^\s=+*/,-]*", plain):
-        raise unknown("parameter", stray[0], names)
+        # Whole terms are choices too, so that `dose` leads to `C(dose)` and not to one level.
+        terms = [known[name].term for name in names if name in known]
+        raise unknown("parameter", stray[0], dict.fromkeys([*names, *terms]))
     try:
         found = LinearConstraints.from_spec(plain, [f"p{k}_" for k in range(len(names))])
     except (FormulaicError, ValueError, RuntimeError, KeyError):

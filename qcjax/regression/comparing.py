@@ -27,6 +27,12 @@ def _check_comparable(fits: list[FitReports]) -> None:
         fit._refuse_if_weighted("likelihood ratio or AIC")
     first = fits[0]
     for other in fits[1:]:
+        if other._fingerprint != first._fingerprint and other.nobs == first.nobs:
+            raise InputError(
+                f"{first.formula!r} and {other.formula!r} both use {first.nobs} rows, but their "
+                "responses or groups differ, or they are different rows. Fit both to one table, "
+                "with the same response and the same groups."
+            )
         if other._fingerprint != first._fingerprint:
             raise InputError(
                 f"The fits use different rows, responses or groups: {first.formula!r} has "

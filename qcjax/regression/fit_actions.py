@@ -94,7 +94,7 @@ class FitMethods(FitReports):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> fit.predict(pd.DataFrame({"age": [30, 60]})).round(1).tolist()
-            ?
+            [20.9, 15.9]
         """
         with working():
             if new is None and group_size is None:
@@ -133,7 +133,7 @@ class FitMethods(FitReports):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> fit.predict_conditional(quantiles=()).iloc[0].round(1).to_dict()
-            ?
+            {'mean': 21.3, 'std_dev': 6.1}
         """
         with working():
             sample = self._rows(new, "history")
@@ -191,7 +191,7 @@ class FitMethods(FitReports):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> fit.marginal_effects().set_index("variable")["estimate"].round(2).to_dict()
-            ?
+            {'age': -0.17}
         """
         from qcjax.inference.marginal_effects import marginal_effects
 
@@ -224,7 +224,7 @@ class FitMethods(FitReports):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> round(fit.wald_test("age = 0").statistic, 1)
-            ?
+            27.3
         """
         from qcjax.inference.interactions import coefficients_of
         from qcjax.inference.wald import wald_test
@@ -255,7 +255,7 @@ class FitMethods(FitReports):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> fit.profile_intervals(["age"]).loc["age"].round(3).to_dict()
-            ?
+            {'lower': -0.01, 'upper': -0.008}
         """
         from qcjax.inference.profiles import profile_intervals
 

@@ -294,7 +294,7 @@ class FitReports(abc.ABC):
             >>> import qcjax as qc
             >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
             >>> fit.conf_int().loc["age"].round(3).to_dict()
-            ?
+            {'lower': -0.013, 'upper': -0.006}
         """
         names = _index(tuple(self._record.estimates.names)).view()
         return pd.DataFrame(self._ends(alpha).T, names, ["lower", "upper"])

@@ -217,7 +217,7 @@ def fit_multivariate(
         >>> later = qc.datasets.nhefs().query("year == 1982")
         >>> fit = qc.fit_multivariate("smoke + price ~ age", later)
         >>> fit.coef.loc["age"].round(2).to_dict()
-        ?
+        {'smoke': -0.23, 'price': -0.0}
     """
     table, context = as_frame(data), context or {}
     sides = formulas.parse(formula, table.columns, (), context)

@@ -165,3 +165,20 @@ def test_each_predictor_has_its_own_interactions():
     )
     assert found.wald_test("z:x").with_interactions == ("z:x", "z:x:sex")
     assert found.wald_test("y:zero:x").at == {"w": 0}
+
+
+def test_a_term_is_found_in_any_order_and_suggested_whole():
+    found = fit("arm * sex + C(k)")
+    assert found.wald_test("sex:arm").df == 2
+    assert found.wald_test("sex:arm").statistic == found.wald_test("arm:sex").statistic
+    doses = qc.fit(
+        "y ~ C(dose)", TABLE.assign(dose=5 * TABLE.k), "id", "poisson", covariance="independent"
+    )
+    with pytest.raises(qc.InputError, match=r"Did you mean 'C\(dose\)'\?"):
+        doses.wald_test("dose")
+
+
+def test_fits_to_other_groups_are_not_told_to_drop_rows():
+    other = qc.fit("y ~ x + z", TABLE, "k", "poisson", covariance="independent")
+    with pytest.raises(qc.InputError, match="responses or groups differ"):
+        qc.lr_test(fit("x"), other)
