@@ -158,7 +158,7 @@ def verdict(
     beyond = flagged[flagged["observed"].abs() > flagged["reach"].abs()]
     # A quantity's first word is its key in `_ADVICE`, with these exceptions.
     special = dict.fromkeys(overdispersed, "overdispersion") | {EFFECTS: "effects"}
-    kinds = dict.fromkeys(special.get(name, name.split()[0]) for name in flagged.index)
+    kinds = dict.fromkeys(special.get(name) or str(name).split()[0] for name in flagged.index)
     messages = [f"The model does not fit: it fails on the {'; the '.join(flagged.index)}."]
     messages += [
         beyond_reach(str(n), row["observed"], row["reach"]) for n, row in beyond.iterrows()

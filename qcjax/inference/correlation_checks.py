@@ -105,7 +105,7 @@ def _confirmed_test(cells: pd.DataFrame, pairs: Pairs, expected: float) -> tuple
     a, b = _unit_sides(cells["pearson"].to_numpy(), pairs)
     u, v = _unit_sides(cells["score"].to_numpy(), pairs)
     observed, p = _pairs_test(a, b, cells["group"].to_numpy()[pairs[0]], expected)
-    return observed, max(p, normal_test(u @ v, 1 / u.size))
+    return observed, max(p, normal_test(float(u @ v), 1 / u.size))
 
 
 def pearson_residuals(moments: Implied, sample: Sample) -> Float[np.ndarray, "cells"]:

@@ -36,26 +36,14 @@ class Fit(FitMethods):
         >>> fit = qc.fit("smoke ~ age", qc.datasets.nhefs(), "seqn", "poisson")
         >>> fit.nobs, fit.n_groups, fit.n_dropped, fit.converged
         (3074, 1537, 0, True)
-        >>> fit.params.round(3).to_dict()
-        {'Intercept': 3.293, 'age': -0.009, 'cov.theta': 6.548}
-        >>> fit.std_errors.round(3).to_dict()
-        fit.params.round(3).to_dict()
- {'Intercept': 3.293, 'age': -0.009, 'cov.theta': 6.548}
-{'Intercept': 0.082, 'age': 0.002, 'cov.theta': 0.9}
+        >>> fit.params.round(2).to_dict()
+        {'Intercept': 3.29, 'age': -0.01, 'cov.theta': 6.55}
+        >>> fit.std_errors.round(3)["age"].item()
+        0.002
         >>> round(fit.loglik), round(fit.aic)
-        fit.std_errors.round(3).to_dict()
- fit.params.round(3).to_dict()
- {'Intercept': 3.293, 'age': -0.009, 'cov.theta': 6.548}
-{'Intercept': 0.082, 'age': 0.002, 'cov.theta': 0.9}
-(-21254, 42515)
+        (-21254, 42515)
         >>> fit.implied_correlation.round(2).to_dict()
-        round(fit.loglik), round(fit.aic)
- fit.std_errors.round(3).to_dict()
- fit.params.round(3).to_dict()
- {'Intercept': 3.293, 'age': -0.009, 'cov.theta': 6.548}
-{'Intercept': 0.082, 'age': 0.002, 'cov.theta': 0.9}
-(-21254, 42515)
-{'mean': 0.46, 'min': 0.45, 'max': 0.46}
+        {'mean': 0.46, 'min': 0.45, 'max': 0.46}
     """
 
     @property

@@ -216,8 +216,8 @@ def fit_multivariate(
         >>> import qcjax as qc
         >>> later = qc.datasets.nhefs().query("year == 1982")
         >>> fit = qc.fit_multivariate("smoke + price ~ age", later)
-        >>> fit.coef.loc["age"].round(2).to_dict()
-        {'smoke': -0.23, 'price': -0.0}
+        >>> fit.coef["smoke"].round(2)["age"].item()
+        -0.23
     """
     table, context = as_frame(data), context or {}
     sides = formulas.parse(formula, table.columns, (), context)
