@@ -1,6 +1,6 @@
 """Gathers from a table what a covariance needs: covariates, nested levels and known matrices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from qcjax.covariance.base import Covariance
-from qcjax.covariance.components import Known, check_semidefinite
+from qcjax.covariance.components import check_semidefinite
 from qcjax.covariance.unstructured import VISIT
 from qcjax.design.grouping import Grouping
 from qcjax.errors import InputError
@@ -44,15 +44,6 @@ class Features(NamedTuple):
 def feature_columns(covariance: Covariance) -> list[str]:
     """The table's columns that the covariance reads: numeric ones, then nested factors."""
     return [*covariance.columns(), *covariance.nested_factors().values()]
-
-
-def has_matrices(covariance: Covariance) -> bool:
-    return bool(covariance.known_matrices())
-
-
-def with_sources(covariance: Covariance, source: Callable[[Known], Any]) -> Covariance:
-    """The covariance with other sources for users' matrices: none, once those are `Features`."""
-    return covariance.with_known_matrices(lambda label, old: source(Known(label, old)))
 
 
 def check_for_traits(covariance: Covariance, traits: int) -> Covariance:

@@ -165,7 +165,3 @@ class Mixed(Family):
             for member in self.members
         ]
         return self.replace(members=tuple(members))
-
-
-def members_of(family: Family) -> tuple[Family, ...]:
-    return family.per_response()

@@ -252,8 +252,3 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         return self.replace(
             coefficients=tuple(values[:own]), base=self.base.with_values(values[own:])
         )
-
-
-def base_of(family: Family) -> Family:
-    """The family without any excess zeros."""
-    return family.without_excess_zeros()
