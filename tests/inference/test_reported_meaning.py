@@ -3,6 +3,7 @@
 import functools
 import json
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -182,3 +183,18 @@ def test_fits_to_other_groups_are_not_told_to_drop_rows():
     other = qc.fit("y ~ x + z", TABLE, "k", "poisson", covariance="independent")
     with pytest.raises(qc.InputError, match="responses or groups differ"):
         qc.lr_test(fit("x"), other)
+
+
+def test_a_mixed_model_implies_a_correlation_without_higher_moments():
+    class Counts(qc.Family):
+        link: ClassVar[str] = "log"
+        discrete: ClassVar[bool] = True
+
+        def log_prob(self, y, eta):
+            return qc.Poisson().log_prob(y, eta)
+
+        def variance(self, mu):
+            return mu
+
+    own, built_in = (qc.fit("y ~ x + (1 | id)", TABLE, family=f) for f in (Counts(), "poisson"))
+    np.testing.assert_allclose(own.implied_correlation, built_in.implied_correlation, rtol=1e-4)
