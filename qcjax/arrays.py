@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     EitherArray = Any
 else:
     EitherArray = jax.Array | np.ndarray
-AnyArray = Any
 
 
 def namespace(*values: object) -> Any:
