@@ -79,6 +79,16 @@ class Glm:
         """Whether eta has no units, so that a change of 1 is large whatever the trait."""
         return self.family.link not in ("identity", "inverse")
 
+    @functools.cached_property
+    def has_repeats(self) -> bool:
+        """Whether anyone has more than one row."""
+        return bool(np.any(np.diff(self.subjects) == 0))
+
+    @property
+    def may_be_overdispersed(self) -> bool:
+        """False for a single yes or no from each person, whose mean fixes its variance."""
+        return self.has_repeats or not self.family.is_binary
+
     def family_of(self, rows: Any) -> Family:
         """The family, with the numbers of trials of these rows."""
         return self.family if self.trials is None else self.family.with_trials(self.trials[rows])

@@ -7,6 +7,7 @@ as when no carrier is a case, Firth's estimate takes its place.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from qcjax.gwas.association.glms.derivatives import RowDerivatives
 from qcjax.gwas.association.glms.glm import Glm
 from qcjax.gwas.association.glms.scoring import Quadratic, fisher_scoring
+from qcjax.schedules import GLM_SHORT_RUN
 
 #: The error that is allowed in an effect, in standard errors.
 TOLERANCE = 0.02
@@ -102,12 +104,14 @@ def _fit_batch(
     variance = inverse[:, -1, -1]
 
     # The dispersion is the effect's sandwich variance, clustered by person, over the model's.
-    final = derivatives(np.arange(len(x)), (point[:, None] @ x)[:, 0])
-    influence = (inverse[:, -1:] @ x)[:, 0]
-    first_rows = np.flatnonzero(np.diff(glm.subjects[rows], axis=1, prepend=-1))
-    by_person = np.add.reduceat((influence * final.score).ravel(), first_rows)
-    sandwich = np.bincount(first_rows // len(rows[0]), by_person**2)
-    dispersion = sandwich / (np.vecdot(influence**2, final.weight) + 1e-300)
+    dispersion = np.ones(len(x))
+    if glm.may_be_overdispersed:
+        final = derivatives(np.arange(len(x)), (point[:, None] @ x)[:, 0])
+        influence = (inverse[:, -1:] @ x)[:, 0]
+        first_rows = np.flatnonzero(np.diff(glm.subjects[rows], axis=1, prepend=-1))
+        by_person = np.add.reduceat((influence * final.score).ravel(), first_rows)
+        sandwich = np.bincount(first_rows // len(rows[0]), by_person**2)
+        dispersion = sandwich / (np.vecdot(influence**2, final.weight) + 1e-300)
 
     # The quadratic omits a cubic term, whose gradient grows as the square of the covariates' step.
     error = np.zeros(len(x))
@@ -126,19 +130,36 @@ def _is_separated(glm: Glm, carriers: Int[np.ndarray, "rows"]) -> bool:
     return any((y == end).all() for end in glm.family_of(carriers).support_range())
 
 
-def _fit(glm: Glm, variants: list[_Variant], all_rows: bool) -> Float[np.ndarray, "variants 4"]:
-    """Fit variants in batches whose numbers of rows are within a factor of sqrt(2)."""
+def _batches(variants: list[_Variant]) -> Iterator[list[int]]:
+    """The numbers of the variants that are fitted together.
+
+    A batch is padded to its longest variant, so their numbers of rows should be within a factor of
+    sqrt(2). But every step of a batch launches a kernel, so small batches are merged for as long as
+    they fit in one short run of rows.
+    """
 
     def kind(k: int) -> tuple[bool, int]:
         return variants[k].firth, (len(variants[k].rows) ** 2).bit_length()
 
-    results = np.empty((len(variants), 4))
-    for _, run in itertools.groupby(sorted(range(len(variants)), key=kind), kind):
+    groups: list[list[int]] = []
+    for (firth, _), run in itertools.groupby(sorted(range(len(variants)), key=kind), kind):
         alike = list(run)
-        size = max(_BATCH_ROWS // (len(variants[alike[0]].rows) + 1), 1)
-        for start in range(0, len(alike), size):
-            batch = alike[start : start + size]
-            results[batch] = _fit_batch(glm, [variants[k] for k in batch], all_rows)
+        longest = max(len(variants[k].rows) for k in alike)
+        mergeable = groups and variants[groups[-1][0]].firth == firth
+        if mergeable and (len(groups[-1]) + len(alike)) * longest <= GLM_SHORT_RUN:
+            groups[-1] += alike
+        else:
+            groups.append(alike)
+    for group in groups:
+        size = max(_BATCH_ROWS // (len(variants[group[0]].rows) + 1), 1)
+        for start in range(0, len(group), size):
+            yield group[start : start + size]
+
+
+def _fit(glm: Glm, variants: list[_Variant], all_rows: bool) -> Float[np.ndarray, "variants 4"]:
+    results = np.empty((len(variants), 4))
+    for batch in _batches(variants):
+        results[batch] = _fit_batch(glm, [variants[k] for k in batch], all_rows)
     return results
 
 

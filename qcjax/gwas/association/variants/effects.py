@@ -101,11 +101,6 @@ def _corrected_step(null: Null, m: Moments, g: _GenotypeMoments, step: _ByTrait)
     return _Fits(beta, variance, dispersion)
 
 
-def _has_repeats(null: Null) -> Bool[np.ndarray, "traits"]:
-    """Whether anyone has more than one row in each GLM."""
-    return np.array([np.any(np.diff(glm.subjects) == 0) for glm in null.glms])
-
-
 def _dispersion(null: Null, m: Moments, g: _GenotypeMoments, sandwich: _ByTrait) -> _ByTrait:
     """The factor on the model's variance of an effect.
 
@@ -114,9 +109,8 @@ def _dispersion(null: Null, m: Moments, g: _GenotypeMoments, sandwich: _ByTrait)
     weight = g.carriers / (g.carriers + _CARRIERS * np.maximum(null.kurtosis - 1, 2) / 2)
     smooth = np.maximum(m.smooth_variance - m.glm_score**2 / g.people, 0.01 * m.smooth_variance)
     smooth /= m.glm_information
-    # A single yes or no for each person cannot be overdispersed.
-    fixed = np.array([glm.family.is_binary for glm in null.glms]) & ~_has_repeats(null)
-    return np.where(fixed, 1, smooth + weight * (sandwich - smooth))
+    estimated = np.array([glm.may_be_overdispersed for glm in null.glms])
+    return np.where(estimated, smooth + weight * (sandwich - smooth), 1)
 
 
 def _iteration_weight(
@@ -132,7 +126,7 @@ def _iteration_weight(
     # Second, the gap between the observed and the expected information.
     error += noise * length * sampling + (m.observed_information / m.glm_information - 1) ** 2
     # Third, the genotype was centred and adjusted over everyone and without the GLM's weights.
-    error += m.mean_shift + _has_repeats(null) * further
+    error += m.mean_shift + np.array([glm.has_repeats for glm in null.glms]) * further
     error += (null.weight_variation + noise**2) * ((null.n_fixed + 1) / m.size[:, None] + further)
     over_limits = [
         error * np.abs(step) / (TOLERANCE * se),
