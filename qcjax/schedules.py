@@ -77,8 +77,9 @@ SUMMARY_GROUPS = 1_000
 
 #: A scan evaluates a family's derivatives on flat runs of rows, padded to one of these two lengths
 #: so that each family compiles at most two kernels. The short one serves a few rare variants'
-#: carriers; the long one spreads the cost of a launch over a large cohort.
-GLM_SHORT_RUN, GLM_LONG_RUN = 1_024, 8_192
+#: carriers; the long one spreads the cost of a launch over a large cohort. The short one is just
+#: under the size from which a kernel is compiled with full optimization.
+GLM_SHORT_RUN, GLM_LONG_RUN = 2_016, 8_192
 #: From this many variants with one pattern of missing calls, the compiled products of a whole tile
 #: cost less than NumPy's products of those variants alone.
 VARIANTS_FOR_A_TILE = 24

@@ -51,7 +51,7 @@ def test_against_the_full_alternative_model(cohort, scanned, x64):
     )
 
     def each(theta, g):
-        beta, family, c, covariance = fitted.model.at(theta[3:])
+        beta, family, c, covariance, _ = fitted.model.at(theta[3:])
         eta = sample.basis.T @ beta.reshape(3, -1).T + jnp.outer(g, theta[:3])
         return qc.group_log_prob(list(family.members), covariance, eta, y, c=c)
 
