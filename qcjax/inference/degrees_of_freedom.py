@@ -12,7 +12,6 @@ group's Hessian is ever formed.
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,7 +22,7 @@ from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
-from qcjax.likelihood.marginal import marginal_values
+from qcjax.likelihood.directional import directional_derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, fetch
@@ -35,7 +34,6 @@ from qcjax.solvers.objective import Objective
 _DIRECTIONS = 4
 
 
-@seldom
 def _directional(
     model: Model,
     x: Float[Array, "coordinates"],
@@ -46,15 +44,15 @@ def _directional(
     """Each group's a's and a'H b, for each pair of directions a and b."""
 
     def in_chunk(chunk: Chunk) -> tuple[Array, Array]:
-        def one(a: Array, b: Array) -> Array:
-            def scores(x: Array) -> Array:
-                return jax.jvp(lambda x: marginal_values(model, x, chunk), (x,), (a,))[1]
-
-            return jnp.stack(jax.jvp(scores, (x,), (b,)))
-
-        return jnp.zeros(()), jax.vmap(one, out_axes=1)(a, b)
+        return jnp.zeros(()), directional_derivatives(model, x, chunk, a, b)
 
     return sum_over_chunks(in_chunk, batch)[1]
+
+
+@seldom
+def _directional_once(model: Model, x: Array, a: Array, b: Array, batch: Batch) -> Array:
+    """The same, compiled more quickly. With no quadrature it runs too briefly to repay more."""
+    return _directional(model, x, a, b, batch)
 
 
 def _sums(
@@ -75,10 +73,11 @@ def _sums(
     wide = np.zeros((2, count + -count % _DIRECTIONS, objective.wide_model.size))
     wide[:, :count, objective.places] = directions
     model, point = objective.wide_model, objective.widened(x)
+    kernel = _directional_once if model.rule is None else _directional
 
     def of_batch(batch: Packed) -> list[np.ndarray]:
         runs = np.split(wide, wide.shape[1] // _DIRECTIONS, axis=1)
-        found = np.concatenate([fetch(_directional, model, point, *ab, batch) for ab in runs], 2)
+        found = np.concatenate([fetch(kernel, model, point, *ab, batch) for ab in runs], 2)
         found = np.concatenate(found[:, :, :count], axis=-1)
         (scores, curvatures), (axes, diagonal) = np.split(found, [count - others], axis=1)
         axes = np.nan_to_num(axes)

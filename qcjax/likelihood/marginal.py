@@ -72,16 +72,6 @@ class Nodes:
         return self.integral.log_total(self.log_density)
 
 
-def marginal_values(
-    model: Model, x: Float[Array, "coordinates"], chunk: Chunk
-) -> Float[Array, "groups"]:
-    """Each group's part of the objective. With random effects, it has forward derivatives only."""
-    if model.random is None:
-        return group_values(model, x, chunk)
-    values = Nodes(model, x, chunk).values()
-    return values if chunk.weights is None else values * chunk.weights
-
-
 def _outer(
     scores: Float[Array, "coordinates groups"], weights: Float[Array, "groups"] | float
 ) -> Float[Array, "coordinates coordinates"]:

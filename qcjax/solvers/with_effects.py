@@ -86,7 +86,8 @@ def _distinct_maxima(
         return state.decrement < near / 8 or is_known(state.target)
 
     for start in starts:
-        solution = newton(objective, start, bounds, 0, 20, stop_early, slack=1.0)
+        # The starts lie near their peaks, so a longer search has only stalled on the rule's error.
+        solution = newton(objective, start, bounds, 0, 10, stop_early, slack=1.0)
         if np.isfinite(solution.evaluation.value) and not is_known(solution.x):
             found.append(solution)
     return found
