@@ -57,7 +57,7 @@ START_SUBSAMPLE_GROUPS = (1_000, 2_500)
 #: The subsample for a mixed model's further starts has at least this many groups. For the profile
 #: in the size of the effects it has more, if that gives it no more than this many rows.
 EFFECTS_SUBSAMPLE_GROUPS = 300
-EFFECTS_SUBSAMPLE_ROWS = 7_500
+EFFECTS_SUBSAMPLE_ROWS = 1_500
 #: AR(1)'s moment estimate of rho, which is only a start, takes at most this many rows.
 DECAY_START_ROWS = 150_000
 #: The linear program that names the terms behind a separation takes at most this many rows.

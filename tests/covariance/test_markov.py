@@ -70,6 +70,7 @@ def chains(sign):
     return table, qc.fit("y ~ x", table, "id", "poisson", covariance="markov", time="t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_fit_finds_the_sign_and_the_decay(sign):
     fit = chains(sign)[1]

@@ -138,6 +138,7 @@ def results(table, formula, groups, family, **options):
     return fit, [fit.nobs, fit.n_groups, fit.loglik, *np.concatenate(numbers)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "groups", "family", "options"),
     [

@@ -16,6 +16,7 @@ import qcjax as qc
 TABLE = long_table(spread=0.5).assign(w=lambda t: t.id % 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["x + z", "x + (1 | id)"])
 def test_weights_are_repeated_groups_on_any_scale(terms):
     copies = pd.concat(
@@ -77,6 +78,7 @@ def test_bad_weights(weights, words):
         qc.fit("y ~ x", TABLE.assign(w=weights), "id", "poisson", weights="w")
 
 
+@pytest.mark.slow
 def test_an_unstructured_gamma_over_visits(x64):
     import jax
 

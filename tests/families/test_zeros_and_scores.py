@@ -43,6 +43,7 @@ def joint(bases, gamma):
     return y, mass * (1 + np.vecdot(r @ gamma, r) / 2) / (1 + np.trace(gamma) / 2)
 
 
+@pytest.mark.slow
 def test_the_distribution_is_the_enumerated_one(x64):
     bases = [inflated(stats.nbinom(4, 4 / 6.5), 0.3), ordered(0.4), ordered(-1, cdf=special.ndtr)]
     families = [qc.ZeroInflated(qc.NegativeBinomial(4.0), 0.3)]
@@ -122,6 +123,7 @@ def test_zeros_beside_glmmtmb(family):
         assert fit.marginal_effects("ment").estimate[0] == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logit", "probit", "logit,mixed", "probit,mixed"])
 def test_scores_beside_ordinal(name):
     formula, link = "rating ~ temp + contact" + " + (1 | judge)" * ("," in name), name.split(",")[0]
@@ -212,6 +214,7 @@ def test_a_chain_with_random_effects_is_the_enumerated_one(family, tmp_path):
     np.testing.assert_allclose(fit.predict_conditional(rows).iloc[1], wanted, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_as_traits_in_a_fit_and_a_scan():
     rng, n = np.random.default_rng(0), 1_500
     g, (x, shared) = rng.binomial(2, 0.3, (n, 400)), rng.normal(size=(2, n))

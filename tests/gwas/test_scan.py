@@ -200,6 +200,7 @@ def test_the_tail_is_the_hypergeometric_one():
     assert found[0] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["the model", "Gaussian, 0.9", "30% missing", "ancestry", "repeated measures"]
 )

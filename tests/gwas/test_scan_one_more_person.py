@@ -59,6 +59,7 @@ def test_the_person_from_whom_variants_share_nulls():
     np.testing.assert_allclose(apart[~shared], found[1, ~shared], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_each_further_carrier(seed):
     """From 20 carriers to 300, which passes from iterated effects to those of one step."""

@@ -123,6 +123,7 @@ def test_simulate_is_seeded_and_has_the_implied_moments():
     )
 
 
+@pytest.mark.slow
 def test_check_flags_nhefs_and_says_when_correlation_is_out_of_reach():
     data = qc.datasets.nhefs()
     poisson, wide = (

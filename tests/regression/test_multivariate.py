@@ -102,6 +102,7 @@ def test_low_rank_is_a_singular_gamma_and_is_marked():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1_500, 12_000])
 def test_the_maximum_at_infinite_gamma_is_found(n):
     rng = np.random.default_rng(0)

@@ -120,6 +120,7 @@ def report(table, **how):
 """
 
 
+@pytest.mark.slow
 def test_four_host_devices():
     code = (
         FIT
