@@ -51,7 +51,7 @@ def null_and_refit(table, repeats, device):
 
     def one_refit():
         with working(site):
-            assert refit(fitted, sample, g, site) is not None
+            assert refit(fitted, sample, g, site, np.ones(3, bool)) is not None
 
     works = {
         "null": null,
