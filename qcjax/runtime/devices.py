@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from qcjax.errors import InputError, unknown
 from qcjax.runtime.compiled import Packed, default_device, pack
 from qcjax.runtime.forks import refuse_if_forked
+from qcjax.runtime.hardware import Hardware, describe
 from qcjax.runtime.meshes import no_mesh
 
 #: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
@@ -113,6 +114,11 @@ class Site:
     @property
     def platform(self) -> str:
         return self.devices[0].platform
+
+    @property
+    def hardware(self) -> Hardware:
+        """The description of the device with the least room, so that its sizes suit them all."""
+        return min(map(describe, self.devices), key=lambda hardware: hardware.launch_bytes)
 
     def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
         """Move the arrays of a pytree to the devices.

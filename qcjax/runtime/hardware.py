@@ -1,0 +1,66 @@
+"""A small description of a device, from which the sizes of all tiles and chunks are derived.
+
+A CPU is fastest when the working arrays of a step stay in its cache, whereas a GPU is fastest with
+few, large launches. The kernels are the same for both. They differ only in the sizes that they are
+given, and a size never changes a result by more than rounding.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    """What qcjax needs to know about a device."""
+
+    #: The cells (slots times groups) in one chunk of a large table.
+    chunk_cells: int
+    #: The numbers in one working array of a scan, such as variants times people.
+    tile_cells: int
+    #: The bytes that one launch of a kernel may take, with its arguments and its temporaries.
+    launch_bytes: int
+    #: The bytes that may stay on the device between launches. What does not fit is streamed.
+    resident_bytes: int
+
+    def within(self, free_bytes: int) -> "Hardware":
+        """These sizes, lowered if need be for a device with this much free memory."""
+        launch = min(self.launch_bytes, free_bytes // 4)
+        # Halving keeps the shapes to a few, so that small changes in free memory compile nothing.
+        halvings = (-(-self.launch_bytes // max(launch, 1)) - 1).bit_length()
+        return Hardware(
+            max(self.chunk_cells >> halvings, min(self.chunk_cells, CPU.chunk_cells)),
+            max(self.tile_cells >> halvings, min(self.tile_cells, CPU.tile_cells)),
+            self.launch_bytes >> halvings,
+            min(self.resident_bytes, free_bytes // 2),
+        )
+
+
+CPU = Hardware(chunk_cells=2**13, tile_cells=2**16, launch_bytes=2**28, resident_bytes=2**62)
+ACCELERATOR = Hardware(
+    chunk_cells=2**18, tile_cells=2**26, launch_bytes=3 * 2**30, resident_bytes=2**62
+)
+_described: dict[Any, Hardware] = {}
+
+
+def describe(device: Any) -> Hardware:
+    """The description of a JAX device. It is made once, from the memory that is free by then."""
+    if device not in _described:
+        hardware = CPU if device.platform == "cpu" else ACCELERATOR
+        memory = device.memory_stats() or {}
+        if "bytes_limit" in memory:
+            hardware = hardware.within(memory["bytes_limit"] - memory.get("bytes_in_use", 0))
+        _described[device] = hardware
+    return _described[device]
+
+
+@contextlib.contextmanager
+def described_as(device: Any, hardware: Hardware) -> Iterator[None]:
+    """Give a device another's sizes for a while, so that a CPU can run a GPU's schedule."""
+    before = describe(device)
+    _described[device] = hardware
+    try:
+        yield
+    finally:
+        _described[device] = before
