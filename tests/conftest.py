@@ -18,6 +18,8 @@ if jax.__version__.startswith("0.10."):
     quicker = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + quicker
 jax.config.update("jax_disable_most_optimizations", True)
+# The second CPU device stands in for a GPU; see second_device.py.
+jax.config.update("jax_num_cpu_devices", 2)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

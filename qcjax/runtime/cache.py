@@ -72,7 +72,11 @@ def _read(path: Path) -> Any:
             checksum, content = file.read(_CHECKSUM_BYTES), file.read()
         if private and checksum == _checksum(path.name, content):
             with jax.enable_x64(True), no_mesh():
-                return serialize_executable.deserialize_and_load(*pickle.loads(content))
+                return serialize_executable.deserialize_and_load(
+                    *pickle.loads(content),
+                    backend="cpu",
+                    execution_devices=jax.local_devices(backend="cpu")[:1],
+                )
     return None
 
 

@@ -27,6 +27,8 @@ _PACKAGE = Path(__file__).parents[1]
 # Code from these libraries ends up in kernels too. Their versions are read from their metadata,
 # since most fits need not import them.
 _ALSO_TRACED = ("jaxopt", "ml_dtypes", "opt_einsum")
+# These settings of JAX have no bearing on a kernel for the first CPU device.
+_NOT_COMPILED = ("jax_default_device", "jax_num_cpu_devices", "jax_transfer_guard")
 
 
 def _source() -> str | None:
@@ -114,7 +116,9 @@ def key_of(function: Callable[..., Any], arguments: list[Any]) -> str | None:
     if _AS_IMPORTED is None or not _is_ours(function):
         return None
     settings = {
-        name: value for name, value in jax.config.values.items() if name != "jax_default_device"
+        name: value
+        for name, value in jax.config.values.items()
+        if not name.startswith(_NOT_COMPILED)
     }
     environment = _AS_IMPORTED, _machine(), os.environ.get("XLA_FLAGS"), sorted(settings.items())
     own = function.__module__, function.__qualname__, described

@@ -3,6 +3,9 @@
 `call` and `fetch` do the job of `equinox.filter_jit`: arrays are traced, and everything else is
 static. They add float64, qcjax's compiler options and the disk cache, and they let an argument be
 flattened once and then reused.
+
+A call runs where its placed arguments are. If it has none, it runs where the results of earlier
+calls among its arguments are, and otherwise on JAX's default device, which `working` sets.
 """
 
 import contextlib
@@ -19,6 +22,13 @@ from qcjax.runtime.cache_keys import key_of, source_is_unchanged
 from qcjax.runtime.forks import refuse_if_forked
 from qcjax.runtime.meshes import no_mesh
 from qcjax.runtime.options import compiler_options
+from qcjax.runtime.transfers import (
+    Placement,
+    default_device,
+    explaining_memory,
+    reads_host_memory,
+    to_host,
+)
 
 # Held while a `_Kernel` is looked up, so that two threads cannot each make their own.
 _LOOKUP = threading.Lock()
@@ -33,8 +43,8 @@ class Packed(NamedTuple):
 
     structure: Hashable
     arrays: list[Any]
-    #: The kind of device that holds the arrays, once they are placed.
-    platform: str | None = None
+    #: Where the arrays belong, once they are placed.
+    placement: Placement | None = None
 
 
 def _is_array(leaf: object) -> bool:
@@ -53,26 +63,22 @@ def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
     return treedef.unflatten([next(remaining) if leaf is None else leaf for leaf in static])
 
 
-def default_device() -> Any:
-    """JAX's default device. A user may have set it to the name of a platform, such as "cpu"."""
-    return jax.default_device.value or jax.local_devices()[0]
-
-
-def _default_platform() -> str:
-    device = default_device()
-    return getattr(device, "platform", device)
-
-
 class _Kernel:
     """One function, for one structure of arguments, compiled for each set of shapes that it meets.
 
-    Threads that need the same shapes wait for a single compilation.
+    Threads that need the same shapes wait for a single compilation. A kernel is tied to the device
+    that it was compiled for, so only those of the first CPU device are `stored` in the disk cache.
     """
 
     def __init__(
-        self, function: Callable[..., Any], structures: tuple[Hashable, ...], platform: str
+        self,
+        function: Callable[..., Any],
+        structures: tuple[Hashable, ...],
+        platform: str,
+        stored: bool = False,
     ) -> None:
         self._function, self._structures, self._platform = function, structures, platform
+        self._stored = stored
         self._compiling: dict[Hashable, threading.Lock] = {}
         self._ready: dict[Hashable, Callable[..., Any]] = {}
 
@@ -89,10 +95,7 @@ class _Kernel:
 
     def _load_or_compile(self, arguments: tuple[list[Any], ...]) -> Callable[..., Any]:
         """The executable for these shapes, from the disk cache if possible."""
-        # A stored kernel is tied to the devices that it was compiled for, so the cache is used only
-        # when a single CPU device is all that there is.
-        alone = self._platform == jax.default_backend() == "cpu" and jax.device_count() == 1
-        folder = cache.cache_folder() if alone else None
+        folder = cache.cache_folder() if self._stored and jax.process_count() == 1 else None
         key = folder and key_of(self._function, list(map(unpack, self._structures, arguments)))
         if not (folder and key):
             return self._jitted(arguments)
@@ -122,21 +125,56 @@ class _Kernel:
 _kernel = functools.lru_cache(maxsize=256)(_Kernel)
 
 
+def _devices_of(arguments: Sequence[Packed]) -> tuple[Any, ...]:
+    """The devices on which a call with these arguments runs."""
+    for item in arguments:
+        if item.placement:
+            return item.placement.devices
+    for item in arguments:
+        for array in item.arrays:
+            if isinstance(array, jax.Array) and array.committed:
+                mesh = getattr(array.sharding, "mesh", None)
+                return tuple(array.devices() if mesh is None else mesh.devices.flat)
+    return (default_device(),)
+
+
+def _sent(item: Packed, devices: tuple[Any, ...]) -> list[Any]:
+    """An argument's arrays, in the form in which a kernel on these devices takes them."""
+    if item.placement and not item.placement.streamed:
+        return item.arrays
+    if reads_host_memory(devices):
+        return item.arrays
+    return (item.placement or Placement(devices)).send(item.arrays)
+
+
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run `function` compiled, in float64. Arguments may be packed beforehand."""
+    """Run `function` compiled, in float64. Arguments may be packed or placed beforehand.
+
+    The results stay on the device, and may not be ready yet. `to_host` waits for them.
+    """
     refuse_if_forked()
     packed = [item if isinstance(item, Packed) else pack(item) for item in arguments]
-    platform = next((item.platform for item in packed if item.platform), None)
-    # Arrays that are already on a device decide where the call runs. The thread's default device is
-    # then cleared, since JAX would compile again for each different default.
-    default = jax.default_device(None if platform else jax.default_device.value)
-    platform = platform or _default_platform()
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), no_mesh(), default:
+    devices = _devices_of(packed)
+    in_place = reads_host_memory(devices)
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        no_mesh(),
+        jax.default_device(devices[0]),
+        # JAX counts it as a transfer when a CPU reads a NumPy array where it lies.
+        jax.transfer_guard_host_to_device("allow") if in_place else contextlib.nullcontext(),
+        explaining_memory(devices[0]),
+    ):
+        structures = tuple(item.structure for item in packed)
         with _LOOKUP:
-            kernel = _kernel(function, tuple(item.structure for item in packed), platform)
-        return kernel(*(item.arrays for item in packed))
+            kernel = _kernel(function, structures, devices[0].platform, in_place)
+        result = kernel(*(_sent(item, devices) for item in packed))
+        if any(item.placement and item.placement.streamed for item in packed):
+            # Otherwise the arguments of many launches could pile up on the device.
+            jax.block_until_ready(result)
+        return result
 
 
 def fetch(function: Callable[..., Any], *arguments: Any) -> Any:
     """Like `call`, but with the results as NumPy arrays."""
-    return jax.tree.map(np.asarray, call(function, *arguments))
+    return to_host(call(function, *arguments))

@@ -1,18 +1,20 @@
 """Where a fit runs: the devices of this process, and the other processes."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from qcjax.errors import InputError, unknown
-from qcjax.runtime.compiled import Packed, default_device, pack
+from qcjax.runtime.compiled import Packed, pack
 from qcjax.runtime.forks import refuse_if_forked
 from qcjax.runtime.hardware import Hardware, describe
 from qcjax.runtime.meshes import no_mesh
+from qcjax.runtime.transfers import Placement, default_device, explaining_memory, reads_host_memory
 
 #: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
 DeviceSpec = Any
@@ -131,13 +133,28 @@ class Site:
         """
         refuse_if_forked()
         structure, arrays, _ = pack(tree)
-        target = self.devices[0]
-        if aligned and self.platform == "cpu" and self.devices == jax.local_devices()[:1]:
-            # The first CPU device can read aligned NumPy arrays in place.
-            return Packed(structure, arrays, self.platform)
-        if len(self.devices) > 1:
-            mesh = Mesh(np.array(self.devices), ("groups",))
-            axes = [[None] * (a.ndim - 1) + ["groups"] if split and a.ndim else [] for a in arrays]
-            target = [NamedSharding(mesh, PartitionSpec(*names)) for names in axes]
-        with jax.enable_x64(True), no_mesh():
-            return Packed(structure, jax.device_put(arrays, target), self.platform)
+        placement = Placement(tuple(self.devices), split)
+        if aligned and reads_host_memory(placement.devices):
+            return Packed(structure, arrays, placement)
+        with jax.enable_x64(True), no_mesh(), explaining_memory(self.devices[0]):
+            return Packed(structure, placement.send(arrays), placement)
+
+    def place_or_stream(
+        self, trees: Iterable[Any], split: bool = True, aligned: bool = False
+    ) -> list[Packed]:
+        """`place` as many of the pytrees as may stay on the devices.
+
+        The rest remain on the host, and `call` sends each for the one launch that needs it.
+        """
+        devices = tuple(self.devices)
+        room = self.hardware.resident_bytes * (len(devices) if split else 1)
+        room = math.inf if aligned and reads_host_memory(devices) else room
+        placed = []
+        for tree in trees:
+            packed = pack(tree)
+            room -= sum(array.nbytes for array in packed.arrays)
+            if room >= 0:
+                placed.append(self.place(tree, split, aligned))
+            else:
+                placed.append(packed._replace(placement=Placement(devices, split, streamed=True)))
+        return placed

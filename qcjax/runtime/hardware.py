@@ -7,8 +7,15 @@ given, and a size never changes a result by more than rounding.
 
 import contextlib
 import dataclasses
+import os
+import re
 from collections.abc import Iterator
 from typing import Any
+
+from qcjax.errors import InputError
+
+#: The environment variable with which a user limits the memory that qcjax plans to use on a device.
+MEMORY_VARIABLE = "QCJAX_DEVICE_MEMORY"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +51,21 @@ ACCELERATOR = Hardware(
 _described: dict[Any, Hardware] = {}
 
 
-def describe(device: Any) -> Hardware:
-    """The description of a JAX device. It is made once, from the memory that is free by then."""
+def _allowed_bytes() -> int | None:
+    """The user's limit on each device's memory, if there is one."""
+    if not (text := os.environ.get(MEMORY_VARIABLE, "").strip()):
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([MG])(I?B)?", text.upper())
+    if not found or (size := int(float(found[1]) * {"M": 2**20, "G": 2**30}[found[2]])) < 2**20:
+        raise InputError(
+            f"{MEMORY_VARIABLE} is {text!r}. Give a size of 1MB or more with its unit, such as "
+            "8GB or 500MB."
+        )
+    return size
+
+
+def _as_found(device: Any) -> Hardware:
+    """A device's own description. It is made once, from the memory that is free by then."""
     if device not in _described:
         hardware = CPU if device.platform == "cpu" else ACCELERATOR
         memory = device.memory_stats() or {}
@@ -55,10 +75,16 @@ def describe(device: Any) -> Hardware:
     return _described[device]
 
 
+def describe(device: Any) -> Hardware:
+    """The description of a JAX device, within the memory that is free and that the user allows."""
+    allowed = _allowed_bytes()
+    return _as_found(device) if allowed is None else _as_found(device).within(allowed)
+
+
 @contextlib.contextmanager
 def described_as(device: Any, hardware: Hardware) -> Iterator[None]:
     """Give a device another's sizes for a while, so that a CPU can run a GPU's schedule."""
-    before = describe(device)
+    before = _as_found(device)
     _described[device] = hardware
     try:
         yield

@@ -8,6 +8,7 @@ import jax
 from qcjax.runtime.devices import Site
 from qcjax.runtime.meshes import no_mesh
 from qcjax.runtime.threads import ONE_BLAS_THREAD
+from qcjax.runtime.transfers import explaining_memory
 
 
 @contextlib.contextmanager
@@ -24,5 +25,6 @@ def working(site: Site | None = None) -> Iterator[None]:
         no_mesh(),
         device,
         ONE_BLAS_THREAD,
+        explaining_memory(),
     ):
         yield

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
+import jax
 import threadpoolctl
 
 from qcjax.runtime.quotas import cpu_quota
@@ -34,16 +35,23 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores() + 2, "qcjax")
 
 
+def _on(device: Any, work: Callable[[Item], Result], item: Item) -> Result:
+    with jax.default_device(device):
+        return work(item)
+
+
 class Task(Generic[Result]):
     """Work that is offered to the shared pool, and whose result one caller takes.
 
     This is the only way into the pool, and it never waits for a thread to come free: if no thread
     has begun the work when the result is wanted, the caller does it. So a task may start further
     tasks, or wait for one while it holds a lock that all the pool's threads want.
+
+    The work keeps the default device of the thread that offers it.
     """
 
     def __init__(self, work: Callable[[Item], Result], item: Item) -> None:
-        self._work = functools.partial(work, item)
+        self._work = functools.partial(_on, jax.default_device.value, work, item)
         self._future: Future[Result] | None
         try:
             self._future = _pool(os.getpid()).submit(self._work)

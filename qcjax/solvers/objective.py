@@ -19,6 +19,7 @@ from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, call, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.threads import in_parallel
+from qcjax.runtime.transfers import to_host
 from qcjax.solvers.newton import Point
 
 
@@ -62,7 +63,7 @@ class Objective:
         self.rows = rows
         self.site = site
         self._spare = spare
-        self.batches = [site.place(batch, aligned=True) for batch in batches]
+        self.batches = site.place_or_stream(batches, aligned=True)
         self._weights = np.ones(len(self.batches)) if weights is None else np.array(weights)
         self.evaluations = 0
         self._threaded = site.platform == "cpu" and len(site.devices) == 1
@@ -102,7 +103,7 @@ class Objective:
         self,
     ) -> tuple[Float[np.ndarray, "groups components"], Float[np.ndarray, "groups components"]]:
         """The MM update's b and c, at the point that was evaluated last."""
-        chunks = [chunk for stack in self._components for chunk in np.asarray(stack)]
+        chunks = [chunk for stack in to_host(self._components) for chunk in stack]
         terms = np.concatenate(chunks, axis=-1)
         # Groups with no trace, such as those that are only padding, add nothing.
         terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
@@ -117,7 +118,7 @@ class Objective:
         def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
             # Launch every kernel before waiting for the first result.
             launched = [call(batch_sums, self._packed, point, batch) for batch in share]
-            return [(np.asarray(sums), components) for sums, components in launched]
+            return [(to_host(sums), components) for sums, components in launched]
 
         results = in_parallel(work, self.batches) if self._threaded else work(self.batches)
         self.evaluations += 1
