@@ -24,12 +24,13 @@ os.environ.setdefault("QCJAX_CACHE_DIR", "")
 QCJAX = Path(sys.executable).with_name("qcjax")
 
 
-def parser(description):
+def parser(description, device=True):
     made = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     made.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
-    made.add_argument("--device", help="cpu or gpu; by default, JAX's own")
+    if device:
+        made.add_argument("--device", help="cpu or gpu; by default, JAX's own")
     return made
 
 
@@ -123,6 +124,13 @@ def installed(program):
     if not (found := shutil.which(program)):
         print(f"Skipped {program}: it is not installed. On Debian: apt-get install {program}")
     return found
+
+
+def on_one_core():
+    """Start this program again on one core, so that every library sizes its threads for one."""
+    if hasattr(os, "sched_getaffinity") and len(allowed := os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, [sorted(allowed)[os.getpid() % len(allowed)]])
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
 def _take_a_core(counter):
