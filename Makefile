@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= $(VENV)-gpu
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint notebooks benchmarks-quick docs docs-serve clean
+.PHONY: demo test test-slow lint notebooks benchmarks-quick gpu-report docs docs-serve clean
 
 demo: $(VENV)/.base
 	$(BIN)/qcjax demo
@@ -29,6 +30,11 @@ BENCHMARKS := $(subst /,.,$(basename $(wildcard \
 benchmarks-quick: $(VENV)/.full
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m $$name --quick; done
 
+# NVIDIA's libraries take gigabytes, so they get an environment of their own.
+gpu-report:
+	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.cuda
+	$(GPU_VENV)/bin/python -m benchmarks.gpu.report $(CASES)
+
 docs: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" python docs/site/build.py
 
@@ -51,5 +57,9 @@ $(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[docs]'
 	touch $@ $(VENV)/.base
 
+$(VENV)/.cuda: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[cuda]'
+	touch $@ $(VENV)/.base
+
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) $(GPU_VENV) build
