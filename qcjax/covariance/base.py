@@ -2,6 +2,10 @@
 
 The density is that of Ji, Chu, Zhou and Lange (arXiv 2205.03505). Unless a method says otherwise,
 it sees one group, and `vmap` applies it to all.
+
+A group's log density is the sum of its base log densities, plus a term that sees each row only
+through a few statistics. A subclass that overrides `row_statistics` and `group_terms` is therefore
+another copula, and fits take its derivatives and search for its maximum with no further code.
 """
 
 import abc
@@ -19,8 +23,9 @@ from qcjax.arrays import EitherArray, namespace
 from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.distribution.groups import Groups
 from qcjax.distribution.mixtures import Mixture
-from qcjax.distribution.residuals import base_terms, bearable
+from qcjax.distribution.residuals import bearable, overflow_shift, scaled_residuals, supported
 from qcjax.distribution.slots import Extent, Slots
+from qcjax.families.base import Family
 from qcjax.parameters import Parametric
 
 
@@ -30,6 +35,18 @@ class GroupTerm(NamedTuple):
     log_ratio: Float[Array, "groups"]
     half_quadratic: Float[Array, "groups"]
     half_trace: Float[Array, "groups"]
+
+
+class Context(NamedTuple):
+    """What the term for dependence may know of some groups, besides its rows' statistics."""
+
+    #: For the kind of each response. The family's parameters act only through the statistics.
+    family: Family
+    slots: Slots
+    #: The slots whose response was not observed, and is integrated out.
+    missing: Bool[Array, "slots groups"] | None
+    #: From `Covariance.overflow_shift`.
+    shift: Float[Array, "groups"] | None
 
 
 class Covariance(Parametric, Dependence):
@@ -170,18 +187,37 @@ class Covariance(Parametric, Dependence):
         pairs = zip(self.labels(), self.domains(), strict=True)
         return {label for label, domain in pairs if domain.kind == "scale"}
 
+    def overflow_shift(
+        self,
+        family: Family,
+        y: Float[Array, "slots groups"],
+        eta: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+    ) -> Float[Array, "groups"] | None:
+        """The log of a number by which each group's statistics are divided, lest they overflow."""
+        return overflow_shift(family.residual(y, eta), observed)
+
+    def row_statistics(
+        self,
+        family: Family,
+        y: Float[Array, "slots groups"],
+        eta: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        shift: Float[Array, "groups"] | None,
+    ) -> Float[Array, "statistics slots groups"]:
+        """What dependence needs of each row: here, its standardized residual. It is elementwise."""
+        return scaled_residuals(family.residual(y, eta), observed, shift)[None]
+
     def group_terms(
         self,
         c: Float[Array, ""],
-        r: Float[Array, "slots groups"],
-        shift: Float[Array, "groups"] | None,
-        slots: Slots,
-        missing: Bool[Array, "slots groups"] | None = None,
+        statistics: Float[Array, "statistics slots groups"],
+        context: Context,
     ) -> GroupTerm:
         """log((c + r' Gamma r / 2) / (c + tr(Gamma) / 2)) for each of several groups.
 
-        The last axes run over the groups, and the residuals have been divided by exp(`shift`).
-        Padding enters neither sum. A `missing` slot is integrated out: it stays in the trace, and
+        The last axes run over the groups, and the residuals have been divided by exp(shift).
+        Padding enters neither sum. A missing slot is integrated out: it stays in the trace, and
         its diagonal entry takes its place in the numerator.
         """
 
@@ -204,11 +240,15 @@ class Covariance(Parametric, Dependence):
             log_ratio = jnp.log(((constant + unseen) * shrink + quadratic) / (constant + trace))
             return GroupTerm(log_ratio + 2 * shift, quadratic + unseen, trace)
 
-        return jax.vmap(one, in_axes=-1)(r, shift, slots, missing)
+        return jax.vmap(one, in_axes=-1)(
+            statistics[0], context.shift, context.slots, context.missing
+        )
 
     def log_density(self, bases: Bases, y: Float[Array, "slots groups"]) -> Float[Array, "groups"]:
-        base, r, shift = base_terms(bases.family, y, bases.eta, bases.slots.mask)
-        term = self.group_terms(bases.c, r, shift, bases.slots)
+        base, rows = supported(bases.family, y, bases.eta, bases.slots.mask)
+        shift = self.overflow_shift(*rows)
+        context = Context(bases.family, bases.slots, None, shift)
+        term = self.group_terms(bases.c, self.row_statistics(*rows, shift), context)
         return jnp.where(base == -jnp.inf, base, base + term.log_ratio)
 
     def distribution(self, bases: Bases) -> Mixture:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from qcjax.arrays import EitherArray, as_leaf, is_concrete, namespace
 from qcjax.covariance.autoregressive import power, whole_if_near
-from qcjax.covariance.base import Covariance, Extent, GroupTerm, Slots
+from qcjax.covariance.base import Context, Covariance, Extent, GroupTerm, Slots
 from qcjax.covariance.dependence import Bases
 from qcjax.distribution.chains import GRID_POINTS, Chains
 from qcjax.distribution.mixtures import Mixture
@@ -137,12 +137,11 @@ class Markov(Covariance):
     def group_terms(
         self,
         c: Float[Array, ""],
-        r: Float[Array, "slots groups"],
-        shift: Float[Array, "groups"] | None,
-        slots: Slots,
-        missing: Bool[Array, "slots groups"] | None = None,
+        statistics: Float[Array, "statistics slots groups"],
+        context: Context,
     ) -> GroupTerm:
         """The sum of the logs of the factors that link neighbours, and the means of their sides."""
+        r, slots, shift = statistics[0], context.slots, context.shift
         theta, linked, earlier = self.strengths(slots), self.linked(slots), before(r, slots)
         above, below = theta * (r + self.direction * earlier) ** 2 / 2, theta * earlier**2 / 2
         constant = jnp.where(linked & (c + theta > 0), c, 1)

@@ -51,21 +51,33 @@ def scaled_residuals(
     return jnp.where(observed, residual.factor * jnp.exp(residual.exponent - shift[None]), 0)
 
 
-def base_terms(
+def supported(
     family: Family,
     y: Float[Array, "slots groups"],
     eta: Float[Array, "slots groups"],
     mask: Bool[Array, "slots groups"],
-) -> tuple[Float[Array, "groups"], Float[Array, "slots groups"], Float[Array, "groups"] | None]:
-    """Each group's sum of log base densities; then its scaled residuals, and their shift.
+) -> tuple[Float[Array, "groups"], tuple[Family, Array, Array, Array]]:
+    """Each group's sum of log base densities; and the rows in a form that is safe to compute on.
 
-    The sum is -inf if a response lies outside the support, and NaN if one is NaN.
+    The sum is -inf if a response lies outside the support, and NaN if one is NaN. The rows are the
+    family, y and eta, with harmless values in such places and in padding, and a mask of the rest.
     """
     inside = family.contains(y)
     outside = jnp.where(mask & ~inside, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf), 0)
     keep = mask & inside
     family, y, eta = family.stand_in(keep, y, eta)
     base = jnp.sum(jnp.where(keep, family.log_prob(y, eta), outside), axis=0)
+    return base, (family, y, eta, keep)
+
+
+def base_terms(
+    family: Family,
+    y: Float[Array, "slots groups"],
+    eta: Float[Array, "slots groups"],
+    mask: Bool[Array, "slots groups"],
+) -> tuple[Float[Array, "groups"], Float[Array, "slots groups"], Float[Array, "groups"] | None]:
+    """Each group's sum of log base densities; then its scaled residuals, and their shift."""
+    base, (family, y, eta, keep) = supported(family, y, eta, mask)
     residual = family.residual(y, eta)
     shift = overflow_shift(residual, keep)
     return base, scaled_residuals(residual, keep, shift), shift

@@ -1,25 +1,27 @@
 """The objective's exact gradient and Hessian, by automatic differentiation in two stages.
 
-The first stage takes each row's linear predictor eta to its log base density and standardized
-residual r. It is elementwise, so its derivatives cost the same however many coefficients there are.
-The second stage takes a group's residuals to the term that dependence adds. The chain rule joins
-the two, with matrix products. So a family's costly functions run once, where a plain `jax.hessian`
-would run them for each coefficient. docs/derivations.md has the algebra.
+The first stage takes each row's linear predictor eta to its log base density and to a few
+statistics r, which for the quasi-copula are just the standardized residual. It is elementwise, so
+its derivatives cost the same however many coefficients there are. The second stage takes a group's
+statistics to the term that dependence adds. The chain rule joins the two, with matrix products. So
+a family's costly functions run once, where a plain `jax.hessian` would run them for each
+coefficient. docs/derivations.md has the algebra.
 
 In the names here, `phi` stands for the family's own parameters, and `dep` for c and those of Gamma.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from qcjax.arrays import EitherArray, namespace
-from qcjax.covariance.base import GroupTerm
-from qcjax.distribution.residuals import overflow_shift, scaled_residuals
+from qcjax.covariance.base import Context, GroupTerm
 from qcjax.likelihood.designs import products
 from qcjax.likelihood.model import Chunk, Model
 
@@ -61,16 +63,17 @@ class Evaluation(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Each row's log density and standardized residual, or a derivative of the two."""
+    """Each row's log density and statistics, or a derivative of the two."""
 
     log_f: Float[Array, "*phi slots groups"]
-    r: Float[Array, "*phi slots groups"]
+    r: Float[Array, "*phi statistics slots groups"]
 
 
 class RowDerivatives(NamedTuple):
     """The first stage and its derivatives, in eta and in the family's parameters phi.
 
     Those in phi have further first axes for it, and are None if the family has no parameters.
+    Those axes run over the directions of `Stages.phi_directions`.
     """
 
     rows: Rows
@@ -86,13 +89,9 @@ def _slope(function: Callable[[Array], Any], eta: Float[Array, "slots groups"]) 
     return jax.jvp(function, (eta,), (jnp.ones_like(eta),))
 
 
-def _along(function: Callable[[Array], Any], point: Array, directions: Array) -> tuple[Any, Any]:
+def _along(function: Callable[[Array], Any], point: Array, directions: Any) -> tuple[Any, Any]:
     """A function, and its derivatives along each direction on a new first axis."""
     return jax.vmap(lambda d: jax.jvp(function, (point,), (d,)), out_axes=(None, 0))(directions)
-
-
-def _partials(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
-    return _along(function, point, jnp.eye(point.size, dtype=point.dtype))
 
 
 class Stages:
@@ -113,24 +112,56 @@ class Stages:
         self.eta = chunk.predictor(beta) if eta is None else eta
         # XLA does not drop a product with 0, and so would compute residuals that nothing uses.
         self.dependent = not model.covariance.is_independent
-        residual = chunk.bind(model.family.at(self.nuisance)).residual(chunk.y, self.eta)
-        self.shift = overflow_shift(residual, chunk.observed) if self.dependent else None
+        family, shift = chunk.bind(model.family.at(self.nuisance)), None
+        if self.dependent:
+            shift = model.covariance.overflow_shift(family, chunk.y, self.eta, chunk.observed)
+        self.context = Context(model.family, chunk.slots, chunk.missing, shift)
+        # For each of phi, its response, and its rank among the parameters of that response.
+        counts = [len(member.domains()) for member in model.family.per_response()]
+        self._owners = np.repeat(np.arange(len(counts)), counts)
+        self._ranks = np.concatenate([np.arange(count) for count in counts])
+
+    def phi_directions(self) -> Float[np.ndarray, "directions phi"]:
+        """The directions in which the first stage is differentiated in phi.
+
+        A trait's parameters move its own rows alone, so one direction serves the first parameter of
+        every trait, another the second, and so on (Curtis, Powell and Reid, 1974).
+        """
+        return (np.unique(self._ranks)[:, None] == self._ranks).astype(self.eta.dtype)
+
+    def by_each_phi(self, along: Float[Array, "directions ... slots groups"]) -> Array:
+        """Derivatives along `phi_directions`, as one for each of phi."""
+        if not self.model.family.is_per_response:
+            return along
+        own = self._owners[:, None] == np.arange(along.shape[-2])
+        return along[self._ranks] * own.reshape(len(own), *[1] * (along.ndim - 3), -1, 1)
+
+    def by_pairs_of_phi(
+        self, along: Float[Array, "directions directions slots"]
+    ) -> Float[Array, "phi phi"]:
+        """Each slot's second derivatives along `phi_directions`, as their total's Hessian."""
+        if not self.model.family.is_per_response:
+            return jnp.sum(along, axis=2)
+        owners, ranks = self._owners, self._ranks
+        return along[ranks[:, None], ranks, owners] * (owners[:, None] == owners)
 
     def weighted(self, values: Array) -> Array:
         weights = self.chunk.weights
         return values if weights is None else values * jnp.broadcast_to(weights, values.shape)
 
     def rows(self, eta: Float[Array, "slots groups"], nuisance: Float[Array, "phi"]) -> Rows:
-        """The first stage: each row's weighted log base density, and its residual."""
+        """The first stage: each row's weighted log base density, and its statistics."""
         family, chunk = self.chunk.bind(self.model.family.at(nuisance)), self.chunk
         log_f = jnp.where(chunk.observed, family.log_kernel(chunk.y, eta), 0)
         return Rows(
             self.weighted(log_f)
             if chunk.row_weights is None
             else self.weighted(log_f * chunk.row_weights),
-            scaled_residuals(family.residual(chunk.y, eta), chunk.observed, self.shift)
+            self.model.covariance.row_statistics(
+                family, chunk.y, eta, chunk.observed, self.context.shift
+            )
             if self.dependent
-            else jnp.zeros_like(eta),
+            else jnp.zeros_like(eta)[None],
         )
 
     def row_derivatives(self) -> RowDerivatives:
@@ -145,16 +176,21 @@ class Stages:
         (values, by_eta), (_, by_eta2) = _slope(lambda eta: with_slope(eta, phi), eta)
         if not phi.size:
             return RowDerivatives(values, by_eta, by_eta2)
-        by_phi, by_eta_phi = _partials(lambda phi: with_slope(eta, phi), phi)[1]
-        by_phi2 = _partials(lambda phi: _partials(lambda phi: rows(eta, phi), phi)[1], phi)[1]
+        directions = self.phi_directions()
+
+        def partials(function: Callable[[Array], Any], phi: Float[Array, "phi"]) -> Any:
+            return _along(function, phi, directions)[1]
+
+        by_phi, by_eta_phi = partials(lambda phi: with_slope(eta, phi), phi)
+        by_phi2 = partials(lambda phi: partials(lambda phi: rows(eta, phi), phi), phi)
         return RowDerivatives(values, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2)
 
     def groups(
-        self, r: Float[Array, "slots groups"], dependence: Float[Array, "dep"]
+        self, r: Float[Array, "statistics slots groups"], dependence: Float[Array, "dep"]
     ) -> tuple[Array, tuple[Array, GroupTerm]]:
         """The second stage: the total of the groups' terms; then each term, and its parts."""
         covariance, slots = self.model.covariance.at(dependence[1:]), self.chunk.slots
-        term = covariance.group_terms(dependence[0], r, self.shift, slots, self.chunk.missing)
+        term = covariance.group_terms(dependence[0], r, self.context)
         penalty = jnp.where(slots.mask.any(axis=0), self.model.penalty(dependence), 0)
         term = term._replace(log_ratio=self.weighted(term.log_ratio))
         each = term.log_ratio + self.weighted(penalty)
@@ -176,6 +212,24 @@ def group_values(
 def objective_value(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Float[Array, ""]:
     """The objective of a chunk. `derivatives` gives the derivatives of this function."""
     return jnp.sum(group_values(model, x, chunk))
+
+
+def _by_whole_hessian(
+    product: Callable[[Array], Array],
+    changes: list[Float[Array, "directions statistics slots groups"]],
+) -> list[Float[Array, "directions statistics slots groups"]]:
+    """Apply `product`, which multiplies by each group's Hessian, to each array of changes.
+
+    The Hessian is formed first, which takes only as many products as it has rows.
+    """
+    shape = changes[0].shape[1:]
+    size = shape[0] * shape[1]
+    units = jnp.eye(size, dtype=changes[0].dtype).reshape(size, *shape[:2], 1)
+    hessian = barrier(product(jnp.broadcast_to(units, (size, *shape))))
+    return [
+        jnp.sum(change.reshape(len(change), size, 1, 1, -1) * hessian[None], axis=1)
+        for change in changes
+    ]
 
 
 class Derivatives(NamedTuple):
@@ -210,32 +264,42 @@ def derivatives(
         lambda dependence: gradient(rows.r, dependence), dependence, moving
     )
 
-    def chain_rule(part: Rows) -> Array:
-        """A derivative of the whole objective, from that of the log density and the residual."""
-        return barrier(part.log_f + jnp.broadcast_to(by_r, part.r.shape) * part.r)
+    def over_statistics(values: Float[Array, "... statistics slots groups"]) -> Array:
+        return functools.reduce(jnp.add, jnp.unstack(values, axis=-3))
 
-    def by_r_along(
-        changes: Float[Array, "directions slots groups"],
-    ) -> Float[Array, "directions slots groups"]:
-        """The second stage's Hessian in the residuals, times each of these changes in them."""
+    def chain_rule(part: Rows) -> Array:
+        """A derivative of the whole objective, from that of the log density and the statistics."""
+        return barrier(part.log_f + over_statistics(jnp.broadcast_to(by_r, part.r.shape) * part.r))
+
+    def by_r_along(changes: Float[Array, "directions statistics slots groups"]) -> Array:
+        """The second stage's Hessian in the statistics, times each of these changes in them."""
         return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
 
     slope = barrier(by_eta.r)[None]
     directions = design.directions(eta.shape[0])
-    beta_beta = design.hessian(
-        barrier(chain_rule(by_eta2)[None] * directions + slope * by_r_along(slope * directions))
-    )
-    dep_beta = design.pull_back(barrier(slope * by_r_dep))
-    beta_scores = design.scores(slopes := chain_rule(by_eta))
+    changes = [slope * directions[:, None]]
     if nuisance.size:
         by_phi = barrier(by_phi)
-        by_r_phi = barrier(by_r_along(by_phi.r))
-        phi_beta = design.pull_back(barrier(chain_rule(by_eta_phi) + slope * by_r_phi))
-        phi_phi = jnp.sum(chain_rule(by_phi2) + by_r_phi[:, None] * by_phi.r[None], axis=(2, 3))
-        dep_phi = jnp.sum(by_r_dep[:, None] * by_phi.r[None], axis=(2, 3))
+        changes.append(stages.by_each_phi(by_phi.r))
+    # Traits can have many more parameters than a group has statistics.
+    many = model.family.is_per_response and sum(map(len, changes)) > rows.r[..., 0].size
+    pushed = _by_whole_hessian(by_r_along, changes) if many else list(map(by_r_along, changes))
+    beta_beta = design.hessian(
+        barrier(chain_rule(by_eta2)[None] * directions + over_statistics(slope * pushed[0]))
+    )
+    dep_beta = design.pull_back(barrier(over_statistics(slope * by_r_dep)))
+    beta_scores = design.scores(slopes := chain_rule(by_eta))
+    if nuisance.size:
+        by_r_phi, r_by_phi = barrier(pushed[1]), changes[1].reshape(nuisance.size, -1)
+        direct = stages.by_each_phi(chain_rule(by_eta_phi))
+        phi_beta = design.pull_back(barrier(direct + over_statistics(slope * by_r_phi)))
+        phi_phi = stages.by_pairs_of_phi(jnp.sum(chain_rule(by_phi2), axis=3))
+        phi_phi += products(by_r_phi.reshape(r_by_phi.shape), r_by_phi)
+        dep_phi = products(by_r_dep.reshape(len(moving), -1), r_by_phi)
+        phi_scores = jnp.sum(stages.by_each_phi(chain_rule(by_phi)), axis=1)
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
         dep_mean = jnp.hstack([dep_beta, dep_phi])
-        scores = jnp.vstack([beta_scores, jnp.sum(chain_rule(by_phi), axis=1), dep_scores])
+        scores = jnp.vstack([beta_scores, phi_scores, dep_scores])
     else:
         mean_mean, dep_mean = beta_beta, dep_beta
         scores = jnp.vstack([beta_scores, dep_scores])
