@@ -4,6 +4,7 @@ Kernels decode only what they are about to use. A set of people, such as a varia
 held as *flags*: words that are laid out like the calls, with the lower bit of a member's pair set.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ PEOPLE_MULTIPLE = 512
 LOWER_BITS = np.uint32(0x55555555)
 # The code of a missing call. The other codes are the counts themselves.
 _NO_CALL = 3
+# The words of the fewest people that a batch can have. Flags are counted and searched in runs of
+# this length, which fill whole SIMD vectors.
+_RUN = PEOPLE_MULTIPLE // PER_WORD
 
 
 def padded_width(people: int) -> int:
@@ -36,6 +40,18 @@ def packed(codes: Shaped[np.ndarray, "*rows padded_people"]) -> UInt32[np.ndarra
     words *= np.uint32(0x01041040)
     words >>= 24
     return words.astype(np.uint8).view(np.uint32)
+
+
+def flags_of(members: Bool[np.ndarray, "people"], width: int) -> UInt32[np.ndarray, "words"]:
+    """The flags of a set of people, on the host, padded to this number of people."""
+    padded = np.zeros(width, bool)
+    padded[: members.size] = members
+    return packed(padded)
+
+
+def members_of(flags: UInt32[np.ndarray, "words"], size: int) -> Bool[np.ndarray, "people"]:
+    """The inverse of `flags_of`, for a cohort of this size."""
+    return np.unpackbits(flags.view(np.uint8), count=2 * size, bitorder="little")[::2] == 1
 
 
 def _shifts() -> UInt32[Array, "16"]:
@@ -54,7 +70,32 @@ def count_flags(flags: UInt32[Array, "*rows words"]) -> Int[Array, "*rows"]:
 
 def running_counts(flags: UInt32[Array, "*rows words"]) -> Int[Array, "*rows words"]:
     """The number of people in each set up to the end of each word, which `flagged` needs."""
-    return jnp.cumsum(jax.lax.population_count(flags).astype(jnp.int32), axis=-1, dtype=jnp.int32)
+    counts = jax.lax.population_count(flags).astype(jnp.float32).reshape(-1, _RUN)
+    # A product with a triangle of ones takes half the time of `cumsum`, and is exact.
+    within = jnp.dot(counts, jnp.tri(_RUN, dtype=jnp.float32).T, precision="highest")
+    within = within.astype(jnp.int32).reshape(*flags.shape[:-1], -1, _RUN)
+    before = jnp.cumsum(within[..., -1], axis=-1, dtype=jnp.int32) - within[..., -1]
+    return (before[..., None] + within).reshape(flags.shape)
+
+
+def rows_at(values: Shaped[Array, "rows *rest"], places: Int[Array, "*chosen"]) -> Array:
+    """`values[places]`, for places that are known to lie within the array."""
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _search(counts: Int[Array, "words"], ranks: Int[Array, "listed"]) -> Int[Array, "listed"]:
+    """The place of the first of the rising `counts` that exceeds each rank, or else the last place.
+
+    It descends a tree with `_RUN` branches, which takes a fifth of the launches of bisection.
+    """
+    if len(counts) <= 4 * _RUN:
+        start, candidates = 0, counts
+    else:
+        runs = jnp.pad(counts, (0, -len(counts) % _RUN), mode="edge").reshape(-1, _RUN)
+        run = _search(jax.lax.optimization_barrier(runs[:, -1]), ranks)
+        start, candidates = run * _RUN, rows_at(runs, run)
+    place = start + jnp.sum(candidates <= ranks[:, None], axis=-1, dtype=jnp.int32)
+    return jax.lax.optimization_barrier(jnp.minimum(place, len(counts) - 1))
 
 
 def flagged(
@@ -65,9 +106,8 @@ def flagged(
     `counts` are the set's `running_counts`. A rank past the last member gives some valid position,
     which the caller must mask. The work grows with the number of ranks, and not with the cohort.
     """
-    place = jnp.searchsorted(counts, ranks, side="right", method="scan_unrolled")
-    place = jnp.minimum(place, len(flags) - 1)
-    word, end = (part.at[place].get(mode="promise_in_bounds") for part in (flags, counts))
+    place = _search(counts, ranks)
+    word, end = jax.lax.optimization_barrier((rows_at(flags, place), rows_at(counts, place)))
     # The member is in the last pair from which on the word still has `end - ranks` members.
     shift = jnp.zeros_like(word)
     for step in (16, 8, 4, 2):
@@ -131,16 +171,49 @@ class Genotypes(NamedTuple):
         differs = self.values ^ (major.astype(jnp.uint32)[..., None] * LOWER_BITS)
         return (differs | differs >> 1) & LOWER_BITS & ~self.missing()
 
-    def of_people(self, columns: Int[Array, "new_padded_people"]) -> "Genotypes":
-        """The genotypes of the people at these positions. A position of -1 gives no calls."""
-        known = jnp.maximum(columns, 0)
+    def totals(
+        self, people: UInt32[Array, "words"]
+    ) -> tuple[Float[Array, "variants"], Float[Array, "variants"]]:
+        """How many of the flagged people have a call, and the sum of their calls."""
+        if self.is_packed:
+            called = people & ~self.missing()
+            ones, twos = count_flags(self.values & called), count_flags(self.values >> 1 & called)
+            return count_flags(called).astype(float), (ones + 2 * twos).astype(float)
+        called = (self.values >= 0) & (Genotypes(people).decoded(bool)[0])
+
+        def total(terms: Array) -> Array:
+            # Short sums in float32, added up in float64, lose no digits.
+            runs = terms.astype(jnp.float32).reshape(len(terms), -1, PEOPLE_MULTIPLE)
+            return runs.sum(axis=2).astype(float).sum(axis=1)
+
+        return total(called), total(jnp.where(called, self.values, 0))
+
+    def are_hard_calls(self) -> Bool[Array, "variants"]:
+        """Whether each variant's calls are all whole numbers."""
+        if self.is_packed:
+            return jnp.ones(len(self.values), bool)
+        fraction = jnp.where(self.values >= 0, jnp.abs(self.values - jnp.rint(self.values)), 0)
+        return fraction.max(axis=1) <= 1e-4
+
+    def of_people(self, columns: Int[Array, "new_padded_people"], together: bool) -> "Genotypes":
+        """The genotypes of the people at these positions. A position of -1 gives no calls.
+
+        They are moved all `together`, or else a few hundred at a time, which suits a CPU's cache.
+        """
+        known = jnp.maximum(columns, 0).astype(jnp.uint32)
         if not self.is_packed:
             return Genotypes(jnp.where(columns >= 0, self.values[:, known], jnp.nan))
         # With the variants on the last axis, each person's calls are moved a vector at a time.
-        by_word = jax.lax.optimization_barrier(self.values.T)
-        known = known.reshape(-1, PER_WORD).astype(jnp.uint32)
-        words = (_NO_CALL * _as_flags(columns < 0))[:, None]
-        for k in range(PER_WORD):
-            source = by_word.at[known[:, k] // PER_WORD].get(mode="promise_in_bounds")
-            words |= ((source >> 2 * (known[:, k, None] % PER_WORD)) & 3) << 2 * k
-        return Genotypes(jax.lax.optimization_barrier(words).T)
+        by_word = self.values.T
+
+        def moved(people: UInt32[Array, "words 16"]) -> UInt32[Array, "words variants"]:
+            source, shifts = rows_at(by_word, people // PER_WORD), 2 * (people % PER_WORD)
+            source = source if together else jax.lax.optimization_barrier(source)
+            pairs = [(source[:, k] >> shifts[:, k, None] & 3) << 2 * k for k in range(PER_WORD)]
+            return functools.reduce(jnp.bitwise_or, pairs)
+
+        if together:
+            words = moved(known.reshape(-1, PER_WORD))
+        else:
+            words = jax.lax.map(moved, known.reshape(-1, _RUN, PER_WORD))
+        return Genotypes(words.reshape(-1, len(self.values)).T | _NO_CALL * _as_flags(columns < 0))
