@@ -13,12 +13,8 @@ SMALL_DATA = 12_000
 #: The cells (slots times groups) in a chunk of a small table, before its number of groups is
 #: rounded to whole SIMD vectors. Kernels for chunks of this size are also optimized less.
 SMALL_CHUNK = 1_024
-#: The cells in a chunk of a larger table. On a CPU the working arrays of a chunk should stay in
-#: the processor's cache, whereas a GPU does best with few, large launches.
-CPU_CHUNK = 8_192
-ACCELERATOR_CHUNK = 262_144
-#: If each cell carries more numbers than this, chunks get a quarter as many cells, to bound
-#: their bytes.
+#: A larger table's chunks have the size that `runtime/hardware.py` gives for the device. With more
+#: terms than this they get a quarter as many cells, to bound their bytes.
 DEEP_CELL = 16
 #: The widths to which the groups of a small table may be padded, in order of preference, each with
 #: the most cells that the padded table may then have. Past that, padding costs more time than
@@ -72,6 +68,10 @@ MANY_GROUPS = 1_000
 #: the groups if need be. The subsample never has fewer than this many groups.
 SUMMARY_POINTS = 4_000_000
 SUMMARY_GROUPS = 1_000
+#: One launch of the bootstrap's kernel runs this many refits in turn on a CPU. A GPU runs them side
+#: by side, as many as its memory allows up to the second number.
+REFITS_IN_TURN = 10
+REFITS_SIDE_BY_SIDE = 100
 
 # Genome scans
 

@@ -25,6 +25,7 @@ from qcjax.design.terms.second_terms import Second
 from qcjax.families.base import Family
 from qcjax.likelihood.designs import RowDesign, TraitDesign
 from qcjax.likelihood.model import Chunk
+from qcjax.runtime.hardware import CPU, Hardware
 from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
 
 
@@ -179,15 +180,15 @@ class Sample(abc.ABC):
     @abc.abstractmethod
     def blocks(
         self,
-        platform: str = "cpu",
+        hardware: Hardware = CPU,
         multiple: int = 1,
         chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
         """Divide the groups into chunks. Each block's `rows` are the numbers of its cells.
 
         Args:
-            platform: the kind of device, which sets the size of a chunk.
-            multiple: a chunk's number of groups is padded to a multiple of this.
+            hardware: the description of the device, which sets the size of a chunk.
+            multiple: the number of devices, among which each chunk divides evenly.
             chosen: the groups to take; by default, all.
         """
 
@@ -213,6 +214,10 @@ class Sample(abc.ABC):
             return None
         own = map(self.seconds.get, self.recipe.responses)
         return tuple(None if x is None else x[:, rows] for x in own)
+
+    def depth(self) -> int:
+        """About how many numbers a cell carries: its covariates, and its row of any dense Gamma."""
+        return len(self.basis) + sum(map(len, self.seconds.values())) + len(self.y)
 
     def terms(self) -> Float[np.ndarray, "all_terms rows"]:
         """The covariates of the mean, followed by those of every second predictor."""
@@ -289,6 +294,10 @@ class LongSample(Sample):
             numbers[self.grouping.order] = numbers.copy()
         return numbers
 
+    def depth(self) -> int:
+        dense = len(self.features.by_group) + (VISIT in self.features.by_row)
+        return super().depth() + (dense and dense * int(self.sizes.max()))
+
     def label_hashes(self) -> np.ndarray:
         """For each group, a pseudo-random number that depends on its label alone."""
         return pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
@@ -298,11 +307,11 @@ class LongSample(Sample):
 
     def blocks(
         self,
-        platform: str = "cpu",
+        hardware: Hardware = CPU,
         multiple: int = 1,
         chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
-        cells = chunk_cells(self.y.size, len(self.basis), platform)
+        cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
         widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
         for block in blocks(self.sizes, widths, cells, multiple, chosen):
             yield block._replace(rows=self.grouping.rows(block.rows))
@@ -337,12 +346,12 @@ class WideSample(Sample):
 
     def blocks(
         self,
-        platform: str = "cpu",
+        hardware: Hardware = CPU,
         multiple: int = 1,
         chosen: Bool[np.ndarray, "groups"] | None = None,
     ) -> Iterator[Block]:
         traits, rows = self.y.shape
-        cells = chunk_cells(self.y.size, len(self.basis), platform)
+        cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
         for block in blocks(self.sizes, [traits], cells, multiple, chosen):
             # `blocks` numbers the cells subject by subject, whereas here they go trait by trait.
             yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])

@@ -15,6 +15,7 @@ from qcjax.distribution.quantiles import Level, quantile, random_levels
 from qcjax.distribution.slots import Slots
 from qcjax.distribution.tilted import Tilt, standardized, tails
 from qcjax.families.base import Family
+from qcjax.runtime.random_keys import Keys, draw
 
 if TYPE_CHECKING:
     from qcjax.covariance.base import Covariance
@@ -92,7 +93,7 @@ class Dependent(eqx.Module):
         whether that is known, and a result. The results are stacked over the slots.
         """
 
-    def sample(self, key: Array) -> Float[Array, "slots groups"]:
+    def sample(self, key: Keys) -> Float[Array, "slots groups"]:
         """Draw each response given those before it, by inverting its distribution function."""
 
         def visit(
@@ -105,7 +106,7 @@ class Dependent(eqx.Module):
         return self._in_sequence(visit, (levels, self.slots.mask))
 
     def rosenblatt(
-        self, key: Array, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+        self, key: Keys, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
     ) -> Level:
         """The Rosenblatt (1952) transform: each response's conditional distribution function.
 
@@ -127,7 +128,7 @@ class Dependent(eqx.Module):
                 Level(*(share[0] * at + (1 - share[0]) * before for at, before in both)),
             )
 
-        shares = jax.random.uniform(key, (len(y), 1, y.shape[1]), y.dtype)
+        shares = draw(jax.random.uniform, key, (len(y), 1, y.shape[1]), y.dtype)
         return self._in_sequence(visit, (y, observed, shares))
 
 

@@ -17,6 +17,8 @@ from qcjax.arrays import EitherArray
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.quadrature import Integral, Rule, in_range, moved
 from qcjax.distribution.tilted import Moments, residual_moments, response_moments, standardized
+from qcjax.runtime import random_keys
+from qcjax.runtime.random_keys import Keys
 
 _TRIES, _PROPOSALS = 20, 100
 #: A node whose squared length exceeds this is skipped. Its weight is negligible, and the moments
@@ -102,17 +104,20 @@ class Mixture(NamedTuple):
 
         return self.average(given_effects)
 
-    def sample(self, key: Array) -> Float[Array, "slots groups"]:
+    def sample(self, key: Keys) -> Float[Array, "slots groups"]:
         """Draw each group's effects, again if they put a mean out of range; then its responses."""
         if self.loadings is None:
             return self.given.sample(key)
         given, loadings = jax.lax.stop_gradient((self.given, self.loadings))
-        key, effects = jax.random.split(key)
+        key, effects = random_keys.split(key)
 
         def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, eta, done = state
-            v = jax.random.normal(
-                jax.random.fold_in(effects, count), loadings[:, 0].shape, eta.dtype
+            v = random_keys.draw(
+                jax.random.normal,
+                random_keys.fold_in(effects, count),
+                loadings[:, 0].shape,
+                eta.dtype,
             )
             fresh = moved(given.eta, loadings, v)
             taken = ~done & self._inside(fresh)

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 from qcjax.distribution.tilted import Tilt, response_moments, standardized, tails
 from qcjax.families.base import Family
 from qcjax.families.ordinal import Ordinal
+from qcjax.runtime.random_keys import Keys, draw
 
 _LARGEST_SEQUENTIAL, _MOST_STEPS = 64, 200
 # A vectorized root search lasts as long as its slowest lane. On a CPU it is therefore quicker to
@@ -31,9 +32,9 @@ class Level(NamedTuple):
     upper: Float[Array, "*shape"]
 
 
-def random_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Level:
+def random_levels(key: Keys, shape: tuple[int, ...], dtype: Any) -> Level:
     """Uniform probabilities from 63 random bits, which reach 1e-19 in either tail in any dtype."""
-    coarse, fine = jax.random.bits(key, (2, *shape), jnp.uint32)
+    coarse, fine = draw(jax.random.bits, key, (2, *shape), jnp.uint32)
     tail = (coarse.astype(dtype) + ((fine >> 1).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-33
     low = (fine & 1) == 1
     return Level(jnp.where(low, tail, 1 - tail), jnp.where(low, 1 - tail, tail))

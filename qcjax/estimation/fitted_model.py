@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
@@ -24,8 +23,8 @@ from qcjax.errors import FitWarning, InputError, InputWarning
 from qcjax.estimation.linear_terms import Layout, layout_of
 from qcjax.likelihood.model import Bounds, Chunk, Model, Parameters
 from qcjax.runtime.compiled import fetch, pack
+from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.padding import Block
-from qcjax.runtime.threads import in_parallel
 from qcjax.solvers.start import effect_entries
 
 # Under the inverse link, a linear predictor should be this many SDs of the random effects away
@@ -182,13 +181,13 @@ class FittedModel:
         sample: Sample,
         *extras: Any,
         chosen: Bool[np.ndarray, "groups"] | None = None,
-        own: Callable[[int, Block], Any] = lambda number, _: np.uint32(number),
+        own: Callable[[int, Block], Any] = lambda _, block: block.group_numbers(),
     ) -> list[tuple[Block, Any]]:
         """Run `kernel(model, x, chunk, own, *extras)` on every chunk, in parallel.
 
         `own(number, block)` makes the argument that differs between chunks. By default it is the
-        chunk's number, with which a kernel can vary its random key. Only the groups in the mask
-        `chosen` are run. Each result is returned with its `Block`, which says what rows it holds.
+        number of each group, from which a kernel can make its random keys. Only the groups in the
+        mask `chosen` are run. Each result comes with its `Block`, which says what rows it holds.
         """
         model, family = pack(self.model), self.model.family
 
@@ -196,8 +195,10 @@ class FittedModel:
             chunk = sample.chunk(block, family)
             return block, fetch(kernel, model, self.x, chunk, own(number, block), *extras)
 
-        blocks = list(enumerate(sample.blocks(jax.default_backend(), chosen=chosen)))
-        return in_parallel(lambda share: [run(*each) for each in share], blocks)
+        site = Site(find_devices(None))
+        whole = sample.blocks(site.hardware, len(site.devices), chosen)
+        blocks = [share for block in whole for share in block.shares(len(site.devices))]
+        return site.share_out(lambda each: run(*each), list(enumerate(blocks)))
 
     def cells(
         self,

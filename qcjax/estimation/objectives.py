@@ -38,7 +38,7 @@ def _batches(
     """The sample, or its `chosen` groups, padded and stacked for the kernel."""
     if spare := _spare(sample, site):
         sample = dataclasses.replace(sample, basis=np.pad(sample.basis, [(0, spare), (0, 0)]))
-    blocks = sample.blocks(site.platform, len(site.devices), chosen)
+    blocks = sample.blocks(site.hardware, len(site.devices), chosen)
     passes = 1 if model.random is None else _TYPICAL_NODES
     return batches(blocks, lambda block: sample.chunk(block, model.family), passes)
 

@@ -34,9 +34,10 @@ from qcjax.inference.correlation_checks import (
 )
 from qcjax.inference.group_effects import given_drawn_effects
 from qcjax.inference.implied_moments import Implied, implied
-from qcjax.inference.prediction import as_table, chunk_key, masses, seed_words
+from qcjax.inference.prediction import Purpose, as_table, masses, seed_words
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
+from qcjax.runtime.random_keys import GroupKeys
 
 # Normal scores are cut off here, so that a response of probability 0 does not make them infinite.
 _LARGEST_SCORE = 8
@@ -44,12 +45,10 @@ _LARGEST_SCORE = 8
 
 @seldom
 def _quantile_residuals(
-    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, number: Array, seed: Array
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, groups: Array, seed: Array
 ) -> Float[Array, "2 slots groups"]:
     """Each residual u, and 1 - u, which is computed apart to keep the upper tail accurate."""
-    # The key differs from that of `simulate`. Otherwise data drawn with the same seed would be
-    # correlated with the draws that fill their residuals' jumps.
-    key = chunk_key(seed, number + jnp.uint32(2**31))
+    key = GroupKeys.of(seed, Purpose.RESIDUALS, groups)
     return jnp.stack(mixture_of(model, x, chunk).given.rosenblatt(key, chunk.y, chunk.observed))
 
 

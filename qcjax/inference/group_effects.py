@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,21 +17,23 @@ from jaxtyping import Float
 from qcjax.design.sample import LongSample
 from qcjax.distribution.mixtures import Proposals, effects_draw
 from qcjax.estimation.fitted_model import FittedModel
+from qcjax.inference.prediction import Purpose
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.padding import Block
+from qcjax.runtime.random_keys import GroupKeys, draw
 
 # Quadrature is less accurate for a group's posterior moments than for its loglikelihood, so they
 # get this many more nodes than the fit had.
 _EXTRA_NODES = 6
+_PROPOSALS = 100
 
 
 def _by_group(
-    fitted: FittedModel, kernel: Callable[..., Array], sample: LongSample, **how: Any
+    fitted: FittedModel, kernel: Callable[..., Array], sample: LongSample, *extras: Any
 ) -> Float[np.ndarray, "*values groups"]:
     """Run a kernel that gives values for each group, and gather them in the sample's order."""
     folded, rows = fitted.folded(sample)
-    results = folded.each_chunk(kernel, rows, **how)
+    results = folded.each_chunk(kernel, rows, *extras)
     values = np.empty((*results[0][1].shape[:-1], sample.sizes.size))
     for block, result in results:
         values[..., block.groups] = result[..., : block.groups.size]
@@ -59,11 +62,24 @@ def posterior_effects(fitted: FittedModel, sample: LongSample) -> pd.DataFrame:
     return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
 
 
+def _proposals(keys: GroupKeys, effects: int) -> Proposals:
+    """Draws from Student's t on 4 degrees of freedom, whose tails cover any posterior's."""
+    # One call of the generator serves all the draws, since each call is slow to compile. Its
+    # numbers are moved off 0 by half a step.
+    bits = draw(jax.random.bits, keys, (3 + effects, _PROPOSALS, keys.groups.size), jnp.uint32)
+    uniform = (bits.astype(float) + 0.5) * 2.0**-32
+    normal = jnp.sqrt(2) * jax.lax.erf_inv(2 * uniform[3:] - 1)
+    z = normal * jnp.sqrt(-2 / jnp.log(uniform[0] * uniform[1]))
+    log_density = -(4 + effects) / 2 * jnp.log1p(jnp.sum(z * z, axis=0) / 4)
+    return Proposals(z.swapaxes(0, 1), -jnp.log(-jnp.log(uniform[2])) - log_density)
+
+
 def _draw(
-    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, proposals: Proposals
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, groups: Array, seed: Array
 ) -> Float[Array, "effects groups"]:
-    """One posterior draw of each group's standardized effects, chosen among the proposals."""
+    """One posterior draw of each group's standardized effects, chosen among proposals."""
     nodes = Nodes(model, x, chunk)
+    proposals = _proposals(GroupKeys.of(seed, Purpose.EFFECTS, groups), len(chunk.effects))
     return effects_draw(nodes.integral, nodes.log_density, proposals)
 
 
@@ -78,12 +94,7 @@ def given_drawn_effects(
     be standard normal.
     """
     factor = fitted.model.effects_at(fitted.x).factor
-
-    def proposals(number: int, block: Block) -> Proposals:
-        rng = np.random.default_rng([*seed, 2, number])
-        return Proposals.of(rng, len(factor), block.mask.shape[1])
-
-    v = _by_group(fitted, _draw, sample, own=proposals)
+    v = _by_group(fitted, _draw, sample, seed)
     effects = (factor @ v)[:, sample.group_numbers()]
     offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
     offset = offset if sample.offset is None else offset + sample.offset

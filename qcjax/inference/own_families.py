@@ -14,7 +14,7 @@ from qcjax.design.sample import Sample
 from qcjax.errors import FitWarning
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.estimation.fitting import FitContents
+from qcjax.estimation.fitting import FitContents, Options
 from qcjax.families.base import Family
 from qcjax.families.consistency import Discrepancy, find_discrepancy, is_built_in
 from qcjax.families.two_predictors import TwoPredictors
@@ -75,11 +75,11 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
                 break
 
 
-def with_families_checked(analysis: FitContents) -> FitContents:
+def with_families_checked(analysis: FitContents, options: Options) -> FitContents:
     """The fit, with a warning for each user's family whose moments contradict its density."""
     record, fitted, sample = analysis
     if sample is None or all(is_built_in(_own_part(m)) for m in fitted.model.family.per_response()):
         return analysis
-    with working():
+    with working(options.site()):
         found = [Concern(FitWarning, message) for message in _faults(fitted, sample)]
     return analysis._replace(record=dataclasses.replace(record, concerns=found + record.concerns))

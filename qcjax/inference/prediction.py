@@ -5,6 +5,7 @@ conditional one also uses the other responses of a row's group. Kernels work on 
 `FittedModel.cells` gathers their results into a value for each cell: one response in one row.
 """
 
+import enum
 import functools
 import warnings
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
+from qcjax.runtime.random_keys import GroupKeys
 from qcjax.tables.frames import as_frame, row_name
 
 KINDS = ("mean", "base_mean", "linear", "probabilities", "zero")
@@ -296,9 +298,14 @@ def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float])
     return dict(zip(names, fitted.cells(_conditional, sample, levels), strict=True))
 
 
-def chunk_key(seed: Array, number: Array) -> Array:
-    """A random key for the chunk of this number, from the result of `seed_words`."""
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+class Purpose(enum.IntEnum):
+    """What is drawn. Each has keys of its own, so that data that were simulated with some seed are
+    independent of the draws with which the same seed checks them.
+    """
+
+    RESPONSES = 0
+    RESIDUALS = 1
+    EFFECTS = 2
 
 
 def seed_words(seed: Any) -> Int[np.ndarray, "2"]:
@@ -309,15 +316,20 @@ def seed_words(seed: Any) -> Int[np.ndarray, "2"]:
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.") from None
 
 
-def _draws(
-    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, number: Array, seed: Array
+def drawn_responses(
+    model: Model,
+    x: Float[Array, "coordinates"],
+    chunk: Chunk,
+    groups: Int[Array, " groups"],
+    seed: Int[Array, "2"],
 ) -> Float[Array, "slots groups"]:
-    return mixture_of(model, x, chunk).sample(chunk_key(seed, number))
+    """New responses for a chunk, whose `groups` have these numbers in their table."""
+    return mixture_of(model, x, chunk).sample(GroupKeys.of(seed, Purpose.RESPONSES, groups))
 
 
 def simulate(fitted: FittedModel, sample: Sample, seed: Any) -> Float[np.ndarray, "cells"]:
     fitted.check_admits(sample)
-    return fitted.cells(_draws, sample, seed_words(seed))
+    return fitted.cells(drawn_responses, sample, seed_words(seed))
 
 
 def as_table(

@@ -9,7 +9,6 @@ from qcjax.errors import InputError
 from qcjax.inference.nesting import likelihood_ratio_test
 from qcjax.inference.wald import Test
 from qcjax.regression.fit_reports import FitReports
-from qcjax.runtime.settings import working
 
 
 def _which_are_discrete(fit: FitReports) -> list[bool]:
@@ -118,5 +117,5 @@ def lr_test(first: FitReports, second: FitReports) -> Test:
     # Only a loaded fit needs these, to make up for the rows that it lacks.
     loaded = any(fit._analysis.sample is None for fit in (first, second))
     variables = first._variables | second._variables if loaded else {}
-    with working():
+    with first._working():
         return likelihood_ratio_test(first._analysis, second._analysis, variables)

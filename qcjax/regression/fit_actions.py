@@ -96,7 +96,7 @@ class FitMethods(FitReports):
             >>> fit.predict(pd.DataFrame({"age": [30, 60]})).round(1).tolist()
             [20.9, 15.9]
         """
-        with working():
+        with self._working():
             if new is None and group_size is None:
                 sample, size = self._rows(None, None), None
             else:
@@ -135,7 +135,7 @@ class FitMethods(FitReports):
             >>> fit.predict_conditional(quantiles=()).iloc[0].round(1).to_dict()
             {'mean': 21.3, 'std_dev': 6.1}
         """
-        with working():
+        with self._working():
             sample = self._rows(new, "history")
             columns = prediction.conditional(self._fitted, sample, quantiles)
         return prediction.as_table(sample, columns, every_row=new is not None)
@@ -156,7 +156,7 @@ class FitMethods(FitReports):
             >>> fit.simulate(seed=1).shape
             (3074,)
         """
-        with working():
+        with self._working():
             sample = self._rows(data, "covariates")
             draws = {sample.recipe.responses[0]: prediction.simulate(self._fitted, sample, seed)}
         drawn = self._single_quantity(
@@ -195,7 +195,7 @@ class FitMethods(FitReports):
         """
         from qcjax.inference.marginal_effects import marginal_effects
 
-        with working():
+        with self._working():
             if data is None or prediction.has_groups(self._fitted, as_frame(data)):
                 sample, size = self._rows(data, "covariates"), None
             else:
@@ -261,7 +261,7 @@ class FitMethods(FitReports):
 
         check_alpha(alpha)
         self._refuse_if_weighted("profile")
-        with working():
+        with self._working():
             objective = objective_of(self._fitted.model, self._own_rows(data), Options().site())
             return profile_intervals(objective, self._fitted, list(self.params.index), names, alpha)
 
@@ -283,7 +283,7 @@ class FitMethods(FitReports):
                 draws new responses from the fit.
             seed: a whole number or a NumPy generator.
             progress: whether to show a progress bar. By default, in a terminal or a notebook.
-            device: where to compute, as in `fit`.
+            device: where to compute, as in `fit`. By default, on the fit's own device.
             data: for a loaded fit, the table that was fitted.
 
         Returns:
@@ -299,7 +299,7 @@ class FitMethods(FitReports):
 
         if kind == "parametric":
             self._refuse_if_weighted("parametric bootstrap")
-        site = Options(device=device).site()
+        site = self._device.site() if device is None else Options(device=device).site()
         with working(site):
             return bootstrap(
                 self._fitted,
@@ -336,7 +336,7 @@ class FitMethods(FitReports):
 
         check_alpha(alpha)
         idle_options.of_check(self._fitted, seed)
-        with working():
+        with self._working():
             return check(self._fitted, self._rows(data, "responses"), seed, alpha)
 
     def plot(self, data: Any = None, *, seed: Any = 0) -> "Figure":

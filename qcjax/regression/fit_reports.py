@@ -1,6 +1,7 @@
 """What every fit reports: its estimates, Wald inference and summary."""
 
 import abc
+import contextlib
 import functools
 import math
 from typing import Any
@@ -24,6 +25,7 @@ from qcjax.inference.implied_moments import (
 )
 from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression.summary import Summary, general_notes, response_notes
+from qcjax.runtime.devices import DeviceChoice
 from qcjax.runtime.settings import working
 
 
@@ -36,13 +38,23 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 class FitReports(abc.ABC):
     """Estimates and Wald inference, shared by longitudinal and multivariate fits."""
 
-    def __init__(self, analysis: FitContents, derived: dict[str, Any] | None = None) -> None:
+    # This serves a fit that was pickled by an older release.
+    _device = DeviceChoice()
+
+    def __init__(
+        self, analysis: FitContents, derived: dict[str, Any] | None = None, device: Any = None
+    ) -> None:
+        self._device = DeviceChoice(device)
         self._analysis, self._record, self._fitted = analysis, analysis.record, analysis.fitted
         # What needs a pass over the data is computed on first use, or comes from a saved file.
         self._derived = derived or {}
         if self._record.processes > 1 and analysis.sample is not None:
             # The processes must work these out together, so they cannot wait for a first use.
             _ = self._freedom
+
+    def _working(self) -> contextlib.AbstractContextManager[None]:
+        """The context for whatever a fit computes. In it, all kernels run on the fit's devices."""
+        return working(self._device.site())
 
     @property
     def _fingerprint(self) -> str:
@@ -59,7 +71,7 @@ class FitReports(abc.ABC):
                 # This is known without the moments, whose kernel would have to be compiled.
                 self._derived["correlation"] = self._zero_correlation(sample)
                 return self._derived["correlation"]
-            with working(), np.errstate(all="ignore"):
+            with self._working(), np.errstate(all="ignore"):
                 try:
                     cells = implied(self._fitted, sample, summary_subsample(self._fitted, sample))
                 except NotImplementedError:
@@ -71,7 +83,7 @@ class FitReports(abc.ABC):
     def _freedom(self) -> Float[np.ndarray, "parameters"]:
         """Each parameter's degrees of freedom."""
         if "freedom" not in self._derived and (sample := self._analysis.sample):
-            with working():
+            with self._working():
                 self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
         return self._derived["freedom"]
 

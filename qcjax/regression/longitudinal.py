@@ -22,7 +22,6 @@ from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
 from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import time_note, warn_if_idle
-from qcjax.runtime.settings import working
 
 
 class Fit(FitMethods):
@@ -89,7 +88,7 @@ class Fit(FitMethods):
         """
         from qcjax.inference.group_effects import posterior_effects
 
-        with working():
+        with self._working():
             sample = self._rows(data, "responses")
             if self._fitted.model.random is None or not isinstance(sample, LongSample):
                 raise InputError(
@@ -247,7 +246,8 @@ def fit(
     offsets: tuple[Any, ...] = (offset,)
     roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
-    analysis = with_families_checked(analyse(data, roles, family, covariance, options))
+    analysis = analyse(data, roles, family, covariance, options)
+    analysis = with_families_checked(analysis, options)
     warn_if_idle(analysis, options, [given_family], [levels])
     warn(analysis.record.concerns)
-    return Fit(analysis)
+    return Fit(analysis, device=device)

@@ -250,7 +250,7 @@ def fit_multivariate(
         _trait_covariance(covariance, rank, traits),
         options,
     )
-    analysis = with_families_checked(analysis)
+    analysis = with_families_checked(analysis, options)
     warn_if_idle(analysis, options, kinds, orders)
     warn(analysis.record.concerns)
-    return MultivariateFit(analysis)
+    return MultivariateFit(analysis, device=device)

@@ -1,9 +1,12 @@
 """Where a fit runs: the devices of this process, and the other processes."""
 
+import contextlib
+import contextvars
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,10 +17,19 @@ from qcjax.runtime.compiled import Packed, pack
 from qcjax.runtime.forks import refuse_if_forked
 from qcjax.runtime.hardware import Hardware, describe
 from qcjax.runtime.meshes import no_mesh
+from qcjax.runtime.missing_devices import why_no_gpu
+from qcjax.runtime.threads import Task, in_parallel
 from qcjax.runtime.transfers import Placement, default_device, explaining_memory, reads_host_memory
 
 #: A kind such as "gpu", "gpu:1" or "gpu:all"; one `jax.Device`; several; or a mesh.
 DeviceSpec = Any
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_IN_USE: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("devices", default=())
+# While one thread waits for a device's kernel, a second prepares the next. Any more would only
+# fill the device's memory.
+_THREADS_PER_DEVICE = 2
 
 
 def _named(name: str) -> list[Any]:
@@ -28,9 +40,10 @@ def _named(name: str) -> list[Any]:
     try:
         found = jax.local_devices(backend=kind or None)
     except RuntimeError:
+        cause = f" {why_no_gpu()}" if kind in ("gpu", "cuda") else ""
         raise InputError(
-            f"device={name!r}: JAX finds no such device here. For an NVIDIA GPU, install the "
-            "extra with `pip install '.[cuda]'` in qcjax's folder; or use the device 'cpu'."
+            f"device={name!r}: JAX finds no such device here.{cause} The device 'cpu' needs "
+            "nothing more."
         ) from None
     if which == "all":
         return found
@@ -39,11 +52,26 @@ def _named(name: str) -> list[Any]:
     return [found[int(which or 0)]]
 
 
+@contextlib.contextmanager
+def using(devices: Sequence[Any]) -> Iterator[None]:
+    """Within this context, work that names no device runs on these."""
+    token = _IN_USE.set(tuple(devices))
+    try:
+        with jax.default_device(devices[0]):
+            yield
+    finally:
+        _IN_USE.reset(token)
+
+
 def find_devices(device: DeviceSpec) -> list[Any]:
-    """The local devices that a user's `device` argument means; JAX's default device for None."""
+    """The local devices that a user's `device` argument means.
+
+    None means those of the enclosing `using`, or else JAX's default device.
+    """
     refuse_if_forked()
     if device is None:
-        device = default_device()
+        first, in_use = default_device(), _IN_USE.get()
+        return list(in_use) if first in in_use[:1] else [first]
     if isinstance(device, str):
         return _named(device)
     if isinstance(device, Mesh):
@@ -55,6 +83,25 @@ def find_devices(device: DeviceSpec) -> list[Any]:
             "jax.local_devices()."
         )
     return devices
+
+
+class DeviceChoice:
+    """A user's `device` argument, as a fit keeps it.
+
+    A device belongs to its process, so a pickled choice comes back as that of the default device.
+    """
+
+    def __init__(self, device: DeviceSpec = None) -> None:
+        self._devices = None if device is None else find_devices(device)
+
+    def site(self) -> "Site":
+        return Site(find_devices(self._devices))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return DeviceChoice, ()
+
+    def __deepcopy__(self, _: object) -> "DeviceChoice":
+        return self
 
 
 def _kind(device: Any) -> str | None:
@@ -121,6 +168,26 @@ class Site:
     def hardware(self) -> Hardware:
         """The description of the device with the least room, so that its sizes suit them all."""
         return min(map(describe, self.devices), key=lambda hardware: hardware.launch_bytes)
+
+    def share_out(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`work` for each item, in order, spread over the devices or over the cores of one CPU.
+
+        Each call has one of the devices to itself, as the default. It should wait for its kernels.
+        """
+
+        def on(device: Any, share: Sequence[Item]) -> list[Result]:
+            with using([device]):
+                return [work(item) for item in share]
+
+        if len(self.devices) == 1 and not self.hardware.is_wide and self.platform == "cpu":
+            return in_parallel(lambda share: on(self.devices[0], share), items)
+        lanes = (self.devices * _THREADS_PER_DEVICE)[: len(items)]
+        tasks = [
+            Task(functools.partial(on, device), items[k :: len(lanes)])
+            for k, device in enumerate(lanes)
+        ]
+        shares = [task.result() for task in tasks]
+        return [shares[k % len(lanes)][k // len(lanes)] for k in range(len(items))]
 
     def place(self, tree: Any, split: bool = True, aligned: bool = False) -> Packed:
         """Move the arrays of a pytree to the devices.

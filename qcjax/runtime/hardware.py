@@ -16,6 +16,9 @@ from qcjax.errors import InputError
 
 #: The environment variable with which a user limits the memory that qcjax plans to use on a device.
 MEMORY_VARIABLE = "QCJAX_DEVICE_MEMORY"
+# For each cell, a kernel of derivatives holds up to this many temporary numbers, and this many
+# copies of what the cell carries. Both are bounds on what XLA reports when it compiles for a GPU.
+_WORKING_NUMBERS, _COPIES = 128, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,15 @@ class Hardware:
     launch_bytes: int
     #: The bytes that may stay on the device between launches. What does not fit is streamed.
     resident_bytes: int
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the device gains from launches larger than those that suit a CPU's cache."""
+        return self.chunk_cells > CPU.chunk_cells
+
+    def cells_in_a_launch(self, depth: int) -> int:
+        """The most cells whose derivatives fit in one launch, if each carries `depth` numbers."""
+        return max(self.launch_bytes // (8 * (_WORKING_NUMBERS + _COPIES * depth)), 1)
 
     def within(self, free_bytes: int) -> "Hardware":
         """These sizes, lowered if need be for a device with this much free memory."""

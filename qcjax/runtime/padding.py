@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from qcjax.runtime.hardware import CPU, Hardware
 from qcjax.schedules import (
-    ACCELERATOR_CHUNK,
     CELLS_PER_KERNEL,
-    CPU_CHUNK,
     DEEP_CELL,
     FINE_WIDTHS_UP_TO,
     MOST_PADDED_TERMS,
@@ -41,13 +40,27 @@ class Block(NamedTuple):
     #: The numbers of the real groups, which come first. Any further columns are all padding.
     groups: Int[np.ndarray, " real_groups"]
 
+    def group_numbers(self) -> Int[np.ndarray, " groups"]:
+        """The number of the group in each column, with 0 in those that are padding."""
+        numbers = np.zeros(self.mask.shape[1], np.uint32)
+        numbers[: self.groups.size] = self.groups
+        return numbers
 
-def chunk_cells(rows: int, depth: int, platform: str) -> int:
-    """The number of cells in a chunk, for a table of `rows` rows with `depth` numbers in each."""
-    if rows <= SMALL_DATA:
-        return SMALL_CHUNK
-    cells = CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK
-    return cells if depth <= DEEP_CELL else cells // 4
+    def shares(self, devices: int) -> list["Block"]:
+        """Each device's equal part of the block, leaving out any that is all padding."""
+        size = self.mask.shape[1] // devices
+        parts = (slice(start, start + size) for start in range(0, self.groups.size, size))
+        return [Block(self.rows[:, part], self.mask[:, part], self.groups[part]) for part in parts]
+
+
+def chunk_cells(rows: int, terms: int, depth: int, hardware: Hardware) -> int:
+    """The most cells in a chunk, for a table whose cells each carry `depth` numbers."""
+    cells = hardware.chunk_cells if terms <= DEEP_CELL else hardware.chunk_cells // 4
+    cells = SMALL_CHUNK if rows <= SMALL_DATA else cells
+    # Halving keeps the shapes to a few.
+    while cells > hardware.cells_in_a_launch(depth):
+        cells //= 2
+    return cells
 
 
 def _padded_width(size: int, fine: bool) -> int:
@@ -106,6 +119,16 @@ def spare_terms(rows: int, terms: int) -> int:
     return -terms % TERM_MULTIPLE if rows <= SMALL_DATA and terms <= MOST_PADDED_TERMS else 0
 
 
+def _even_share(groups: int, capacity: int, devices: int) -> int:
+    """The groups in each device's chunk, if they are spread evenly over the fewest chunks.
+
+    The number is rounded up by less than an eighth, so that similar tables share a kernel.
+    """
+    share = math.ceil(groups / (devices * math.ceil(groups / (capacity * devices))))
+    step = 1 << max(share.bit_length() - 4, 0)
+    return min(share + -share % step, capacity)
+
+
 def blocks(
     sizes: Int[np.ndarray, " groups"],
     widths: list[int],
@@ -118,20 +141,25 @@ def blocks(
     Args:
         sizes: the number of rows in each group. The table's rows are sorted by group.
         widths: the buckets' widths, in rising order.
-        cells: roughly how many cells a chunk has on each device.
+        cells: roughly the most cells that a chunk may have on each device.
         multiple: the number of devices, among which a chunk's groups must divide evenly.
         chosen: which groups to take. By default, all are taken.
     """
     starts = np.cumsum(sizes) - sizes
     bucket = np.searchsorted(widths, sizes)
     for index, width in enumerate(widths):
-        members = np.flatnonzero(bucket == index if chosen is None else (bucket == index) & chosen)
+        members = np.flatnonzero(bucket == index)
         capacity = cells // width
         # Round to an odd multiple of 8 groups. A multiple of 8 fills whole SIMD vectors. An odd one
         # avoids a large power of two, at which all the slots of a group would compete for the same
         # lines of the processor's cache.
         capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)
+        # On one CPU the chunks are small, and keep their shape so that all tables share a kernel.
+        # Larger ones shrink to fit the whole bucket, so that a subsample shares at least its own.
+        if members.size and (multiple > 1 or cells > CPU.chunk_cells):
+            capacity = _even_share(members.size, capacity, multiple)
         capacity *= multiple
+        members = members if chosen is None else members[chosen[members]]
         slot = np.arange(width)[:, None]
         for part in range(math.ceil(members.size / capacity)):
             groups = members[part * capacity : (part + 1) * capacity]

@@ -6,7 +6,7 @@ groups. A kernel sums over each batch, and the host adds up those sums.
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jax import Array
@@ -16,7 +16,7 @@ from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
-from qcjax.runtime.compiled import Packed, call, pack
+from qcjax.runtime.compiled import Packed, call, pack, unpack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.threads import in_parallel
 from qcjax.runtime.transfers import to_host
@@ -89,6 +89,22 @@ class Objective:
         """Another model on the same data, which are not copied."""
         other = copy.copy(self)
         other._adopt(model)
+        return other
+
+    def with_chunks(self, change: Callable[[int, Chunk], Chunk]) -> "Objective":
+        """The same model on data of which some arrays are replaced. The others are not copied.
+
+        `change` gets the number of each batch and its stacked chunks.
+        """
+        other = self.with_model(self.model)
+        other.batches = []
+        for number, placed in enumerate(self.batches):
+            chunks, used = unpack(placed.structure, placed.arrays)
+            batch = Batch(change(number, chunks), used)
+            if placed.placement and placed.placement.streamed:
+                other.batches.append(pack(batch)._replace(placement=placed.placement))
+            else:
+                other.batches.append(self.site.place(batch, aligned=True))
         return other
 
     def use_nodes(self, count: int) -> None:

@@ -15,6 +15,7 @@ from simulated import FAMILIES, mixed_fit, poisson_fit, trait_fit
 import qcjax as qc
 from qcjax.runtime.batches import batches
 from qcjax.runtime.compiled import _kernel, pack, unpack
+from qcjax.runtime.hardware import ACCELERATOR
 from qcjax.solvers.objective import batch_sums
 
 
@@ -36,7 +37,9 @@ def assert_exports_in_full_precision(function, *arguments):
 @pytest.mark.parametrize("make", [lambda: poisson_fit("ar1"), lambda: trait_fit()[0], mixed_fit])
 def test_derivative_kernels_export(make, x64):
     _, fitted, sample = make()._analysis
-    stacks = batches(sample.blocks("gpu"), lambda block: sample.chunk(block, fitted.model.family))
+    stacks = batches(
+        sample.blocks(ACCELERATOR), lambda block: sample.chunk(block, fitted.model.family)
+    )
     packed = [pack(item) for item in (fitted.model, fitted.x, stacks[0])]
     kernel = _kernel(batch_sums, tuple(item.structure for item in packed), "gpu")
     products = assert_exports_in_full_precision(kernel, *(item.arrays for item in packed))

@@ -53,7 +53,7 @@ def _among(
         return sample.chunk(block, model.family)._replace(weights=weights)
 
     cells = np.count_nonzero(called[sample.group_numbers()] & ~np.isnan(sample.y).ravel())
-    stacks = batches(sample.blocks(site.platform, len(site.devices)), chunk)
+    stacks = batches(sample.blocks(site.hardware, len(site.devices)), chunk)
     return Objective(model, stacks, int(called.sum()), int(cells), site)
 
 
