@@ -36,6 +36,9 @@ _CPU_OPTIONS = {
 _LEVEL = "xla_backend_optimization_level"
 # The functions that are decorated with `seldom`.
 _SELDOM: set[Callable[..., Any]] = set()
+# The functions that are decorated with `multiplying`, and the choice that gives YNN their products.
+_MULTIPLYING: set[Callable[..., Any]] = set()
+_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -51,6 +54,12 @@ def seldom(function: Function) -> Function:
     For a small table nearly all of its time is then spent compiling, so it is not optimized.
     """
     _SELDOM.add(function)
+    return function
+
+
+def multiplying(function: Function) -> Function:
+    """Mark a kernel whose time goes to large matrix products, which YNN does faster on a CPU."""
+    _MULTIPLYING.add(function)
     return function
 
 
@@ -71,8 +80,13 @@ def _accepted() -> dict[str, Any]:
     if _compiles_with(wanted):
         return wanted
     # Releases without the older emitters multiply matrices at half the speed, unless YNN does it.
-    wanted[_LIBRARY] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    wanted[_LIBRARY] = _PRODUCTS
     return {name: value for name, value in wanted.items() if _compiles_with({name: value})}
+
+
+@functools.cache
+def _multiplies_with_ynn() -> bool:
+    return _compiles_with({_LIBRARY: _PRODUCTS})
 
 
 def compiler_options(
@@ -82,6 +96,8 @@ def compiler_options(
     if platform != "cpu":
         return {}
     options = dict(_accepted())
+    if function in _MULTIPLYING and options.get(_LIBRARY) == "" and _multiplies_with_ynn():
+        options[_LIBRARY] = _PRODUCTS
     small = all(map(is_small, shapes))
     if small and _LIBRARY in options:
         # Small products gain nothing from YNN, and take longer to compile with it.
