@@ -50,7 +50,7 @@ def count_tails(
     variance = mu * inflation
     # The sum of (k - mu) f(k) over k <= y telescopes to a multiple of the incomplete beta
     # function's prefactor. Summation by parts then gives the second partial moment.
-    prefactor = prefactor * jnp.maximum(inflation, 1)
+    prefactor = prefactor * jnp.where(dispersion >= 0, inflation, 1)
     return Tails(
         lower, upper, -prefactor / jnp.sqrt(variance), -prefactor * (y - mu + inflation) / variance
     )
