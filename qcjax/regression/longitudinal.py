@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from qcjax.covariance import CovarianceSpec, make_covariance
+from qcjax.covariance.base import Covariance
 from qcjax.design.sample import LongSample, Roles, Sample
 from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
@@ -143,6 +144,50 @@ class Fit(FitMethods):
         )
 
 
+def specify(
+    formula: str,
+    groups: str | None,
+    family: str | Family,
+    covariance: CovarianceSpec | None,
+    link: str | None,
+    time: str | None,
+    offset: str | float | None,
+    trials: str | int | None,
+    event: Any,
+    context: Mapping[str, Any] | None,
+    weights: str | None,
+    zero: str | None,
+    levels: Sequence[Any] | None,
+) -> tuple[Roles, Family, Covariance]:
+    """The model that these arguments of `fit` describe. `pad` passes them by the same names."""
+    effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
+    if effects_groups is not None:
+        if groups is not None and str(groups).casefold() != effects_groups.casefold():
+            raise InputError(
+                f"groups is {groups!r}, but the random effects are for {effects_groups!r}. Both "
+                "name the independent subjects, so leave out `groups`."
+            )
+        groups = effects_groups
+    if covariance is None:
+        covariance = "random_intercept" if effects_groups is None else "independent"
+    counted = "cbind()" if has_trials(formula) else trials
+    family = make_family(family, link, counted, zero, levels)
+    if groups is None:
+        raise InputError(
+            "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
+            "a row of traits for each subject, use fit_multivariate."
+        )
+    covariance = make_covariance(covariance)
+    if covariance.has_row_per_time and time is None:
+        raise InputError(
+            "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
+            "a row of traits for each subject, use fit_multivariate."
+        )
+    offsets: tuple[Any, ...] = (offset,)
+    roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
+    return roles, family, covariance
+
+
 def fit(
     formula: str,
     data: Any,
@@ -217,37 +262,26 @@ def fit(
         >>> fit.coef.round(3).to_dict()
         {'Intercept': 3.293, 'age': -0.009}
     """
-    effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
-    if effects_groups is not None:
-        if groups is not None and str(groups).casefold() != effects_groups.casefold():
-            raise InputError(
-                f"groups is {groups!r}, but the random effects are for {effects_groups!r}. Both "
-                "name the independent subjects, so leave out `groups`."
-            )
-        groups = effects_groups
-    elif nodes is not None:
+    roles, base, covariance = specify(
+        formula,
+        groups,
+        family,
+        covariance,
+        link,
+        time,
+        offset,
+        trials,
+        event,
+        context,
+        weights,
+        zero,
+        levels,
+    )
+    if nodes is not None and not (isinstance(formula, str) and random_terms(formula).groups):
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
-    if covariance is None:
-        covariance = "random_intercept" if effects_groups is None else "independent"
-    counted = "cbind()" if has_trials(formula) else trials
-    given_family = family
-    family = make_family(family, link, counted, zero, levels)
-    if groups is None:
-        raise InputError(
-            "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
-            "a row of traits for each subject, use fit_multivariate."
-        )
-    covariance = make_covariance(covariance)
-    if covariance.has_row_per_time and time is None:
-        raise InputError(
-            "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
-            "a row of traits for each subject, use fit_multivariate."
-        )
-    offsets: tuple[Any, ...] = (offset,)
-    roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
     options = Options(ridge, solver, cov_type, device, distributed, nodes)
-    analysis = analyse(data, roles, family, covariance, options)
+    analysis = analyse(data, roles, base, covariance, options)
     analysis = with_families_checked(analysis, options)
-    warn_if_idle(analysis, options, [given_family], [levels])
+    warn_if_idle(analysis, options, [family], [levels])
     warn(analysis.record.concerns)
     return Fit(analysis, device=device)

@@ -157,6 +157,49 @@ def _trait_covariance(
     return Unstructured(np.eye(len(traits), int(rank or len(traits))), traits)
 
 
+def specify_traits(
+    formula: str,
+    data: pd.DataFrame,
+    families: Any,
+    covariance: CovarianceSpec,
+    rank: int | None,
+    links: Any,
+    offset: Any,
+    trials: Any,
+    event: Any,
+    context: Mapping[str, Any] | None,
+    weights: str | None,
+    zero: Any,
+    levels: Mapping[str, Sequence[Any]] | None,
+) -> tuple[Roles, Family, Covariance]:
+    """The model that these arguments of `fit_multivariate` describe. `pad` passes them by name."""
+    context = context or {}
+    sides = formulas.parse(formula, data.columns, (), context)
+    traits = [formulas.response_name(term) for term in sides.responses]
+    if sides.effects:
+        raise InputError("Random effects are for repeated measures of one trait. Use qc.fit.")
+    if len(traits) < 2:
+        raise InputError(f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x'.")
+    arguments = {
+        "families": families,
+        "links": links,
+        "trials": trials,
+        "offset": offset,
+        "event": event,
+        "zero": zero,
+        "levels": levels,
+    }
+    kinds, links, trials, offsets, events, zeros, orders = (
+        _per_trait(v, traits, k) for k, v in arguments.items()
+    )
+    counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
+    members = tuple(
+        make_family(*spec) for spec in zip(kinds, links, counted, zeros, orders, strict=True)
+    )
+    roles = Roles(formula, None, None, offsets, trials, events, context, weights)
+    return roles, Mixed(members, tuple(traits)), _trait_covariance(covariance, rank, traits)
+
+
 def fit_multivariate(
     formula: str,
     data: Any,
@@ -219,38 +262,27 @@ def fit_multivariate(
         >>> fit.coef["smoke"].round(2)["age"].item()
         -0.23
     """
-    table, context = as_frame(data), context or {}
-    sides = formulas.parse(formula, table.columns, (), context)
-    traits = [formulas.response_name(term) for term in sides.responses]
-    if sides.effects:
-        raise InputError("Random effects are for repeated measures of one trait. Use qc.fit.")
-    if len(traits) < 2:
-        raise InputError(f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x'.")
-    arguments = {
-        "families": families,
-        "links": links,
-        "trials": trials,
-        "offset": offset,
-        "event": event,
-        "zero": zero,
-        "levels": levels,
-    }
-    kinds, links, trials, offsets, events, zeros, orders = (
-        _per_trait(v, traits, k) for k, v in arguments.items()
-    )
-    counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
-    members = tuple(
-        make_family(*spec) for spec in zip(kinds, links, counted, zeros, orders, strict=True)
+    table = as_frame(data)
+    roles, family, structure = specify_traits(
+        formula,
+        table,
+        families,
+        covariance,
+        rank,
+        links,
+        offset,
+        trials,
+        event,
+        context,
+        weights,
+        zero,
+        levels,
     )
     options = Options(ridge, solver, cov_type, device, distributed)
-    analysis = analyse(
-        table,
-        Roles(formula, None, None, offsets, trials, events, context, weights),
-        Mixed(members, tuple(traits)),
-        _trait_covariance(covariance, rank, traits),
-        options,
-    )
+    analysis = analyse(table, roles, family, structure, options)
     analysis = with_families_checked(analysis, options)
+    traits = analysis.fitted.recipe.responses
+    kinds, orders = _per_trait(families, traits, "families"), _per_trait(levels, traits, "levels")
     warn_if_idle(analysis, options, kinds, orders)
     warn(analysis.record.concerns)
     return MultivariateFit(analysis, device=device)
