@@ -24,6 +24,8 @@ from .families.continuous import Gaussian as Gaussian
 from .families.counts import Geometric as Geometric
 from .families.counts import NegativeBinomial as NegativeBinomial
 from .families.counts import Poisson as Poisson
+from .families.links import Link as Link
+from .families.moments import Tails as Tails
 from .families.ordinal import Ordinal as Ordinal
 from .families.two_predictors import TwoPredictors as TwoPredictors
 from .families.zeros import ZeroInflated as ZeroInflated

@@ -8,7 +8,7 @@ import math
 import re
 import types
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -140,7 +140,7 @@ def _fields(module: Any) -> list[tuple[str, Domain]]:
     return [(item.name, item.metadata["domain"]) for item in fields if "domain" in item.metadata]
 
 
-def _is_setting(name: str, annotation: Any, default: Any) -> bool:
+def _is_setting(module: Any, name: str, annotation: Any, default: Any) -> bool:
     """Whether a field holds text, a flag or a whole number, and not an array."""
     text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
     if re.search(r"ClassVar|AbstractVar|InitVar", text) or isinstance(default, property):
@@ -151,7 +151,7 @@ def _is_setting(name: str, annotation: Any, default: Any) -> bool:
     words = set(re.findall(r"(\w+)(?![\w.])", text)) - _CONTAINERS
     plain = bool(words) and words <= {"str", "bool", "int"}
     choice = "Literal" in words or isinstance(annotation, enum.EnumMeta)
-    return plain or choice or isinstance(default, str)
+    return plain or choice or isinstance(default, str) or name in module._always_static
 
 
 def _as_tree(function: Any) -> Any:
@@ -165,16 +165,21 @@ def _make_settings_static(module: type) -> None:
     for name, annotation in inspect.get_annotations(module).items():
         given = getattr(module, name, dataclasses.MISSING)
         if not isinstance(given, dataclasses.Field):
-            if _is_setting(name, annotation, given):
+            if _is_setting(module, name, annotation, given):
                 setattr(module, name, eqx.field(static=True, default=given))
             elif "Callable" in str(annotation) and "ClassVar" not in str(annotation):
                 setattr(module, name, eqx.field(converter=_as_tree, default=given))
-        elif "domain" not in given.metadata and _is_setting(name, annotation, given.default):
+        elif "domain" not in given.metadata and _is_setting(
+            module, name, annotation, given.default
+        ):
             given.metadata = types.MappingProxyType({**given.metadata, "static": True})
 
 
 class Parametric(eqx.Module):
     """A module whose parameters are the fields made by `parameter`."""
+
+    #: The fields that are never arrays, however a subclass annotates them.
+    _always_static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         _make_settings_static(cls)

@@ -80,8 +80,11 @@ def gaps_of_function(function):
 
 
 def public_methods(kind):
-    """Families, covariances and adapters are left out: their methods fill in an interface."""
-    if issubclass(kind, qc.Family | qc.Covariance | qc.RandomEffects) or kind.__module__ in EXTRAS:
+    """Classes to extend, and adapters, are left out: their methods fill in an interface."""
+    if (
+        issubclass(kind, qc.Family | qc.Link | qc.Covariance | qc.RandomEffects)
+        or kind.__module__ in EXTRAS
+    ):
         return {}
     owners = [owner for owner in kind.__mro__ if owner.__module__.startswith("qcjax")]
     names = {name for owner in owners for name in vars(owner) if name[0] != "_"}

@@ -88,7 +88,7 @@ def _one_slot(
         mu, slope = jax.jvp(core.mean, (centre,), (jnp.linalg.norm(direction, axis=0),))
         variance = jnp.maximum(core.variance_at(centre), 1e-100)
         common = grid(core, mu, jnp.sqrt(variance + slope**2), _COMMON_POINTS).y
-        bend = 0 if family.link in ("identity", "inverse") else jnp.linalg.norm(direction, axis=0)
+        bend = 0 if family.transform.is_power else jnp.linalg.norm(direction, axis=0)
         ratio = jnp.maximum(jnp.abs(slope) / jnp.sqrt(variance), bend)
         steps = jnp.clip(jnp.ceil(_REACH * ratio / 0.4), 14, _MOST_STEPS) if effects else lanes
         inner = 1 if rule is None else rule.count ** (effects - 1)

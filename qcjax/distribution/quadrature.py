@@ -218,7 +218,8 @@ def in_range(family: Family, eta: Float[Array, "*shape"]) -> Bool[Array, "*shape
     family = family.without_excess_zeros()
     lowest, highest = family.mean_range()
     endless = np.ndim(highest) == 0 and not isinstance(highest, jax.Array) and highest == np.inf
-    if family.link in ("logit", "probit", "cloglog") or (endless and family.link == "log"):
+    least, most = family.transform.mean_range
+    if family.transform.takes_any_predictor and least >= 0 and (endless or most <= 1):
         return namespace(eta).ones(eta.shape, bool)
     mu = family.mean(eta)
     return (mu > lowest) & (mu < highest)

@@ -109,7 +109,7 @@ class FittedModel:
         A fit integrates over each group's posterior, which is narrow. A marginal mean integrates
         over the prior, and under a curved link that takes more nodes the larger the effects are.
         """
-        if self.model.random is None or self.model.family.link in ("identity", "inverse"):
+        if self.model.random is None or self.model.family.transform.is_power:
             return self.with_nodes(9)
         effects = self.model.effects_at(self.x)
         # The variance that the effects add to eta. With slopes it differs between rows, so it is
@@ -124,16 +124,16 @@ class FittedModel:
         a sound stand-in only if every node is far from 0.
         """
         model = self.model
-        if model.random is None or model.family.link != "inverse":
+        if model.random is None or not model.family.transform.has_pole:
             return
         rows = cast(LongSample, self.folded(sample)[1])
         spread = np.linalg.norm(model.effects_at(self.x).factor.T @ rows.effects, axis=0)
         if (near := np.abs(rows.basis[0]) < _CLEAR_OF_POLE * spread).any():
             message = (
                 f"In {near.sum()} of {near.size} rows the random effects can take the linear "
-                "predictor to 0, where the inverse link's mean is infinite. Their predicted means, "
-                "marginal effects and implied moments are unreliable, though the estimates are "
-                "not affected. Fit with link='log' for those."
+                f"predictor to 0, where the {model.family.link} link's mean is infinite. Their "
+                "predicted means, marginal effects and implied moments are unreliable, though the "
+                "estimates are not affected. Fit with link='log' for those."
             )
             warnings.warn(message, FitWarning, stacklevel=5)
 

@@ -8,6 +8,7 @@ from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli, Binomial
 from qcjax.families.continuous import Beta, Exponential, Gamma, Gaussian
 from qcjax.families.counts import Geometric, NegativeBinomial, Poisson
+from qcjax.families.links import Link
 from qcjax.families.ordinal import Ordinal
 from qcjax.families.zeros import ZeroInflated
 
@@ -30,7 +31,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 def make_family(
     family: str | Family,
-    link: str | None = None,
+    link: str | Link | None = None,
     trials: object = None,
     zero: str | None = None,
     levels: Sequence[Any] | None = None,

@@ -5,7 +5,6 @@ work elementwise: their arguments broadcast against each other and the family's 
 """
 
 import abc
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -17,9 +16,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray, namespace, strips
-from qcjax.errors import unknown
+from qcjax.errors import InputError, unknown
 from qcjax.families.links import LINKS, Link
 from qcjax.families.moments import Residual, Tails
+from qcjax.families.own_links import adapted
 from qcjax.parameters import Parametric
 
 #: A function that averages an array over the rows of the data, leaving out any padding.
@@ -39,7 +39,7 @@ class Family(Parametric):
 
     Attributes:
         link: the name of the link: `"identity"`, `"log"`, `"inverse"`, `"logit"`, `"probit"` or
-            `"cloglog"`.
+            `"cloglog"`; or a `Link` of your own.
         discrete: set it to true if the responses are whole numbers.
         typical: a response inside the support, which takes the place of padding. The default is 1.
         support: the support in words, for error messages.
@@ -63,12 +63,15 @@ class Family(Parametric):
         True
     """
 
-    link: eqx.AbstractVar[str]
+    link: eqx.AbstractVar[str | Link]
 
     #: The name by which `fit` and its summary know the family.
     name: ClassVar[str] = ""
-    #: The links that it accepts.
+    #: The links that it accepts by name.
     links: ClassVar[tuple[str, ...]] = tuple(LINKS)
+    #: Whether it accepts a user's `Link` as well.
+    takes_own_link: ClassVar[bool] = True
+    _always_static: ClassVar[tuple[str, ...]] = ("link",)
     support: ClassVar[str] = "the family's support"
     typical: ClassVar[float] = 1.0
     discrete: ClassVar[bool] = False
@@ -93,7 +96,23 @@ class Family(Parametric):
     with_free_dispersion: ClassVar[str | None] = None
 
     def __check_init__(self) -> None:
-        if self.link not in self.links:
+        if isinstance(self.link, Link):
+            if not self.takes_own_link:
+                raise InputError(
+                    f"{type(self).__name__} cannot take a link of your own, such as {self.link}. "
+                    f"Give {' or '.join(map(repr, self.links))}."
+                )
+            adapted(self.link)
+        elif isinstance(self.link, type):
+            raise InputError(
+                f"link needs an instance: write {self.link.__name__}(), with brackets."
+            )
+        elif callable(self.link):
+            raise InputError(
+                "link cannot be a bare function. Write a subclass of qc.Link with the methods "
+                "mean(eta) and predictor(mu), and give an instance of it."
+            )
+        elif self.link not in self.links:
             raise unknown(f"link for {type(self).__name__}", self.link, self.links)
 
     @abc.abstractmethod
@@ -161,7 +180,7 @@ class Family(Parametric):
             eta: the linear predictors.
 
         Returns:
-            A named tuple `Tails(lower, upper, first, second)`, from `qcjax.families.base`. It holds
+            A named tuple `qc.Tails(lower, upper, first, second)`. It holds
             P(Y <= y), P(Y > y), E[r; Y <= y] and E[r^2 - 1; Y <= y], where r is the standardized
             residual and E[x; A] is the mean of x times the indicator of A.
         """
@@ -202,14 +221,12 @@ class Family(Parametric):
 
     @property
     def transform(self) -> Link:
-        """The link function that `link` names."""
-        return LINKS[self.link]
+        """The link as an object, with its functions, its range and what else a fit asks of it."""
+        return LINKS[self.link] if isinstance(self.link, str) else adapted(self.link)
 
     def mean_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         """The ends of the open interval in which the base distribution's mean can lie."""
-        if self.link in ("logit", "probit", "cloglog"):
-            return 0.0, 1.0
-        return (-math.inf if self.link == "identity" else 0.0), math.inf
+        return self.transform.mean_range
 
     def support_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         """The ends of the support."""
@@ -293,7 +310,7 @@ class Family(Parametric):
 
         Masking the result would not be enough, since a NaN in padding still spoils gradients.
         """
-        harmless = float(self.transform.predictor(np.float64(0.5)))
+        harmless = self.transform.harmless
         return self, jnp.where(keep, y, self.typical), jnp.where(keep, eta, harmless)
 
     def started(

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from qcjax.arrays import EitherArray, as_leaf, is_concrete
 from qcjax.errors import InputError
 from qcjax.families.incomplete import Side
+from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log_factorial
 from qcjax.families.shared import SplitFamily, count_tails, is_count
@@ -23,7 +24,7 @@ class TrialsFamily(SplitFamily):
     the code, q is 1 - p.
     """
 
-    link: str = eqx.field(static=True, default="logit", kw_only=True)
+    link: str | Link = eqx.field(static=True, default="logit", kw_only=True)
 
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "log", "identity")
     discrete: ClassVar[bool] = True
@@ -80,7 +81,7 @@ class Bernoulli(TrialsFamily):
     also be a column with two labels.
 
     Args:
-        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"` or `"identity"`.
+        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"`, `"identity"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -124,7 +125,7 @@ class Binomial(TrialsFamily):
 
     Args:
         trials: a whole number from 1 up, or an array with one for each response.
-        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"` or `"identity"`.
+        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"`, `"identity"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Average
 from qcjax.families.incomplete import Side, incomplete_beta
+from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.shared import SplitFamily
 from qcjax.parameters import parameter
@@ -30,7 +31,7 @@ class Gaussian(SplitFamily):
 
     Args:
         sigma: the standard deviation, a positive number. A fit estimates it.
-        link: `"identity"` (the default), `"log"` or `"inverse"`.
+        link: `"identity"` (the default), `"log"`, `"inverse"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -40,7 +41,7 @@ class Gaussian(SplitFamily):
     """
 
     sigma: Float[EitherArray, "..."] = parameter("positive", default=1.0)
-    link: str = eqx.field(static=True, default="identity", kw_only=True)
+    link: str | Link = eqx.field(static=True, default="identity", kw_only=True)
 
     name: ClassVar[str] = "gaussian"
     parameters_move_slopes: ClassVar[bool] = False
@@ -81,13 +82,13 @@ class Gaussian(SplitFamily):
 
     def has_normal_posterior(self) -> bool:
         # A user's subclass may have changed the density.
-        return self.link == "identity" and type(self) is Gaussian
+        return self.transform.is_linear and type(self) is Gaussian
 
 
 class PositiveFamily(SplitFamily):
     """What the gamma and the exponential share: a variance of mu^2 / shape."""
 
-    link: str = eqx.field(static=True, default="log", kw_only=True)
+    link: str | Link = eqx.field(static=True, default="log", kw_only=True)
 
     links: ClassVar[tuple[str, ...]] = ("log", "inverse", "identity")
 
@@ -128,7 +129,7 @@ class Gamma(PositiveFamily):
 
     Args:
         shape: a positive number, the reciprocal of the GLM's dispersion. A fit estimates it.
-        link: `"log"` (the default), `"inverse"` or `"identity"`.
+        link: `"log"` (the default), `"inverse"`, `"identity"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -170,7 +171,7 @@ class Exponential(PositiveFamily):
     `fit` is `"exponential"`.
 
     Args:
-        link: `"log"` (the default), `"inverse"` or `"identity"`.
+        link: `"log"` (the default), `"inverse"`, `"identity"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -203,7 +204,7 @@ class Beta(SplitFamily):
 
     Args:
         precision: a positive number. A fit estimates it.
-        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"` or `"identity"`.
+        link: `"logit"` (the default), `"probit"`, `"cloglog"`, `"log"`, `"identity"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -213,7 +214,7 @@ class Beta(SplitFamily):
     """
 
     precision: Float[EitherArray, "..."] = parameter("positive", default=1.0)
-    link: str = eqx.field(static=True, default="logit", kw_only=True)
+    link: str | Link = eqx.field(static=True, default="logit", kw_only=True)
 
     name: ClassVar[str] = "beta"
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "log", "identity")

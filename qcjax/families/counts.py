@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Average
 from qcjax.families.incomplete import Side
+from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log1p_ratio, log_factorial, log_rising
 from qcjax.families.shared import SplitFamily, count_tails, is_count
@@ -24,7 +25,7 @@ class CountFamily(SplitFamily):
     The dispersion, alpha in the code, is 0 for the Poisson and 1 for the geometric.
     """
 
-    link: str = eqx.field(static=True, default="log", kw_only=True)
+    link: str | Link = eqx.field(static=True, default="log", kw_only=True)
 
     links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse")
     support: ClassVar[str] = "the whole numbers from 0 up"
@@ -75,7 +76,7 @@ class Poisson(CountFamily):
     this, see `NegativeBinomial`.
 
     Args:
-        link: `"log"` (the default), `"identity"` or `"inverse"`.
+        link: `"log"` (the default), `"identity"`, `"inverse"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -106,7 +107,7 @@ class NegativeBinomial(CountFamily):
     Args:
         r: the size, a positive number. A fit estimates it, and may reach infinity, which is the
             Poisson.
-        link: `"log"` (the default), `"identity"` or `"inverse"`.
+        link: `"log"` (the default), `"identity"`, `"inverse"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc
@@ -145,7 +146,7 @@ class Geometric(CountFamily):
     It is the negative binomial with `r` fixed at 1. Its name in `fit` is `"geometric"`.
 
     Args:
-        link: `"log"` (the default), `"identity"` or `"inverse"`.
+        link: `"log"` (the default), `"identity"`, `"inverse"` or a `Link`.
 
     Examples:
         >>> import qcjax as qc

@@ -12,8 +12,25 @@ from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Family
+from qcjax.families.links import Link
 from qcjax.families.moments import Residual
 from qcjax.parameters import Declared
+
+
+class _EachLink(Link):
+    """The links of several traits. It claims none of the properties that only some links have."""
+
+    members: tuple[Link, ...]
+
+    name = "mixed"
+    mean_range = (0.0, np.inf)
+    takes_any_predictor = False
+
+    def mean(self, eta: Float[EitherArray, "traits ..."]) -> Float[EitherArray, "traits ..."]:
+        return namespace(eta).stack([link.mean(eta[j]) for j, link in enumerate(self.members)])
+
+    def predictor(self, mu: Float[EitherArray, "traits ..."]) -> Float[EitherArray, "traits ..."]:
+        return namespace(mu).stack([link.predictor(mu[j]) for j, link in enumerate(self.members)])
 
 
 class Mixed(Family):
@@ -33,6 +50,10 @@ class Mixed(Family):
     name: ClassVar[str] = "mixed"
     links: ClassVar[tuple[str, ...]] = ("mixed",)
     is_per_response: ClassVar[bool] = True
+
+    @property
+    def transform(self) -> Link:
+        return _EachLink(tuple(member.transform for member in self.members))
 
     def per_response(self) -> tuple[Family, ...]:
         return self.members

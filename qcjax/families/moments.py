@@ -23,11 +23,18 @@ class Tails(NamedTuple):
     A quasi-copula multiplies the base density by a quadratic in the standardized residual r, so
     these four numbers give its marginal and conditional distribution functions.
 
-    Attributes:
+    Args:
         lower: P(Y <= y).
         upper: P(Y > y). It is computed directly, since 1 - `lower` loses the digits of a small one.
         first: E[r; Y <= y], the mean of r times the indicator of Y <= y.
         second: E[r^2 - 1; Y <= y].
+
+    Examples:
+        A standard normal at y = 0:
+
+        >>> import qcjax as qc
+        >>> qc.Tails(lower=0.5, upper=0.5, first=-0.3989, second=0.0).upper
+        0.5
     """
 
     lower: Float[Array, "..."]

@@ -97,6 +97,7 @@ class Ordinal(SplitFamily):
 
     name: ClassVar[str] = "ordinal"
     links: ClassVar[tuple[str, ...]] = ("logit", "probit")
+    takes_own_link: ClassVar[bool] = False
     support: ClassVar[str] = "the scores of its categories"
     discrete: ClassVar[bool] = True
     is_ordered: ClassVar[bool] = True

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from qcjax.arrays import EitherArray, as_leaf, namespace, special
 from qcjax.errors import InputError
 from qcjax.families.base import Average, Family
-from qcjax.families.links import LINKS
+from qcjax.families.links import LINKS, Link
 from qcjax.families.moments import Tails
 from qcjax.families.shared import SplitFamily
 from qcjax.families.two_predictors import TwoPredictors
@@ -82,7 +82,7 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         self.coefficients = tuple(coefficients)
 
     @property
-    def link(self) -> str:
+    def link(self) -> str | Link:
         return self.base.link
 
     @property

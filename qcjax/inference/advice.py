@@ -57,7 +57,7 @@ def _default_link(name: str) -> str | None:
     """The link of a built-in family that is asked for by name alone."""
     if name not in FAMILIES:
         return None
-    return make_family(name, None, 1 if FAMILIES[name].takes_trials else None).link
+    return str(make_family(name, None, 1 if FAMILIES[name].takes_trials else None).link)
 
 
 def ignores_time(covariance: Covariance) -> bool:
@@ -71,6 +71,7 @@ def call(fitted: FittedModel, **changes: Any) -> str:
     family = fitted.model.family.without_excess_zeros()
     labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
     default_link = _default_link(changes.get("family", family.name))
+    link = family.link if isinstance(family.link, str) else ...
     trials = roles.trials[0]
     if not trials and family.takes_trials and not has_trials(roles.formula):
         trials = int(cast(Binomial, family).trials)
@@ -78,7 +79,7 @@ def call(fitted: FittedModel, **changes: Any) -> str:
         "formula": roles.formula,
         "groups": roles.groups,
         "family": family.name or ...,
-        "link": None if default_link in (None, family.link) else family.link,
+        "link": None if default_link in (None, link) else link,
         "covariance": fitted.source.as_argument() or ...,
         "time": roles.time,
         "offset": roles.offsets[0],

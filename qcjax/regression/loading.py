@@ -27,7 +27,7 @@ def load(
         path: the file.
         trust: allow any Python in the formula, and not just the known transforms.
         context: the functions and constants that the formula was given.
-        classes: your own family or covariance classes, if the fit used any.
+        classes: your own family, link or covariance classes, if the fit used any.
         matrices: by label, any variance component that was given as a function.
 
     Returns:

@@ -18,6 +18,7 @@ from qcjax.estimation.fitting import Options, analyse
 from qcjax.estimation.standard_errors import CovType
 from qcjax.families import make_family
 from qcjax.families.base import Family
+from qcjax.families.links import Link
 from qcjax.inference.correlation_checks import neighbours_out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
@@ -195,7 +196,7 @@ def fit(
     family: str | Family = "gaussian",
     *,
     covariance: CovarianceSpec | None = None,
-    link: str | None = None,
+    link: str | Link | None = None,
     time: str | None = None,
     offset: str | float | None = None,
     trials: str | int | None = None,
@@ -225,7 +226,7 @@ def fit(
             `"markov"`, `"independent"`, `"unstructured"` over a few times, or a `Covariance` such
             as `VarianceComponents(["intercept", "slope(x)"])`. The default is the first. With
             random effects it is `"independent"`, which gives lme4's model.
-        link: the link for a family given by name, if not its default.
+        link: the link for a family given by name, if not its default: a name or a `Link`.
         time: the column that orders each group. AR(1) and the Markov form use its gaps, and
             without it the order of the rows. It changes no estimate under a covariance that
             treats a group's rows alike.

@@ -235,7 +235,7 @@ def fit_multivariate(
         covariance: the structure of Gamma: `"unstructured"`, or one that `fit` takes, provided that
             it needs no times or columns. The Markov form does not apply.
         rank: a limit on the rank of an unstructured Gamma.
-        links: the links of families given by name, if not their defaults.
+        links: the links of families given by name, if not their defaults: names or `Link`s.
         offset: columns, or numbers, added to the linear predictors.
         trials: the trials of binomial traits: columns or numbers.
         event: which of a binary trait's two labels counts as 1.

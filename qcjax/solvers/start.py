@@ -51,11 +51,12 @@ def rough_fit(
         # The means of these families depend on their own parameters, which must come first.
         family = family.started(y, np.mean(y, keepdims=True), np.mean)
     lowest, highest = family.mean_range()
-    if family.link != "identity" and lowest == -np.inf:
-        lowest = 0.0
+    link = family.transform
+    if lowest == -np.inf:
+        lowest = link.mean_range[0]
     # What is smoothed is a rate: the response for each trial and each unit of exposure.
     trials = highest if np.ndim(highest) else 1.0
-    exposure = np.exp(offset - offset.max()) if offset is not None and family.link == "log" else 1.0
+    exposure = np.exp(offset - offset.max()) if offset is not None and link.is_log else 1.0
     size = trials * exposure
     # On long tables a copy of a column costs more than its arithmetic, so none is made needlessly.
     rate = y / size if np.ndim(size) else y
@@ -85,7 +86,7 @@ def rough_fit(
         coefficients = regress_link_of(
             lambda x, size, centre: inside_range(linear @ x * size, centre)
         )
-        if family.link == "log" and np.all(highest == np.inf) and not family.domains():
+        if link.is_log and np.all(highest == np.inf) and not family.domains():
             # Every mean is in range and the family has nothing to estimate, as for the Poisson.
             return RoughFit(coefficients, family)
         # Under a link such as the identity, some means may be out of range. Then fall back on a
@@ -121,8 +122,8 @@ def residual_shift(
         run = family.predictor(mu + rise) - eta
         mean_per_eta = average(xp.nan_to_num(rise / run))
         shift = xp.nan_to_num(residual / mean_per_eta, nan=1.0, posinf=1.0, neginf=1.0)
-    # Under the other links eta has no units, and a shift of 2 is already a very large one.
-    return shift if family.link in ("identity", "inverse") else xp.minimum(shift, 2.0)
+    # Where eta has no units, a shift of 2 is already a very large one.
+    return shift if family.transform.has_units else xp.minimum(shift, 2.0)
 
 
 def independent_point(model: Model, coefficients: Float[EitherArray, "terms"]) -> EitherPoint:

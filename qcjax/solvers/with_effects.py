@@ -36,14 +36,14 @@ def _effects_start(objective: Objective, glm: Point) -> tuple[Point, tuple[float
     curvatures = np.diag(objective.with_model(model.with_nodes(2))(glm).hessian) / objective.groups
     information = np.abs(curvatures[: model.n_coefficients]).mean()
     variances = np.maximum(curvatures[entries] / information, 0.2) / information
-    if model.family.link in ("identity", "inverse"):
+    if (link := model.family.transform).has_units:
         # An SD can far exceed that of the residuals, if the effects must undo a covariate that
         # hardly varies within groups.
         largest = 1_000 * np.sqrt(objective.rows / objective.groups / information)
     else:
         # The moment estimate takes the link to be linear, and so overstates large effects.
         largest = 20
-        variances = np.log1p(variances) if model.family.link == "log" else np.minimum(variances, 4)
+        variances = np.log1p(variances) if link.is_log else np.minimum(variances, 4)
     smallest = min(0.3 / np.sqrt(information), largest / 50)
     rows, columns = model.random.places()
     x = glm.copy()

@@ -170,7 +170,8 @@ def restore(
     """Read a fit and its derived results. The arguments are those of `qcjax.load`."""
     content = _content(Path(path))
     try:
-        parts = decode(content, {kind.__name__: kind for kind in (*classes, *_CLASSES)})
+        supplied = [kind if isinstance(kind, type) else type(kind) for kind in classes]
+        parts = decode(content, {kind.__name__: kind for kind in (*supplied, *_CLASSES)})
         roles = Roles(**parts["recipe"]["roles"] | {"context": context})
         spec, effects = parts["recipe"]["spec"], parts["recipe"].get("effects")
         specs, seconds = effects["specs"] if effects else [], parts["recipe"].get("seconds", {})

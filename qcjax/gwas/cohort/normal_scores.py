@@ -26,7 +26,7 @@ def with_normal_scores(
     If it is not, the log suggests it for any trait that is skewed.
     """
     table = cohort.table
-    names = [name for name, f in traits.items() if f.is_normal and f.link == "identity"]
+    names = [name for name, f in traits.items() if f.is_normal and f.transform.is_linear]
     if not wanted:
         for name, skewness in table[names].skew().items():
             if abs(skewness) > _SKEWED:

@@ -39,7 +39,11 @@ def null_identity(scanner: Scanner, rows: pd.DataFrame) -> dict[str, Any]:
     )
     matrices = [matrix for each in own for matrix in each]
     families = [
-        [m.name or type(m).__name__, m.link, float(getattr(m.without_excess_zeros(), "trials", 1))]
+        [
+            m.name or type(m).__name__,
+            m.transform.fingerprint(),
+            float(getattr(m.without_excess_zeros(), "trials", 1)),
+        ]
         for m in fitted.model.family.per_response()
     ]
     return {
