@@ -104,9 +104,7 @@ class Family(Parametric):
                 )
             adapted(self.link)
         elif isinstance(self.link, type):
-            raise InputError(
-                f"link needs an instance: write {self.link.__name__}(), with brackets."
-            )
+            raise InputError(f"link needs an instance: write {self.link.__name__}().")
         elif callable(self.link):
             raise InputError(
                 "link cannot be a bare function. Write a subclass of qc.Link with the methods "

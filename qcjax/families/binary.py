@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray, as_leaf, is_concrete
 from qcjax.errors import InputError
-from qcjax.families.incomplete import Side
 from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log_factorial
-from qcjax.families.shared import SplitFamily, count_tails, is_count
+from qcjax.families.shared import SplitFamily, is_count
+from qcjax.families.tails import binomial_tails
 
 
 class TrialsFamily(SplitFamily):
@@ -58,10 +58,7 @@ class TrialsFamily(SplitFamily):
 
     def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
         p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
-        # P(Y <= y) is the incomplete beta function I_q(failures, y + 1).
-        failures = self.trials - y
-        sides = Side(1 / failures, q, (y + 1) * q), Side(1 / (y + 1), p, failures * p)
-        return count_tails(y, self.trials * p, -1 / self.trials, *sides)
+        return binomial_tails(y, self.trials, p, q)
 
     def _logs(
         self, y: Float[Array, "..."], eta: Float[Array, "..."]
@@ -107,7 +104,7 @@ class Bernoulli(TrialsFamily):
         # The only response below the top of the support is 0, so y just sets the shape.
         logs = self.transform.log_mean(eta), self.transform.log_complement(eta)
         p, q = (jnp.exp(log + 0 * y) for log in logs)
-        return Tails(q, p, -jnp.sqrt(p * q), p - q)
+        return Tails(q, p, -jnp.exp((logs[0] + logs[1]) / 2 + 0 * y), p - q)
 
     def finite_support(self) -> tuple[int, ...]:
         return (0, 1)

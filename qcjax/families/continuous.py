@@ -15,10 +15,10 @@ from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Average
-from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.shared import SplitFamily
+from qcjax.families.tails import beta_tails, exponential_tails, gamma_tails
 from qcjax.parameters import parameter
 
 _REMEDY_FOR_ZERO = "Give zero='~ 1' for a point mass at 0, or move exact 0s inwards"
@@ -113,12 +113,7 @@ class PositiveFamily(SplitFamily):
         return Residual(self.shape**0.5 * (ratio - 1) / size, jnp.log(size))
 
     def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
-        shape, ratio = self.shape, y / self.mean(eta)
-        # The incomplete gamma function is the limit of I_x(shape, b) as b grows, with b x fixed.
-        lower, upper, prefactor = incomplete_beta(
-            Side(1 / shape, 0, shape * ratio), Side(0, 1, shape)
-        )
-        return Tails(lower, upper, -prefactor / shape**0.5, -prefactor * (ratio - 1 + 1 / shape))
+        return gamma_tails(y / self.mean(eta), self.shape)
 
 
 class Gamma(PositiveFamily):
@@ -194,6 +189,9 @@ class Exponential(PositiveFamily):
         log_mu = self.transform.log_mean(eta)
         return -log_mu - y * jnp.exp(-log_mu)
 
+    def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
+        return exponential_tails(y / self.mean(eta))
+
 
 class Beta(SplitFamily):
     """Proportions strictly between 0 and 1, with a beta distribution.
@@ -261,12 +259,7 @@ class Beta(SplitFamily):
 
     def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
         p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
-        phi = self.precision
-        lower, upper, prefactor = incomplete_beta(
-            Side(1 / (phi * p), y, phi * q * y), Side(1 / (phi * q), 1 - y, phi * p * (1 - y))
-        )
-        first = -prefactor / (phi * jnp.sqrt(p * q / (1 + phi)))
-        return Tails(lower, upper, first, -prefactor * (y - p + (q - p) / phi) / (p * q))
+        return beta_tails(y, p, q, self.precision)
 
     def started(
         self, y: Float[EitherArray, "..."], mu: Float[EitherArray, "..."], average: Average

@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Average
-from qcjax.families.incomplete import Side
 from qcjax.families.links import Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.series import log1p_ratio, log_factorial, log_rising
-from qcjax.families.shared import SplitFamily, count_tails, is_count
+from qcjax.families.shared import SplitFamily, is_count
+from qcjax.families.tails import negative_binomial_tails
 from qcjax.parameters import parameter, reciprocal
 
 
@@ -52,12 +52,7 @@ class CountFamily(SplitFamily):
         return -log_factorial(y)
 
     def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
-        mu, alpha = self.mean(eta), self.dispersion
-        # P(Y <= y) is the incomplete beta function I_p(1 / alpha, y + 1), or its limit at alpha =
-        # 0.
-        p = 1 / (1 + alpha * mu)
-        sides = Side(alpha, p, (y + 1) * p), Side(1 / (y + 1), alpha * mu * p, mu * p)
-        return count_tails(y, mu, alpha, *sides)
+        return negative_binomial_tails(y, self.mean(eta), self.dispersion)
 
     def residual(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Residual:
         factor, exponent = self._poisson_residual(y, eta)

@@ -52,7 +52,11 @@ def _floored_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
     A probability that rounds to 1 would otherwise give 0 * log(0), which is NaN, for a success.
     """
-    return jnp.log(jnp.where(x == 0, jnp.finfo(jnp.result_type(x, 0.0)).tiny, x))
+    # Higher derivatives of log(x) divide by powers of x, which underflow. So x is scaled to 1.
+    size, tiny = jax.lax.stop_gradient(x), jnp.finfo(jnp.result_type(x, 0.0)).tiny
+    vanished = (size >= 0) & (size <= tiny)
+    size = jnp.where(vanished, tiny, size)
+    return jnp.log(size) + jnp.log(jnp.where(vanished, 1, x * (1 / size)))
 
 
 class OwnLink(Link):

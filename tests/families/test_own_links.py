@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cohorts import assert_same_results
 from scipy import optimize, stats
 from simulated import long_table
 
@@ -119,3 +120,18 @@ def test_random_effects_as_under_the_built_in_link():
     )
     np.testing.assert_allclose(own.params, known.params, atol=1e-5)
     np.testing.assert_allclose(own.predict(table), known.predict(table), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_traits_and_scans_as_under_the_built_in_link(cohort):
+    links = COPIES["log"], "log"
+    own, known = (
+        qc.fit_multivariate("a + b ~ x", cohort.table, ["gaussian", "poisson"], links={"b": link})
+        for link in links
+    )
+    np.testing.assert_allclose(own.params, known.params, atol=1e-5)
+    own, known = (
+        qc.scan(cohort.bed, cohort.pheno, {"b": qc.Poisson(link=link)}, cohort.covar)
+        for link in links
+    )
+    assert_same_results(own.table, known.table)
