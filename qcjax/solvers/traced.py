@@ -21,7 +21,11 @@ from qcjax.solvers.with_gamma import stages_due
 
 
 def _evaluate(model: Model, chunks: list[Chunk], x: Float[Array, "coordinates"]) -> Evaluation:
-    parts = [marginal_derivatives(model, x, chunk).totals.flat() for chunk in chunks]
+    def totals(chunk: Chunk) -> Float[Array, "sums"]:
+        return marginal_derivatives(model, x, chunk).totals.flat()
+
+    # A third axis makes a stack of chunks, which are taken in turn to bound the memory.
+    parts = [jax.lax.map(totals, c).sum(axis=0) if c.y.ndim == 3 else totals(c) for c in chunks]
     return Evaluation.of(sum(parts[1:], parts[0]), model.size)
 
 
