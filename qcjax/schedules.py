@@ -93,6 +93,9 @@ SCAN_BLOCK_CELLS = 2**26
 #: The polygenic model's conjugate gradients take their right-hand sides in batches of this many
 #: numbers, since the solver holds about ten arrays of that size.
 POLYGENIC_SOLVER_CELLS = 2**25
+#: From this many genotypes in the polygenic model, a product with kinship skips the vectors that
+#: have converged. With fewer, compiling a narrower kernel would cost more than it saves.
+NARROWER_KINSHIP_CELLS = 2**24
 #: The leading directions of kinship (rank x traits x people) may hold this many numbers, since
 #: every tested variant is multiplied by them.
 KINSHIP_DIRECTION_CELLS = 2e7

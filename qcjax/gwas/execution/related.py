@@ -203,10 +203,12 @@ class Relatives:
             return self._with_ancestry(prepared, prepare, stored.ancestry), stored.model
 
         null, readers = prepared.scanner.null, prepared.cohort.readers[-len(sources) :]
-        site = Site(find_devices(prepared.scanner.device)[:1])
+        site = Site(find_devices(prepared.scanner.device))
         with working(site):
             tables = [source.variants for source in sources]
-            choice = choose_variants(tables, readers, self._listed, prepare.genome, self.log)
+            choice = choose_variants(
+                tables, readers, self._listed, prepare.genome, site.hardware, self.log
+            )
             count = sum(map(len, choice.variants))
             with progress_bar("Model variants", count, self.progress) as advance:
                 kinship = Kinship.read(choice, readers, site, advance)

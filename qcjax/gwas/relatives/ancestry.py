@@ -9,10 +9,13 @@ families, and of single stretches of the genome.
 from collections.abc import Callable
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 from scipy import linalg, special
 
 from qcjax.gwas.relatives.kinship import Kinship
+from qcjax.gwas.relatives.vectors import combinations, inner_products
+from qcjax.runtime.transfers import to_host
 
 # The search seeks the first number of eigenvectors. It is repeated with the second if there are
 # signs of many components: either more than `_FEW` stand out, or even the last eigenvalue found is
@@ -38,6 +41,19 @@ _ABOVE_THE_REST, _LEAST_EIGENVALUE = 2.0, 8.0
 _UNEVEN = 0.25
 
 
+def _new_directions(
+    block: Float[Array, "width people"], basis: list[Float[Array, "_ people"]]
+) -> tuple[Float[Array, "width people"], Bool[np.ndarray, "width"]]:
+    """Orthonormal rows for what the block adds to the basis, and which of them are not zero."""
+    largest = np.diagonal(inner_products(block, block)[0]).max()
+    # Orthogonalize twice, since the second round removes what rounding left in the first.
+    for rows in 2 * basis:
+        block = combinations(-inner_products(block, rows), rows, block)
+    squares, rotation = linalg.eigh(inner_products(block, block)[0])
+    new = squares > 1e-7 * largest
+    return combinations((rotation * new / np.sqrt(np.where(new, squares, 1))).T[None], block), new
+
+
 def _leading(
     kinship: Kinship,
     known: Float[np.ndarray, "terms people"],
@@ -51,28 +67,32 @@ def _leading(
     each pass adds K times the last block of vectors to a basis, and the eigenvectors are sought
     within that basis (the Rayleigh-Ritz procedure).
     """
-    basis = images = np.zeros((0, kinship.size), np.float32)
-    block = rng.standard_normal((width, kinship.size), np.float32)
-    values, axes, stands_out = np.zeros(1), np.zeros((0, 1), np.float32), np.zeros(1, bool)
+    block = kinship.stack(rng.standard_normal((width, kinship.size), np.float32))
+    known_rows, basis, used = kinship.stack(known), [], np.zeros(0, bool)
+    # The lower triangle of K within the basis.
+    within = np.zeros((0, 0))
+    values, axes, stands_out = np.zeros(1), np.zeros((0, 1)), np.zeros(1, bool)
     for done in range(1, _PASSES_TO_REFINE + 1):
-        length = np.linalg.norm(block, axis=1).max()
-        # Orthogonalize twice, since the second round removes what rounding left in the first.
-        for rows in (known, basis, known, basis):
-            block = block - block @ rows.T @ rows
-        squares, rotation = linalg.eigh(block.astype(float) @ block.T)
-        if not (new := squares > 1e-7 * length**2).any():
+        block, new = _new_directions(block, [known_rows, *basis])
+        if not new.any():
             break
-        block = (rotation[:, new] / np.sqrt(squares[new])).T.astype(np.float32) @ block
-        basis = np.vstack([basis, block])
-        block = kinship.times(block, np.full(len(block), kinship.whole))
-        images = np.vstack([images, block])
+        basis, used = [*basis, block], np.r_[used, new]
+        block = kinship.times(block, np.full(width, kinship.whole))
         advance(1)
-        values, axes = linalg.eigh(basis @ images.T)
+        within = np.pad(within, (0, width))
+        within[-width:] = np.hstack([inner_products(block, rows)[0] for rows in basis])
+        values, axes = linalg.eigh(within[used][:, used])
         values, axes = values[::-1][:width], axes[:, ::-1][:, :width]
         stands_out = values > max(_ABOVE_THE_REST * values[-1], _LEAST_EIGENVALUE)
         if done >= _PASSES_TO_FIND and not stands_out.any():
             break
-    return values, axes[:, stands_out].T @ basis
+    if not (count := stands_out.sum()):
+        return values, np.zeros((0, kinship.size), np.float32)
+    weights, vectors = np.zeros((width, used.size)), None
+    weights[:count, used] = axes[:, stands_out].T
+    for own, rows in zip(np.split(weights, len(basis), axis=1), basis, strict=True):
+        vectors = combinations(own[None], rows, vectors)
+    return values, to_host(vectors)[:count, : kinship.size]
 
 
 def _genome_wide(

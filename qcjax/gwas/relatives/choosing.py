@@ -5,19 +5,24 @@ disequilibrium (LD) and thinned evenly to a number that the model can afford.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jax import Array
+from jaxtyping import Bool, Int, Num
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError
 from qcjax.genotypes.chromosomes import UNPLACED, Genome, whole_chromosome
 from qcjax.genotypes.logs import Logger
-from qcjax.genotypes.reader import Reader
+from qcjax.genotypes.reader import MISSING, Reader
 from qcjax.genotypes.variant_lists import listed_variants
+from qcjax.runtime.compiled import fetch
+from qcjax.runtime.hardware import Hardware
 from qcjax.runtime.threads import in_parallel
 from qcjax.schedules import VARIANT_SCREENING_PEOPLE
 
@@ -30,6 +35,8 @@ _LEAST_FREQUENCY, _LEAST_CALL_RATE = 0.01, 0.95
 # Within each window of this many variants, one is pruned if its squared correlation with an earlier
 # one that is kept reaches this value.
 _LD_WINDOW, _LD_R2 = 128, 0.8
+# One launch screens up to this many windows, whose people are padded to a multiple of the second.
+_MOST_WINDOWS, _PEOPLE_MULTIPLE = 32, 1_024
 # Dosages are rounded to whole calls. The mean squared change must be below this share of a call's
 # variance under Hardy-Weinberg equilibrium, 2 p (1 - p).
 _ROUNDING_LOSS = 0.1
@@ -48,34 +55,48 @@ class Choice(NamedTuple):
 
 
 def _suitable(
-    reader: Reader, variants: Int[np.ndarray, "variants"]
-) -> Bool[np.ndarray, "variants"]:
-    """Which variants of one window are common, well called, and not in high LD with another."""
-    reader.read(variants, g := np.empty((variants.size, reader.columns.size), reader.dtype))
+    g: Num[Array, "windows variants padded_people"], people: Int[Array, ""]
+) -> Bool[Array, "windows variants"]:
+    """Which variants are common, well called, and not in high LD with another of their window."""
     known = g >= 0
-    g, counts = np.where(known, g, 0).astype(np.float32), np.maximum(known.sum(axis=1), 1)
-    mean = (g.sum(axis=1) / counts).astype(np.float32)
-    kept = (np.minimum(mean, 2 - mean) >= 2 * _LEAST_FREQUENCY) & (
-        counts >= _LEAST_CALL_RATE * g.shape[1]
-    )
-    if reader.dtype is not np.int8:
-        kept &= np.mean((g - np.rint(g)) ** 2, axis=1) < _ROUNDING_LOSS * mean * (1 - mean / 2)
-    g -= known * mean[:, None]
-    products = g @ g.T
-    linked = np.triu(products**2 >= _LD_R2 * np.outer(*2 * [np.diag(products)]), 1)
-    linked[np.diag(products) == 0] = linked[:, np.diag(products) == 0] = False
+    g, counts = jnp.where(known, g, 0).astype(jnp.float32), jnp.maximum(known.sum(axis=-1), 1)
+    mean = (g.sum(axis=-1).astype(float) / counts).astype(jnp.float32)
+    kept = jnp.minimum(mean, 2 - mean) >= 2 * _LEAST_FREQUENCY
+    kept &= counts >= _LEAST_CALL_RATE * people.astype(float)
+    rounding = jnp.sum((g - jnp.rint(g)) ** 2, axis=-1) / people
+    kept &= rounding < _ROUNDING_LOSS * mean * (1 - mean / 2)
+    g = jnp.where(known, g - mean[..., None], 0)
+    products = g @ g.mT
+    squares = jnp.diagonal(products, axis1=1, axis2=2)
+    scales = squares[:, :, None] * squares[:, None]
+    linked = jnp.triu((products**2 >= _LD_R2 * scales) & (scales > 0), 1)
+
     # Pruning is greedy: in file order, each variant that is still kept removes its later proxies.
-    for row in np.flatnonzero(linked.any(axis=1)):
-        kept &= ~(kept[row] & linked[row])
-    return kept
+    def prune(row: Array, kept: Array) -> Array:
+        return kept & ~(kept[:, row, None] & linked[:, row])
+
+    return jax.lax.fori_loop(0, _LD_WINDOW, prune, kept)
 
 
-def _screened(reader: Reader, table: pd.DataFrame) -> pd.DataFrame:
+def _screened(reader: Reader, table: pd.DataFrame, hardware: Hardware) -> pd.DataFrame:
     """The suitable variants of the table, as judged on an evenly spaced subsample of people."""
     stride = -(-reader.columns.size // VARIANT_SCREENING_PEOPLE)
     subsample = dataclasses.replace(reader, columns=reader.columns[::stride])
-    windows = [table.index.to_numpy()[part] for part in strips(len(table), _LD_WINDOW)]
-    kept = in_parallel(lambda share: [_suitable(subsample, each) for each in share], windows)
+    people, variants = subsample.columns.size, table.index.to_numpy()
+    width = people + -people % _PEOPLE_MULTIPLE
+    windows = int(np.clip(hardware.tile_cells // (_LD_WINDOW * width), 1, _MOST_WINDOWS))
+
+    def screen(share: Sequence[slice]) -> list[np.ndarray]:
+        kept = []
+        for part in share:
+            g = np.full((windows, _LD_WINDOW, width), MISSING, reader.dtype)
+            read = np.empty((variants[part].size, people), reader.dtype)
+            subsample.read(variants[part], read)
+            g.reshape(-1, width)[: len(read), :people] = read
+            kept.append(fetch(_suitable, g, np.int32(people)).ravel()[: len(read)])
+        return kept
+
+    kept = in_parallel(screen, strips(len(table), windows * _LD_WINDOW))
     return table[np.concatenate([np.zeros(0, bool), *kept])]
 
 
@@ -113,6 +134,7 @@ def choose_variants(
     readers: list[Reader],
     listed: list[str] | None,
     genome: Genome,
+    hardware: Hardware,
     log: Logger,
 ) -> Choice:
     """The biallelic autosomal variants that are `listed`, or with no list the suitable ones.
@@ -132,7 +154,10 @@ def choose_variants(
     offered = sum(map(len, tables))
     if listed is None:
         # Screening reads genotypes, so it is given only a few times as many variants as are needed.
-        screened = list(map(_screened, readers, _evenly(tables, 3 * MOST)))
+        screened = [
+            _screened(reader, table, hardware)
+            for reader, table in zip(readers, _evenly(tables, 3 * MOST), strict=True)
+        ]
         tables = list(_evenly(screened, MOST))
         how = f"common, well called and thinned, of {offered} autosomal ones"
     else:

@@ -8,24 +8,33 @@ sketches are alike then get their exact correlation.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import strips
-from qcjax.gwas.relatives.kinship import Kinship
-from qcjax.runtime.threads import in_parallel
+from qcjax.genotypes.on_device import PER_WORD, flagged, running_counts
+from qcjax.gwas.relatives.kinship import DECODED_VARIANTS, Kinship
+from qcjax.gwas.relatives.slabs import PEOPLE_MULTIPLE
+from qcjax.gwas.relatives.vectors import on_all_devices, on_device, padded
+from qcjax.runtime.compiled import call, fetch
+from qcjax.runtime.options import multiplying
+from qcjax.runtime.transfers import to_host
 
 # Pairs are compared on this many variants, which the sketch adds into this many sums.
 _VARIANTS, _SKETCH_SIZE = 4_096, 512
-# The sketches are multiplied in square tiles of this many people.
-_TILE = 1_024
+# The people are taken in blocks of this many, each of which is compared with all earlier people.
+_BLOCK = PEOPLE_MULTIPLE
 # A pair is a candidate if its sketches' correlation is above this, which is over four standard
 # errors for unrelated people.
 _CANDIDATE_CORRELATION = 0.19
-# On average, at most this many candidates are kept for each person.
-_CANDIDATES_EACH = 30
+# A block keeps only its strongest candidates, 30 for each person. Shared ancestry can make whole
+# populations pass the screen, and memory would otherwise grow with the square of the cohort.
+_MOST_CANDIDATES = 30 * _BLOCK
 # A candidate is confirmed if its exact correlation is above this, and above five standard errors.
 _CONFIRMED_CORRELATION = 0.1
 # Someone with more close relatives than this is not in a small family.
@@ -52,53 +61,154 @@ class Close(NamedTuple):
         return vectors + [np.bincount(own, sharing * row[other], row.size) for row in vectors]
 
 
-def _adjusted(
+def _unit_rows(parts: list[Float[Array, "people some_sums"]]) -> Float[Array, "people sums"]:
+    lengths = jnp.sqrt(sum(jnp.sum(part**2, axis=1, keepdims=True) for part in parts))
+    return jnp.hstack(parts) / (lengths + 1e-20)
+
+
+def _sketch(
     kinship: Kinship,
     variants: Int[np.ndarray, "variants"],
-    covariates: Float[np.ndarray, "terms people"],
-) -> Float[np.ndarray, "variants people"]:
-    """The residuals of standardized genotypes on the orthonormal covariates."""
-    g = kinship.standardized(variants)
-    g -= g @ covariates.T @ covariates
-    return g
+    covariates: Float[Array, "terms people"],
+    rng: np.random.Generator,
+) -> Float[Array, "people sums"]:
+    """Each person's sketch, of length 1. Variant k goes into sum k, modulo their number."""
+    signs = rng.choice([-1, 1], variants.size)
+    variants, signs = (
+        padded(each, (_VARIANTS,), int).reshape(-1, _SKETCH_SIZE) for each in (variants, signs)
+    )
+    parts = [
+        kinship.residuals(variants[:, sums], signs[:, sums], covariates)
+        for sums in strips(_SKETCH_SIZE, DECODED_VARIANTS)
+    ]
+    return call(_unit_rows, parts)
 
 
-def _strongest(
-    pairs: Int[np.ndarray, "2 pairs"], values: Float[np.ndarray, "pairs"], most: int
-) -> tuple[Int[np.ndarray, "2 kept"], Float[np.ndarray, "kept"]]:
-    """The `most` pairs with the largest values, and those values.
+class _Candidates(NamedTuple):
+    """A block's list of candidates. It has spare room, so that it seldom needs pruning."""
 
-    Shared ancestry can make whole blocks of people pass the screen. Without this limit, memory
-    would then grow with the square of the cohort.
-    """
-    kept = np.argpartition(-values, most)[:most] if values.size > most else slice(None)
-    return pairs[:, kept], values[kept]
+    #: A pair's number is its earlier person's number times `_BLOCK`, plus the later one's place in
+    #: the block. Its value is the correlation of their sketches, and 0 past the end of the list.
+    numbers: Int[Array, "room"]
+    values: Float[Array, "room"]
+    length: Int[Array, ""]
+    #: The value that a further pair must exceed.
+    floor: Float[Array, ""]
+
+    def pruned(self) -> "_Candidates":
+        """The strongest candidates of a list that has too many."""
+        values, order = jax.lax.top_k(self.values, _MOST_CANDIDATES)
+        spare = (0, len(self.values) - _MOST_CANDIDATES)
+        numbers, length = self.numbers[order], jnp.full_like(self.length, _MOST_CANDIDATES)
+        return _Candidates(jnp.pad(numbers, spare), jnp.pad(values, spare), length, values[-1])
+
+    def extended(
+        self,
+        tile: Float[Array, "others block"],
+        passed: Bool[Array, "others block"],
+        first: Int[Array, ""],
+    ) -> "_Candidates":
+        """Add the pairs that have `passed`, in a tile whose others begin with person `first`."""
+        # The flags of one word stand for people who are far apart, since that vectorizes.
+        words = _BLOCK // PER_WORD
+        bits = passed.reshape(-1, PER_WORD, words).astype(jnp.uint32)
+        shifts = 2 * jnp.arange(PER_WORD, dtype=jnp.uint32)[:, None]
+        flags = jnp.sum(bits << shifts, axis=1, dtype=jnp.uint32).ravel()
+        counts = running_counts(flags)
+
+        def append(batch: Array, found: _Candidates) -> _Candidates:
+            full = found.length + _BLOCK > len(found.values)
+            found = jax.lax.cond(full, _Candidates.pruned, lambda same: same, found)
+            ranks = batch * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            other, place = jnp.divmod(flagged(flags, counts, ranks), _BLOCK)
+            own = place % PER_WORD * words + place // PER_WORD
+            values = jnp.where(ranks < counts[-1], tile[other, own], 0)
+            numbers = (first + other).astype(int) * _BLOCK + own
+            return _Candidates(
+                jax.lax.dynamic_update_slice(found.numbers, numbers, [found.length]),
+                jax.lax.dynamic_update_slice(found.values, values, [found.length]),
+                found.length + jnp.minimum(counts[-1] - ranks[0], _BLOCK),
+                found.floor,
+            )
+
+        return jax.lax.fori_loop(0, (counts[-1] + _BLOCK - 1) // _BLOCK, append, self)
+
+
+@multiplying
+def _block_candidates(
+    sketch: Float[Array, "people sums"], start: Int[Array, ""], others: int
+) -> tuple[Int[Array, "most"], Float[Array, "most"]]:
+    """The strongest pairs of the block at `start` with earlier people, `others` at a time."""
+    block = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(sketch, start, _BLOCK).T)
+
+    def search(step: Array, found: _Candidates) -> _Candidates:
+        # The last tile is moved back to end with the cohort, and skips those whom it meets again.
+        first = jnp.minimum(step * others, len(sketch) - others)
+        tile = jax.lax.dynamic_slice_in_dim(sketch, first, others) @ block
+        other = first + jnp.arange(others, dtype=jnp.int32)[:, None]
+        unseen = (other >= step * others) & (other < start + jnp.arange(_BLOCK, dtype=jnp.int32))
+        return found.extended(tile, unseen & (tile > found.floor), first)
+
+    room = 2 * _MOST_CANDIDATES
+    floor = jnp.float32(_CANDIDATE_CORRELATION)
+    found = _Candidates(jnp.zeros(room, int), jnp.zeros(room, jnp.float32), jnp.int32(0), floor)
+    found = jax.lax.fori_loop(0, (start + _BLOCK + others - 1) // others, search, found)
+    found = jax.lax.cond(
+        found.length > _MOST_CANDIDATES, _Candidates.pruned, lambda same: same, found
+    )
+    return found.numbers[:_MOST_CANDIDATES], found.values[:_MOST_CANDIDATES]
 
 
 def _candidates(
-    sketch: Float[np.ndarray, "people sums"], advance: Callable[[int], None]
+    kinship: Kinship, sketch: Float[Array, "people sums"], advance: Callable[[int], None]
 ) -> Int[np.ndarray, "2 pairs"]:
-    """The pairs whose sketches, each of length 1, are alike. The higher number comes first."""
+    """The pairs whose sketches are alike, in order. The higher number comes first."""
+    others = min(max(kinship.site.hardware.tile_cells // _BLOCK, _BLOCK), len(sketch))
 
-    def work(share: Sequence[slice]) -> list[np.ndarray]:
-        found = []
-        for rows in share:
-            pairs, values = np.zeros((2, 0), np.intp), np.zeros(0)
-            for start in range(0, rows.stop, _TILE):
-                tile = sketch[rows] @ sketch[start : start + _TILE].T
-                cells = np.flatnonzero(tile > _CANDIDATE_CORRELATION)
-                new = np.stack(np.divmod(cells, tile.shape[1])) + np.array([[rows.start], [start]])
-                lower = new[0] > new[1]
-                pairs, values = np.c_[pairs, new[:, lower]], np.r_[values, tile.flat[cells[lower]]]
-                pairs, values = _strongest(pairs, values, _CANDIDATES_EACH * _TILE)
-            found.append(pairs)
-            advance(len(sketch[rows]))
-        return found
+    def work(device: Any, starts: Sequence[int]) -> np.ndarray:
+        there, found = on_device(device, sketch), []
+        for start in starts:
+            numbers, values = fetch(_block_candidates, there, np.int32(start), others)
+            other, own = np.divmod(numbers[values > 0], _BLOCK)
+            found.append([start + own, other])
+            advance(min(_BLOCK, kinship.size - start))
+        return np.hstack(found)
 
-    # A person is compared with all earlier people, so later strips cost more. This order gives each
-    # core some early strips and some late ones.
-    parts = strips(len(sketch), _TILE)
-    return np.hstack(in_parallel(work, parts[::2] + parts[1::2]))
+    pairs = np.hstack(on_all_devices(kinship.site, work, range(0, kinship.size, _BLOCK)))
+    return pairs[:, np.lexsort(pairs[::-1])]
+
+
+def _add_pair_products(
+    g: Float[Array, "people variants"], pairs: Int[Array, "2 pairs"], total: Float[Array, "pairs"]
+) -> Float[Array, "pairs"]:
+    return total + jnp.sum(g[pairs[0]] * g[pairs[1]], axis=1)
+
+
+def _correlations(
+    kinship: Kinship,
+    variants: Int[np.ndarray, "variants"],
+    covariates: Float[Array, "terms people"],
+    pairs: Int[np.ndarray, "2 pairs"],
+) -> Float[np.ndarray, "pairs"]:
+    """The exact correlations of these pairs' genotypes, once the covariates are taken out."""
+    # Pairing each person with themselves gives the sums of squares.
+    people, places = np.unique(pairs, return_inverse=True)
+    listed, size = np.hstack([[people, people], pairs]), kinship.padded_size
+    batches = [padded(listed[:, part], (2, size), np.int32) for part in strips(len(listed.T), size)]
+
+    def work(device: Any, parts: Sequence[slice]) -> np.ndarray:
+        zeros = [np.zeros(size)] * len(batches)
+        terms, there, totals = on_device(device, (covariates, batches, zeros))
+        for part in parts:
+            g = kinship.residuals(variants[None, part], np.ones((1, variants[part].size)), terms)
+            totals = [
+                call(_add_pair_products, g, *each) for each in zip(there, totals, strict=True)
+            ]
+            jax.block_until_ready(totals)
+        return np.concatenate([np.zeros(0), *to_host(totals)])
+
+    sums = np.sum(on_all_devices(kinship.site, work, strips(variants.size, DECODED_VARIANTS)), 0)
+    return sums[people.size : len(listed.T)] / np.sqrt(sums[places].prod(axis=0))
 
 
 def close_relatives(
@@ -108,24 +218,9 @@ def close_relatives(
     advance: Callable[[int], None],
 ) -> Close:
     """The pairs whose genotypes are highly correlated, beyond what the covariates explain."""
-    variants = kinship.spaced(_VARIANTS)
-    covariates = covariates.astype(np.float32)
-    sketch = np.zeros((_SKETCH_SIZE, kinship.size), np.float32)
-    parts = strips(variants.size, _SKETCH_SIZE // 4)
-    for part in parts:
-        g = _adjusted(kinship, variants[part], covariates)
-        sketch[part.start % _SKETCH_SIZE :][: len(g)] += g * rng.choice([-1, 1], (len(g), 1))
-    sketch /= np.sqrt(np.einsum("kn,kn->n", sketch, sketch)) + 1e-20
-    pairs = _candidates(sketch.T, advance)
-    del sketch
-    # The candidates' exact correlations, over the same variants.
-    products, squares = np.zeros(pairs.shape[1]), np.zeros(kinship.size)
-    for part in parts:
-        g = np.ascontiguousarray(_adjusted(kinship, variants[part], covariates).T)
-        squares += np.vecdot(g, g)
-        for some in strips(products.size, 2_048):
-            products[some] += np.vecdot(g[pairs[0, some]], g[pairs[1, some]])
-    sharing = products / np.sqrt(squares[pairs].prod(axis=0))
+    variants, terms = kinship.spaced(_VARIANTS), kinship.terms(covariates)
+    pairs = _candidates(kinship, _sketch(kinship, variants, terms, rng), advance)
+    sharing = _correlations(kinship, variants, terms, pairs)
     kept = sharing > max(_CONFIRMED_CORRELATION, 5 / np.sqrt(variants.size))
     # In a large pedigree, K itself describes the relatives well, and a list of pairs that is cut
     # off at some correlation would only add noise. So its pairs are dropped, unless identical.

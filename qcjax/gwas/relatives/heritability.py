@@ -8,12 +8,19 @@ of the method gives the likelihood at every h2 (Border and Becker 2019).
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 from scipy import linalg
 
-from qcjax.gwas.relatives.system import System
+from qcjax.arrays import strips
+from qcjax.gwas.relatives.system import System, Weighting, projected
+from qcjax.gwas.relatives.vectors import dots
+from qcjax.runtime.compiled import call
+from qcjax.runtime.transfers import to_host
 from qcjax.schedules import HERITABILITY_PROBE_CELLS
 
 # The values of h2 that are tried. Nearer to 1, identical twins would make V so ill-conditioned that
@@ -22,6 +29,31 @@ _GRID = np.linspace(0, 0.95, 951)
 _MOST_PASSES = 200
 # The iteration stops when h2 and the log of the quadratic form have both stayed within this range.
 _SETTLED = 0.004
+
+
+class _Lanczos(NamedTuple):
+    """The last two vectors of each recurrence. The newer is not yet scaled to a length of 1."""
+
+    vectors: Float[Array, "vectors people"]
+    squares: Float[Array, "vectors"]
+    previous: Float[Array, "vectors people"]
+
+
+def _lanczos_step(
+    weighting: Weighting, state: _Lanczos, genetic: Float[Array, "vectors people"]
+) -> tuple[_Lanczos, Float[Array, "vectors 2"]]:
+    """One step of the three-term recurrence, and the new diagonal and off-diagonal entries.
+
+    `genetic` is A K A times the newer vectors.
+    """
+    length = jnp.sqrt(state.squares).astype(jnp.float32)[:, None]
+    scale = 1 / jnp.maximum(length, 1e-12)
+    vectors = scale * state.vectors
+    image = scale * weighting.projected(genetic) - length * state.previous
+    diagonal = dots(image, vectors)
+    image -= diagonal.astype(jnp.float32)[:, None] * vectors
+    squares = dots(image, image)
+    return _Lanczos(image, squares, vectors), jnp.stack([diagonal, jnp.sqrt(squares)], axis=1)
 
 
 def _maximum(
@@ -61,21 +93,23 @@ def heritabilities(
     # Each row has this many vectors: its scores, and then the probes.
     each = int(np.clip(HERITABILITY_PROBE_CELLS // size, 5, 32))
     rows = np.repeat(np.arange(count), each)
-    loco_groups = np.full(rows.size, system.kinship.whole)
     probes = rng.choice([-1.0, 1.0], (each, size))
     vectors = np.vstack([np.vstack([own, probes[1:]], dtype=np.float32) for own in scores])
-    vectors = system.projected(vectors, rows)
-    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    previous, off_diagonal = np.zeros_like(vectors), np.zeros(rows.size, np.float32)
+    height = system.kinship.stack_height(rows.size)
+    parts = strips(rows.size, height)
+    weightings = [system.weighting(rows[part], height) for part in parts]
+    states = [
+        _Lanczos(*projected(weighting, system.kinship.stack(vectors[part], height)))
+        for weighting, part in zip(weightings, parts, strict=True)
+    ]
     steps, estimates = [], []
     for _ in range(_MOST_PASSES):
-        # One step of the three-term Lanczos recurrence, for all vectors at once.
-        image = system.genetic(vectors, rows, loco_groups) - off_diagonal[:, None] * previous
-        diagonal = np.vecdot(image, vectors)
-        image -= diagonal[:, None] * vectors
-        off_diagonal = np.linalg.norm(image, axis=1)
-        previous, vectors = vectors, image / np.maximum(off_diagonal, 1e-12)[:, None]
-        steps.append((diagonal, off_diagonal))
+        entries = []
+        for k, weighting in enumerate(weightings):
+            genetic = system.genetic(weighting, states[k].vectors)
+            states[k], new = call(_lanczos_step, weighting, states[k], genetic)
+            entries.append(to_host(new))
+        steps.append(np.vstack(entries)[: rows.size].T)
         matrices = np.array(steps, float).T.reshape(count, each, 2, -1)
         estimates.append([_maximum(own[:, 0], own[:, 1]) for own in matrices])
         advance(1)

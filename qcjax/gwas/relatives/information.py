@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from qcjax.gwas.relatives.system import System
+from qcjax.gwas.relatives.system import System, projected
+from qcjax.gwas.relatives.vectors import combinations, inner_products
+from qcjax.runtime.transfers import to_host
 from qcjax.schedules import KINSHIP_DIRECTION_CELLS
 
 #: The coefficient of variation of the approximation's error that is accepted. An error of this size
 #: makes p-values below 5e-8 about a tenth too frequent.
 TOLERANCE = 0.03
-# The numbers of leading directions that are tried in turn.
+# The numbers of leading directions that are tried in turn. Each fills a stack without padding.
 _RANKS = (16, 64, 256, 512)
 
 
@@ -60,16 +62,17 @@ def _leading(
     """
     count, size = system.score_sd.shape
     rows = np.repeat(np.arange(count), rank)
-    loco_groups = np.full(count * rank, system.kinship.whole)
-    vectors = system.projected(rng.standard_normal((rows.size, size), np.float32), rows)
+    weighting = system.weighting(rows, rows.size)
+    vectors = system.kinship.stack(rng.standard_normal((rows.size, size), np.float32))
+    vectors = projected(weighting, vectors)[0]
     for _ in range(2):
-        image = system.genetic(vectors, rows, loco_groups).reshape(count, rank, size).astype(float)
+        image = projected(weighting, system.genetic(weighting, vectors))[0]
         # Make the images orthonormal. Directions beyond their numerical rank become zero.
-        values, axes = np.linalg.eigh(image @ image.mT)
+        values, axes = np.linalg.eigh(inner_products(image, image, count))
         nonzero = values > 1e-10 * values[:, -1:]
-        whitened = (axes * (nonzero / np.sqrt(np.where(nonzero, values, 1)))[:, None]).mT @ image
-        vectors = whitened.reshape(rows.size, size).astype(np.float32)
-    return vectors.reshape(count, rank, size) * system.score_sd[:, None]
+        whitening = (axes * (nonzero / np.sqrt(np.where(nonzero, values, 1)))[:, None]).mT
+        vectors = combinations(whitening, image)
+    return to_host(vectors)[:, :size].reshape(count, rank, size) * system.score_sd[:, None]
 
 
 def _fitted(

@@ -15,6 +15,7 @@ from qcjax.gwas.relatives.information import CalibrationVariants, Information, a
 from qcjax.gwas.relatives.kinship import Kinship
 from qcjax.gwas.relatives.system import System
 from qcjax.progress import progress_bar
+from qcjax.runtime.transfers import to_host
 from qcjax.schedules import CALIBRATION_VARIANT_CELLS, RELATIVES_PROBE_CELLS
 
 # The relative residual at which conjugate gradients stop. It can be loose, since a test's variance
@@ -71,8 +72,8 @@ def _solutions(
     kinship, score_sd = system.kinship, system.score_sd
     count, size = standardized.shape
     chosen = kinship.spaced(int(np.clip(CALIBRATION_VARIANT_CELLS // size, 16, 96)))
-    g = kinship.standardized(chosen)
-    g -= g @ covariates.T @ covariates
+    g = kinship.residuals(chosen[None], np.ones((1, chosen.size)), kinship.terms(covariates))
+    g = to_host(g)[:size, : chosen.size].T.copy()
     probes = rng.choice([-1.0, 1.0], (int(np.clip(RELATIVES_PROBE_CELLS // size, 3, 24)), size))
     every = np.arange(kinship.whole + 1)
     # Each row has three kinds of right-hand side: its scores, once for every LOCO group; the chosen
@@ -84,7 +85,6 @@ def _solutions(
     for row, own in enumerate(vectors):
         own[: every.size] = standardized[row]
         own[every.size :] = np.vstack([g, probes]) * score_sd[row]
-        own[:] = system.projected(own, np.full(loco_groups.size, row))
     rows = np.repeat(np.arange(count), loco_groups.size)
     with progress_bar("Polygenic scores", rows.size, progress) as advance:
         system.solve(
