@@ -75,11 +75,18 @@ REFITS_SIDE_BY_SIDE = 100
 
 # Genome scans
 
-#: A scan evaluates a family's derivatives on flat runs of rows, padded to one of these two lengths
-#: so that each family compiles at most two kernels. The short one serves a few rare variants'
-#: carriers; the long one spreads the cost of a launch over a large cohort. The short one is just
-#: under the size from which a kernel is compiled with full optimization.
+#: A scan evaluates a family's derivatives at the null model on flat runs of rows, padded to one of
+#: these two lengths so that each family compiles at most two kernels. The short one is just under
+#: the size from which a kernel is compiled with full optimization.
 GLM_SHORT_RUN, GLM_LONG_RUN = 2_016, 8_192
+#: A scan's GLMs are fitted in pools of at least this many rows. A variant that has too many
+#: carriers for its device's pool gets one that is larger by a power of this factor.
+GLM_POOL_ROWS, GLM_POOL_GROWTH = 4_096, 8
+#: A pool is cut into about this many runs, or into more if they would have over this many rows.
+GLM_POOL_RUNS, GLM_RUN_ROWS = 128, 1_024
+#: From this many rows in a pool, and up to this many terms, the loop that inverts the information
+#: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
+GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32
 #: From this many variants with one pattern of missing calls, the compiled products of a whole tile
 #: cost less than NumPy's products of those variants alone.
 VARIANTS_FOR_A_TILE = 24

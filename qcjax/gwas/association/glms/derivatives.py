@@ -22,26 +22,28 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from qcjax.arrays import EitherArray
 from qcjax.families.base import Family
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.schedules import GLM_LONG_RUN, GLM_SHORT_RUN
 
-_Rows = Float[Array, "rows"]
+_Rows = Float[Array, "*rows"]
 _HostRows = Float[np.ndarray, "*rows"]
+_EitherRows = Float[EitherArray, "*rows"]
 
 
 class RowDerivatives(NamedTuple):
     """The derivatives of each row's loglikelihood in its linear predictor."""
 
-    score: _HostRows
+    score: _EitherRows
     #: The expected information, which is the weight in Fisher scoring. It is NaN where the mean has
     #: left its range.
-    weight: _HostRows
+    weight: _EitherRows
     #: The observed information.
-    observed: _HostRows
+    observed: _EitherRows
     #: mu'' / mu', the curvature of the inverse link. Half of it, times the row's leverage, is
     #: Firth's adjustment to the score. For ordered categories it is whatever keeps that true.
-    link_curvature: _HostRows
+    link_curvature: _EitherRows
 
 
 def _derivatives(function: Callable[[Array], Any], eta: _Rows) -> tuple[_Rows, _Rows, _Rows]:
@@ -98,7 +100,7 @@ def _sums_over_categories(family: Family, eta: _Rows) -> tuple[_Rows, _Rows]:
     return information, cubes.sum(axis=0) / information
 
 
-def _row_kernel(
+def row_kernel(
     family: Family, quasi_factor: Array | None, y: _Rows, eta: _Rows, trials: _Rows | None
 ) -> tuple[_Rows, _Rows, _Rows, _Rows]:
     """The fields of `RowDerivatives`."""
@@ -123,7 +125,7 @@ def _weight_slope_kernel(
     family: Family, quasi_factor: Array | None, y: _Rows, eta: _Rows, trials: _Rows | None
 ) -> tuple[_Rows]:
     def weight_at(at: _Rows) -> _Rows:
-        return _row_kernel(family, quasi_factor, y, at, trials)[1]
+        return row_kernel(family, quasi_factor, y, at, trials)[1]
 
     weight, slope = jax.jvp(weight_at, (eta,), (jnp.ones_like(eta),))
     return (slope / weight,)
@@ -153,7 +155,7 @@ def _in_runs(
 ) -> list[_HostRows]:
     """Apply a kernel that acts on each row to arrays of any shape.
 
-    JAX compiles for each shape, and a scan meets a new one with nearly every batch of variants. So
+    JAX compiles for each shape, and a scan meets a new one with each subset of the people. So
     the arrays are flattened and cut into runs of two fixed lengths.
     """
     shape, size, packed_family = eta.shape, eta.size, pack(family)
@@ -176,7 +178,7 @@ def _in_runs(
     return [np.concatenate(parts)[:size].reshape(shape) for parts in zip(*results, strict=True)]
 
 
-def _as_argument(quasi_factor: float | None) -> np.ndarray | None:
+def as_argument(quasi_factor: float | None) -> np.ndarray | None:
     """A Python number would be compiled into the kernel, and so need a new one for each value."""
     return None if quasi_factor is None else np.asarray(quasi_factor)
 
@@ -189,9 +191,7 @@ def row_derivatives(
     quasi_factor: float | None = None,
 ) -> RowDerivatives:
     """Each row's derivatives. A family without `has_exact_information` needs a `quasi_factor`."""
-    return RowDerivatives(
-        *_in_runs(_row_kernel, family, _as_argument(quasi_factor), y, eta, trials)
-    )
+    return RowDerivatives(*_in_runs(row_kernel, family, as_argument(quasi_factor), y, eta, trials))
 
 
 def log_weight_slopes(
@@ -202,7 +202,7 @@ def log_weight_slopes(
     quasi_factor: float | None = None,
 ) -> _HostRows:
     """The derivative in eta of the log of each row's weight, or 0 where it has no weight."""
-    (slopes,) = _in_runs(_weight_slope_kernel, family, _as_argument(quasi_factor), y, eta, trials)
+    (slopes,) = _in_runs(_weight_slope_kernel, family, as_argument(quasi_factor), y, eta, trials)
     return np.where(np.isfinite(slopes), slopes, 0)
 
 

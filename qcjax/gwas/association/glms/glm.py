@@ -7,7 +7,7 @@ from which a variant's effect in that trait, GLM_BETA, is estimated.
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,18 +18,24 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families.base import Family
 from qcjax.gwas.association.glms.derivatives import (
     RowDerivatives,
+    as_argument,
     has_exact_information,
     log_weight_slopes,
     quasi_weight_factor,
     row_derivatives,
 )
 from qcjax.gwas.association.glms.nuisance import maximize_jointly
-from qcjax.gwas.association.glms.scoring import fisher_scoring
+from qcjax.gwas.association.glms.pool import Pool
+from qcjax.gwas.association.glms.scoring import fisher_scoring, has_log_scale
+from qcjax.runtime.compiled import call
+from qcjax.runtime.transfers import to_host
 
 # Directions of the basis are dropped if their information is below these shares of the largest.
 # Before a fit, that finds redundant terms. After it, it also finds coefficients that have run off
 # to infinity, as for a level of a factor that has no case.
 _REDUNDANT, _SEPARATED = 1e-12, 1e-7
+# A fit has converged when the squared length of its step, in standard errors, is below this.
+_DECREMENT = 1e-8
 
 
 class Nonlinearity(NamedTuple):
@@ -74,11 +80,6 @@ class Glm:
         values = values if self.trend is None else values * self.trend**order
         return np.bincount(self.subjects, values, size)
 
-    @property
-    def has_log_scale(self) -> bool:
-        """Whether eta has no units, so that a change of 1 is large whatever the trait."""
-        return self.family.link not in ("identity", "inverse")
-
     @functools.cached_property
     def has_repeats(self) -> bool:
         """Whether anyone has more than one row."""
@@ -89,22 +90,15 @@ class Glm:
         """False for a single yes or no from each person, whose mean fixes its variance."""
         return self.has_repeats or not self.family.is_binary
 
-    def family_of(self, rows: Any) -> Family:
-        """The family, with the numbers of trials of these rows."""
-        return self.family if self.trials is None else self.family.with_trials(self.trials[rows])
-
-    def derivatives(
-        self, eta: Float[np.ndarray, "*rows"], rows: Any = slice(None)
-    ) -> RowDerivatives:
-        """The derivatives of some rows, if their linear predictors were `eta`."""
-        trials = None if self.trials is None else self.trials[rows]
-        y = self.y[rows].reshape(eta.shape)
-        return row_derivatives(self.family, y, eta, trials, self.quasi_factor)
+    @property
+    def family_of_rows(self) -> Family:
+        """The family, with the rows' numbers of trials."""
+        return self.family if self.trials is None else self.family.with_trials(self.trials)
 
     @functools.cached_property
     def null(self) -> RowDerivatives:
         """The derivatives with no variant in the model."""
-        return self.derivatives(self.eta)
+        return row_derivatives(self.family, self.y, self.eta, self.trials, self.quasi_factor)
 
     @functools.cached_property
     def firth_adjusted(self) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "terms"]]:
@@ -137,7 +131,7 @@ class Glm:
             slope = curvature
         else:
             slope = log_weight_slopes(self.family, self.y, self.eta, self.trials, self.quasi_factor)
-        least_rate = float(self.has_log_scale)
+        least_rate = float(has_log_scale(self.family))
         if self.quasi_factor is not None:
             # The weights may be constant while the score is far from linear, as in a location
             # family. Such a score bends over about one standard deviation of the response.
@@ -187,13 +181,10 @@ class Glm:
         return glm._with_best_coefficients()
 
     def _with_best_coefficients(self) -> "Glm":
-        def derivatives(_: np.ndarray, change: np.ndarray) -> RowDerivatives:
-            if not change.any():
-                return RowDerivatives(*(part[None] for part in self.null))
-            return self.derivatives(self.eta + change)
-
         basis = self._whitened(_REDUNDANT).basis
-        change = fisher_scoring(derivatives, basis[None], self.has_log_scale).coefficients[0]
+        pool, factor = Pool.of_one(basis, self.y, self.eta, self.trials), self.quasi_factor
+        best = call(fisher_scoring, self.family, as_argument(factor), pool, np.array(_DECREMENT))
+        change = to_host(best.coefficients)[0, : len(basis)]
         glm = dataclasses.replace(self, basis=basis, eta=self.eta + change @ basis)
         return glm._whitened(_SEPARATED)
 

@@ -6,205 +6,173 @@ fitted again on all rows if that approximation could be too coarse. Where the ma
 as when no carrier is a case, Firth's estimate takes its place.
 """
 
-import itertools
-from collections.abc import Iterator
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qcjax.gwas.association.glms.derivatives import RowDerivatives
+from qcjax.arrays import EitherArray
+from qcjax.genotypes.on_device import Genotypes
+from qcjax.gwas.association.glms.carriers import (
+    Gathered,
+    GlmRows,
+    Plan,
+    Variants,
+    by_row,
+    gather_pool,
+    list_rows,
+)
+from qcjax.gwas.association.glms.derivatives import as_argument
 from qcjax.gwas.association.glms.glm import Glm
-from qcjax.gwas.association.glms.scoring import Quadratic, fisher_scoring
-from qcjax.schedules import GLM_SHORT_RUN
+from qcjax.gwas.association.glms.pool import Layout, Pool, sum_by_fit
+from qcjax.gwas.association.glms.scoring import Maximum, fisher_scoring
+from qcjax.runtime.compiled import Packed, call, fetch, pack
+from qcjax.runtime.devices import Site
+from qcjax.runtime.transfers import to_host
 
 #: The error that is allowed in an effect, in standard errors.
 TOLERANCE = 0.02
-# Variants are fitted together in batches of about this many rows in all, which stay in cache.
-_BATCH_ROWS = 2**15
 # A fit has converged when the squared length of its step, in standard errors, is below this.
 _DECREMENT = 1e-6
 # An information that has fallen by this factor marks an infinite maximum, or none.
 _FLAT = 1e4
-# The columns of a fit's results. The last is the error due to the quadratic, in standard errors.
-_EFFECT, _VARIANCE, _DISPERSION, _ERROR = range(4)
+# The rows of the fits' results. The error is that due to the quadratic, in standard errors.
+_EFFECT, _VARIANCE, _DISPERSION, _ERROR, _SEPARATED = range(5)
 
 
-class _Variant(NamedTuple):
-    #: The rows to evaluate.
-    rows: Int[np.ndarray, "rows"]
-    #: Their counts of the minor allele, or NaN where the call is missing.
-    values: Float[np.ndarray, "rows"]
-    firth: bool
-    #: What the rows with no call contribute to the null model's quadratic, if it must be removed.
-    uncalled: Quadratic | None = None
+class Fits(NamedTuple):
+    """Variants' results in GLMs."""
+
+    beta: Float[EitherArray, "variants *traits"]
+    #: The variance of the effect if the GLM is true.
+    variance: Float[EitherArray, "variants *traits"]
+    #: The sandwich variance over that.
+    dispersion: Float[EitherArray, "variants *traits"]
 
 
-def _quadratic(glm: Glm, rows: Int[np.ndarray, "rows"], firth: bool) -> Quadratic:
-    """The quadratic approximation to these rows' loglikelihood at the null model."""
-    basis = glm.basis.take(rows, axis=1)
-    score = glm.firth_adjusted[0] if firth else glm.null.score
-    gradient = basis @ score[rows]
-    basis *= np.sqrt(glm.null.weight[rows])
-    return Quadratic(gradient, basis @ basis.T)
+def _squared_by_person(
+    values: Float[Array, "runs length"], first: Bool[Array, "runs length"] | None
+) -> Float[Array, "runs length"]:
+    """The square of each person's sum of the `values`, in the `first` of their rows."""
+    if first is None:
+        return values**2
+    person = jnp.cumsum(first.ravel()) - 1
+    sums = jax.ops.segment_sum(values.ravel(), person, person.size, indices_are_sorted=True)
+    return jnp.where(first, sums[person].reshape(first.shape) ** 2, 0)
 
 
-def _other_rows(
-    glm: Glm,
-    variants: list[_Variant],
-    rows: Int[np.ndarray, "variants rows"],
-    basis: Float[np.ndarray, "variants terms rows"],
-) -> Quadratic:
-    """The quadratic of each variant's non-carriers: the whole cohort's, less that of its `rows`.
-
-    The `basis` is that of those rows, with zeros for padding.
-    """
-    count, terms, _ = basis.shape
-    score, total = glm.firth_adjusted if variants[0].firth else (glm.null.score, glm.gradient)
-    # The variant's own term comes last, and non-carriers have no part in it.
-    gradient, information = np.zeros((count, terms + 1)), np.zeros((count, terms + 1, terms + 1))
-    gradient[:, :terms] = total - np.matvec(basis, score[rows])
-    of_carriers = (basis * glm.null.weight[rows][:, None]) @ basis.mT
-    information[:, :terms, :terms] = np.eye(terms) - of_carriers
-    for k, variant in enumerate(variants):
-        if variant.uncalled:
-            gradient[k, :terms] -= variant.uncalled.gradient
-            information[k, :terms, :terms] -= variant.uncalled.information
-    return Quadratic(gradient, information)
-
-
-def _fit_batch(
-    glm: Glm, variants: list[_Variant], all_rows: bool
-) -> Float[np.ndarray, "variants 4"]:
-    """Fit variants that agree in `firth`, padded to one length. A failed fit gives NaN."""
-    sizes = np.array([len(variant.rows) for variant in variants])
-    listed = np.arange(max(sizes.max(), 1)) < sizes[:, None]
-    rows, g = np.zeros(listed.shape, np.intp), np.full(listed.shape, np.nan)
-    rows[listed] = np.concatenate([variant.rows for variant in variants])
-    g[listed] = np.concatenate([variant.values for variant in variants])
-    called = ~np.isnan(g)
-    g = np.nan_to_num(g)
-    terms, eta = len(glm.basis), glm.eta[rows]
-    # Dividing by this gives the genotype an information of 1, like the terms of the basis.
-    unit = np.sqrt(np.vecdot(glm.null.weight[rows], g * g)) + 1e-150
-    x = np.concatenate([glm.basis.take(rows, axis=1), [g / unit[:, None]]]).swapaxes(0, 1)
-    others = None if all_rows else _other_rows(glm, variants, rows, x[:, :terms] * listed[:, None])
-    # Padding and missing calls get a design of zeros, so they add nothing to the fit.
-    x = x * called[:, None]
-
-    def derivatives(fits: np.ndarray, change: np.ndarray) -> RowDerivatives:
-        if not change.any():
-            chosen = rows[fits]
-            return RowDerivatives(*(part[chosen] for part in glm.null))
-        return glm.derivatives(eta[fits] + change, rows[fits])
-
-    point, inverse, converged = fisher_scoring(
-        derivatives, x, glm.has_log_scale, others, variants[0].firth, _DECREMENT
-    )
-    variance = inverse[:, -1, -1]
-
+def _pool_results(
+    pool: Pool, best: Maximum, gathered: Gathered, error_rate: Float[Array, ""]
+) -> Float[Array, "5 fits"]:
+    """The results of a pool's fits, with NaN for those that failed."""
+    point, variance, unit = best.coefficients, best.inverse_information[:, -1, -1], gathered.unit
     # The dispersion is the effect's sandwich variance, clustered by person, over the model's.
-    dispersion = np.ones(len(x))
-    if glm.may_be_overdispersed:
-        final = derivatives(np.arange(len(x)), (point[:, None] @ x)[:, 0])
-        influence = (inverse[:, -1:] @ x)[:, 0]
-        first_rows = np.flatnonzero(np.diff(glm.subjects[rows], axis=1, prepend=-1))
-        by_person = np.add.reduceat((influence * final.score).ravel(), first_rows)
-        sandwich = np.bincount(first_rows // len(rows[0]), by_person**2)
-        dispersion = sandwich / (np.vecdot(influence**2, final.weight) + 1e-300)
-
+    influence = pool.predictor(best.inverse_information[:, -1])
+    squares = _squared_by_person(influence * best.score, gathered.first)
+    by_run = jnp.stack([squares, influence**2 * best.weight], axis=1).sum(axis=2)
+    sandwich, model = sum_by_fit(by_run, pool.owner, unit.size).T
     # The quadratic omits a cubic term, whose gradient grows as the square of the covariates' step.
-    error = np.zeros(len(x))
-    if not all_rows:
-        error = glm.nonlinearity.rate * np.sum(point[:, :terms] ** 2, axis=1) / 2
-        error *= unit / np.sqrt(np.abs(variance)) / glm.null.weight.sum()
-    results = np.stack([point[:, -1] / unit, variance / unit**2, dispersion, error], axis=1)
-    return np.where((converged & (variance > 0) & (variance < _FLAT))[:, None], results, np.nan)
+    error = error_rate * jnp.sum(point[:, :-1] ** 2, axis=1) / 2 * unit / jnp.sqrt(variance)
+    results = [point[:, -1] / unit, variance / unit**2, sandwich / (model + 1e-300), error]
+    found = best.converged & (variance > 0) & (variance < _FLAT)
+    return jnp.stack([*(jnp.where(found, part, jnp.nan) for part in results), gathered.separated])
 
 
-def _is_separated(glm: Glm, carriers: Int[np.ndarray, "rows"]) -> bool:
-    """Whether all carriers are at one end of the support, as when none is a case."""
-    if not glm.family.discrete:
-        return False
-    y = glm.y[carriers]
-    return any((y == end).all() for end in glm.family_of(carriers).support_range())
+def _plan(
+    layout: Layout,
+    variants: Int[np.ndarray, "pooled"],
+    rows: Int[np.ndarray, "pooled"],
+    all_rows: bool,
+    firth: bool,
+) -> Plan:
+    """One pool for these variants. The last takes the spare runs, and leaves them as padding."""
+    runs = layout.runs_for(rows)
+    runs[-1] += layout.runs - runs.sum()
+    owner = np.repeat(np.arange(runs.size, dtype=np.int32), runs)
+    start = (np.arange(layout.runs) - (np.cumsum(runs) - runs)[owner]) * layout.length
+    by_fit = np.full((2, layout.fits), -1, np.int32)
+    by_fit[:, : runs.size] = variants, rows
+    return Plan(*by_fit, owner, start.astype(np.int32), np.array(all_rows), np.array(firth))
 
 
-def _batches(variants: list[_Variant]) -> Iterator[list[int]]:
-    """The numbers of the variants that are fitted together.
+@dataclasses.dataclass(frozen=True)
+class PlacedGlm:
+    """A GLM whose rows go to the device when a variant first needs them, and then stay there."""
 
-    A batch is padded to its longest variant, so their numbers of rows should be within a factor of
-    sqrt(2). But every step of a batch launches a kernel, so small batches are merged for as long as
-    they fit in one short run of rows.
-    """
+    glm: Glm
+    #: That of the genotypes.
+    width: int
+    site: Site
 
-    def kind(k: int) -> tuple[bool, int]:
-        return variants[k].firth, (len(variants[k].rows) ** 2).bit_length()
+    @functools.cached_property
+    def _rows(self) -> Packed:
+        return self.site.place(GlmRows.of(self.glm, self.width), split=False)
 
-    groups: list[list[int]] = []
-    for (firth, _), run in itertools.groupby(sorted(range(len(variants)), key=kind), kind):
-        alike = list(run)
-        longest = max(len(variants[k].rows) for k in alike)
-        mergeable = groups and variants[groups[-1][0]].firth == firth
-        if mergeable and (len(groups[-1]) + len(alike)) * longest <= GLM_SHORT_RUN:
-            groups[-1] += alike
-        else:
-            groups.append(alike)
-    for group in groups:
-        size = max(_BATCH_ROWS // (len(variants[group[0]].rows) + 1), 1)
-        for start in range(0, len(group), size):
-            yield group[start : start + size]
+    @functools.cached_property
+    def _family(self) -> Packed:
+        return self.site.place(self.glm.family, split=False)
 
+    @functools.cached_property
+    def _error_rate(self) -> float:
+        return self.glm.nonlinearity.rate / self.glm.null.weight.sum()
 
-def _fit(glm: Glm, variants: list[_Variant], all_rows: bool) -> Float[np.ndarray, "variants 4"]:
-    results = np.empty((len(variants), 4))
-    for batch in _batches(variants):
-        results[batch] = _fit_batch(glm, [variants[k] for k in batch], all_rows)
-    return results
+    def _fit_pool(
+        self, batch: tuple[Packed, ...], plan: Plan, layout: Layout
+    ) -> Float[np.ndarray, "5 fits"]:
+        # These three kernels are kept apart so that each is shared as widely as it can be. Only the
+        # first depends on the size of the cohort, and only the second on the family.
+        pool, gathered = call(gather_pool, *batch, plan, layout.length)
+        pool = pool._replace(trials=None) if self.glm.trials is None else pool
+        factor = as_argument(self.glm.quasi_factor)
+        best = call(fisher_scoring, self._family, factor, pool, np.array(_DECREMENT))
+        error_rate = np.array(0.0 if plan.all_rows else self._error_rate)
+        return fetch(_pool_results, pool._replace(trials=None), best, gathered, error_rate)
 
+    def iterated_effects(
+        self,
+        genotypes: Genotypes,
+        chosen: Bool[np.ndarray, "variants"],
+        major: Int[np.ndarray, "variants"],
+        strict: Bool[np.ndarray, "variants"],
+    ) -> Fits:
+        """The results of the `chosen` variants.
 
-def iterated_effects(
-    glm: Glm,
-    genotypes: Float[np.ndarray, "variants people"],
-    major: Int[np.ndarray, "variants"],
-    strict: Bool[np.ndarray, "variants"],
-) -> Float[np.ndarray, "variants 3"]:
-    """Each variant's effect, its variance under the model, and the sandwich variance over that.
+        `major` is each variant's commoner homozygote, 0 or 2. Unless a variant is `strict`, and if
+        it is rare, its missing calls may be counted as that homozygote.
+        """
+        glm, hardware, places = self.glm, self.site.hardware, np.flatnonzero(chosen)
+        if glm.has_repeats:
+            genotypes = call(by_row, genotypes, self._rows, hardware.is_wide)
+        order = np.argsort(~chosen, kind="stable")
+        strict = strict[order] | (glm.subset_nonlinearity is not None)
+        variants = Variants(np.where(chosen[order], order, -1), major[order], strict)
+        given = pack(genotypes), self._rows, self.site.place(variants, split=False)
+        at_once = min(max(hardware.tile_cells // genotypes.width, 1), chosen.size)
+        listed, counts = call(list_rows, *given, at_once)
+        carriers, uncalled = to_host(counts)[: places.size].T
+        batch, results = (*given, pack(listed)), np.full((5, places.size), np.nan)
+        layouts = Layout.choices(hardware, genotypes.width, len(glm.basis), chosen.size)
 
-    `major` is each variant's commoner homozygote, 0 or 2. Unless a variant is `strict`, and if it
-    is rare, its missing calls may be counted as that homozygote.
-    """
-    if not np.array_equal(glm.subjects, np.arange(genotypes.shape[1])):
-        genotypes = genotypes.take(glm.subjects, axis=1)
+        def fit(which: Bool[np.ndarray, "chosen"], all_rows: bool, firth: bool) -> None:
+            """Fit each of these variants in the smallest kind of pool that holds it."""
+            rows = np.where(all_rows, glm.y.size, carriers + strict[: places.size] * uncalled)
+            kinds = np.searchsorted([layout.rows for layout in layouts], rows)
+            for kind, layout in enumerate(layouts):
+                for pooled in layout.shared_out(np.flatnonzero(which & (kinds == kind)), rows):
+                    plan = _plan(layout, pooled, rows[pooled], all_rows, firth)
+                    results[:, pooled] = self._fit_pool(batch, plan, layout)[:, : pooled.size]
 
-    def minor_alleles(k: int, rows: np.ndarray) -> np.ndarray:
-        g = genotypes[k, rows]
-        counts = np.where(g >= 0, np.abs(g - major[k]), np.nan)
-        return counts if glm.trend is None else counts * glm.trend[rows]
-
-    rare, separated = {}, np.zeros(len(genotypes), bool)
-    for k, g in enumerate(genotypes):
-        called = g >= 0
-        carriers = np.flatnonzero((g != int(major[k])) & called)
-        separated[k] = firth = _is_separated(glm, carriers)
-        if carriers.size < np.count_nonzero(called) / 2:
-            exact = strict[k] or glm.subset_nonlinearity
-            uncalled = _quadratic(glm, np.flatnonzero(~called), firth) if exact else None
-            rare[k] = _Variant(carriers, minor_alleles(k, carriers), firth, uncalled)
-
-    results, everyone = np.full((len(genotypes), 4), np.nan), np.arange(glm.y.size)
-    with np.errstate(all="ignore"):
-        results[list(rare)] = _fit(glm, list(rare.values()), all_rows=False)
+        fit(2 * carriers < glm.y.size - uncalled, all_rows=False, firth=False)
         # What is left is fitted on all rows: by maximum likelihood, and failing that by Firth's.
-        for firth in (False, True):
-            left = np.flatnonzero(~(results[:, _ERROR] < TOLERANCE) & (firth | ~separated))
-            variants = [
-                _Variant(everyone, minor_alleles(k, everyone), firth) for k in left.tolist()
-            ]
-            results[left] = _fit(glm, variants, all_rows=True)
-    if glm.family.link == "identity":
-        # At the edge of the mean's range the information is infinite, and no guide to the error.
-        results[separated, _VARIANCE] = np.inf
-    # The fits counted the minor allele, which is the other allele if the major homozygote is 2.
-    results[:, _EFFECT] *= 1 - major
-    return results[:, [_EFFECT, _VARIANCE, _DISPERSION]]
+        fit(~(results[_ERROR] < TOLERANCE), all_rows=True, firth=False)
+        fit(np.isnan(results[_EFFECT]) & (results[_SEPARATED] == 0), all_rows=True, firth=True)
+        if glm.family.link == "identity":
+            # At the edge of the mean's range the information is infinite, and no guide to errors.
+            results[_VARIANCE, results[_SEPARATED] == 1] = np.inf
+        # The fits counted the minor allele, which is the other allele if the major homozygote is 2.
+        return Fits(results[_EFFECT] * (1 - major[places]), *results[[_VARIANCE, _DISPERSION]])

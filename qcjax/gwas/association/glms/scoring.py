@@ -1,100 +1,134 @@
-"""Fisher scoring for many small GLMs at once, with the bias reduction of Firth (1993) if asked."""
+"""Fisher scoring for a pool of small GLMs, with the bias reduction of Firth (1993) if asked."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Bool, Float
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from qcjax.gwas.association.glms.derivatives import RowDerivatives
+from qcjax.arrays import EitherArray
+from qcjax.families.base import Family
+from qcjax.gwas.association.glms.derivatives import RowDerivatives, row_kernel
+from qcjax.gwas.association.glms.pool import Pool, gradient_and_information
+from qcjax.gwas.association.matrices import applied, inverse
+from qcjax.schedules import GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS
 
 _MOST_STEPS = 60
-# A fit has converged when the squared length of its step, in standard errors, is below this.
-_DECREMENT = 1e-8
-# Added to the diagonal of the information, so that it can always be inverted.
-_RIDGE = 1e-10
+# Added to the diagonal of the information, so that it can always be inverted. The second is
+# relative, because weights can grow until the first is lost in rounding.
+_RIDGE, _RELATIVE_RIDGE = 1e-10, 1e-13
 
-
-class Quadratic(NamedTuple):
-    """A quadratic approximation to some rows' loglikelihood, around coefficients of 0."""
-
-    gradient: Float[np.ndarray, "*fits terms"]
-    information: Float[np.ndarray, "*fits terms terms"]
+_Vectors = Float[Array, "fits terms"]
+_Matrices = Float[Array, "fits terms terms"]
+_Rows = Float[Array, "runs length"]
+_Step = tuple[_Vectors, _Vectors, _Matrices]
 
 
 class Maximum(NamedTuple):
     """Where each fit ended."""
 
-    coefficients: Float[np.ndarray, "fits terms"]
-    inverse_information: Float[np.ndarray, "fits terms terms"]
-    converged: Bool[np.ndarray, "fits"]
+    coefficients: Float[EitherArray, "fits terms"]
+    inverse_information: Float[EitherArray, "fits terms terms"]
+    converged: Bool[EitherArray, "fits"]
+    #: The rows' scores and weights, for the fits that converged.
+    score: Float[EitherArray, "runs length"]
+    weight: Float[EitherArray, "runs length"]
+
+
+class _State(NamedTuple):
+    #: At the last point that was accepted.
+    best: Maximum
+    #: The step to try from there, and the squared length of the whole step in standard errors.
+    step: _Vectors
+    decrement: Float[Array, "fits"]
+    count: Int[Array, ""]
+
+
+def has_log_scale(family: Family) -> bool:
+    """Whether eta has no units, so that a change of 1 is large whatever the trait."""
+    return family.link not in ("identity", "inverse")
+
+
+def _scoring_step(pool: Pool, rows: RowDerivatives, point: _Vectors) -> _Step:
+    """The gradient at this `point`, the step from it, and the inverse of the information."""
+    fits, terms = point.shape
+    x, eye = pool.design, jnp.eye(terms)
+    unroll = pool.y.size >= GLM_UNROLLED_ROWS and terms <= GLM_UNROLLED_TERMS
+
+    def leverages(covariance: _Matrices) -> _Rows:
+        leverage = rows.weight * jnp.sum((covariance[pool.owner] @ x) * x, axis=1)
+        return jnp.where(pool.firth[pool.owner, None], leverage, 0)
+
+    # Firth's adjustment needs the leverages, and so takes a second pass over the rows.
+    def one_pass(number: Array, last: _Step) -> _Step:
+        first, covariance = number == 0, last[2]
+        leverage = jax.lax.cond(first, lambda _: jnp.zeros_like(rows.weight), leverages, covariance)
+        score = rows.score + jnp.nan_to_num(leverage * rows.link_curvature) / 2
+        # The adjustment adds curvature of its own. If the step ignored that, the fit of a variant
+        # with a single carrier would oscillate.
+        weight = rows.weight * (1 + leverage)
+        gradient, information = gradient_and_information(x, score, weight, pool.owner, fits)
+        gradient += pool.other_gradient - applied(pool.other_information, point)
+        information += pool.other_information + _RIDGE * eye
+        step_matrix = inverse(information * (1 + _RELATIVE_RIDGE * eye), unroll)
+        return gradient, applied(step_matrix, gradient), jnp.where(first, step_matrix, covariance)
+
+    start = jnp.zeros_like(point), jnp.zeros_like(point), jnp.zeros_like(pool.other_information)
+    return jax.lax.fori_loop(0, 1 + pool.firth.any(), one_pass, start)
 
 
 def fisher_scoring(
-    derivatives: Callable[[np.ndarray, np.ndarray], RowDerivatives],
-    design: Float[np.ndarray, "fits terms rows"],
-    log_scale: bool,
-    other_rows: Quadratic | None = None,
-    firth: bool = False,
-    decrement: float = _DECREMENT,
+    family: Family, quasi_factor: Array | None, pool: Pool, tolerance: Float[Array, ""]
 ) -> Maximum:
-    """Fit each GLM from coefficients of 0, halving any step that overshoots.
+    """Fit each GLM of the pool, halving any step that overshoots.
 
-    Args:
-        derivatives: takes the numbers of some fits and their rows' changes in eta.
-        design: scaled so that each term has an information of about 1.
-        log_scale: whether eta is on a scale like the log's, where no step should move it by more
-            than 2.
-        other_rows: stands in for rows that the `design` leaves out.
+    A fit has converged, and stays where it is, once the squared length of its step in standard
+    errors is below the `tolerance`.
     """
-    count, terms, _ = design.shape
-    others = other_rows or Quadratic(np.zeros((count, terms)), np.zeros((count, terms, terms)))
-    point, step = np.zeros((2, count, terms))
-    inverses = np.full((count, terms, terms), np.nan)
-    last_decrement = np.full(count, np.inf)
-    converged = np.zeros(count, bool)
-    # The fits that have yet to converge, and their designs.
-    active, x = np.arange(count), design
-    for _ in range(_MOST_STEPS):
-        trial = point[active] + step[active]
-        score, weight, _, link_curvature = derivatives(active, (trial[:, None] @ x)[:, 0])
-        valid = np.isfinite(weight.sum(axis=1) + score.sum(axis=1))
-        if not valid.all():
-            score, weight = (np.where(valid[:, None], part, 0) for part in (score, weight))
-        fixed = others.information[active] + _RIDGE * np.eye(terms)
-        inverse = step_matrix = _inverse((x * weight[:, None]) @ x.mT + fixed)
-        if firth:
-            leverage = weight * np.einsum("vkr,vkr->vr", inverse @ x, x)
-            score = score + np.nan_to_num(leverage * link_curvature) / 2
-            # The adjustment adds curvature of its own. If the step ignored that, the fit of a
-            # variant with a single carrier would oscillate.
-            step_matrix = _inverse((x * (weight * (1 + leverage))[:, None]) @ x.mT + fixed)
-        gradient = (x @ score[..., None])[..., 0] + others.gradient[active]
-        gradient -= np.matvec(others.information[active], trial)
-        next_step = np.matvec(step_matrix, gradient)
-        new_decrement = np.vecdot(next_step, gradient)
+    fits = pool.used.size
+
+    def shortened(step: _Vectors) -> _Vectors:
+        """On a scale like the log's, no step should move any eta by more than 2."""
+        by_run = jnp.abs(pool.predictor(step)).max(axis=1)
+        largest = jnp.where(pool.owner == jnp.arange(fits)[:, None], by_run, 0).max(axis=1)
+        return step / jnp.maximum(largest / 2, 1)[:, None]
+
+    def iterate(state: _State) -> _State:
+        best, moving = state.best, ~state.best.converged
+        trial = best.coefficients + jnp.where(moving[:, None], state.step, 0)
+        eta = pool.offset + pool.predictor(trial)
+        rows = RowDerivatives(*row_kernel(family, quasi_factor, pool.y, eta, pool.trials))
+        gradient, step, covariance = _scoring_step(pool, rows, trial)
+        # This is NaN if any of the fit's means has left its range.
+        decrement = jnp.sum(step * gradient, axis=1)
         # Firth's adjusted score need not be the gradient of anything, so no values are compared.
         # A trial is accepted if it is nearer a root, or if the last step still points uphill.
-        nearer = new_decrement < last_decrement[active]
-        accepted = valid & (nearer | (np.vecdot(gradient, step[active]) > 0))
-        if log_scale:
-            largest_change = np.abs(next_step[:, None] @ x).max(axis=(1, 2))
-            next_step /= np.maximum(largest_change / 2, 1)[:, None]
-        moved = active[accepted]
-        point[moved] = trial[accepted]
-        inverses[moved] = inverse[accepted]
-        last_decrement[moved] = new_decrement[accepted]
-        step[active] = np.where(accepted[:, None], next_step, step[active] / 2)
-        if (done := accepted & (new_decrement < decrement)).any():
-            converged[active[done]] = True
-            active, x = active[~done], x[~done]
-            if not active.size:
-                break
-    return Maximum(point + step * converged[:, None], inverses, converged)
+        better = (decrement < state.decrement) | (jnp.sum(gradient * state.step, axis=1) > 0)
+        accepted = moving & jnp.isfinite(decrement) & better
+        step = shortened(step) if has_log_scale(family) else step
+        best = Maximum(
+            jnp.where(accepted[:, None], trial, best.coefficients),
+            jnp.where(accepted[:, None, None], covariance, best.inverse_information),
+            best.converged | (accepted & (decrement < tolerance)),
+            rows.score,
+            rows.weight,
+        )
+        return _State(
+            best,
+            jnp.where(accepted[:, None], step, state.step / (1 + moving[:, None])),
+            jnp.where(accepted, decrement, state.decrement),
+            state.count + 1,
+        )
 
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        return (state.count < _MOST_STEPS) & ~state.best.converged.all()
 
-def _inverse(
-    information: Float[np.ndarray, "fits terms terms"],
-) -> Float[np.ndarray, "fits terms terms"]:
-    # This ridge is relative, because weights can grow until `_RIDGE` is lost in rounding.
-    return np.linalg.inv(information * (1 + 1e-13 * np.eye(information.shape[-1])))
+    zeros, no_rows = jnp.zeros_like(pool.other_gradient), jnp.zeros_like(pool.offset)
+    unknown = jnp.full_like(pool.other_information, jnp.nan)
+    start = Maximum(zeros, unknown, ~pool.used, no_rows, no_rows)
+    best, step, _, _ = jax.lax.while_loop(
+        unfinished, iterate, _State(start, zeros, jnp.full(fits, jnp.inf, float), jnp.int32(0))
+    )
+    last_step = jnp.where(best.converged[:, None], step, 0)
+    return best._replace(coefficients=best.coefficients + last_step)

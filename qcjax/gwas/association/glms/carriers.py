@@ -1,0 +1,211 @@
+"""Finding the carriers of rare variants on the device, and gathering their rows into a pool.
+
+Each variant's carriers are first flagged. Only their number goes to the host, which shares out the
+places in the pools. Each place then looks up the row that belongs in it, so that the work of a fit
+grows with the carriers and not with the cohort.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, UInt32
+
+from qcjax.arrays import EitherArray
+from qcjax.genotypes.on_device import PER_WORD, Genotypes, count_flags, packed, running_counts
+from qcjax.gwas.association.glms.glm import Glm
+from qcjax.gwas.association.glms.pool import (
+    Pool,
+    gradient_and_information,
+    padded_rows,
+    padded_terms,
+    sum_by_fit,
+)
+
+# A search for a carrier narrows its range by this factor at each step.
+_BRANCHES = 16
+
+
+class GlmRows(NamedTuple):
+    """A GLM at the null model, with a row for each column of the genotypes that `by_row` gives."""
+
+    #: Flags for the rows that the GLM has. The others are copies of its first.
+    present: UInt32[EitherArray, "words"]
+    #: Those rows in order, followed by padding.
+    order: Int[EitherArray, "rows"]
+    basis: Float[EitherArray, "rows terms"]
+    #: The response, eta, trials, trend, weight, score, and score with Firth's adjustment. Then come
+    #: two columns that are 1 unless a discrete response is at that end of its support.
+    values: Float[EitherArray, "rows 9"]
+    #: The gradient of all rows, without Firth's adjustment and with it.
+    gradients: Float[EitherArray, "2 terms"]
+    #: If anyone has several rows, each row's person, or -1 for padding.
+    person: Int[EitherArray, "rows"] | None
+
+    @staticmethod
+    def of(glm: Glm, width: int) -> "GlmRows":
+        """For genotypes of this `width`."""
+        count, ones = glm.y.size, np.ones(glm.y.size)
+        numbers = np.full(padded_rows(count) if glm.has_repeats else width, -1)
+        numbers[np.arange(count) if glm.has_repeats else glm.subjects] = np.arange(count)
+        present, rows = numbers >= 0, np.maximum(numbers, 0)
+        trials, trend = (ones if part is None else part for part in (glm.trials, glm.trend))
+        inside = [ones, ones]
+        if glm.family.discrete:
+            inside = [glm.y != np.asarray(end) for end in glm.family_of_rows.support_range()]
+        firth_score, firth_gradient = glm.firth_adjusted
+        values = [glm.y, glm.eta, trials, trend, glm.null.weight, glm.null.score, firth_score]
+        spare = [(0, 0), (0, padded_terms(len(glm.basis)) - len(glm.basis))]
+        return GlmRows(
+            packed(present),
+            np.pad(np.flatnonzero(present), (0, rows.size - count)).astype(np.int32),
+            np.pad(glm.basis.T[rows], spare),
+            np.column_stack([*values, *inside])[rows],
+            np.pad(np.stack([glm.gradient, firth_gradient]), spare),
+            np.where(present, glm.subjects[rows], -1) if glm.has_repeats else None,
+        )
+
+
+class Variants(NamedTuple):
+    """The variants whose effects are wanted, followed by padding."""
+
+    #: Each one's place among the genotypes, or -1 for padding.
+    place: Int[EitherArray, "variants"]
+    #: The commoner homozygote, 0 or 2.
+    major: Int[EitherArray, "variants"]
+    #: Whether missing calls must be left out of the quadratic. Otherwise they count as `major`.
+    strict: Bool[EitherArray, "variants"]
+
+
+class Listed(NamedTuple):
+    """The rows of each variant's carriers, and for a strict variant also those with no call."""
+
+    flags: UInt32[Array, "variants words"]
+    #: The `running_counts` of the flags.
+    counts: Int[Array, "variants words"]
+
+
+class Plan(NamedTuple):
+    """Which variants share a pool, and how they are fitted."""
+
+    #: Each fit's number among the `Variants`, and how many rows it takes. Both are -1 if unused.
+    variant: Int[EitherArray, "fits"]
+    rows: Int[EitherArray, "fits"]
+    #: The fit to which each run belongs, and how many of that fit's rows come before the run.
+    owner: Int[EitherArray, "runs"]
+    start: Int[EitherArray, "runs"]
+    #: Whether the fits take all rows, and not just the listed ones.
+    all_rows: Bool[EitherArray, ""]
+    #: Whether they take Firth's adjustment even if they are not separated.
+    firth: Bool[EitherArray, ""]
+
+
+class Gathered(NamedTuple):
+    """What is needed to interpret the fits of a pool."""
+
+    #: The genotype was divided by this, to give it an information of 1 like the other terms.
+    unit: Float[Array, "fits"]
+    #: Whether all carriers are at one end of the support, as when none is a case.
+    separated: Bool[Array, "fits"]
+    #: If anyone has several rows, whether each row is the first of its person in its fit.
+    first: Bool[Array, "runs length"] | None
+
+
+def by_row(genotypes: Genotypes, glm: GlmRows, together: bool) -> Genotypes:
+    """The genotypes with a column for each row, for a GLM in which people have several."""
+    assert glm.person is not None
+    return genotypes.of_people(glm.person, together)
+
+
+def list_rows(
+    genotypes: Genotypes, glm: GlmRows, variants: Variants, batch: int
+) -> tuple[Listed, Int[Array, "variants 2"]]:
+    """The listed rows, and each variant's numbers of rows that are carriers' and that lack a call.
+
+    It takes a `batch` of variants at a time, and stops when only padding is left.
+    """
+
+    def one_batch(number: Array, results: Any) -> Any:
+        place, major, strict = (
+            jax.lax.dynamic_slice_in_dim(part, number * batch, batch) for part in variants
+        )
+        chosen = genotypes.take(place)
+        carriers, uncalled = chosen.carriers(major) & glm.present, chosen.missing() & glm.present
+        flags = jnp.where(strict[:, None], carriers | uncalled, carriers)
+        found = (
+            Listed(flags, running_counts(flags)),
+            count_flags(jnp.stack([carriers, uncalled], 1)),
+        )
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, number * batch, 0),
+            results,
+            found,
+        )
+
+    shape = variants.place.size, glm.present.size
+    empty = Listed(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.int32))
+    batches = -(-jnp.sum(variants.place >= 0) // batch)
+    return jax.lax.fori_loop(0, batches, one_batch, (empty, jnp.zeros((shape[0], 2), jnp.int32)))
+
+
+def _listed_row(
+    listed: Listed, variant: Int[Array, "runs 1"], rank: Int[Array, "runs length"]
+) -> Int[Array, "runs length"]:
+    """The variant's listed row that has `rank` others before it, if there is such a row."""
+    last = listed.flags.shape[1] - 1
+    word, stride = jnp.zeros_like(rank), last + 1
+    # Each step cuts the range of words into parts, and skips those that end before the row.
+    while stride > 1:
+        stride = -(-stride // _BRANCHES)
+        ends = word[..., None] + jnp.arange(1, _BRANCHES, dtype=jnp.int32) * stride - 1
+        passed = listed.counts[variant[..., None], jnp.minimum(ends, last)] <= rank[..., None]
+        word = jnp.minimum(word + stride * passed.sum(axis=2, dtype=jnp.int32), last)
+    # The row is at the last place from which on its word still has this many flags.
+    remaining = listed.counts[variant, word] - rank
+    tails = listed.flags[variant, word][..., None] >> 2 * jnp.arange(1, PER_WORD, dtype=jnp.uint32)
+    reached = jax.lax.population_count(tails).astype(jnp.int32) >= remaining[..., None]
+    return word * PER_WORD + reached.sum(axis=2, dtype=jnp.int32)
+
+
+def gather_pool(
+    genotypes: Genotypes, glm: GlmRows, variants: Variants, rows: Listed, plan: Plan, length: int
+) -> tuple[Pool, Gathered]:
+    """The pool of a `plan`. The last term of its design is the count of the minor allele."""
+    owner, used, terms = plan.owner, plan.variant >= 0, glm.basis.shape[1]
+    variant = plan.variant[owner, None]
+    rank = plan.start[:, None] + jnp.arange(length, dtype=jnp.int32)
+    listed = rank < plan.rows[owner, None]
+    row = jnp.where(plan.all_rows, glm.order[rank], _listed_row(rows, variant, rank))
+    # Without this barrier, XLA would repeat the search for each array that is read at those rows.
+    row = jax.lax.optimization_barrier(row)
+    values = jnp.unstack(glm.values[row], axis=2)
+    y, eta, trials, trend, weight, score, firth_score, *inside = values
+    calls = genotypes.at(variants.place[variant], row)
+    called = listed & (calls >= 0)
+    minor = jnp.where(called, jnp.abs(calls - variants.major[variant]), 0)
+    g = minor * trend
+
+    by_run = jnp.stack([weight * g * g, minor * inside[0], minor * inside[1]], axis=1).sum(axis=2)
+    information, off_lower, off_upper = sum_by_fit(by_run, owner, used.size).T
+    unit, separated = jnp.sqrt(information) + 1e-150, (off_lower == 0) | (off_upper == 0)
+    firth = used & (plan.firth | separated)
+
+    # The rows that are left out have the whole cohort's quadratic, less that of the listed rows.
+    # They have no part in the variant's own term.
+    basis = jnp.where(listed[:, None], glm.basis[row].mT, 0)
+    score = jnp.where(firth[owner, None], firth_score, score)
+    gradient, information = gradient_and_information(basis, score, weight, owner, used.size)
+    is_variant = jnp.arange(terms) == terms - 1
+    gradient = jnp.where(firth[:, None], glm.gradients[1], glm.gradients[0]) - gradient
+    information = jnp.diag(1.0 - is_variant) - information
+    others = (jnp.where(plan.all_rows, 0, part) for part in (gradient, information))
+
+    design = jnp.where(is_variant[:, None], (g / unit[owner, None])[:, None], basis)
+    design = jnp.where(called[:, None], design, 0)
+    first = None
+    if glm.person is not None:
+        first = (rank == 0) | (glm.person[row] != jnp.roll(glm.person[row], 1))
+    pool = Pool(design, y, eta, trials, owner, used, firth, *others)
+    return pool, Gathered(unit, separated, first)
