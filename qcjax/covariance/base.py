@@ -245,9 +245,10 @@ class Covariance(Parametric, Dependence):
         )
 
     def log_density(self, bases: Bases, y: Float[Array, "slots groups"]) -> Float[Array, "groups"]:
-        base, rows = supported(bases.family, y, bases.eta, bases.slots.mask)
+        observed = bases.slots.mask if bases.missing is None else bases.slots.mask & ~bases.missing
+        base, rows = supported(bases.family, y, bases.eta, observed)
         shift = self.overflow_shift(*rows)
-        context = Context(bases.family, bases.slots, None, shift)
+        context = Context(bases.family, bases.slots, bases.missing, shift)
         term = self.group_terms(bases.c, self.row_statistics(*rows, shift), context)
         return jnp.where(base == -jnp.inf, base, base + term.log_ratio)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray
 from qcjax.distribution.mixtures import Mixture
@@ -30,6 +30,8 @@ class Bases(NamedTuple):
     c: Float[Array, ""]
     #: The covariates of any random effects.
     z: Float[Array, "effects slots groups"] | None = None
+    #: The slots whose response was not observed, and is integrated out. Only traits have any.
+    missing: Bool[Array, "slots groups"] | None = None
 
 
 class Dependence(eqx.Module):
