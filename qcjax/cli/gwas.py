@@ -107,7 +107,7 @@ def gwas(
     workers: Annotated[int | None, _option(RUN, "N", "Start a local Dask cluster.")] = None,
     scheduler: Annotated[str | None, _option(RUN, "ADDRESS", "Join a Dask cluster.")] = None,
     block_size: Annotated[int | None, _option(RUN, "N", "Variants in each checkpoint.")] = None,
-    device: Annotated[str | None, _option(RUN, "NAME", "cpu, gpu or gpu:1.")] = None,
+    device: Annotated[str | None, _option(RUN, "NAME", "cpu, gpu, gpu:1, or all.")] = None,
     precision: Annotated[
         str, _option(RUN, "TYPE", "float32 or float64, for the genotype products.")
     ] = "float32",

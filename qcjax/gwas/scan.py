@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
@@ -38,6 +39,7 @@ from qcjax.gwas.reports.log import GENOME, Log, log_findings
 from qcjax.gwas.reports.overview import genome_length, overview_of
 from qcjax.gwas.reports.result import Scan, results_table
 from qcjax.gwas.reports.ssf import Study
+from qcjax.runtime.devices import find_devices
 
 
 def scan(
@@ -143,10 +145,11 @@ def scan(
         overwrite: whether to replace finished results, or the checkpoints of another scan.
         block_size: the number of variants in each job, and so in each checkpoint. By default it is
             chosen from the number of people.
-        workers: the number of Dask workers to start on this machine. By default the scan uses
-            threads, and no Dask.
+        workers: the number of Dask workers to start on this machine. They take one device each.
+            By default the scan uses threads, and no Dask.
         client: a Dask client, or a scheduler's address, to run the jobs on.
-        device: where to compute: `"cpu"`, `"gpu"`, `"gpu:1"` or a `jax.Device`.
+        device: where to compute: `"cpu"`, `"gpu"`, `"gpu:1"` or a `jax.Device`. With `"all"`,
+            `"gpu:all"` or a list of devices, the blocks are spread over them.
         precision: `"float32"` or `"float64"`, for the products of the genotypes with the null
             model's scores. The tests are computed from those in float64.
         progress: whether to show progress bars. By default, only in a terminal or a notebook.
@@ -226,7 +229,10 @@ def scan(
         covariance = "independent"
     testing = relatives.adapted(testing)
 
-    with cluster.sharing_gpus():
+    # Every step runs on the first device, unless it spreads its work over them all.
+    with cluster.sharing_gpus(), jax.default_device((devices := find_devices(device))[0]):
+        cluster.note_idle(devices, tell.warn)
+
         # 2. Choose the variants, and match the samples.
         sources = open_sources(genotypes, sample)
         others = [] if model_genotypes is None else open_sources(model_genotypes, sample)
@@ -276,7 +282,8 @@ def scan(
     # A short list of variants may be all signal, so only a long one has its variances checked. A
     # polygenic model of the old format, which lacks ancestry, is checked in any case.
     judged = overview.variants >= GENOME or relatives.lacks_ancestry
-    error = variance_error(scanner, variants, genome) if judged else 0.0
+    with jax.default_device(devices[0]):
+        error = variance_error(scanner, variants, genome) if judged else 0.0
     log_findings(overview, related, error, relatives.remedy, tell)
     study = Study(variables.effects, genome, destination.references(sources, variants))
     files = destination.write(rows(), strips(for_export=True), overview, null, study, tell)

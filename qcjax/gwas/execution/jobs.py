@@ -15,6 +15,7 @@ from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
+from qcjax.runtime.transfers import DeviceMemoryError
 from qcjax.schedules import SCAN_BLOCK_CELLS
 
 # The results are read back from the checkpoints in strips of about this many variants.
@@ -30,7 +31,8 @@ def make_jobs(
     """A job for each block of `size` variants, under the name of its checkpoint.
 
     `variants` and `loco_groups` have an item for each genotype source. The default size is a whole
-    number of the test's tiles, and is smaller for a larger number of `samples`.
+    number of the test's tiles, and is smaller for a larger number of `samples`. It must not depend
+    on the device, so that a scan can resume on another, or with less memory.
     """
     if size is None:
         size = VARIANTS * int(np.clip(SCAN_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
@@ -153,8 +155,15 @@ def run_jobs(
     log: Callable[[str], None],
 ) -> Results:
     """Test all the variants, resuming from any checkpoints."""
-    _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
     in_order = scanner.testing.refit == "algorithm1"
-    return Results(
-        jobs, checkpoints, _refit_in_order(scanner, jobs, checkpoints) if in_order else {}
-    )
+    try:
+        _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
+        refits = _refit_in_order(scanner, jobs, checkpoints) if in_order else {}
+    except DeviceMemoryError as error:
+        if checkpoints.folder is None:
+            raise
+        raise DeviceMemoryError(
+            f"{error} The finished blocks are kept in {checkpoints.folder}, so the same command "
+            "will resume from them."
+        ) from error
+    return Results(jobs, checkpoints, refits)

@@ -21,6 +21,7 @@ from qcjax.gwas.cohort.matching import SUBJECT
 from qcjax.gwas.cohort.uninformative import without_decided_levels
 from qcjax.gwas.execution.preparation import Preparation, Prepared, with_covariates
 from qcjax.gwas.relatives.polygenic import Polygenic
+from qcjax.runtime.transfers import DeviceMemoryError
 
 # Sex counts as a covariate already if the covariates leave less than this share of its variance.
 # The user's column for sex may differ from the genotypes' by a few clerical errors, and those few
@@ -114,6 +115,9 @@ def with_sex_on_x(prepared: Prepared, prepare: Preparation) -> Scanner:
             cohort.covariates if cohort.table[sex].nunique() > 1 else cohort.covariates[:-1]
         )
         _, fit, on_x = prepare(cohort._replace(covariates=covariates), needs_maximum=False)
+    except DeviceMemoryError:
+        # The model that is tested must not depend on the device's memory.
+        raise
     except InputError as error:
         log.warn(
             "X is tested without sex after all, so its p-values may be too small. With sex as the "

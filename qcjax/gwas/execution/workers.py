@@ -1,13 +1,14 @@
-"""Running the blocks of a scan: on this machine's threads, or on a Dask cluster."""
+"""Running the blocks of a scan: on this process's threads and devices, or on a Dask cluster."""
 
 import contextlib
 import dataclasses
 import functools
 import os
 import sys
+import threading
 import types
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any
 
@@ -16,17 +17,22 @@ import jax
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.variants.score_test import Found
+from qcjax.gwas.execution.spreading import OnDevices
 from qcjax.runtime.devices import find_devices
 from qcjax.runtime.threads import cores
+from qcjax.runtime.transfers import DeviceMemoryError
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+# Held while a worker finds its devices, so that its threads share one copy of the scanner on each.
+_FINDING = threading.Lock()
 
 
 def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
-    """Each job's name and results, as they finish on a pool with a thread for each core."""
-    pool = futures.ThreadPoolExecutor(cores(), "qcjax-scan")
+    """Each job's name and results, as they finish on this process's devices."""
+    run = OnDevices(scanner, find_devices(scanner.device), cores())
+    pool = futures.ThreadPoolExecutor(run.capacity, "qcjax-scan")
     try:
-        names = {pool.submit(scanner, job): name for name, job in jobs.items()}
+        names = {pool.submit(run, job): name for name, job in jobs.items()}
         for future in futures.as_completed(names):
             yield names.pop(future), future.result()
     finally:
@@ -44,25 +50,43 @@ def _distributed() -> Any:
     return distributed
 
 
+def _device_names(device: Any) -> list[str | None]:
+    """The devices' names. A device itself cannot be pickled, but a worker can look its name up."""
+    if device is None or isinstance(device, str):
+        return [device]
+    return [
+        f"{each.platform}:{jax.local_devices(backend=each.platform).index(each)}"
+        for each in find_devices(device)
+    ]
+
+
 def _on_worker(key: str, job: Job) -> Found:
     """Run one job on a Dask worker, with the scanner that was registered under `key`."""
-    return _distributed().get_worker().plugins[key].scanner(job)
+    worker = _distributed().get_worker()
+    plugin = worker.plugins[key]
+    with _FINDING:
+        if plugin.run is None:
+            devices = [device for name in plugin.devices for device in find_devices(name)]
+            if plugin.one_each:
+                # A local worker's name is its number, which it keeps if it is started again.
+                devices = [devices[int(worker.name) % len(devices)]]
+            plugin.run = OnDevices(plugin.scanner, devices, worker.state.nthreads)
+    return plugin.run(job)
 
 
-def _device_name(device: Any) -> str | None:
-    """A device's name. The device itself cannot be pickled, but a worker can look its name up."""
-    if device is None or isinstance(device, str):
-        return device
-    first = find_devices(device)[0]
-    return f"{first.platform}:{jax.local_devices(backend=first.platform).index(first)}"
+def _on_cluster(
+    client: Any, scanner: Scanner, jobs: dict[str, Job], local: bool
+) -> Iterator[tuple[str, Found]]:
+    """Each job's name and results, as they finish on the cluster.
 
-
-def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
-    """Each job's name and results, as they finish on the cluster."""
+    The `local` workers that the scan started take one device each. Nothing is known of how the
+    workers of another cluster share their machines, so each uses all the named devices it sees.
+    """
     dask, key = _distributed(), f"qcjax-{uuid.uuid4().hex}"
     # A plugin, unlike scattered data, also reaches a worker that joins or restarts later.
     plugin = dask.WorkerPlugin()
-    plugin.scanner = dataclasses.replace(scanner, device=_device_name(scanner.device))
+    plugin.scanner, plugin.run = dataclasses.replace(scanner, device=None), None
+    plugin.devices, plugin.one_each = _device_names(scanner.device), local
     client.register_plugin(plugin, name=key)
     names = {}
     try:
@@ -83,6 +107,10 @@ def _on_cluster(client: Any, scanner: Scanner, jobs: dict[str, Job]) -> Iterator
                     "Workers keep dying on one block, most likely for lack of memory. Give them "
                     "more, and run the same command to resume."
                 ) from None
+            except DeviceMemoryError as error:
+                if local:
+                    raise
+                raise DeviceMemoryError(f"{error} Set it where the workers start.") from None
             del names[future]
     finally:
         if client.status == "running":
@@ -156,6 +184,14 @@ class Cluster:
         if self.workers is not None or self.client is not None:
             _distributed()
 
+    def note_idle(self, devices: list[Any], warn: Callable[[str], None]) -> None:
+        """Warn if the local workers are too few to use all of the scan's devices."""
+        if self.workers is not None and self.workers < len(devices):
+            warn(
+                f"Each worker takes one device, so only {self.workers} of the {len(devices)} will "
+                f"test variants. Give --workers {len(devices)}, or leave it out."
+            )
+
     @contextlib.contextmanager
     def sharing_gpus(self) -> Iterator[None]:
         """Let local workers share a GPU.
@@ -184,7 +220,7 @@ def results_of(
         running = (
             _on_threads(scanner, jobs)
             if connected is None
-            else _on_cluster(connected, scanner, jobs)
+            else _on_cluster(connected, scanner, jobs, local=cluster.workers is not None)
         )
         with contextlib.closing(running):  # pyright: ignore
             yield running
