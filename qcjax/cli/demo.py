@@ -1,12 +1,12 @@
-"""`qcjax demo` and `qcjax demo gwas`, which run on bundled and on simulated data."""
+"""`qcjax demo`, `demo gwas` and `demo gpu`, which run on bundled and on simulated data."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from qcjax.cli.process import plain_errors, start_jax
-from qcjax.errors import InputError
+from qcjax.cli.process import DISAGREED, plain_errors, start_jax
+from qcjax.errors import InputError, counted
 
 app = typer.Typer()
 
@@ -84,3 +84,39 @@ def gwas(
             f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and "
             f"{found.files[3]}"
         )
+
+
+@app.command()
+def gpu(
+    device: Annotated[
+        str | None, typer.Option(metavar="NAME", help="gpu (the default), gpu:1 or gpu:all.")
+    ] = None,
+    scale: Annotated[
+        float, typer.Option(metavar="X", min=0.01, help="Multiply the sizes of the data by this.")
+    ] = 1.0,
+) -> None:
+    """Time a large fit, a bootstrap and a scan on the CPU and a GPU, and check that they agree."""
+    with plain_errors():
+        start_jax()
+        from qcjax.cli.demo_gpu import TOLERANCE, compare
+        from qcjax.runtime.devices import find_devices
+        from qcjax.runtime.threads import cores
+
+        try:
+            devices = find_devices(device or "gpu")
+        except InputError as error:
+            # Whether there is a GPU is part of the question, unless the user has named one.
+            if device is not None:
+                raise
+            print(f"No GPU was found, so there is nothing to compare.\n{error}")
+            return
+        names = ", ".join(f"{each} ({each.device_kind})" for each in devices)
+        print(
+            f"Comparing the CPU, with {counted(cores(), 'core')}, and {names}. This takes some "
+            "minutes.\nA first run compiles its kernels, or on the CPU may load them from disk. A "
+            "warm run repeats it."
+        )
+        if not compare(devices, scale):
+            print(f"\nSome results differ by over {TOLERANCE} standard errors. That is a bug.")
+            raise typer.Exit(DISAGREED)
+        print("\nAll the results agree.")

@@ -15,7 +15,7 @@ import typer
 from qcjax.errors import FitWarning, InputError, InputWarning, printable
 
 # The exit statuses other than 0.
-INPUT_ERROR, NOT_CONVERGED = 2, 3
+DISAGREED, INPUT_ERROR, NOT_CONVERGED = 1, 2, 3
 
 
 def start_jax() -> None:
