@@ -86,11 +86,15 @@ def scan_case(recorder, folder, kind, people):
 
 def related_case(recorder, folder, people):
     def work_of(size):
+        # Only the products of the last run, which is at full size, are wanted.
+        products.clear()
         return w.scanning(w.cohort(folder, "common", size, KINSHIP_VARIANTS), 128, related=True)
 
     with recorder.each_call_of(Kinship, "times") as products:
         whole = rehearsed(recorder, work_of, people, "qcjax.gwas.relatives")
-    return whole, {f"a kinship product of {KINSHIP_VARIANTS} variants": products[-1]}
+    # The products differ in their numbers of vectors.
+    costliest = max(products, key=lambda record: total_cost(record, "once"))
+    return whole, {f"a kinship product of {KINSHIP_VARIANTS} variants": costliest}
 
 
 def cost_cells(once, twice):
@@ -112,10 +116,14 @@ def print_kernels(record):
     return peak
 
 
+def total_cost(record, passes):
+    """The cost of all the calls, with loops of unknown length run "once" or "twice"."""
+    calls = record.calls.items()
+    return sum((getattr(a100.compile_call(call), passes) * times for call, times in calls), Cost())
+
+
 def total_row(name, record):
-    calls = [(a100.compile_call(call), times) for call, times in record.calls.items()]
-    once = sum((each.once * times for each, times in calls), Cost())
-    twice = sum((each.twice * times for each, times in calls), Cost())
+    once, twice = total_cost(record, "once"), total_cost(record, "twice")
     sent = f"{record.sent / 1e6:.3g}", f"{1e3 * record.sent / a100.LINK_BANDWIDTH:.3g}"
     return [name, record.calls.total(), *cost_cells(once, twice), *sent]
 
