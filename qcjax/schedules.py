@@ -35,8 +35,11 @@ CELLS_PER_KERNEL = 50_000
 #: One launch of a kernel loops over a stack of at most this many chunks and bytes. Chunks are not
 #: divided among the cores into shares of fewer cells than the last, which would not repay a thread.
 MOST_STACKED_CHUNKS = 8
-MOST_STACKED_BYTES = 2**24
+MOST_STACKED_BYTES = 2**25
 FEWEST_CELLS_PER_THREAD = 2**13
+#: If a core has more chunks than half of this, its stacks are this long instead. Fewer launches
+#: then save more time than the unused places of the last stack cost.
+LONG_STACK = 32
 
 # Fitting
 
@@ -68,9 +71,9 @@ MANY_GROUPS = 1_000
 #: the groups if need be. The subsample never has fewer than this many groups.
 SUMMARY_POINTS = 4_000_000
 SUMMARY_GROUPS = 1_000
-#: One launch of the bootstrap's kernel runs this many refits in turn on a CPU. A GPU runs them side
-#: by side, as many as its memory allows up to the second number.
-REFITS_IN_TURN = 10
+#: One launch of the bootstrap's kernel runs refits in turn on a CPU, up to this many of them and of
+#: their cells. A GPU runs them side by side, as many as its memory allows up to the last number.
+REFITS_IN_TURN, REFIT_CELLS_IN_TURN = 10, 2**20
 REFITS_SIDE_BY_SIDE = 100
 
 # Genome scans

@@ -28,6 +28,9 @@ from qcjax.likelihood.model import Chunk
 from qcjax.runtime.hardware import CPU, Hardware
 from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
 
+# The derivatives in an unstructured Gamma take about as much memory as this many known matrices.
+_UNSTRUCTURED = 10
+
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
@@ -216,8 +219,8 @@ class Sample(abc.ABC):
         return tuple(None if x is None else x[:, rows] for x in own)
 
     def depth(self) -> int:
-        """About how many numbers a cell carries: its covariates, and its row of any dense Gamma."""
-        return len(self.basis) + sum(map(len, self.seconds.values())) + len(self.y)
+        """About how many numbers a cell carries: its covariates, and its part of a dense Gamma."""
+        return len(self.basis) + sum(map(len, self.seconds.values()))
 
     def terms(self) -> Float[np.ndarray, "all_terms rows"]:
         """The covariates of the mean, followed by those of every second predictor."""
@@ -295,7 +298,7 @@ class LongSample(Sample):
         return numbers
 
     def depth(self) -> int:
-        dense = len(self.features.by_group) + (VISIT in self.features.by_row)
+        dense = len(self.features.by_group) + _UNSTRUCTURED * (VISIT in self.features.by_row)
         return super().depth() + (dense and dense * int(self.sizes.max()))
 
     def label_hashes(self) -> np.ndarray:
@@ -341,6 +344,9 @@ class WideSample(Sample):
     def group_numbers(self) -> Int[np.ndarray, "cells"]:
         return np.tile(np.arange(len(self.rows)), len(self.y))
 
+    def depth(self) -> int:
+        return super().depth() + _UNSTRUCTURED * len(self.y)
+
     def extent(self) -> Extent:
         return Extent(len(self.y), correlation=_correlation(self.y.T))
 
@@ -352,9 +358,10 @@ class WideSample(Sample):
     ) -> Iterator[Block]:
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
+        first_cells = rows * np.arange(traits)[:, None]
         for block in blocks(self.sizes, [traits], cells, multiple, chosen):
             # `blocks` numbers the cells subject by subject, whereas here they go trait by trait.
-            yield block._replace(rows=block.rows[0] // traits + rows * np.arange(traits)[:, None])
+            yield block._replace(rows=block.rows[0] // traits + first_cells)
 
     def chunk(self, block: Block, family: Family) -> Chunk:
         return super().chunk(block, family)._replace(weights=_take(self.weights, block.rows[0]))

@@ -1,8 +1,8 @@
 """Fitting a model again to each replicate of a bootstrap.
 
 A resampled group is given its count as a weight, so that every replicate has the same shapes. If
-the table fits in one launch, a kernel runs a batch of whole refits. A larger table is refitted as
-it was fitted, chunk by chunk under a search on the host, which bounds the memory. Both schedules
+the table's data fit in one launch, a kernel runs a batch of whole refits. A larger table is
+refitted as it was fitted, by a search on the host, so that its data can be streamed. Both schedules
 take the same draws and the same starts.
 """
 
@@ -19,14 +19,16 @@ from jaxtyping import Bool, Float, Int
 
 from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.fitted_model import FittedModel
+from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
-from qcjax.runtime.batches import Batch, batches, sum_over_chunks
+from qcjax.runtime.batches import Batch, batches, stacked, sum_over_chunks
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.devices import Site
+from qcjax.runtime.hardware import working_bytes
 from qcjax.runtime.padding import Block
 from qcjax.runtime.transfers import default_device
-from qcjax.schedules import REFITS_IN_TURN, REFITS_SIDE_BY_SIDE
+from qcjax.schedules import REFIT_CELLS_IN_TURN, REFITS_IN_TURN, REFITS_SIDE_BY_SIDE
 from qcjax.solvers.newton import MAX_EVALUATIONS, decrement_threshold, restricted
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import Multistart
@@ -66,20 +68,27 @@ def _refits(
     x: Float[Array, "coordinates"],
     bounds: Bounds,
     candidates: Candidates,
-    buckets: list[tuple[Chunk, Int[Array, " groups"]]],
+    buckets: list[tuple[Chunk, Int[Array, "*chunks groups"]]],
     draws: Int[Array, "replicates _"],
     resampled: bool,
     together: int,
 ) -> tuple[Float[Array, "replicates coordinates"], Bool[Array, "replicates"]]:
     """The kernel of whole refits. `together` of them run side by side, or none do if it is 0."""
 
+    def replicate(chunk: Chunk, groups: Array, draw: Array) -> Chunk:
+        if resampled:
+            return _counted(chunk, draw[groups].astype(x.dtype))
+
+        def responses(item: tuple[Chunk, Array]) -> Array:
+            return drawn_responses(model, x, *item, draw)
+
+        item = chunk, groups
+        return chunk._replace(
+            y=jax.lax.map(responses, item) if groups.ndim > 1 else responses(item)
+        )
+
     def one(draw: Array) -> tuple[Array, Array]:
-        data = [
-            _counted(chunk, draw[groups].astype(x.dtype))
-            if resampled
-            else chunk._replace(y=drawn_responses(model, x, chunk, groups, draw))
-            for chunk, groups in buckets
-        ]
+        data = [replicate(*bucket, draw) for bucket in buckets]
         point, found, converged = best_of(model, data, candidates, bounds, MAX_EVALUATIONS)
         free = (bounds.lower < bounds.upper)[: model.n_coefficients]
         information = restricted(model.coefficient_information(found.hessian), free)
@@ -88,20 +97,29 @@ def _refits(
     return jax.lax.map(one, draws, batch_size=together or None)
 
 
-def _whole_buckets(sample: Sample) -> list[Block]:
-    """Join the sample's blocks into one for each width, and trim their padding.
+def _buckets(sample: Sample, cells: int) -> list[list[Block]]:
+    """For each width, equal blocks of up to twice as many `cells`, with their padding trimmed.
 
-    A traced fit holds all of its chunks at once, and compiles code for each.
+    A traced fit compiles code for each bucket, and loops over the bucket's blocks.
     """
     buckets = []
     for _, run in itertools.groupby(sample.blocks(), key=lambda block: len(block.rows)):
-        rows, mask, groups = (np.concatenate(parts, axis=-1) for parts in zip(*run, strict=True))
-        used = (
-            slice(mask.sum(axis=0).max() if isinstance(sample, LongSample) else None),
-            slice(groups.size),
-        )
-        buckets.append(Block(rows[used], mask[used], groups))
+        parts = zip(*((block.rows, block.mask, block.groups) for block in run), strict=True)
+        rows, mask, groups = (np.concatenate(part, axis=-1) for part in parts)
+        slots = mask.sum(axis=0).max() if isinstance(sample, LongSample) else len(mask)
+        count = min(max(slots * groups.size // cells, 1), groups.size)
+        used, spare = np.s_[:slots, : groups.size], [(0, 0), (0, -groups.size % count)]
+        whole = Block(np.pad(rows[used], spare, "edge"), np.pad(mask[used], spare), groups)
+        buckets.append(whole.shares(count))
     return buckets
+
+
+def _stack(sample: Sample, family: Family, blocks: list[Block]) -> tuple[Chunk, np.ndarray]:
+    """A bucket's chunk and its groups' numbers. Several are stacked on a new first axis."""
+    items = ((sample.chunk(block, family), block.group_numbers()) for block in blocks)
+    if len(blocks) == 1:
+        return next(items)
+    return next(stacked(items, len(blocks), math.inf)).chunks
 
 
 def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
@@ -126,7 +144,7 @@ def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
 def _in_kernels(
     fitted: FittedModel,
     sample: Sample,
-    buckets: list[Block],
+    buckets: list[list[Block]],
     replicates: Replicates,
     together: int,
     site: Site,
@@ -134,10 +152,10 @@ def _in_kernels(
 ) -> Refits:
     """Run batches of whole refits. Each device has a copy of the data, and takes whole batches."""
     model = fitted.model
-    data = [(sample.chunk(block, model.family), block.group_numbers()) for block in buckets]
-    placed = {device: Site([device]).place(data) for device in site.devices}
+    data = [_stack(sample, model.family, blocks) for blocks in buckets]
+    placed = {device: Site([device]).place(data, aligned=True) for device in site.devices}
     fixed = [pack(item) for item in (model, fitted.x, fitted.bounds, _candidates(fitted, sample))]
-    size = together or REFITS_IN_TURN
+    size = together or min(max(REFIT_CELLS_IN_TURN // sample.y.size, 1), REFITS_IN_TURN)
 
     def batch(first: int) -> Refits:
         draws = np.array([replicates.draw(first + k) for k in range(size)], np.uint32)
@@ -223,11 +241,21 @@ def refit(
 ) -> Refits:
     """Fit every replicate. `advance` is told how many more are done."""
     hardware = site.hardware
-    most_cells = hardware.cells_in_a_launch(sample.depth())
-    # Padding only adds cells, so a table that is too large without it need not be padded.
-    buckets = _whole_buckets(sample) if sample.y.size <= most_cells else []
-    room = most_cells // sum(block.mask.size for block in buckets) if buckets else 0
-    if not room:
+    depth = sample.depth()
+    buckets = _buckets(
+        sample, min(hardware.chunk_cells, -(-hardware.cells_in_a_launch(depth) // 4))
+    )
+    cells = sum(block.mask.size for blocks in buckets for block in blocks)
+    # All replicates share the data. Each has its own weights or responses, twice over at most, and
+    # the working arrays of one chunk in each bucket.
+    shared = sum(
+        len(blocks) * array.nbytes
+        for blocks in buckets
+        for array in pack(sample.chunk(blocks[0], fitted.model.family)).arrays
+    )
+    own = 16 * cells + working_bytes(depth) * sum(blocks[0].mask.size for blocks in buckets)
+    room = (hardware.launch_bytes - shared) // own
+    if room < 1 or shared > hardware.resident_bytes:
         return _in_chunks(fitted, sample, replicates, site, advance)
     together = 0
     if hardware.is_wide:

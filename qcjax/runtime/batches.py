@@ -6,7 +6,7 @@ cost too much time in Python. A batch of chunks needs only one launch.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,16 @@ from jax import Array
 from jaxtyping import Int
 
 from qcjax.arrays import EitherArray
+from qcjax.runtime.hardware import CPU
 from qcjax.runtime.padding import Block
 from qcjax.runtime.threads import cores, in_parallel
-from qcjax.schedules import FEWEST_CELLS_PER_THREAD, MOST_STACKED_BYTES, MOST_STACKED_CHUNKS
+from qcjax.schedules import (
+    FEWEST_CELLS_PER_THREAD,
+    LONG_STACK,
+    MOST_STACKED_BYTES,
+    MOST_STACKED_CHUNKS,
+    SMALL_CHUNK,
+)
 
 #: Any pytree of arrays.
 Chunk = Any
@@ -47,12 +54,23 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _stacked(chunks: Iterator[Chunk]) -> Iterator[Batch]:
-    """Copy chunks of one shape into as many batches as the limits on a batch require."""
+def _stack_length(block: Block) -> int:
+    """The most chunks like this one in a batch. A table's subsamples get the table's own length."""
+    if block.mask.size > 2 * CPU.chunk_cells:
+        # Chunks this large have a shape of their table's own, so spare places would share nothing.
+        return min(block.bucket_chunks, MOST_STACKED_CHUNKS)
+    is_long = block.mask.size >= 2 * SMALL_CHUNK and block.bucket_chunks > cores() * LONG_STACK // 2
+    return LONG_STACK if is_long else MOST_STACKED_CHUNKS
+
+
+def stacked(
+    chunks: Iterator[Chunk], most: int, most_bytes: float = MOST_STACKED_BYTES
+) -> Iterator[Batch]:
+    """Copy chunks of one shape into batches of at most this many chunks and bytes."""
     for first in chunks:
         leaves, tree = jax.tree.flatten(first)
         chunk_bytes = sum(leaf.nbytes for leaf in leaves)
-        room = min(max(MOST_STACKED_BYTES // chunk_bytes, 1), MOST_STACKED_CHUNKS)
+        room = max(int(min(most_bytes / chunk_bytes, most)), 1)
         stacks = [aligned_zeros((room, *leaf.shape), leaf.dtype) for leaf in leaves]
         used = 0
         for chunk in itertools.chain([first], itertools.islice(chunks, room - 1)):
@@ -79,9 +97,13 @@ def batches(
         # Divide the chunks evenly among the cores, unless such a share would not repay a thread.
         even_share = math.ceil(len(alike) / cores())
         least_share = FEWEST_CELLS_PER_THREAD // (passes * alike[0].mask.size)
-        length = min(max(even_share, least_share), MOST_STACKED_CHUNKS)
+        length = min(max(even_share, least_share), _stack_length(alike[0]))
         runs += [alike[start : start + length] for start in range(0, len(alike), length)]
-    return in_parallel(lambda share: [b for run in share for b in _stacked(map(chunk, run))], runs)
+
+    def stack(share: Sequence[list[Block]]) -> list[Batch]:
+        return [b for run in share for b in stacked(map(chunk, run), _stack_length(run[0]))]
+
+    return in_parallel(stack, runs)
 
 
 def sum_over_chunks(
@@ -101,7 +123,7 @@ def sum_over_chunks(
 
     # `jit` remembers the trace, so finding the shapes and building the loop share one.
     work = jax.jit(work)
-    summed, stacked = jax.eval_shape(work, chunk(0))
+    summed, each = jax.eval_shape(work, chunk(0))
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         part, item = work(chunk(index))
@@ -109,5 +131,5 @@ def sum_over_chunks(
             state[1], item, index, 0, **_NONNEGATIVE
         )
 
-    stack = jnp.zeros((len(jax.tree.leaves(batch.chunks)[0]), *stacked.shape), stacked.dtype)
+    stack = jnp.zeros((len(jax.tree.leaves(batch.chunks)[0]), *each.shape), each.dtype)
     return jax.lax.fori_loop(0, batch.used, step, (jnp.zeros(summed.shape, summed.dtype), stack))

@@ -21,6 +21,11 @@ MEMORY_VARIABLE = "QCJAX_DEVICE_MEMORY"
 _WORKING_NUMBERS, _COPIES = 128, 8
 
 
+def working_bytes(depth: int) -> int:
+    """The memory that a kernel of derivatives needs for a cell that carries `depth` numbers."""
+    return 8 * (_WORKING_NUMBERS + _COPIES * depth)
+
+
 @dataclasses.dataclass(frozen=True)
 class Hardware:
     """What qcjax needs to know about a device."""
@@ -41,7 +46,7 @@ class Hardware:
 
     def cells_in_a_launch(self, depth: int) -> int:
         """The most cells whose derivatives fit in one launch, if each carries `depth` numbers."""
-        return max(self.launch_bytes // (8 * (_WORKING_NUMBERS + _COPIES * depth)), 1)
+        return max(self.launch_bytes // working_bytes(depth), 1)
 
     def within(self, free_bytes: int) -> "Hardware":
         """These sizes, lowered if need be for a device with this much free memory."""

@@ -39,6 +39,8 @@ class Block(NamedTuple):
     mask: Bool[np.ndarray, "slots groups"]
     #: The numbers of the real groups, which come first. Any further columns are all padding.
     groups: Int[np.ndarray, " real_groups"]
+    #: The number of chunks in the whole bucket, even if only some of its groups were chosen.
+    bucket_chunks: int = 1
 
     def group_numbers(self) -> Int[np.ndarray, " groups"]:
         """The number of the group in each column, with 0 in those that are padding."""
@@ -159,6 +161,7 @@ def blocks(
         if members.size and (multiple > 1 or cells > CPU.chunk_cells):
             capacity = _even_share(members.size, capacity, multiple)
         capacity *= multiple
+        bucket_chunks = math.ceil(members.size / capacity)
         members = members if chosen is None else members[chosen[members]]
         slot = np.arange(width)[:, None]
         for part in range(math.ceil(members.size / capacity)):
@@ -167,4 +170,4 @@ def blocks(
             start = np.full(capacity, starts[groups[0]])
             size[: groups.size], start[: groups.size] = sizes[groups], starts[groups]
             mask = slot < size
-            yield Block(start + slot * mask, mask, groups)
+            yield Block(start + slot * mask, mask, groups, bucket_chunks)

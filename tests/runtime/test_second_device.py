@@ -16,7 +16,7 @@ from simulated import long_table, poisson_fit
 import qcjax as qc
 from qcjax.runtime import compiled, missing_devices, padding, random_keys, threads
 from qcjax.runtime.devices import Site
-from qcjax.runtime.hardware import ACCELERATOR, CPU, described_as
+from qcjax.runtime.hardware import ACCELERATOR, CPU, Hardware, described_as
 
 
 def assert_close(found, wanted, rtol=1e-6):
@@ -79,10 +79,12 @@ def test_all_that_is_done_with_a_fit_agrees_with_the_cpu(formula):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cluster", "parametric"])
-def test_every_schedule_of_the_bootstrap_gives_the_same_replicates(kind):
+def test_every_schedule_of_the_bootstrap_gives_the_same_replicates(kind, monkeypatch):
     wanted = poisson_fit().bootstrap(3, kind).samples
-    # Side by side in one kernel; then in chunks, with too little memory for that, and streamed.
-    for sizes, kernel in [({}, "_refits"), ({"launch_bytes": 2**20, "resident_bytes": 0}, None)]:
+    # Side by side in one kernel, over a stack of chunks; then with too little memory for that.
+    stacks, streamed = {"chunk_cells": 256}, {"launch_bytes": 2**20, "resident_bytes": 0}
+    monkeypatch.setattr(Hardware, "is_wide", True)
+    for sizes, kernel in [(stacks, "_refits"), (streamed, None)]:
         with second_device(**sizes) as device, launches() as seen:
             found = poisson_fit().bootstrap(3, kind, device=device).samples
         assert ("_refits" in dict(seen)) == bool(kernel)
@@ -102,7 +104,7 @@ def test_two_devices_share_all_the_work(monkeypatch):
             assert_close(results(fit), wanted)
         for kernel in ("drawn_responses", "_refits"):
             assert set().union(*(at for name, at in seen if name == kernel)) == {0, 1}
-        with described_as(jax.devices()[1], dataclasses.replace(CPU, launch_bytes=2**20)):
+        with described_as(jax.devices()[0], dataclasses.replace(CPU, resident_bytes=0)):
             np.testing.assert_allclose(fit.bootstrap(2).samples, wanted["refits"][:2], rtol=1e-5)
 
 
