@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import testing as testing
 from .covariance.autoregressive import AR1 as AR1
 from .covariance.base import Covariance as Covariance
 from .covariance.base import Slots as Slots

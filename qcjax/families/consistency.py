@@ -43,7 +43,7 @@ class Discrepancy(NamedTuple):
     found: float
 
 
-class _Rule(NamedTuple):
+class MassRule(NamedTuple):
     """A quadrature rule: points, and the probability that each stands for.
 
     The probabilities come from a `fine` rule and from a `coarse` one. The difference between the
@@ -57,6 +57,40 @@ class _Rule(NamedTuple):
     unresolved: Bool[np.ndarray, "points"]
     #: How far the points extend, in standard deviations.
     reach: float
+    #: The stated mean and standard deviation.
+    centre: float
+    size: float
+    #: The values at which a sum or an integral can be cut short, and stay as accurate.
+    edges: Float[np.ndarray, "edges"]
+
+    def among(self, kept: Bool[np.ndarray, "points"]) -> "MassRule":
+        """The rule with only some of its points."""
+        return MassRule(*(part[kept] for part in self[:4]), *self[4:])  # pyright: ignore
+
+    @property
+    def is_resolved(self) -> bool:
+        """False if it missed most of the density, and so could agree only by a huge error bound."""
+        return abs(self.fine.sum() - 1) < 0.5
+
+    def expectation(self, values: Float[np.ndarray, "points"]) -> tuple[float, float]:
+        """The expectation of `values`, and a generous bound on its error.
+
+        The bound covers the rule's coarseness, the tail beyond its reach, and the points at the
+        ends of the support.
+        """
+        distance = np.abs(self.points - self.centre) / self.size
+        terms = np.where(self.fine > 0, self.fine * values, 0)
+        inner, outer = (
+            np.abs(terms[(distance > self.reach**a) & (distance <= self.reach**b)]).sum()
+            for a, b in ((0.3, 0.6), (0.6, 0.9))
+        )
+        # The two stretches of the tail are equally long on a log scale. If the outer one adds as
+        # much as the inner, the sum diverges. Otherwise the rest is taken as a geometric series.
+        if outer > 0.999 * inner and outer > TOLERANCE:
+            return np.inf, 0.0
+        gap = abs(terms.sum() - np.where(self.coarse > 0, self.coarse * values, 0).sum())
+        beyond = outer * outer / (inner - outer) if inner > outer else 0
+        return terms.sum(), 3 * (gap + beyond) + 100 * np.abs(terms[self.unresolved]).sum()
 
 
 def is_built_in(family: Family) -> bool:
@@ -71,7 +105,7 @@ def _log_prob(
     return family.log_prob(y, jnp.full_like(y, eta))
 
 
-def _log_density(family: Family, eta: float) -> LogDensity:
+def log_density(family: Family, eta: float) -> LogDensity:
     """The log density at `eta` as a NumPy function, which is minus infinity off the support.
 
     It is evaluated in batches of one length, so that it compiles only once.
@@ -94,7 +128,7 @@ def _around(
     return centre + np.concatenate([-distances, [0], distances])
 
 
-def _sum_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
+def _sum_rule(density: LogDensity, centres: list[float], size: float) -> MassRule:
     """A rule for a discrete family whose standard deviation is `size`.
 
     It takes every whole number near a centre or near 0. Further out, it applies the trapezoidal
@@ -107,7 +141,9 @@ def _sum_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
     kept = (np.arange(points.size) % 2 == 0) | (widths < 2)
     coarse = np.zeros(points.size)
     coarse[kept] = np.gradient(points[kept])
-    return _Rule(points, widths * mass, coarse * mass, np.zeros(points.size, bool), _REACH_OF_SUMS)
+    masses, unresolved = (widths * mass, coarse * mass), np.zeros(points.size, bool)
+    edges = points[(widths == 1) & (mass > 0)]
+    return MassRule(points, *masses, unresolved, _REACH_OF_SUMS, centres[0], size, edges)
 
 
 def _ends(density: LogDensity, points: Float[np.ndarray, "points"]) -> Iterator[float]:
@@ -123,7 +159,7 @@ def _ends(density: LogDensity, points: Float[np.ndarray, "points"]) -> Iterator[
         yield float(high if inside[k] else low)
 
 
-def _integral_rule(density: LogDensity, centres: list[float], size: float) -> _Rule:
+def _integral_rule(density: LogDensity, centres: list[float], size: float) -> MassRule:
     """A rule for a continuous family whose standard deviation is `size`.
 
     It is composite Gauss-Legendre quadrature. The panels shrink towards each centre and each end of
@@ -144,82 +180,72 @@ def _integral_rule(density: LogDensity, centres: list[float], size: float) -> _R
     fine = (half * np.r_[weights, 0 * rough]).ravel() * mass
     coarse = (half * np.r_[0 * weights, rough]).ravel() * mass
     unresolved = (np.abs(points - ends[:, None]) < 100 * nearest[:, None]).any(axis=0)
-    return _Rule(points, fine, coarse, unresolved, _REACH_OF_INTEGRALS)
+    return MassRule(points, fine, coarse, unresolved, _REACH_OF_INTEGRALS, centres[0], size, edges)
 
 
-def _with_atom(rule: _Rule, mass: float) -> _Rule:
+def _with_atom(rule: MassRule, mass: float) -> MassRule:
     """The rule with a point mass at 0 added."""
     extras = (0.0, mass, mass, False)
-    return _Rule(*map(np.append, rule[:4], extras), rule.reach)  # pyright: ignore
+    return MassRule(*map(np.append, rule[:4], extras), *rule[4:])  # pyright: ignore
 
 
-def _candidate_rules(
-    family: Family,
-    density: LogDensity,
-    centres: list[float],
-    size: float,
-    seen: Float[np.ndarray, "rows"],
-) -> Iterator[_Rule]:
-    """A rule for each kind of distribution that the responses `seen` leave possible.
+def _mode(density: LogDensity, centre: float, size: float) -> float:
+    """Where the density is highest near the centre. If it has a kink, that is the usual place."""
+    for reach in 8 * size / np.array([1, _BATCH / 4, (_BATCH / 4) ** 2]):
+        points = np.linspace(centre - reach, centre + reach, _BATCH)
+        centre = float(points[np.argmax(density(points))])
+    return centre
+
+
+def candidate_rules(
+    family: Family, eta: float, mean: float, size: float, seen: Float[np.ndarray, "rows"] | None
+) -> Iterator[tuple[tuple[str, int], MassRule]]:
+    """A rule for each kind of distribution that the family may be, with a label for that kind.
 
     A family can be fitted without declaring its support, or that it is discrete. So the plausible
-    supports are all tried, and the family is at fault only if it agrees with none.
+    supports are all tried, and the family is at fault only if it agrees with none. Any responses
+    `seen` narrow the choice, and the first of them should be a likely one.
     """
-    whole = bool(np.all(seen == np.rint(seen)))
-    rules = []
-    if whole:
-        rules.append(_sum_rule(density, centres, size))
+    density = log_density(family, eta)
+    centres = [mean, _mode(density, mean, size) if seen is None else float(seen[0])]
+    whole = seen is None or bool(np.all(seen == np.rint(seen)))
+    rules = {}
     if not family.discrete:
-        rules.append(_integral_rule(density, centres, size))
-        if family.has_atom or np.any(seen == 0):
-            rules.append(_with_atom(rules[-1], np.exp(density(np.zeros(1))[0])))
-    lowest, highest = seen.min(), seen.max()
-    supports = [(-np.inf, np.inf), family.support_range(), (0, np.inf), (0, 1), (1, np.inf)]
-    if whole:
-        supports += [(lowest, np.inf), (lowest, highest), (0, highest)]
-    for rule in rules:
-        for lower, upper in supports:
-            if lower <= lowest and highest <= upper:
-                inside = (rule.points >= lower) & (rule.points <= upper)
-                yield _Rule(*(part[inside] for part in rule[:4]), rule.reach)  # pyright: ignore
+        rules["integral"] = _integral_rule(density, centres, size)
+    if whole and not family.has_atom:
+        rules["sum"] = _sum_rule(density, centres, size)
+    if not family.discrete and (family.has_atom or seen is None or np.any(seen == 0)):
+        rules["atom"] = _with_atom(rules["integral"], np.exp(density(np.zeros(1))[0]))
+    for kind, rule in rules.items():
+        supports = [(-np.inf, np.inf), family.support_range(), (0, np.inf), (0, 1), (1, np.inf)]
+        if seen is not None:
+            lowest, highest = seen.min(), seen.max()
+            supports += [(lowest, np.inf), (lowest, highest), (0, highest)] * whole
+            supports = [(low, high) for low, high in supports if low <= lowest and highest <= high]
+        elif kind == "sum":
+            # A bounded count ends where its probabilities have added up to 1.
+            for low in (0, 1):
+                total = np.cumsum(np.where(rule.points >= low, rule.fine, 0))
+                supports.append((low, rule.points[np.argmin(np.abs(total - 1))]))
+        for number, (lower, upper) in enumerate(supports):
+            yield (kind, number), rule.among((rule.points >= lower) & (rule.points <= upper))
 
 
-def _expectation(
-    rule: _Rule, values: Float[np.ndarray, "points"], distance: Float[np.ndarray, "points"]
-) -> tuple[float, float]:
-    """The expectation of `values` under the rule, and a generous bound on its error.
-
-    `distance` is each point's distance from the mean, in standard deviations. The bound covers the
-    rule's coarseness, the tail beyond its reach, and the points at the ends of the support.
-    """
-    terms = np.where(rule.fine > 0, rule.fine * values, 0)
-    inner, outer = (
-        np.abs(terms[(distance > rule.reach**a) & (distance <= rule.reach**b)]).sum()
-        for a, b in ((0.3, 0.6), (0.6, 0.9))
-    )
-    # The two stretches of the tail are equally long on a log scale. If the outer one adds as much
-    # as the inner, the sum diverges. Otherwise the rest is extrapolated as a geometric series.
-    if outer > 0.999 * inner and outer > TOLERANCE:
-        return np.inf, 0.0
-    gap = abs(terms.sum() - np.where(rule.coarse > 0, rule.coarse * values, 0).sum())
-    beyond = outer * outer / (inner - outer) if inner > outer else 0
-    return terms.sum(), 3 * (gap + beyond) + 100 * np.abs(terms[rule.unresolved]).sum()
-
-
-def _compare(rule: _Rule, stated: dict[str, float], eta: float, size: float) -> Discrepancy | None:
+def compare(
+    rule: MassRule, stated: dict[str, float], eta: float, tolerance: float = TOLERANCE
+) -> Discrepancy | None:
     """The first property on which the rule contradicts the `stated` moments, if there is one."""
-    centre = stated["mean"]
-    distance = np.abs(rule.points - centre) / size
-    total, error = _expectation(rule, np.ones_like(distance), distance)
-    if not abs(total - 1) <= TOLERANCE + error:
+    centre, size = rule.centre, rule.size
+    total, error = rule.expectation(np.ones_like(rule.points))
+    if not abs(total - 1) <= tolerance + error:
         return Discrepancy(PROPERTIES[0], eta, 1.0, total)
     z = (rule.points - centre) / size
     for power, name in enumerate(PROPERTIES[1 : len(stated) + 1], 1):
-        value, error = _expectation(rule, z**power, distance)
+        value, error = rule.expectation(z**power)
         origin, unit = {"mean": (centre, size), "variance": (0, size**2)}.get(name, (0, 1))
         found, wanted = origin + unit * value / total, stated[name]
         leniency = 1 if power < 3 else 10
-        slack = unit * error + TOLERANCE * max(unit, abs(wanted - origin)) * leniency
+        slack = unit * error + tolerance * max(unit, abs(wanted - origin)) * leniency
         # Only the first two moments have to exist.
         if power > 2 and not (np.isfinite(found) and np.isfinite(wanted)):
             break
@@ -229,7 +255,7 @@ def _compare(rule: _Rule, stated: dict[str, float], eta: float, size: float) -> 
     return None
 
 
-def _stated(family: Family, eta: float) -> dict[str, float]:
+def stated_moments(family: Family, eta: float) -> dict[str, float]:
     """The moments that the family states at `eta`, up to the first that it does not define."""
     methods = family.mean, family.variance_at, family.skewness_at, family.kurtosis_at
     stated = {}
@@ -252,18 +278,18 @@ def find_discrepancy(
         responses: some values in its support. The first should be a likely one at this `eta`.
     """
     with np.errstate(all="ignore"):
-        stated = _stated(family, eta)
+        stated = stated_moments(family, eta)
         if not np.isfinite(stated["mean"]):
             return None
         usable = 0 < stated["variance"] < np.inf
         size = stated["variance"] ** 0.5 if usable else float(np.std(responses)) or 1.0
-        centres, faults = [stated["mean"], float(responses[0])], []
-        for rule in _candidate_rules(family, _log_density(family, eta), centres, size, responses):
-            if (fault := _compare(rule, stated, eta, size)) is not None:
+        faults = []
+        rules = dict(candidate_rules(family, eta, stated["mean"], size, responses))
+        # Responses that are all whole numbers are most likely counts.
+        for label in sorted(rules, key=lambda label: label[0] != "sum"):
+            if (fault := compare(rules[label], stated, eta)) is not None:
                 faults.append(fault)
-            elif abs(rule.fine.sum() - 1) < 0.5:
-                # The family passes. A rule whose total is far from 1 does not count: it failed to
-                # resolve the density, and agreed only because its error bound was huge.
+            elif rules[label].is_resolved:
                 return None
     # Report the fault under a rule whose probabilities sum to 1, since that is the distribution
     # which the user meant. Failing that, take the first rule with a finite sum.

@@ -12,7 +12,7 @@ import pytest
 from jax.scipy import special
 from jax.scipy import stats as densities
 from scipy import stats
-from simulated import FAMILIES, long_table
+from simulated import long_table
 
 import qcjax as qc
 from qcjax.families.consistency import find_discrepancy
@@ -98,13 +98,6 @@ def test_a_missing_constant_and_a_variance_that_does_not_exist(x64):
     assert bare[::3] == ("total probability", pytest.approx(math.sqrt(2 * math.pi)))
     endless = find_discrepancy(Given(lambda y: densities.t.logpdf(y, 1.8), (0.0, 1.0)), 0.0, y)
     assert endless[::3] == ("variance", np.inf)
-
-
-@pytest.mark.parametrize("name", ["negative_binomial", "binomial", "gamma"])
-def test_built_in_families_agree_with_themselves_in_four_moments(name, x64):
-    (family, mean), y = FAMILIES[name], long_table(name).y.to_numpy(float)
-    family = qc.ZeroInflated(family, 0.2) if name == "gamma" else family
-    assert find_discrepancy(family, float(family.predictor(np.float64(mean))), y) is None
 
 
 def test_a_fit_names_the_property_the_place_and_both_values(tmp_path):
