@@ -19,7 +19,6 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray
-from qcjax.families.elementwise import elementwise
 from qcjax.families.series import horner, stirling_remainder
 
 _MOST_TERMS, _SWITCH = 100_000, math.pi / 1000
@@ -98,7 +97,7 @@ def _continued_fraction(
     return jnp.where(change > tolerance, jnp.nan, leading + top / rest)
 
 
-def beta_ratios(
+def incomplete_beta(
     one: Side, other: Side, whole: tuple[bool, bool] = (False, False)
 ) -> tuple[Float[Array, "..."], Float[Array, "..."], Float[Array, "..."]]:
     """I_x(a, b), its complement 1 - I_x(a, b), and the prefactor x^a (1 - x)^b / B(a, b).
@@ -129,13 +128,3 @@ def beta_ratios(
     # Where the prefactor underflows, its derivatives could be 0 times infinity.
     tail, prefactor = (jnp.where(prefactor == 0, 0, v) for v in (prefactor / fraction, prefactor))
     return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail), prefactor
-
-
-_of_parts = elementwise(lambda *parts: beta_ratios(Side(*parts[:3]), Side(*parts[3:])))
-
-
-def incomplete_beta(
-    one: Side, other: Side
-) -> tuple[Float[Array, "..."], Float[Array, "..."], Float[Array, "..."]]:
-    """`beta_ratios`, with reverse derivatives."""
-    return _of_parts(*one, *other)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from qcjax.families.elementwise import elementwise
-from qcjax.families.incomplete import Side, beta_ratios
+from qcjax.families.incomplete import Side, incomplete_beta
 from qcjax.families.moments import Tails
 
 
@@ -29,7 +29,7 @@ def negative_binomial_tails(
     p = 1 / inflation
     # P(Y <= y) is the incomplete beta function I_p(1 / alpha, y + 1), or its limit at alpha = 0.
     sides = Side(alpha, p, (y + 1) * p), Side(1 / (y + 1), alpha * mu * p, mu * p)
-    lower, upper, prefactor = beta_ratios(*sides, whole=(True, False))
+    lower, upper, prefactor = incomplete_beta(*sides, whole=(True, False))
     moments = _partial_moments(prefactor, jnp.sqrt(inflation / mu), (y - mu + inflation) / mu)
     return Tails(lower, upper, *moments)
 
@@ -45,7 +45,7 @@ def binomial_tails(
     # P(Y <= y) is the incomplete beta function I_q(failures, y + 1).
     failures, variance = trials - y, trials * p * q
     sides = Side(1 / failures, q, (y + 1) * q), Side(1 / (y + 1), p, failures * p)
-    lower, upper, prefactor = beta_ratios(*sides, whole=(True, True))
+    lower, upper, prefactor = incomplete_beta(*sides, whole=(True, True))
     second = ((y + 1) * q - failures * p) / variance
     return Tails(lower, upper, *_partial_moments(prefactor, 1 / jnp.sqrt(variance), second))
 
@@ -54,7 +54,7 @@ def binomial_tails(
 def gamma_tails(ratio: Float[Array, "..."], shape: Float[Array, "..."]) -> Tails:
     """For a gamma response, at `ratio` times its mean."""
     # The incomplete gamma function is the limit of I_x(shape, b) as b grows, with b x fixed.
-    lower, upper, prefactor = beta_ratios(Side(1 / shape, 0, shape * ratio), Side(0, 1, shape))
+    lower, upper, prefactor = incomplete_beta(Side(1 / shape, 0, shape * ratio), Side(0, 1, shape))
     moments = _partial_moments(prefactor, 1 / jnp.sqrt(shape), ratio - 1 + 1 / shape)
     return Tails(lower, upper, *moments)
 
@@ -72,7 +72,7 @@ def beta_tails(
     y: Float[Array, "..."], p: Float[Array, "..."], q: Float[Array, "..."], phi: Float[Array, "..."]
 ) -> Tails:
     """For a beta response with mean p = 1 - q and precision phi."""
-    lower, upper, prefactor = beta_ratios(
+    lower, upper, prefactor = incomplete_beta(
         Side(1 / (phi * p), y, phi * q * y), Side(1 / (phi * q), 1 - y, phi * p * (1 - y))
     )
     first, second = jnp.sqrt((1 + phi) / (p * q)) / phi, (y - p + (q - p) / phi) / (p * q)
