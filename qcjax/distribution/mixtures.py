@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import EitherArray
+from qcjax.arrays import EitherArray, is_concrete
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.quadrature import Integral, Rule, in_range, moved
+from qcjax.distribution.quantiles import is_continuous
 from qcjax.distribution.tilted import Moments, residual_moments, response_moments, standardized
+from qcjax.families.base import Family
 from qcjax.runtime import random_keys
 from qcjax.runtime.random_keys import Keys
 
@@ -28,6 +30,24 @@ FARTHEST = 200
 
 def _earlier(values: Float[Array, "slots groups"]) -> Float[Array, "slots groups"]:
     return jnp.roll(values, 1, axis=0)
+
+
+def has_pathwise_gradients(family: Family, with_effects: bool) -> bool:
+    """Whether the derivative of a function of a draw is unbiased for the derivative of its mean.
+
+    It is not if any response has a point mass: the derivative misses the change in that mass, and
+    so its effect on the other responses too. Nor is it if effects are drawn again when they put a
+    mean out of range, since the derivative misses the change in which are accepted.
+    """
+
+    def stays_in_range(member: Family) -> bool:
+        link, (lowest, highest) = member.transform, member.mean_range()
+        if not (is_concrete(lowest, highest) and link.takes_any_predictor):
+            return False
+        return bool(np.all((lowest <= link.mean_range[0]) & (link.mean_range[1] <= highest)))
+
+    members = family.per_response() if with_effects else ()
+    return is_continuous(family) and all(map(stays_in_range, members))
 
 
 class Mixture(NamedTuple):
@@ -105,27 +125,33 @@ class Mixture(NamedTuple):
         return self.average(given_effects)
 
     def sample(self, key: Keys) -> Float[Array, "slots groups"]:
-        """Draw each group's effects, again if they put a mean out of range; then its responses."""
-        if self.loadings is None:
-            return self.given.sample(key)
-        given, loadings = jax.lax.stop_gradient((self.given, self.loadings))
+        """Draw each group's effects, again if they put a mean out of range; then its responses.
+
+        The draws have no gradient at all unless it would be unbiased.
+        """
+        given, loadings = self.given, self.loadings
+        if not has_pathwise_gradients(given.family, loadings is not None):
+            given, loadings = jax.lax.stop_gradient((given, loadings))
+        if loadings is None:
+            return given.sample(key)
         key, effects = random_keys.split(key)
 
         def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, eta, done = state
+            count, kept, done = state
             v = random_keys.draw(
                 jax.random.normal,
                 random_keys.fold_in(effects, count),
                 loadings[:, 0].shape,
-                eta.dtype,
+                kept.dtype,
             )
-            fresh = moved(given.eta, loadings, v)
-            taken = ~done & self._inside(fresh)
-            return count + 1, jnp.where(taken[None], fresh, eta), done | taken
+            taken = ~done & self._inside(moved(given.eta, loadings, v))
+            return count + 1, jnp.where(taken[None], v, kept), done | taken
 
-        start = jnp.asarray(0), given.eta, jnp.zeros(given.eta.shape[1], bool)
-        eta = jax.lax.while_loop(lambda now: (now[0] < _TRIES) & ~now[2].all(), draw, start)[1]
-        return given.at(eta).sample(key)
+        # The loop keeps only the standardized effects, which depend on no parameter.
+        none = jnp.zeros_like(loadings[:, 0], given.eta.dtype)
+        start = jnp.asarray(0), none, jnp.zeros(given.eta.shape[1], bool)
+        v = jax.lax.while_loop(lambda now: (now[0] < _TRIES) & ~now[2].all(), draw, start)[1]
+        return given.at(moved(given.eta, loadings, v)).sample(key)
 
 
 def _finite(groups: Dependent, tilt: Any) -> Moments:

@@ -2,6 +2,10 @@
 
 Small counts are found by adding up masses, and everything else by root finding. The work is
 elementwise, and a *lane* is one element of a flattened array.
+
+The searches are not differentiated. A continuous quantile gets its derivatives from the equation
+F(y) = p instead, so that draws have implicit reparameterization gradients (Figurnov, Mohamed and
+Mnih, 2018).
 """
 
 import math
@@ -9,6 +13,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -54,7 +59,8 @@ def _sequential_search(
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, left, y = state
-        left = left - jnp.exp(family.log_prob(k, eta)) * tilt.weight((k - mu) * scale)
+        mass = jnp.where(family.contains(k), jnp.exp(family.log_prob(k, eta)), 0)
+        left = left - mass * tilt.weight((k - mu) * scale)
         return k + 1, left, jnp.where((left > 0) & (y == k), k + 1, y)
 
     k, _, y = jax.lax.while_loop(
@@ -162,10 +168,54 @@ def _category(
     return y
 
 
+def is_continuous(family: Family) -> bool:
+    """Whether no response has a point mass, so that draws move smoothly with the parameters."""
+    return not any(member.discrete or member.has_atom for member in family.per_response())
+
+
 def quantile(
     family: Family, eta: Float[Array, "*shape"], tilt: Tilt, level: Level
 ) -> Float[Array, "*shape"]:
-    """The least y with P(Y <= y) >= p, for p strictly between 0 and 1. It has no gradient."""
+    """The least y with P(Y <= y) >= p, for p strictly between 0 and 1.
+
+    It has derivatives in all its arguments. They are 0 where y has a point mass.
+    """
+    given = family, eta, tilt, level
+    return _search(*given) if family.discrete else _continuous_quantile(given)
+
+
+@eqx.filter_custom_jvp
+def _continuous_quantile(given: tuple[Family, Array, Tilt, Level]) -> Float[Array, "*shape"]:
+    return _search(*given)
+
+
+@_continuous_quantile.def_jvp
+def _quantile_change(arguments: Any, changes: Any) -> tuple[Array, Array]:
+    """Since F(y) - p stays at 0, y changes by minus its change at a fixed y, over the density."""
+    found = _continuous_quantile(*arguments)
+    family, eta, tilt, _ = arguments[0]
+    # A quantile stays where it is at a point mass at 0, or if it is too small for its dtype.
+    moves = found - family.support_range()[0] > 2**10 * jnp.finfo(found.dtype).tiny
+    y = jnp.where(moves, found, family.typical)
+
+    def excess(given: tuple[Family, Array, Tilt, Level]) -> Array:
+        *distribution, level = given
+        lower, upper = tails(*distribution, y)
+        # The smaller tail is the one that keeps its digits.
+        return jnp.where(level.lower < 0.5, lower - level.lower, level.upper - upper)
+
+    eta = jnp.broadcast_to(eta, y.shape)
+    density = jnp.exp(family.log_prob(y, eta)) * tilt.weight(standardized(family, y, eta))
+    moves &= density > 0
+    change = eqx.filter_jvp(excess, arguments, changes)[1]
+    change = jnp.where(moves, -change / jnp.where(moves, density, 1), 0)
+    return found, change.astype(found.dtype)
+
+
+def _search(
+    family: Family, eta: Float[Array, "*shape"], tilt: Tilt, level: Level
+) -> Float[Array, "*shape"]:
+    """`quantile`, without derivatives."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, eta, tilt, level))))
     if not math.prod(shape):
         return jnp.zeros(shape, eta.dtype)

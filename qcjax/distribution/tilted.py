@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from qcjax.arrays import EitherArray
+from qcjax.arrays import EitherArray, namespace
 from qcjax.families.base import Family
 
 
@@ -47,6 +47,9 @@ class Tilt(NamedTuple):
         self, skewness: Float[EitherArray, "*shape"], kurtosis: Float[EitherArray, "*shape"]
     ) -> Moments:
         """The mean and variance of the residual r, from the base's skewness and kurtosis."""
+        # Without a square term the kurtosis plays no part, and may be infinite.
+        xp = namespace(self.square, kurtosis)
+        kurtosis = xp.where(xp.isinf(kurtosis) & (self.square == 0), 0, kurtosis)
         mean = self.linear + self.square * skewness
         return Moments(mean, 1 + self.linear * skewness + self.square * (kurtosis - 1) - mean**2)
 

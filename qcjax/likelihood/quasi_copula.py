@@ -16,6 +16,7 @@ from qcjax.arrays import as_float, cast, is_concrete
 from qcjax.covariance.base import Covariance, Slots
 from qcjax.covariance.components import check_semidefinite
 from qcjax.distribution.groups import Groups
+from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quantiles import Level, quantile
 from qcjax.distribution.residuals import base_terms, bearable
 from qcjax.distribution.tilted import Tilt, residual_moments, response_moments, tails
@@ -48,7 +49,7 @@ def _draw(dist: "QuasiCopula", key: Array, count: int) -> Float[Array, "count d"
     groups = Groups(
         dist.family, _Dense(dist.gamma), dist.c, wide(dist.eta), slots, wide(dist.linear)
     )
-    return groups.sample(key).T
+    return Mixture(groups, None).sample(key).T
 
 
 class QuasiCopula(eqx.Module):
@@ -172,7 +173,11 @@ class QuasiCopula(eqx.Module):
 
     @array_entry
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Float[Array, "*shape d"]:
-        """Exact draws. They carry no gradient.
+        """Exact draws.
+
+        If every component is continuous, they carry pathwise gradients, which are unbiased for the
+        gradient of a smooth function's mean. If any is discrete or has excess zeros, such gradients
+        would be biased, and all are 0.
 
         Args:
             key: a JAX random key.
@@ -320,6 +325,8 @@ class QuasiCopula(eqx.Module):
     @array_entry
     def quantile(self, p: Any, index: int | None = None) -> Float[Array, "*shape"]:
         """One component's marginal quantiles: the least y with `cdf(y, index) >= p`.
+
+        They have derivatives in `p` and in the parameters, which are 0 at a point mass.
 
         Args:
             p: probabilities, in any shape.
