@@ -23,12 +23,17 @@ from jaxtyping import Float
 
 from qcjax.arrays import as_float, as_leaf, is_concrete
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.random_effects import RandomEffects
+from qcjax.distribution.mixtures import has_pathwise_gradients
+from qcjax.distribution.quadrature import check_nodes
+from qcjax.distribution.quantiles import is_continuous
 from qcjax.distribution.tilted import Moments
 from qcjax.errors import InputError
 from qcjax.families.base import Family
-from qcjax.likelihood.arguments import check_kinds
-from qcjax.likelihood.draws import group_moments, group_sample
+from qcjax.likelihood.arguments import check_kinds, checked_effects
+from qcjax.likelihood.draws import group_sample
 from qcjax.likelihood.kernel import group_log_prob
+from qcjax.likelihood.moments import group_moments
 from qcjax.likelihood.ranks import map_parameters
 from qcjax.runtime.meshes import array_entry
 
@@ -44,6 +49,18 @@ def _split_shape(array: Any, rank: int) -> tuple[tuple[int, ...], tuple[int, ...
 
 def _array(values: Any) -> Any:
     return values if values is None or eqx.is_array(values) else jnp.asarray(values)
+
+
+def _effect_covariates(random: Any, z: Any) -> Any:
+    """`z` as an array, once it has been checked against the random effects."""
+    if random is None and z is None:
+        return None
+    count = len(checked_effects(random).names)
+    z = np.ones((1, 1)) if z is None and count == 1 else _array(z)
+    if np.ndim(z) < 2 or z.shape[-1] != count:
+        found = "is missing" if z is None else f"has shape {z.shape}"
+        raise InputError(f"z {found}. Give (..., slots, {count}), with a column for each effect.")
+    return z
 
 
 @jax.tree_util.register_dataclass
@@ -63,12 +80,24 @@ class Batched:
     time: Any
     columns: Mapping[str, Any] | None
     c: Any
+    random: RandomEffects | None
+    z: Any
+    nodes: int = dataclasses.field(metadata={"static": True})
     #: The names of the columns that hold a matrix for each group, and so have rank 2.
     matrices: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(
-        family: Any, covariance: Covariance, eta: Any, mask: Any, time: Any, columns: Any, c: Any
+        family: Any,
+        covariance: Covariance,
+        eta: Any,
+        mask: Any,
+        time: Any,
+        columns: Any,
+        c: Any,
+        random: Any,
+        z: Any,
+        nodes: int,
     ) -> "Batched":
         """Check a user's arguments, convert them to arrays and align their batch axes."""
         check_kinds(family, covariance)
@@ -79,16 +108,44 @@ class Batched:
             k for k, v in columns.items() if covariance.column_rank(k, np.shape(v)) == 2
         )
         mask, time, c = _array(mask), _array(time), as_leaf(c)
+        z = _effect_covariates(random, z)
+        check_nodes(nodes, 1)
         return Batched(
-            family, covariance.plain(), eta, mask, time, columns, c, matrices
+            family, covariance.plain(), eta, mask, time, columns, c, random, z, nodes, matrices
         ).broadcast()
 
     def arguments(self) -> dict[str, Any]:
         """The fields, as keyword arguments of `group_log_prob`."""
         return {name: value for name, value in vars(self).items() if name != "matrices"}
 
-    def _map(self, change: Change, in_covariance: Change | None = None) -> "Batched":
-        """Apply `change` to every array, or `in_covariance`, if given, to the covariance's."""
+    def _families(self) -> Sequence[Family]:
+        return self.family if isinstance(self.family, Sequence) else self.family.per_response()
+
+    def is_reparameterized(self) -> bool:
+        """Whether draws carry unbiased pathwise gradients. If not, they carry none."""
+        return all(has_pathwise_gradients(one, self.random is not None) for one in self._families())
+
+    def interval(self) -> tuple[float, float] | None:
+        """The ends of the interval on which every slot has a density, if there is one.
+
+        With a mask there is none, since the density does not fall off in a slot of padding.
+        """
+        if self.mask is not None or not all(map(is_continuous, self._families())):
+            return None
+        ranges = [family.support_range() for family in self._families()]
+        if not all(isinstance(end, int | float) for ends in ranges for end in ends):
+            return None
+        return ranges[0] if len(set(ranges)) == 1 else None  # pyright: ignore[reportReturnType]
+
+    def _map(self, change: Change, in_dependence: Change | None = None) -> "Batched":
+        """Apply `change` to every array, or any `in_dependence` to Gamma's and the effects'."""
+        in_dependence, random = in_dependence or change, self.random
+        if random is not None:
+            units = random._units
+            random = random.replace(
+                entries=in_dependence("random", random.entries, 1),
+                _units=None if units is None else in_dependence("random", units, 2),
+            )
 
         def each(name: str, tree: Any, rank: int) -> Any:
             return jax.tree.map(lambda a: change(name, a, rank) if eqx.is_array(a) else a, tree)
@@ -106,7 +163,10 @@ class Batched:
             },
             c=each("c", self.c, 0),
             family=each("A parameter of the family", self.family, family_rank),
-            covariance=map_parameters(in_covariance or change, self.covariance),
+            covariance=map_parameters(in_dependence, self.covariance),
+            random=random,
+            z=each("z", self.z, 2),
+            nodes=self.nodes,
             matrices=self.matrices,
         )
 
@@ -125,12 +185,12 @@ class Batched:
                 raise InputError(
                     f"{name} has shape {given}, which does not fit groups of shape {whole[:-1]} "
                     f"with {whole[-1]} slots. Give axes that broadcast: the groups', then the "
-                    "slots' in eta, y, mask, time, columns and a single family's parameters."
+                    "slots' in eta, y, mask, time, columns, z and a single family's parameters."
                 ) from None
 
         def measure(name: str, array: Any, rank: int, by_slot: bool = True) -> Any:
             batch, own = _split_shape(array, rank)
-            join(name, array.shape, (*batch, own[-1] if own and by_slot else 1))
+            join(name, array.shape, (*batch, own[0] if own and by_slot else 1))
             return array
 
         def aligned(_: str, array: Any, rank: int) -> Any:
@@ -177,7 +237,17 @@ class Batched:
         )
         mask = None if flat.mask is None else jnp.broadcast_to(flat.mask, (groups, slots))
         family = jax.tree.map(lambda a: a.reshape(()) if np.shape(a) == (1,) else a, flat.family)
-        return flat.arguments() | {"mask": mask, "family": family}
+        random, z = flat.random, flat.z
+        if random is not None:
+            z = jnp.broadcast_to(z, (groups, slots, z.shape[-1]))
+            if random.entries.ndim > 1:
+                # Effects with a factor for each group are standard normal ones on other covariates.
+                factors = jax.vmap(lambda own: flat.random.replace(entries=own).factor)(
+                    random.entries
+                )  # pyright: ignore[reportOptionalMemberAccess]
+                z = (z if mask is None else jnp.where(mask[..., None], z, 0)) @ factors
+                random = RandomEffects(np.ones(z.shape[-1]))
+        return flat.arguments() | {"mask": mask, "family": family, "random": random, "z": z}
 
     def log_prob(self, y: Any) -> Float[Array, "..."]:
         return self._log_prob(_array(y))
@@ -198,6 +268,7 @@ class Batched:
         # draws are made in one vectorized call.
         wide = self.broadcast(shape[-2:])
         flat = wide._flat()
+        del flat["nodes"]
         keys = jax.random.split(key, math.prod(shape) // wide.eta.size)
         if len(keys) == 1:
             return group_sample(keys[0], **flat).reshape(shape)

@@ -1,5 +1,6 @@
 """The quasi-copula as a TensorFlow Probability distribution, on its JAX substrate."""
 
+import math
 import warnings
 from typing import Any
 
@@ -21,6 +22,7 @@ with needs_extra("TensorFlow Probability", "tfp", _ADVICE), warnings.catch_warni
 
 __all__ = ["QuasiCopula"]
 _SETTINGS = ("validate_args", "allow_nan_stats", "name")
+_KINDS = {False: tfd.NOT_REPARAMETERIZED, True: tfd.FULLY_REPARAMETERIZED}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -30,7 +32,11 @@ class QuasiCopula(_Distribution):
     The arguments are those of `qc.group_log_prob`, but any number of batch axes may take the place
     of the axis of groups. They broadcast against each other to give `batch_shape`, and
     `event_shape` is (slots,). It has TFP's `log_prob`, `sample`, `mean` and `variance`, and can be
-    sliced along its batch axes. Draws carry no gradient.
+    sliced along its batch axes.
+
+    If every response is continuous, draws carry pathwise gradients and it is
+    `FULLY_REPARAMETERIZED`; see `qc.group_sample`. If they also share one support and there is no
+    `mask`, it has a default bijector onto that support.
 
     Args:
         family: the base distribution, or a list with one for each slot.
@@ -44,6 +50,10 @@ class QuasiCopula(_Distribution):
         validate_args: passed to TFP's `Distribution`.
         allow_nan_stats: passed to TFP's `Distribution`.
         name: the distribution's name.
+        random: random effects, which `log_prob`, `mean` and `variance` integrate out and `sample`
+            draws. To give them batch axes, make them with `jax.vmap(qc.RandomEffects)`.
+        z: their covariates, of shape (..., slots, effects). By default, ones.
+        nodes: the quadrature nodes for each effect. Check the result with more.
 
     Examples:
         >>> import jax
@@ -70,12 +80,16 @@ class QuasiCopula(_Distribution):
         validate_args: bool = False,
         allow_nan_stats: bool = True,
         name: str = "QuasiCopula",
+        *,
+        random: Any = None,
+        z: Any = None,
+        nodes: int = 15,
     ) -> None:
         parameters = dict(locals())
-        self._groups = Batched.of(family, covariance, eta, mask, time, columns, c)
+        self._groups = Batched.of(family, covariance, eta, mask, time, columns, c, random, z, nodes)
         super().__init__(
             self._groups.eta.dtype,
-            tfd.NOT_REPARAMETERIZED,
+            _KINDS[self._groups.is_reparameterized()],
             validate_args,
             allow_nan_stats,
             parameters=parameters,
@@ -83,22 +97,24 @@ class QuasiCopula(_Distribution):
         )
 
     def tree_flatten(self) -> tuple[tuple[Batched], tuple[Any, ...]]:
-        return (self._groups,), (self.dtype, self.validate_args, self.allow_nan_stats, self.name)
+        pathwise = self.reparameterization_type == tfd.FULLY_REPARAMETERIZED
+        settings = self.validate_args, self.allow_nan_stats, self.name
+        return (self._groups,), (self.dtype, pathwise, *settings)
 
     @classmethod
     def tree_unflatten(cls, settings: tuple[Any, ...], children: tuple[Batched]) -> "QuasiCopula":
         # This bypasses `__init__`, since JAX may pass placeholders for the arrays and its checks
         # would reject them.
         made = object.__new__(cls)
-        dtype, validate_args, allow_nan_stats, name = settings
+        dtype, pathwise, validate_args, allow_nan_stats, name = settings
         made._groups = children[0]
         _Distribution.__init__(
             made,
             dtype,
-            tfd.NOT_REPARAMETERIZED,
+            _KINDS[pathwise],
             validate_args,
             allow_nan_stats,
-            parameters=made._groups.arguments() | dict(zip(_SETTINGS, settings[1:], strict=True)),
+            parameters=made._groups.arguments() | dict(zip(_SETTINGS, settings[2:], strict=True)),
             name=name,
         )
         return made
@@ -106,7 +122,8 @@ class QuasiCopula(_Distribution):
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
         whole = tfp.util.ParameterProperties(event_ndims=None)
-        others = dict.fromkeys(["family", "covariance", "mask", "time", "columns", "c"], whole)
+        names = "family", "covariance", "mask", "time", "columns", "c", "random", "z"
+        others = dict.fromkeys(names, whole)
         return {"eta": tfp.util.ParameterProperties(event_ndims=1), **others}
 
     # TFP's own slicing and broadcasting handle only parameters that are plain arrays, and would
@@ -129,6 +146,17 @@ class QuasiCopula(_Distribution):
 
     def _event_shape_tensor(self) -> np.ndarray:
         return np.array(self._event_shape(), np.int32)
+
+    def _default_event_space_bijector(self) -> Any:
+        if (ends := self._groups.interval()) is None:
+            return None
+        bijectors: Any = tfp.bijectors
+        lowest, highest = (np.asarray(end, self.dtype) for end in ends)
+        if math.isfinite(lowest) and math.isfinite(highest):
+            return bijectors.Sigmoid(lowest, highest)
+        if math.isfinite(lowest):
+            return bijectors.Softplus(low=lowest)
+        return None if math.isfinite(highest) else bijectors.Identity()
 
     def _log_prob(self, value: Any) -> Float[Array, "..."]:
         return self._groups.log_prob(value)

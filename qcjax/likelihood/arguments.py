@@ -20,6 +20,7 @@ from qcjax.covariance.base import Covariance, Slots
 from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.with_effects import WithEffects
+from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quadrature import Rule
 from qcjax.errors import InputError
 from qcjax.families.base import Family
@@ -46,14 +47,33 @@ class Arranged(NamedTuple):
             return self.covariance
         return WithEffects(cast(random, self.eta.dtype), self.covariance, rule)
 
+    def distribution(
+        self,
+        random: RandomEffects | None = None,
+        z: Float[Array, "effects slots groups"] | None = None,
+        rule: Rule | None = None,
+    ) -> Mixture:
+        """The groups' joint distribution, with harmless values in their padding."""
+        family, _, eta = self.family.stand_in(self.slots.mask, self.eta, self.eta)
+        bases = self.bases(z)._replace(family=family, eta=eta)
+        return self.dependence(random, rule).distribution(bases)
+
+    def shown(self, values: Float[Array, "slots groups"]) -> Float[Array, "groups slots"]:
+        """Values in the caller's layout, with 0 in padding and NaN for invalid parameters."""
+        return jnp.where(self.slots.mask, jnp.where(self.valid[None], values, jnp.nan), 0).T
+
     def effects(
         self, random: RandomEffects | None, z: Any
     ) -> Float[Array, "effects slots groups"] | None:
         """The covariates of the random effects, (effects, slots, groups), with 0 in padding."""
         if random is None and z is None:
             return None
-        if not isinstance(random, RandomEffects):
-            raise InputError(f"random is {random!r}. Give qc.RandomEffects(sd), or leave out z.")
+        random = checked_effects(random)
+        if random.entries.ndim > 1:
+            raise InputError(
+                f"random holds {random.entries.shape[:-1]} sets of effects. Give one for all "
+                "groups; for an SD in each group, multiply z by it."
+            )
         dtype, shape = self.eta.dtype, (*self.eta.shape[::-1], len(random.names))
         z = jnp.ones((shape[1], 1), dtype) if z is None else jnp.asarray(z, dtype)
         if z.shape not in (shape, shape[1:]):
@@ -99,6 +119,12 @@ def _for_groups(name: str, value: Any, rank: int, groups: int) -> Any:
             f"{(groups, *own)} for one in each."
         )
     return value.reshape(own) if batch == (1,) else value
+
+
+def checked_effects(random: Any) -> RandomEffects:
+    if not isinstance(random, RandomEffects):
+        raise InputError(f"random is {random!r}. Give qc.RandomEffects(sd), or leave out z.")
+    return random
 
 
 def check_kinds(family: Any, covariance: Any) -> None:

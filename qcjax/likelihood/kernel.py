@@ -17,6 +17,11 @@ from qcjax.likelihood.arguments import Arranged, alongside, arrange
 from qcjax.runtime.meshes import array_entry
 
 
+def fixed_rule(nodes: int) -> Rule:
+    """The rule with a Python number as its count, so that its loops have reverse derivatives."""
+    return dataclasses.replace(Rule.of(int(nodes)), count=int(nodes))
+
+
 def _log_prob(
     arranged: Arranged,
     y: Float[Array, "slots groups"],
@@ -24,9 +29,7 @@ def _log_prob(
     random: RandomEffects | None,
     nodes: int,
 ) -> Float[Array, "groups"]:
-    # With a Python number as its count, the rule's loop has reverse derivatives.
-    rule = dataclasses.replace(Rule.of(nodes), count=nodes)
-    value = arranged.dependence(random, rule).log_density(arranged.bases(z), y)
+    value = arranged.dependence(random, fixed_rule(nodes)).log_density(arranged.bases(z), y)
     return jnp.where(arranged.valid, value, jnp.nan)
 
 

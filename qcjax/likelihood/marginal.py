@@ -76,7 +76,8 @@ def _outer(
     scores: Float[Array, "coordinates groups"], weights: Float[Array, "groups"] | float
 ) -> Float[Array, "coordinates coordinates"]:
     """The weighted sum of the outer products of scores that already include their weights."""
-    return products(scores / jnp.atleast_2d(jnp.maximum(weights, 1e-200)), scores)
+    least = max(1e-200, float(jnp.finfo(scores.dtype).tiny))
+    return products(scores / jnp.atleast_2d(jnp.maximum(weights, least)), scores)
 
 
 class _Sums(NamedTuple):

@@ -6,103 +6,42 @@ come from the implicit function theorem.
 """
 
 import dataclasses
-import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from qcjax.arrays import as_float, cast
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.dependence import Bases
+from qcjax.covariance.random_effects import RandomEffects
+from qcjax.distribution.quadrature import MOST_NODES, Rule, check_nodes
 from qcjax.distribution.slots import spacing_of
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.likelihood.arguments import alongside, arrange
 from qcjax.likelihood.derivatives import derivatives, objective_value
 from qcjax.likelihood.designs import RowDesign
+from qcjax.likelihood.kernel import fixed_rule
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.ranks import check_shared
 from qcjax.runtime.meshes import array_entry
+from qcjax.solvers.array_results import ArrayFit, Status
 from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
+from qcjax.solvers.nodes import FEWEST_NODES
 from qcjax.solvers.start import independent_point, residual_shift, without_dependence
 from qcjax.solvers.traced import Candidates, best_of, drained, traced_newton
+from qcjax.solvers.traced_effects import best_with_effects
 from qcjax.solvers.with_gamma import further_starts, given_start, mm_start
 
-
-class Status(enum.IntEnum):
-    """How `fit_arrays` ended. Compiled code cannot raise an error, so it returns one of these.
-
-    Attributes:
-        CONVERGED: a maximum was found.
-        NOT_CONVERGED: the search stalled or used up `max_evaluations`. The estimates are those of
-            the point where it stopped.
-        INVALID_DATA: a value is not finite, a response lies outside the family's support, or
-            there are fewer than two groups.
-        COLLINEAR: the columns of `x` are linearly dependent.
-        SEPARATION: some responses are predicted perfectly, so a coefficient runs to infinity.
-
-    Examples:
-        >>> import qcjax as qc
-        >>> qc.Status(3).name  # For a fit, write qc.Status(int(result.status)).
-        'COLLINEAR'
-    """
-
-    CONVERGED = 0
-    NOT_CONVERGED = 1
-    INVALID_DATA = 2
-    COLLINEAR = 3
-    SEPARATION = 4
-
-
-class ArrayFit(eqx.Module):
-    """The result of `fit_arrays`. It is a pytree, so under `vmap` each array gains a batch axis.
-
-    Attributes:
-        coef: the coefficients, (coefficients,). They are NaN if the data were invalid or
-            collinear, and so are `loglik` and the two covariances.
-        family: the family, with its estimates.
-        covariance: the structure of Gamma, with its estimates.
-        c: 1; or 0 if the estimate of Gamma is infinite, and then `covariance` holds its shape.
-        loglik: the full loglikelihood, without any ridge penalty.
-        robust_cov: the sandwich covariance of `coef`, (coefficients, coefficients), with the
-            usual correction for few groups. It carries no gradient.
-        model_cov: the covariance of `coef` from the inverse observed information, of the same
-            shape. It carries no gradient either.
-        status: a `Status`, as an integer array.
-
-    Examples:
-        >>> import numpy as np
-        >>> import qcjax as qc
-        >>> y = np.array([[0, 1], [2, 3], [1, 1], [4, 2], [0, 2], [3, 5]], float)
-        >>> result = qc.fit_arrays(qc.Poisson(), qc.Independent(), np.ones((6, 2, 1)), y)
-        >>> bool(result.converged), round(float(result.std_errors[0]), 2)
-        (True, 0.28)
-    """
-
-    coef: Float[Array, "terms"]
-    family: Family
-    covariance: Covariance
-    c: Float[Array, ""]
-    loglik: Float[Array, ""]
-    robust_cov: Float[Array, "terms terms"]
-    model_cov: Float[Array, "terms terms"]
-    status: Int[Array, ""]
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED
-
-    @property
-    def std_errors(self) -> Float[Array, "terms"]:
-        """The sandwich standard errors of `coef`, from `robust_cov`."""
-        return jnp.sqrt(jnp.diagonal(self.robust_cov, axis1=-2, axis2=-1))
+# In a linear mixed model, these nodes integrate the likelihood's first four derivatives exactly.
+_LINEAR_NODES = 5
 
 
 def _extent(slots: Slots) -> Extent:
@@ -130,6 +69,30 @@ def _whitening(
     share = jnp.abs(jnp.diagonal(triangle)) / jnp.linalg.norm(triangle, axis=0)
     collinear = ~jnp.all(share > jnp.finfo(x.dtype).eps ** 0.7)
     return jnp.linalg.inv(triangle) * jnp.sqrt(rows), collinear
+
+
+def _effects_whitening(
+    random: RandomEffects, z: Float[Array, "effects slots groups"], rows: Float[Array, ""]
+) -> tuple[Float[Array, "effects effects"], Bool[Array, ""]]:
+    """`_whitening` within each block of correlated effects.
+
+    The transform is lower triangular, so that it takes one Cholesky factor to another.
+    """
+    transform, collinear = jnp.zeros((len(z), len(z)), z.dtype), jnp.asarray(False)
+    for block in set(random.blocks):
+        members = np.flatnonzero(np.equal(random.blocks, block))[::-1]
+        own, dependent = _whitening(z[members], rows)
+        transform, collinear = (
+            transform.at[np.ix_(members, members)].set(own),
+            collinear | dependent,
+        )
+    return transform, collinear
+
+
+def _with_factor(random: RandomEffects, factor: Float[Array, "effects effects"]) -> RandomEffects:
+    """The effects with this factor, once its columns are signed to make its diagonal positive."""
+    factor = factor * jnp.where(jnp.diagonal(factor) < 0, -1, 1)
+    return random.replace(entries=factor[random.places()])
 
 
 def _rough_fit(
@@ -173,8 +136,16 @@ class _Found(NamedTuple):
     separated: Bool[Array, ""]
 
 
-def _search(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int) -> _Found:
-    """The best maximum, by way of the GLM and the starts of `with_gamma.py`."""
+def _search(
+    family: Family,
+    covariance: Covariance,
+    random: RandomEffects | None,
+    chunk: Chunk,
+    ridge: Any,
+    nodes: int,
+    steps: int,
+) -> _Found:
+    """The best maximum, by way of the GLM and the starts for Gamma and for any effects."""
     dtype, mask = chunk.y.dtype, chunk.slots.mask
     extent = _extent(chunk.slots)
     family, beta, shift = _rough_fit(family, chunk)
@@ -194,14 +165,30 @@ def _search(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, st
         model, x = mm_start(model, x, b.T, c.T, mask.any(axis=0).sum())
     else:
         x = given_start(model, x)
+    if random is not None:
+        model = cast(dataclasses.replace(model, random=random, rule=Rule.of(nodes)), dtype)
+        information = jnp.trace(-glm.hessian[:p, :p]) / (p * jnp.sum(mask).astype(dtype))
+        found = best_with_effects(model, chunk, x.astype(dtype), information, shift, extent, steps)
+        return _Found(model, *found, separated)
     by_stage = [[x]]
     if model.indices("scale", "root").size:
         by_stage += further_starts(model, x, shift[None], extent)
-    candidates = Candidates(
-        points=jnp.stack([point for points in by_stage for point in points]).astype(dtype),
-        stages=jnp.asarray([stage for stage, points in enumerate(by_stage) for _ in points]),
-    )
+    candidates = Candidates.of(by_stage, dtype)
     return _Found(model, bounds, best_of(model, [chunk], candidates, bounds, steps), separated)
+
+
+def _loglik(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Float[Array, ""]:
+    at = model.at(x)
+    bases = Bases(at.family, chunk.predictor(at.beta), chunk.slots, at.c, chunk.effects)
+    return jnp.sum(model.dependence(at).log_density(bases, chunk.y))
+
+
+def _objective(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Float[Array, ""]:
+    """The function that the search maximized."""
+    if model.random is None:
+        return objective_value(model, x, chunk)
+    groups = jnp.sum(chunk.slots.mask.any(axis=0))
+    return _loglik(model, x, chunk) + groups * model.penalty(model.split(x)[2])
 
 
 def _implicit(
@@ -213,7 +200,7 @@ def _implicit(
     """
 
     def condition(point: Array) -> Array:
-        score = jax.grad(objective_value, argnums=1)(model, jnp.where(free, point, x), chunk)
+        score = jax.grad(_objective, argnums=1)(model, jnp.where(free, point, x), chunk)
         return jnp.where(free, score, point - x)
 
     def solve(linear: Any, values: Array) -> Array:
@@ -223,7 +210,15 @@ def _implicit(
 
 
 @eqx.filter_jit
-def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps: int) -> ArrayFit:
+def _fit(
+    family: Family,
+    covariance: Covariance,
+    random: RandomEffects | None,
+    chunk: Chunk,
+    ridge: Any,
+    nodes: int,
+    steps: int,
+) -> ArrayFit:
     """The compiled part of `fit_arrays`, on arrays whose last axis runs over the groups."""
     mask, p = chunk.slots.mask, len(chunk.design.x)
     rows, groups = (jnp.sum(part).astype(chunk.y.dtype) for part in (mask, mask.any(axis=0)))
@@ -231,17 +226,22 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
     valid = jnp.all(jnp.stack(finite)) & jnp.all(family.contains(chunk.y)) & (groups > 1)
     transform, collinear = _whitening(stop_gradient(chunk.design.x), rows)
     chunk = chunk._replace(design=RowDesign(jnp.tensordot(transform.T, chunk.design.x, 1)))
+    units = None
+    if random is not None:
+        units, dependent = _effects_whitening(random, stop_gradient(chunk.effects), rows)
+        chunk = chunk._replace(effects=jnp.tensordot(units.T, chunk.effects, 1))
+        collinear |= dependent
     # No derivative passes through the search. `_implicit` attaches them to its result.
-    frozen = stop_gradient((family, covariance, chunk, ridge))
-    model, bounds, (x, found, converged), separated = _search(*frozen, steps)
+    frozen = stop_gradient((family, covariance, random, chunk, ridge))
+    model, bounds, (x, found, converged), separated = _search(*frozen, nodes, steps)
 
     free = ~model.held(x, bounds)
-    model = dataclasses.replace(model, ridge=ridge)
+    model = dataclasses.replace(
+        model, ridge=ridge, rule=None if random is None else fixed_rule(nodes)
+    )
     x = _implicit(model, chunk, x, free)
-    best = model.at(x)
-    bases = Bases(best.family, chunk.predictor(best.beta), chunk.slots, best.c)
-    loglik = jnp.sum(model.dependence(best).log_density(bases, chunk.y))
-    beta, family, c, covariance, _ = model.at(model.at_unit_c(x))
+    loglik = _loglik(model, x, chunk)
+    beta, family, c, covariance, random = model.at(model.at_unit_c(x))
 
     inverse = jnp.linalg.inv(restricted(-found.hessian, free))
     influence, meat = transform @ inverse[:p], restricted(found.meat, free)
@@ -262,7 +262,18 @@ def _fit(family: Family, covariance: Covariance, chunk: Chunk, ridge: Any, steps
         robust_cov=factor * influence @ meat @ influence.T + nan_if_unusable,
         model_cov=influence[:, :p] @ transform.T + nan_if_unusable,
         status=status,
+        random=None if random is None else _with_factor(random, units @ random.factor),
     )
+
+
+def _checked_nodes(nodes: Any, effects: int) -> int:
+    check_nodes(nodes, effects)
+    if nodes < FEWEST_NODES:
+        raise InputError(
+            f"nodes is {nodes}, too few for a fit's Hessian. Give {FEWEST_NODES} to "
+            f"{MOST_NODES[effects]}."
+        )
+    return int(nodes)
 
 
 @array_entry
@@ -276,6 +287,9 @@ def fit_arrays(
     offset: Any = None,
     time: Any = None,
     columns: Mapping[str, Any] | None = None,
+    random: RandomEffects | None = None,
+    z: Any = None,
+    nodes: int = 15,
     ridge: Any = None,
     max_evaluations: int = MAX_EVALUATIONS,
 ) -> ArrayFit:
@@ -295,6 +309,11 @@ def fit_arrays(
         offset: added to the linear predictor, (groups, slots).
         time: times for a covariance that reads them, (groups, slots) or (slots,).
         columns: arrays like `time` that the covariance names, such as a slope's covariate.
+        random: random effects, which add z @ effects to eta. Their covariance is estimated, so only
+            the form matters: a vector of SDs for uncorrelated effects, or a matrix for correlated.
+        z: their covariates, (groups, slots, effects) or (slots, effects). By default, ones.
+        nodes: adaptive quadrature nodes for each effect, 3 or more. Unlike `fit`, it does not add
+            nodes until they suffice, so check the result with more.
         ridge: the weight of a ridge penalty on the scale parameters of Gamma, as in `fit`.
         max_evaluations: the most evaluations of the likelihood from each start.
 
@@ -318,17 +337,28 @@ def fit_arrays(
             "(groups, slots, coefficients)."
         )
     # From here on arrays are (slots, groups), and so are any values that the family holds by row.
-    by_slot, covariance, _, eta, slots, _ = arrange(
-        family, covariance, x[..., 0], mask, time, columns
+    arranged = arrange(family, covariance, x[..., 0], mask, time, columns)
+    by_slot, covariance, eta, slots = (
+        arranged.family,
+        arranged.covariance,
+        arranged.eta,
+        arranged.slots,
     )
     check_shared(covariance)
+    z = arranged.effects(random, z)
+    if random is not None:
+        nodes = _checked_nodes(nodes, len(random.names))
+        if covariance.is_independent and family.has_normal_posterior():
+            nodes = min(nodes, _LINEAR_NODES)
+        random = random.replace(entries=jnp.zeros(random.entries.shape, x.dtype), _units=None)
     # Padding gets a harmless predictor through its offset.
     shifted = jnp.zeros_like(eta) if offset is None else alongside("offset", offset, eta)
     by_slot, y, shifted = by_slot.stand_in(slots.mask, alongside("y", y, eta), shifted)
     design = RowDesign(jnp.where(slots.mask[None], x.T, 0))
     ridge = None if ridge is None or not covariance.scale_labels() else jnp.asarray(ridge, x.dtype)
     with jax.numpy_rank_promotion("allow"):
-        result = _fit(by_slot, covariance, Chunk(design, y, slots, shifted), ridge, max_evaluations)
+        chunk = Chunk(design, y, slots, shifted, effects=z)
+        result = _fit(by_slot, covariance, random, chunk, ridge, nodes, max_evaluations)
     # The estimates go into the caller's own family, whose arrays are as they were given.
     estimates = [item.value for item in result.family.declared()]
     return dataclasses.replace(result, family=cast(family, x.dtype).with_values(estimates))

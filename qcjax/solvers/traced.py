@@ -4,7 +4,7 @@ It serves `fit_arrays` and the bootstrap. Traced code cannot skip a start, so on
 is given no evaluations.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,14 @@ class Candidates(NamedTuple):
     points: Float[EitherArray, "starts coordinates"]
     #: The `with_gamma.Stage` of each, which decides whether it is tried. Stage 0 always is.
     stages: Int[EitherArray, "starts"]
+
+    @staticmethod
+    def of(by_stage: list[list[Any]], dtype: Any) -> "Candidates":
+        """From a list of points for each stage."""
+        return Candidates(
+            points=jnp.stack([point for points in by_stage for point in points]).astype(dtype),
+            stages=jnp.asarray([stage for stage, points in enumerate(by_stage) for _ in points]),
+        )
 
 
 def best_of(
