@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jax.experimental import topologies
 
-from benchmarks.gpu.costs import Cost, cost_of
+from benchmarks.gpu.costs import cost_of
 
 #: The bytes a second between an A100 (SXM4, 80 GB) and its memory, and over its PCIe 4.0 x16 link.
 BANDWIDTH, LINK_BANDWIDTH = 2_039e9, 32e9
@@ -32,11 +32,14 @@ _FACTS = {
 
 
 class Compiled(NamedTuple):
-    #: The cost of a call, if each loop of unknown length makes one pass; and if it makes two.
-    once: Cost
-    twice: Cost
+    #: The optimized HLO.
+    text: str
     #: The bytes of its arguments, results and temporaries.
     memory: int
+
+    def cost(self, passes=1):
+        """The cost of a call, if each loop of unknown length makes this many passes."""
+        return cost_of(self.text, passes)
 
 
 @functools.cache
@@ -59,4 +62,4 @@ def compile_call(call):
         program = call.jitted("gpu").lower(*shapes).compile()
     text, sizes = program.as_text(), program.memory_analysis()
     memory = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
-    return Compiled(cost_of(text), cost_of(text, passes=2), memory - sizes.alias_size_in_bytes)
+    return Compiled(text, memory - sizes.alias_size_in_bytes)

@@ -50,7 +50,7 @@ class Recorder:
     """Records the work of one thread at a time."""
 
     def __init__(self):
-        self._open, self._answers, self._results = [], {}, {}
+        self._open, self._answers, self._stand_ins = [], {}, {}
         self._skips = lambda function: False
 
     @contextlib.contextmanager
@@ -83,12 +83,11 @@ class Recorder:
 
     def _answer(self, call):
         """A stand-in for this call's result, or None if the rehearsal had no such call."""
-        if call not in self._results:
-            self._results[call] = call.jitted("gpu").eval_shape(*call.shapes())
-        wanted = self._results[call]
-        if (last := self._answers.get(call.function, {}).get(jax.tree.structure(wanted))) is None:
-            return None
-        return jax.device_put(jax.tree.map(_repeated, last, wanted))
+        if call not in self._stand_ins and call.function in self._answers:
+            wanted = call.jitted("gpu").eval_shape(*call.shapes())
+            if (last := self._answers[call.function].get(jax.tree.structure(wanted))) is not None:
+                self._stand_ins[call] = jax.device_put(jax.tree.map(_repeated, last, wanted))
+        return self._stand_ins.get(call)
 
     @contextlib.contextmanager
     def skipping(self, package="qcjax"):

@@ -5,6 +5,7 @@ that they call is then compiled by XLA's own GPU compiler. Nothing is run or tim
 
 "launches" multiplies out the loops of known length. A loop of unknown length, such as Newton's
 method, is counted for one pass; "a further pass" is what a second pass of all such loops would add.
+In the total for a kinship product, such loops run over a slab's tiles, and are counted in full.
 "GB" is the memory of a call's arguments, results and temporaries. "ms" is an ESTIMATE: the bytes
 that the launches read and write, over the A100's bandwidth. It leaves out arithmetic, the cost of a
 launch and the host's work, so a real A100 will take longer.
@@ -28,11 +29,14 @@ from benchmarks.shared import common as c
 from benchmarks.shared import workloads as w
 from qcjax.gwas.association.block import Scanner
 from qcjax.gwas.relatives.kinship import Kinship
+from qcjax.gwas.relatives.slabs import SLAB_TILES
 from qcjax.runtime.hardware import ACCELERATOR, described_as
 
 MOST_LAUNCHES, MOST_GB = 200, 4
-# The size of a rehearsal. It is past the sizes at which small tables get kernels of their own.
-REHEARSAL = 25_000
+# The size of a rehearsal. It is past the sizes at which small tables get kernels of their own. The
+# search for relatives takes people in blocks of 1,024. The rehearsal's last block must be no fuller
+# than that of the full size, or the pairs that stand in for its answer would name nobody.
+REHEARSAL = 24_800
 KINSHIP_VARIANTS = 2_048
 
 
@@ -43,8 +47,9 @@ def rehearsed(recorder, work_of, size, package="qcjax"):
     with recorder.recording() as full, recorder.skipping(package):
         try:
             work_of(size)()
-        except (qc.InputError, ArithmeticError, ValueError) as error:
-            print(f"The run with skipped kernels stopped early: {error}")
+        except Exception as error:
+            # The host may balk at meaningless numbers. What it has called by then still counts.
+            print(f"The run with skipped kernels stopped early: {error!r}")
     reached = {call.name for call in full.calls}
     if missed := sorted({call.name for call in small.calls} - reached):
         print(f"Called only in the rehearsal, and so left out: {', '.join(missed)}")
@@ -81,7 +86,7 @@ def scan_case(recorder, folder, kind, people):
     with recorder.recording() as whole, recorder.each_call_of(Scanner, "__call__") as blocks:
         w.scanning(cohort, refit="none")()
     # The first block also places the null model on the device.
-    return whole, {f"a block of {512 // len(blocks)} {kind} variants": blocks[-1]}
+    return whole, {f"a block of {512 // len(blocks)} {kind} variants": (blocks[-1], 1)}
 
 
 def related_case(recorder, folder, people):
@@ -93,8 +98,8 @@ def related_case(recorder, folder, people):
     with recorder.each_call_of(Kinship, "times") as products:
         whole = rehearsed(recorder, work_of, people, "qcjax.gwas.relatives")
     # The products differ in their numbers of vectors.
-    costliest = max(products, key=lambda record: total_cost(record, "once"))
-    return whole, {f"a kinship product of {KINSHIP_VARIANTS} variants": costliest}
+    costliest = max(products, key=lambda record: total_cost(record, SLAB_TILES))
+    return whole, {f"a kinship product of {KINSHIP_VARIANTS} variants": (costliest, SLAB_TILES)}
 
 
 def cost_cells(once, twice):
@@ -106,7 +111,8 @@ def print_kernels(record):
     """Print a row for each kernel and set of shapes. Returns the most memory that any takes."""
     rows, peak = [], 0
     for call in record.calls:
-        once, twice, memory = a100.compile_call(call)
+        program = a100.compile_call(call)
+        once, twice, memory = program.cost(), program.cost(2), program.memory
         shapes = (shape for own in call.kinds for shape, _ in own)
         largest = max(shapes, key=math.prod, default=())
         rows.append([call.name, largest, f"{memory / 1e9:.2f}", *cost_cells(once, twice)])
@@ -117,19 +123,21 @@ def print_kernels(record):
 
 
 def total_cost(record, passes):
-    """The cost of all the calls, with loops of unknown length run "once" or "twice"."""
     calls = record.calls.items()
-    return sum((getattr(a100.compile_call(call), passes) * times for call, times in calls), Cost())
+    return sum((a100.compile_call(call).cost(passes) * times for call, times in calls), Cost())
 
 
-def total_row(name, record):
-    once, twice = total_cost(record, "once"), total_cost(record, "twice")
+def total_row(name, record, passes):
+    cells = cost_cells(total_cost(record, passes), total_cost(record, passes + 1))
     sent = f"{record.sent / 1e6:.3g}", f"{1e3 * record.sent / a100.LINK_BANDWIDTH:.3g}"
-    return [name, record.calls.total(), *cost_cells(once, twice), *sent]
+    return [name, record.calls.total(), passes, *cells, *sent]
 
 
 def run_case(name, folder, rows, people):
-    """The record of a whole case, and those of any parts that have a limit on their launches."""
+    """The record of a whole case, and those of any parts that have a limit on their launches.
+
+    A part comes with the passes for which its loops of unknown length are counted.
+    """
     # The second CPU device is sent its arguments, as a GPU would be, so they can be counted.
     device = jax.devices()[1]
     with (
@@ -170,12 +178,12 @@ def main():
             whole, parts = run_case(name, folder, rows, people)
             peak = print_kernels(whole)
             targets.append(c.at_most(f"{name}: the largest kernel, GB", peak / 1e9, MOST_GB))
-            for part, record in parts.items():
-                totals.append(row := total_row(part, record))
-                targets.append(c.at_most(f"launches for {part}", row[2], MOST_LAUNCHES))
+            for part, (record, passes) in parts.items():
+                totals.append(row := total_row(part, record, passes))
+                targets.append(c.at_most(f"launches for {part}", row[3], MOST_LAUNCHES))
     if totals:
-        header = ["calls", "launches", "a further pass", "estimated ms", "MB sent", "their ms"]
-        c.print_table([f"at {people} people", *header], totals)
+        header = [f"at {people} people", "calls", "passes", "launches", "a further pass"]
+        c.print_table([*header, "estimated ms", "MB sent", "their ms"], totals)
     c.print_targets(targets)
 
 
