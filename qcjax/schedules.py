@@ -86,7 +86,7 @@ GLM_SHORT_RUN, GLM_LONG_RUN = 2_016, 8_192
 #: carriers for its device's pool gets one that is larger by a power of this factor.
 GLM_POOL_ROWS, GLM_POOL_GROWTH = 4_096, 8
 #: A pool is cut into about this many runs, or into more if they would have over this many rows.
-GLM_POOL_RUNS, GLM_RUN_ROWS = 128, 1_024
+GLM_POOL_RUNS, GLM_RUN_ROWS = 128, 256
 #: From this many rows in a pool, and up to this many terms, the loop that inverts the information
 #: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
 GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32

@@ -5,6 +5,7 @@ places in the pools. Each place then looks up the row that belongs in it, so tha
 grows with the carriers and not with the cohort.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -127,27 +128,23 @@ def list_rows(
     It takes a `batch` of variants at a time, and stops when only padding is left.
     """
 
-    def one_batch(number: Array, results: Any) -> Any:
-        place, major, strict = (
-            jax.lax.dynamic_slice_in_dim(part, number * batch, batch) for part in variants
-        )
-        chosen = genotypes.take(place)
-        carriers, uncalled = chosen.carriers(major) & glm.present, chosen.missing() & glm.present
-        flags = jnp.where(strict[:, None], carriers | uncalled, carriers)
-        found = (
-            Listed(flags, running_counts(flags)),
-            count_flags(jnp.stack([carriers, uncalled], 1)),
-        )
-        return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, number * batch, 0),
-            results,
-            found,
-        )
+    def listed(some: Variants) -> tuple[Listed, Int[Array, "batch 2"]]:
+        chosen = genotypes.take(some.place)
+        carriers = chosen.carriers(some.major) & glm.present
+        uncalled = chosen.missing() & glm.present
+        flags = jnp.where(some.strict[:, None], carriers | uncalled, carriers)
+        return Listed(flags, running_counts(flags)), count_flags(jnp.stack([carriers, uncalled], 1))
 
-    shape = variants.place.size, glm.present.size
-    empty = Listed(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.int32))
-    batches = -(-jnp.sum(variants.place >= 0) // batch)
-    return jax.lax.fori_loop(0, batches, one_batch, (empty, jnp.zeros((shape[0], 2), jnp.int32)))
+    def add_batch(number: Array, results: Any) -> Any:
+        start = number * batch
+        some = Variants(*(jax.lax.dynamic_slice_in_dim(part, start, batch) for part in variants))
+        update = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(update, results, listed(some))
+
+    if batch == variants.place.size:
+        return listed(variants)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(listed, variants))
+    return jax.lax.fori_loop(0, -(-jnp.sum(variants.place >= 0) // batch), add_batch, empty)
 
 
 def _listed_row(

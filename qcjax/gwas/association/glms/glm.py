@@ -26,7 +26,7 @@ from qcjax.gwas.association.glms.derivatives import (
 )
 from qcjax.gwas.association.glms.nuisance import maximize_jointly
 from qcjax.gwas.association.glms.pool import Pool
-from qcjax.gwas.association.glms.scoring import fisher_scoring, has_log_scale
+from qcjax.gwas.association.glms.scoring import fisher_scoring
 from qcjax.runtime.compiled import call
 from qcjax.runtime.transfers import to_host
 
@@ -131,7 +131,8 @@ class Glm:
             slope = curvature
         else:
             slope = log_weight_slopes(self.family, self.y, self.eta, self.trials, self.quasi_factor)
-        least_rate = float(has_log_scale(self.family))
+        # If eta has no units, a change of 1 is large whatever the trait.
+        least_rate = float(not self.family.transform.has_units)
         if self.quasi_factor is not None:
             # The weights may be constant while the score is far from linear, as in a location
             # family. Such a score bends over about one standard deviation of the response.

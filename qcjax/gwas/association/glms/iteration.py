@@ -97,7 +97,9 @@ def _plan(
     start = (np.arange(layout.runs) - (np.cumsum(runs) - runs)[owner]) * layout.length
     by_fit = np.full((2, layout.fits), -1, np.int32)
     by_fit[:, : runs.size] = variants, rows
-    return Plan(*by_fit, owner, start.astype(np.int32), np.array(all_rows), np.array(firth))
+    return Plan(
+        by_fit[0], by_fit[1], owner, start.astype(np.int32), np.array(all_rows), np.array(firth)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +154,7 @@ class PlacedGlm:
         strict = strict[order] | (glm.subset_nonlinearity is not None)
         variants = Variants(np.where(chosen[order], order, -1), major[order], strict)
         given = pack(genotypes), self._rows, self.site.place(variants, split=False)
-        at_once = min(max(hardware.tile_cells // genotypes.width, 1), chosen.size)
+        at_once = min(max(hardware.tile_cells // genotypes.values.shape[1], 1), chosen.size)
         listed, counts = call(list_rows, *given, at_once)
         carriers, uncalled = to_host(counts)[: places.size].T
         batch, results = (*given, pack(listed)), np.full((5, places.size), np.nan)
@@ -171,7 +173,7 @@ class PlacedGlm:
         # What is left is fitted on all rows: by maximum likelihood, and failing that by Firth's.
         fit(~(results[_ERROR] < TOLERANCE), all_rows=True, firth=False)
         fit(np.isnan(results[_EFFECT]) & (results[_SEPARATED] == 0), all_rows=True, firth=True)
-        if glm.family.link == "identity":
+        if glm.family.transform.is_linear:
             # At the edge of the mean's range the information is infinite, and no guide to errors.
             results[_VARIANCE, results[_SEPARATED] == 1] = np.inf
         # The fits counted the minor allele, which is the other allele if the major homozygote is 2.

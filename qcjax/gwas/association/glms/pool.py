@@ -64,8 +64,8 @@ class Layout(NamedTuple):
 
         The first suits the device, and serves most variants. The others hold one variant each.
         """
-        # The design takes at most a quarter of a tile. A small cohort could not fill so much.
-        room = min(hardware.tile_cells // (4 * padded_terms(terms)), GLM_POOL_GROWTH * rows)
+        # The design takes a small part of a tile, since every step costs as much as in a full pool.
+        room = min(hardware.tile_cells // (16 * padded_terms(terms)), GLM_POOL_GROWTH * rows)
         layouts = [Layout.holding(room, terms, variants)]
         while layouts[-1].rows < rows:
             larger = GLM_POOL_GROWTH * layouts[-1].rows

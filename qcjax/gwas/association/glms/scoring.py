@@ -42,12 +42,7 @@ class _State(NamedTuple):
     #: The step to try from there, and the squared length of the whole step in standard errors.
     step: _Vectors
     decrement: Float[Array, "fits"]
-    count: Int[Array, ""]
-
-
-def has_log_scale(family: Family) -> bool:
-    """Whether eta has no units, so that a change of 1 is large whatever the trait."""
-    return family.link not in ("identity", "inverse")
+    steps_tried: Int[Array, ""]
 
 
 def _scoring_step(pool: Pool, rows: RowDerivatives, point: _Vectors) -> _Step:
@@ -106,7 +101,7 @@ def fisher_scoring(
         # A trial is accepted if it is nearer a root, or if the last step still points uphill.
         better = (decrement < state.decrement) | (jnp.sum(gradient * state.step, axis=1) > 0)
         accepted = moving & jnp.isfinite(decrement) & better
-        step = shortened(step) if has_log_scale(family) else step
+        step = step if family.transform.has_units else shortened(step)
         best = Maximum(
             jnp.where(accepted[:, None], trial, best.coefficients),
             jnp.where(accepted[:, None, None], covariance, best.inverse_information),
@@ -118,11 +113,11 @@ def fisher_scoring(
             best,
             jnp.where(accepted[:, None], step, state.step / (1 + moving[:, None])),
             jnp.where(accepted, decrement, state.decrement),
-            state.count + 1,
+            state.steps_tried + 1,
         )
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.count < _MOST_STEPS) & ~state.best.converged.all()
+        return (state.steps_tried < _MOST_STEPS) & ~state.best.converged.all()
 
     zeros, no_rows = jnp.zeros_like(pool.other_gradient), jnp.zeros_like(pool.offset)
     unknown = jnp.full_like(pool.other_information, jnp.nan)

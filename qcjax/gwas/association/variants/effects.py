@@ -250,6 +250,7 @@ def _joint_effects(
     null: _Traits, m: Moments, tested: Bool[Array, "variants traits"], glm: _Estimates
 ) -> tuple[_ByTrait, _ByTrait]:
     """The effects and standard errors in the joint model of each variant's `tested` traits."""
+    assert null.regression_on_glms is not None
     bread = inverse(restricted(m.joint_information, tested))
     step = applied(bread, jnp.where(tested, m.score, 0)) / null.scale
     variances = jnp.sum(product(bread, restricted(m.covariance, tested)) * bread, axis=2)
