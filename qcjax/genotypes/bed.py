@@ -1,4 +1,4 @@
-"""Reading PLINK's .bed format with NumPy alone, for when pgenlib is not installed.
+"""Reading PLINK's .bed format with NumPy alone.
 
 After three bytes of header, the file has a run of bytes for each variant, with two bits for each
 sample.
@@ -7,9 +7,11 @@ sample.
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Int, Num
+from jaxtyping import Int, Num, UInt32
 
+from qcjax.genotypes.on_device import LOWER_BITS, PER_WORD, padded_width
 from qcjax.genotypes.reader import MISSING
+from qcjax.runtime.batches import aligned_zeros
 
 # The allele count that each two-bit code stands for.
 _COUNTS = np.array([2, MISSING, 1, 0], np.int8)
@@ -18,21 +20,33 @@ _COUNTS = np.array([2, MISSING, 1, 0], np.int8)
 _CALLS = _COUNTS[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32).ravel()
 
 
+def read_words(
+    path: Path, samples: int, variants: Num[np.ndarray, "variants"], rows: int
+) -> UInt32[np.ndarray, "rows words"]:
+    """The variants' bytes as they are, a row for each. Any further `rows` have no calls."""
+    length = -(-samples // 4)
+    words = aligned_zeros((rows, padded_width(samples) // PER_WORD), np.dtype(np.uint32))
+    words[variants.size :] = LOWER_BITS
+    with open(path, "rb") as file:
+        for row, variant in zip(words.view(np.uint8)[:, :length], variants.tolist(), strict=False):
+            file.seek(3 + variant * length)
+            if file.readinto(row.data) < length:
+                raise ValueError("it ends early")
+    return words
+
+
 class BedFile:
-    """A stand-in for pgenlib's reader, with the one method that a scan uses."""
+    """A stand-in for pgenlib's reader, for when that is not installed."""
 
     def __init__(self, path: Path, samples: int, subset: Num[np.ndarray, "people"] | None) -> None:
-        self._path, self._width = path, -(-samples // 4)
+        self._path, self._samples = path, samples
         self._chosen = slice(samples) if subset is None else subset
 
     def read_list(
         self, variants: Num[np.ndarray, "variants"], out: Int[np.ndarray, "rows columns"]
     ) -> None:
         """Write the calls of the variants into the top left of `out`."""
-        with open(self._path, "rb") as file:
-            for row, variant in zip(out, variants.tolist(), strict=False):
-                file.seek(3 + variant * self._width)
-                if len(packed := file.read(self._width)) < self._width:
-                    raise ValueError("it ends early")
-                calls = _CALLS.take(np.frombuffer(packed, np.uint8)).view(np.int8)[self._chosen]
-                row[: calls.size] = calls
+        words = read_words(self._path, self._samples, variants, variants.size)
+        for row, stored in zip(out, words.view(np.uint8), strict=False):
+            calls = _CALLS.take(stored).view(np.int8)[self._chosen]
+            row[: calls.size] = calls

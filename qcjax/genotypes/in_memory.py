@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Int, Num, Shaped
 
 from qcjax.errors import InputError
-from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, Reader, Source
+from qcjax.genotypes.on_device import packed
+from qcjax.genotypes.reader import MISSING, VARIANT_COLUMNS, Reader, Source, Stored
 from qcjax.genotypes.sample_ids import ID_SPELLINGS, id_text
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import as_frame
@@ -33,6 +34,17 @@ class ArrayReader(Reader):
                 f"column {variants[variant] + 1}. Give counts from 0 to 2, and NaN for missing."
             )
         out[: variants.size, : self.columns.size] = block
+
+    def stored(self, variants: Int[np.ndarray, "variants"], rows: int) -> Stored:
+        stored = super().stored(variants, rows)
+        # Hard calls are often held as floats, so that NaN can mark the missing ones.
+        counts = np.empty(stored.values.shape, np.int8)
+        for row, values in zip(counts, stored.values, strict=True):
+            values = np.where(values >= 0, values, MISSING)
+            row[:] = values
+            if not np.array_equal(row, values):
+                return stored
+        return Stored(packed(counts))
 
 
 def _frame_ids(frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Int, Num
 
-from qcjax.genotypes.reader import MISSING, Reader
+from qcjax.genotypes.reader import MISSING, Reader, Stored
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +33,14 @@ class PartialReader(Reader):
         places = np.flatnonzero(self.columns >= 0)
         out[: variants.size, : self.columns.size] = MISSING
         out[: variants.size, places] = calls
+
+    def stored(self, variants: Int[np.ndarray, "variants"], rows: int) -> Stored:
+        if self.dtype is not np.int8:
+            return super().stored(variants, rows)
+        stored, columns = self._present.stored(variants, rows), np.full(self.columns.size, -1)
+        in_order = np.arange(self._present.columns.size)
+        columns[self.columns >= 0] = in_order if stored.columns is None else stored.columns
+        return stored._replace(columns=columns)
 
     def eligible(self, variants: Int[np.ndarray, "variants"]) -> Int[np.ndarray, "variants"]:
         return np.minimum(super().eligible(variants), self._present.columns.size)

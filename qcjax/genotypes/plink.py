@@ -11,8 +11,15 @@ import pandas as pd
 from jaxtyping import Int, Num
 
 from qcjax.errors import InputError
-from qcjax.genotypes.bed import BedFile
-from qcjax.genotypes.reader import VARIANT_COLUMNS, FileReader, Source, damage_reported
+from qcjax.genotypes.bed import BedFile, read_words
+from qcjax.genotypes.reader import (
+    VARIANT_COLUMNS,
+    FileReader,
+    Source,
+    Stored,
+    damage_reported,
+    read_packed,
+)
 from qcjax.genotypes.text_files import FAM, read_columns, read_samples
 
 # The layouts of a variant file that has no header: with and without the genetic distance.
@@ -69,6 +76,19 @@ class PlinkReader(FileReader):
             read(variants.astype(np.uint32), out)
         if order is not None:
             out[: variants.size, : order.size] = out[: variants.size, order]
+
+    def stored(self, variants: Int[np.ndarray, "variants"], rows: int) -> Stored:
+        if self.dosages:
+            return super().stored(variants, rows)
+        with damage_reported(self.path):
+            if self.path.suffix == ".bed":
+                return Stored(
+                    read_words(self.path, self.samples, variants, rows), self.columns, True
+                )
+            # pgenlib gives no calls in fewer bits than a byte, so they are packed again.
+            handle, order = self._handle()
+            numbers = variants.astype(np.uint32)
+            return Stored(read_packed(handle.read_list, numbers, rows, self.columns.size), order)
 
 
 def _beside(path: Path, suffixes: list[str]) -> Path:

@@ -6,12 +6,15 @@ so frequencies, allele counts and effects have to allow for that.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from jaxtyping import Bool, Float, Int, Num
 
+from qcjax.arrays import EitherArray
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.reader import FEMALE, MALE, Reader, Sexes, Source
 from qcjax.genotypes.sampling import centred_calls, evenly_spaced
@@ -24,55 +27,47 @@ _SEXING_VARIANTS = 512
 _LEAST_EXPECTED, _MALE_SHARE = 10, 0.2
 
 
+class Ploidy(NamedTuple):
+    """Who is haploid at each variant, and who can have a call."""
+
+    #: Whether everyone is haploid, and whether only the known males are.
+    haploid: Bool[EitherArray, "variants"]
+    males_haploid: Bool[EitherArray, "variants"]
+    #: How many subjects could have a call.
+    eligible: Int[EitherArray, "variants"]
+
+    @staticmethod
+    def of(reader: Reader, variants: Int[np.ndarray, "variants"]) -> "Ploidy":
+        return Ploidy(*reader.ploidies(variants), reader.eligible(variants))
+
+
 class Alleles(NamedTuple):
     """Summaries of each variant's alleles, in which a haploid call counts as one allele."""
 
     #: The frequency of the effect allele, and the count of the minor allele.
-    frequency: Float[np.ndarray, "variants"]
-    minor: Float[np.ndarray, "variants"]
+    frequency: Float[Array, "variants"]
+    minor: Float[Array, "variants"]
     #: Whether every call is haploid.
-    haploid: Bool[np.ndarray, "variants"]
-    #: How many subjects could have a call.
-    eligible: Int[np.ndarray, "variants"]
+    haploid: Bool[Array, "variants"]
     #: The variance that hard calls would have under Hardy-Weinberg equilibrium.
-    variance: Float[np.ndarray, "variants"]
+    variance: Float[Array, "variants"]
 
 
 def count_alleles(
-    reader: Reader,
-    variants: Int[np.ndarray, "variants"],
-    called: Num[np.ndarray, "variants"],
-    mean: Float[np.ndarray, "variants"],
-    males: Num[np.ndarray, "variants 2"],
+    ploidy: Ploidy,
+    called: Num[Array, "variants"],
+    mean: Float[Array, "variants"],
+    called_males: Num[Array, "variants"],
+    total_of_males: Num[Array, "variants"],
 ) -> Alleles:
-    """Summarize variants from their numbers of calls and their mean calls.
-
-    `males` has two columns: how many males have a call, and the sum of their calls.
-    """
-    haploid, mixed = reader.ploidies(variants)
-    copies = (2 * called - mixed * males[:, 0]) / (1 + haploid)
-    with np.errstate(all="ignore"):
-        on_x = np.clip((mean * called - males[:, 1] / 2) / copies, 0, 1)
-    frequency = np.where(called > 0, np.where(mixed, on_x, mean / 2), np.nan)
-    minor = copies * np.minimum(frequency, 1 - frequency)
-    doubled = haploid + mixed * males[:, 0] / np.maximum(called, 1)
-    variance = 2 * frequency * (1 - frequency) * (1 + doubled)
-    return Alleles(frequency, minor, haploid, reader.eligible(variants), variance)
-
-
-def are_hard_calls(genotypes: Num[np.ndarray, "variants people"]) -> Bool[np.ndarray, "variants"]:
-    """Whether each variant's calls are all whole numbers."""
-
-    def whole(values: np.ndarray) -> Any:
-        return ~(np.abs(values - np.rint(values)) > 1e-4).any(axis=-1)
-
-    if genotypes.dtype.kind == "i":
-        return np.ones(len(genotypes), bool)
-    # A variant with dosages usually shows one among the first few people, which saves a full pass.
-    hard = whole(genotypes[:, :256])
-    for row in np.flatnonzero(hard):
-        hard[row] = whole(genotypes[row])
-    return hard
+    """Summarize variants from their numbers of calls and their mean calls, within a kernel."""
+    haploid, mixed, _ = ploidy
+    copies = (2 * called - mixed * called_males) / (1 + haploid)
+    on_x = jnp.clip((mean * called - total_of_males / 2) / copies, 0, 1)
+    frequency = jnp.where(called > 0, jnp.where(mixed, on_x, mean / 2), jnp.nan)
+    minor = copies * jnp.minimum(frequency, 1 - frequency)
+    doubled = haploid + mixed * called_males / jnp.maximum(called, 1)
+    return Alleles(frequency, minor, haploid, 2 * frequency * (1 - frequency) * (1 + doubled))
 
 
 def _stated_sexes(reader: Reader, source: Source) -> Int[np.ndarray, "people"]:

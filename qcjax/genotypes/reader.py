@@ -8,7 +8,7 @@ import abc
 import contextlib
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,12 +17,16 @@ import pandas as pd
 from jaxtyping import Bool, Int, Num
 
 from qcjax.errors import InputError
+from qcjax.genotypes.on_device import PER_WORD, packed, padded_width
+from qcjax.runtime.batches import aligned_zeros
 
 #: The code for a missing call, as in pgenlib.
 MISSING = -9
 #: PLINK's codes for sex. An unknown sex is 0.
 MALE, FEMALE = 1, 2
 VARIANT_COLUMNS = ["CHROM", "POS", "ID", "EFFECT_ALLELE", "OTHER_ALLELE"]
+# Calls are packed a few variants at a time, while they are still in the processor's cache.
+_PACKED_AT_ONCE = 8
 # Each thread's open file, and the reader that it belongs to.
 _handles = threading.local()
 
@@ -47,6 +51,33 @@ class Sexes(NamedTuple):
     #: The sorted numbers of the variants on X, and on Y.
     x: Int[np.ndarray, "x_variants"]
     y: Int[np.ndarray, "y_variants"]
+
+
+class Stored(NamedTuple):
+    """A batch of variants on the host, as it is sent to a device."""
+
+    #: Words of hard calls, or dosages. The padding has no calls, except at the end of a .bed's row.
+    values: Num[np.ndarray, "rows columns"]
+    #: Each subject's position in a row of hard calls, or -1. None if they are in order already.
+    columns: Int[np.ndarray, "people"] | None = None
+    #: Whether the hard calls have the codes of a .bed, and are not counts.
+    is_bed: bool = False
+
+
+def read_packed(
+    read: Callable[[Int[np.ndarray, "few"], Int[np.ndarray, "few columns"]], None],
+    variants: Int[np.ndarray, "variants"],
+    rows: int,
+    people: int,
+) -> Num[np.ndarray, "rows words"]:
+    """Pack the hard calls that `read` writes at a byte each."""
+    calls = np.full((_PACKED_AT_ONCE, padded_width(people)), MISSING, np.int8)
+    words = aligned_zeros((rows, calls.shape[1] // PER_WORD), np.dtype(np.uint32))
+    words[variants.size :] = ~np.uint32(0)
+    for start in range(0, variants.size, len(calls)):
+        read(few := variants[start : start + len(calls)], calls)
+        words[start : start + few.size] = packed(calls[: few.size])
+    return words
 
 
 def _among(
@@ -91,10 +122,24 @@ class Reader(abc.ABC):
         On Y, if sexes are known, all but the males are missing.
         """
         self._read(variants, out)
-        if self.sexes is not None and (rows := _among(variants, self.sexes.y)).size:
+        if self.sexes is not None and (rows := self.on_y(variants)).size:
             others = np.flatnonzero(~self.sexes.male)
             for row in rows:
                 out[row][others] = MISSING
+
+    def stored(self, variants: Int[np.ndarray, "variants"], rows: int) -> Stored:
+        """The variants in the most compact form that the format gives, padded to these `rows`."""
+        people = self.columns.size
+        if self.dtype is np.int8:
+            return Stored(read_packed(self.read, variants, rows, people))
+        values = aligned_zeros((rows, padded_width(people)), np.dtype(self.dtype))
+        values[:, people:] = values[variants.size :] = MISSING
+        self.read(variants, values)
+        return Stored(values)
+
+    def on_y(self, variants: Int[np.ndarray, "variants"]) -> Int[np.ndarray, "found"]:
+        """The positions of the variants at which only the known males can have a call."""
+        return variants[:0] if self.sexes is None else _among(variants, self.sexes.y)
 
     def ploidies(
         self, variants: Int[np.ndarray, "variants"]
@@ -110,7 +155,7 @@ class Reader(abc.ABC):
         """For each variant, how many subjects could have a call."""
         counts = np.full(variants.size, self.columns.size)
         if self.sexes is not None:
-            counts[_among(variants, self.sexes.y)] = self.sexes.male.sum()
+            counts[self.on_y(variants)] = self.sexes.male.sum()
         return counts
 
     def haploid(self, variant: int) -> Bool[np.ndarray, "people"]:

@@ -7,17 +7,23 @@ import subprocess
 import sys
 import zlib
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import qcjax as qc
 from qcjax.genotypes.chromosomes import Genome, find_genome
+from qcjax.genotypes.on_device import Genotypes, flags_of
 from qcjax.genotypes.opening import open_sources
-from qcjax.genotypes.ploidy import count_alleles, with_sexes
+from qcjax.genotypes.ploidy import Ploidy, with_sexes
 from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import select_variants
+from qcjax.genotypes.sending import send
+from qcjax.gwas.association.variants.calls import count_calls
 from qcjax.gwas.reports.ssf import Study, write_ssf
+from qcjax.runtime.compiled import fetch
+from qcjax.runtime.devices import Site
 
 SIZE, CHROMOSOMES = 203, ["1", "X", "Y", "XY", "MT"]
 FILES = ["a.pgen", "a.bed", "a.bgen", "v2.bgen", "old.bgen", "both.pgen"]
@@ -71,10 +77,17 @@ def read(path, columns=None):
     calls = np.where(tile >= 0, tile, np.nan)[: numbers.size, : columns.size]
     male = reader.sexes.male if reader.sexes else np.zeros(columns.size, bool)
     known = np.isfinite(calls)
-    males = np.column_stack([known[:, male].sum(axis=1), np.nansum(calls[:, male], axis=1)])
-    alleles = count_alleles(reader, numbers, known.sum(axis=1), np.nanmean(calls, axis=1), males)
+    # The device must get the same calls, whether it takes the people in turn or all together.
+    for together in (False, True):
+        sent = send(reader, numbers, 384, Site(jax.local_devices()[:1]), together)
+        counts, called = fetch(Genotypes.decoded, sent, "float32")
+        assert called.sum() == known.sum()
+        found = np.where(called, counts, np.nan)[: numbers.size, : columns.size]
+        np.testing.assert_array_equal(found, calls)
+    flags = [flags_of(people, sent.width) for people in (np.ones_like(male), male)]
+    alleles = fetch(count_calls, sent, Ploidy.of(reader, np.resize(numbers, 384)), *flags).alleles
     assert (reader.eligible(numbers) >= np.isfinite(calls).sum(axis=1)).all()
-    return calls, alleles.frequency, " ".join(log)
+    return calls, alleles.frequency[: numbers.size], " ".join(log)
 
 
 def test_counts_and_frequencies_are_those_of_plink2(folder):

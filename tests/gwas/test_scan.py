@@ -214,7 +214,7 @@ def test_calibration(case):
 def test_ancestry_with_a_curved_and_wild_count(monkeypatch):
     """One count holds two thirds of its trait's variance, and its mean is far from log-linear."""
     # Effects are a third of the cost here, and no p-value depends on them.
-    monkeypatch.setattr(score_test, "effects", lambda *_: {"glm_beta": np.nan, "glm_se": np.nan})
+    monkeypatch.setattr(score_test, "batch_effects", lambda *_: {})
     score, _, _ = calibration.one_cohort("ancestry", 5_000, 8_000, 0, 6, None)
     assert calibration.rate(score, 1e-3) < 2
 

@@ -7,7 +7,7 @@ small `Job` of each block.
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -19,22 +19,25 @@ from qcjax.design.sample import Sample
 from qcjax.errors import check_share, unknown
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
-from qcjax.genotypes.ploidy import count_alleles
-from qcjax.genotypes.reader import MISSING, Reader
-from qcjax.gwas.association.missing_calls.called import Called
-from qcjax.gwas.association.missing_calls.patterns import packed
-from qcjax.gwas.association.missing_calls.subsets import Batch, Subset, Subsets
+from qcjax.genotypes.on_device import flags_of, padded_width
+from qcjax.genotypes.ploidy import Ploidy
+from qcjax.genotypes.reader import Reader
+from qcjax.genotypes.sending import send
+from qcjax.gwas.association.missing_calls.patterns import Patterns
+from qcjax.gwas.association.missing_calls.subsets import Subset, Subsets
 from qcjax.gwas.association.null.adjustments import orthonormal, residuals
 from qcjax.gwas.association.null.construction import make_null
 from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.tiling import Tiling
+from qcjax.gwas.association.variants.calls import count_calls
 from qcjax.gwas.association.variants.effects import ramp
-from qcjax.gwas.association.variants.products import VARIANTS, Sums, padded_width
 from qcjax.gwas.association.variants.refit import Refit, refit
 from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
 from qcjax.gwas.relatives.polygenic import Polygenic
-from qcjax.runtime.batches import aligned_zeros
+from qcjax.runtime.compiled import call
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.settings import working
+from qcjax.runtime.transfers import to_host
 
 REFITS = ("hits", "all", "none", "algorithm1")
 # A refit gives missing calls the mean if the called are like the rest. Between these values of
@@ -146,75 +149,57 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
-    def _cached_subsets(self) -> Callable[[bytes | None, int], Subsets]:
+    def _cached_subsets(self) -> Callable[[int], Subsets]:
         # Few are kept, since each is as large as the null and chromosomes mostly come in order.
         @functools.lru_cache(3)
-        def subsets(male: bytes | None, loco_group: int) -> Subsets:
+        def subsets(loco_group: int) -> Subsets:
             null = (
                 self.null
                 if self.polygenic is None
                 else self.null.with_polygenic(self.polygenic, loco_group)
             )
-            males = None if male is None else np.frombuffer(male, bool)
-            return Subsets(null, self._site, np.dtype(self.testing.precision).type, males)
+            return Subsets(null, self._site, np.dtype(self.testing.precision).type)
 
         return subsets
 
-    def _subsets(self, reader: Reader, loco_group: int = 0) -> Subsets:
-        """The nulls for this LOCO group. Files that agree on who is male share them."""
-        male = reader.sexes.male if reader.sexes and reader.sexes.x.size else None
+    def _subsets(self, loco_group: int = 0) -> Subsets:
+        """The nulls for this LOCO group."""
         # It is quicker for a second thread to wait for the first than to do the same work.
         with _MAKING:
-            return self._cached_subsets(None if male is None else male.tobytes(), loco_group)
+            return self._cached_subsets(loco_group)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle the fields alone, since the caches hold devices and buffers."""
+        """Pickle the fields alone, since the caches hold devices and their arrays."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    @functools.cached_property
-    def _tiles(self) -> dict[tuple[int, type], np.ndarray]:
-        return {}
-
-    def _tile(self, dtype: type) -> Real[np.ndarray, "variants padded_people"]:
-        """This thread's buffer for genotypes.
-
-        It is reused, because touching fresh memory would add a third to the time of the products.
-        """
-        if (key := (threading.get_ident(), dtype)) not in self._tiles:
-            tile = aligned_zeros((VARIANTS, padded_width(self.null.size)), np.dtype(dtype))
-            tile[:, self.null.size :] = MISSING
-            return self._tiles.setdefault(key, tile)
-        return self._tiles[key]
-
-    def _read(
-        self, reader: Reader, variants: Int[np.ndarray, "variants"]
-    ) -> Real[np.ndarray, "variants people"]:
-        genotypes = np.empty((variants.size, self.null.size), reader.dtype)
-        reader.read(variants, genotypes)
-        return genotypes
-
-    def _test(
+    def _test_batch(
         self,
         reader: Reader,
         variants: Int[np.ndarray, "variants"],
-        batches: list[Batch],
-        found: Found,
-    ) -> None:
-        """Test batches that have one subset, and fill in their rows of the block's results."""
-        subsets, rows, sums, called, males, hard_calls = zip(*batches, strict=True)
-        subset, rows = subsets[0], np.concatenate(rows)
-        sums = Sums(*map(np.concatenate, zip(*sums, strict=True)))
-        part = score_tests(
-            sums,
-            Called(*map(np.concatenate, zip(*called, strict=True))),
-            count_alleles(reader, variants[rows], sums.called, sums.mean, np.concatenate(males)),
-            np.concatenate(hard_calls),
-            subset.null,
-            self.testing.filters,
-            lambda some: subset.narrowed(self._read(reader, variants[rows[some]])),
-        )
-        for name, values in part.items():
-            found[name][rows] = values
+        subsets: Subsets,
+        extrapolated: list[Subset] | None,
+        tiling: Tiling,
+    ) -> Iterator[tuple[Int[np.ndarray, "assigned"], Found, Bool[np.ndarray, "assigned"]]]:
+        """Test a batch of variants on the device.
+
+        For each null that is used, it yields the places of its variants, their results, and whether
+        the null is shared: neither the cohort's, nor fitted to just the variant's own called.
+        """
+        people, filters = self.null.size, self.testing.filters
+        genotypes = send(reader, variants, tiling.variants, self._site, tiling.together)
+        ploidy = Ploidy.of(reader, np.resize(variants, tiling.variants))
+        everyone, male = flags_of(np.ones(people, bool), genotypes.width), None
+        if reader.sexes is not None and ploidy.males_haploid.any():
+            male = flags_of(reader.sexes.male, genotypes.width)
+        calls = call(count_calls, genotypes, ploidy, everyone, male)
+        size, missing = to_host(calls.size)[: variants.size], np.zeros(tiling.variants, int)
+        missing[: size.size] = people - size
+        wanted = size >= filters.least_calls(ploidy.eligible[: size.size])
+        patterns = Patterns.of(genotypes, missing, everyone, people)
+        for assignment in subsets.assignments(patterns, wanted, extrapolated, tiling):
+            subset, rows, _ = assignment
+            found = score_tests(assignment, genotypes, calls, wanted, filters, tiling)
+            yield rows, found, (size[rows] < subset.null.size) & (not subset.is_cohort)
 
     def _score_tests(
         self,
@@ -228,24 +213,18 @@ class Scanner:
 
         With `sharing`, variants whose missing calls are similar may use one null.
         """
-        reader = self.readers[job.source]
-        waiting: dict[Subset, list[Batch]] = {}
-        subsets = self._subsets(reader, loco_group)
+        reader, subsets = self.readers[job.source], self._subsets(loco_group)
+        tiling = Tiling.of(self._site.hardware, self.null.size, biallelic.size)
         extrapolated = [] if sharing else None
         shared = np.zeros(job.variants.size, bool)
-        for start in range(0, biallelic.size, VARIANTS):
-            rows = biallelic[start : start + VARIANTS]
-            reader.read(job.variants[rows], tile := self._tile(reader.dtype))
-            least = self.testing.filters.least_calls(reader.eligible(job.variants[rows]))
-            for batch in subsets.batches(tile, least, extrapolated):
-                shared[rows[batch.on_shared_null]] = True
-                waiting.setdefault(batch.subset, []).append(batch._replace(rows=rows[batch.rows]))
-                # Batches wait, since they cost less to test together. But each subset holds a null
-                # as large as the cohort's, so only two may wait.
-                if len(waiting) > 2:
-                    self._test(reader, job.variants, waiting.pop(batch.subset), found)
-        for batches in waiting.values():
-            self._test(reader, job.variants, batches, found)
+        for start in range(0, biallelic.size, tiling.variants):
+            rows = biallelic[start : start + tiling.variants]
+            for places, part, on_shared_null in self._test_batch(
+                reader, job.variants[rows], subsets, extrapolated, tiling
+            ):
+                shared[rows[places]] = on_shared_null
+                for name, values in part.items():
+                    found[name][rows[places]] = values
         if sharing and shared.any():
             strong = found["chisq"] > _critical(found["df"], _STRONG)
             strong |= (found["trait_chisq"] > special.chdtri(1, _STRONG)).any(axis=1)
@@ -264,12 +243,13 @@ class Scanner:
     def refit_into(self, found: Found, row: int, source: int, variant: int) -> None:
         """Put a refit's statistic and effects in a row of the results, or note its failure."""
         with working(self._site):
-            genotype = self._read(self.readers[source], np.array([variant]))
-            called = self._subsets(self.readers[source]).cohort.tally.of(
-                packed(~(genotype[0] >= 0))[None]
-            )
+            reader, people = self.readers[source], self.null.size
+            reader.read(np.array([variant]), genotype := np.empty((1, people), reader.dtype))
+            pattern = flags_of(~(genotype[0] >= 0), padded_width(people)).tobytes()
+            tiling = Tiling.of(self._site.hardware, people, 1)
             share = _imputed_share(genotype[0], self.null.covariates)
-            weight = 1.0 if called.needs_refit[0] else float(ramp(np.asarray(share), *_IMPUTED))
+            differs = self._subsets().needs_refit(pattern, tiling)
+            weight = 1.0 if differs else float(ramp(np.asarray(share), *_IMPUTED))
             tested = ~np.isnan(found["trait_chisq"][row])
             results = [
                 refit(self.fitted, self.sample, genotype[0], self._site, tested, impute, self.trend)

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
-from qcjax.gwas.association.variants.products import VARIANTS
+from qcjax.gwas.association.tiling import VARIANTS
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of

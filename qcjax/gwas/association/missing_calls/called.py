@@ -2,9 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jax import Array
+from jaxtyping import Bool, Float
 
+from qcjax.gwas.association.matrices import diagonal, inverse, product, restricted
+from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.null.variances import per_weight
 
@@ -17,23 +22,22 @@ _INTERCEPT_SHIFT, _SLOPES_SHIFT = 0.15, 0.075
 # A covariate is nearly constant among the called from this variance inflation factor.
 _MOST_INFLATION = 20
 
-_ByTrait = Float[np.ndarray, "patterns traits"]
+_ByTrait = Float[Array, "variants traits"]
 
 
 class Called(NamedTuple):
-    """For each pattern of missing calls. Here the covariates, "terms", start with a constant."""
+    """For each variant. Here the covariates, "terms", start with a constant and are padded."""
 
-    #: The number of people who have a call.
-    size: Float[np.ndarray, "patterns"]
     #: The inverse of the covariates' Gram matrix, and likewise for the user's fixed covariates.
-    inverse: Float[np.ndarray, "patterns terms terms"]
-    fixed_inverse: Float[np.ndarray, "patterns fixed fixed"]
+    #: Both are 0 in the rows and columns of any other terms.
+    inverse: Float[Array, "variants terms terms"]
+    fixed_inverse: Float[Array, "variants terms terms"]
     #: The products of the covariates with the joint scores, and with the GLMs' scores.
-    scores: Float[np.ndarray, "patterns terms traits"]
-    glm_scores: Float[np.ndarray, "patterns terms traits"]
+    scores: Float[Array, "variants terms traits"]
+    glm_scores: Float[Array, "variants terms traits"]
     #: The covariance of the joint scores, and the variance of the GLMs' scores, as multiples of
     #: what `Null.score_sd` implies. Times a genotype's weighted squares, they give the variant's.
-    covariance: Float[np.ndarray, "patterns traits traits"]
+    covariance: Float[Array, "variants traits traits"]
     glm_variance: _ByTrait
     #: Likewise for the GLMs' scores after all adjustments, if `Null.tests_glms`.
     trait_variance: _ByTrait
@@ -42,104 +46,89 @@ class Called(NamedTuple):
     #: The root mean square by which that fit would move eta, and its factor on the weights.
     eta_shift: _ByTrait
     weight_ratio: _ByTrait
-    #: How many have each of `Null.incomplete_traits`.
-    trait_counts: Float[np.ndarray, "patterns incomplete"]
+    #: How many have each trait.
+    trait_counts: _ByTrait
     #: Whether the called differ so much from the cohort that they need a null of their own.
-    needs_refit: Bool[np.ndarray, "patterns"]
-
-    def take(self, rows: Int[np.ndarray, "chosen"] | Bool[np.ndarray, "patterns"]) -> "Called":
-        return Called(*(part[rows] for part in self))
-
-    def put(self, rows: Int[np.ndarray, "chosen"], other: "Called") -> None:
-        for part, values in zip(self, other, strict=True):
-            part[rows] = values
-
-
-def _diagonal(matrices: Float[np.ndarray, "patterns n n"]) -> Float[np.ndarray, "patterns n"]:
-    return np.einsum("vjj->vj", matrices)
+    needs_refit: Bool[Array, "variants"]
 
 
 def tallied(null: Null) -> Float[np.ndarray, "vectors people"]:
     """The vectors whose Gram matrix over the called is all that `summary` needs."""
-    rows = [np.ones(null.size), null.covariates, null.scores, null.glm_scores, null.score_sd]
-    return np.vstack([*rows, null.glm_weights, null.has_trait, null.glm_score_sd])
+    has_trait = np.ones_like(null.scores)
+    has_trait[null.incomplete_traits] = null.has_trait
+    rows = [np.ones(null.size), null.padded_covariates, null.scores, null.glm_scores, null.score_sd]
+    return np.vstack([*rows, null.glm_weights, has_trait, null.glm_score_variances])
 
 
 def summary(
-    null: Null,
-    products: Float[np.ndarray, "patterns vectors vectors"],
-    cohort: tuple[Float[np.ndarray, "vectors vectors"], Called] | None,
+    null: Constants,
+    products: Float[Array, "variants vectors vectors"],
+    fitted: Float[Array, "vectors vectors"],
+    unroll: bool,
 ) -> Called:
     """Summarize the Gram matrices of the `tallied` vectors.
 
-    `cohort` holds the matrix and the summary of the people whom the null was fitted to. It is None
-    when that summary itself is being made.
+    `fitted` is the matrix of the people whom the null was fitted to. `unroll` is as for `inverse`.
     """
+    # Those people are summarized along with the variants, in the first row.
+    products = jnp.concatenate([fitted[None], products])
     # Where each kind of vector lies: z for the covariates, u for the joint scores, e for the GLMs'.
-    counts = [*4 * [len(null.glms)], len(null.has_trait), len(null.glm_score_sd)]
-    edges = np.cumsum([len(null.covariates) + 1, *counts])
-    z, u, e, sd, weights, has_trait, glm_sd = map(slice, [0, *edges], edges)
+    terms, traits = null.raw_loadings.shape
+    edges = np.cumsum([terms, *6 * [traits]]).tolist()
+    z, u, e, sd, weights, has_trait, glm_variances = map(slice, [0, *edges], edges)
     size, trait_counts = products[:, 0, 0], products[:, 0, has_trait]
-    gram = products[:, z, z]
-    inverse = np.linalg.inv(gram + 1e-9 * np.eye(z.stop))
+
+    # Three regressions: on all terms, on the user's fixed covariates, and on all but the
+    # adjustments for missing traits.
+    lasts = jnp.stack([null.terms, null.n_fixed, null.terms - null.n_missingness])
+    used = jnp.arange(terms) <= lasts[:, None]
+    grams = products[:, None, z, z] + np.array([1e-9, 0, 1e-9])[:, None, None] * jnp.eye(terms)
+    inverses = inverse(restricted(grams, used), unroll) * (used[:, None] & used[:, :, None])
+    scores, glm_scores, sd_products = products[:, z, u], products[:, z, e], products[:, sd, sd]
+    by_all, explained, by_rest = jnp.unstack(
+        jnp.sum(glm_scores[:, None] * product(inverses, glm_scores[:, None]), axis=2), axis=1
+    )
+
     # A pattern is degenerate if a covariate is nearly constant among the called, if they are too
     # few, or if none of them has some trait.
-    inflation = np.abs(_diagonal(inverse)[:, 1:]).max(axis=1, initial=0) * (size / null.size)
-    degenerate = inflation > _MOST_INFLATION
-    degenerate |= (size < z.stop + len(null.glms) + 2) | (trait_counts < 1).any(axis=1)
-    degenerate |= ~(products[:, 0, weights] > 0).all(axis=1)
-    if cohort is None:
-        degenerate[:] = False
-    elif degenerate.any():
-        # These will get another null. The cohort's sums keep the arithmetic finite until then.
-        products = np.where(degenerate[:, None, None], cohort[0], products)
-        gram = products[:, z, z]
-        inverse[degenerate] = cohort[1].inverse
+    inflation = jnp.abs(diagonal(inverses[:, 0])[:, 1:]) * (size / null.size)[:, None]
+    weight = products[:, 0, weights]
+    degenerate = ~(inflation <= _MOST_INFLATION).all(axis=1) | (size < null.terms + traits + 3)
+    degenerate |= ~((trait_counts >= 1) & (weight > 0)).all(axis=1)
 
-    fixed = slice(null.n_fixed + 1)
-    fixed_inverse = np.linalg.inv(gram[:, fixed, fixed])
-    scores, glm_scores, sd_products = products[:, z, u], products[:, z, e], products[:, sd, sd]
-    covariance = per_weight(products[:, u, u] - scores.mT @ inverse @ scores, sd_products)
-    squares = np.maximum(_diagonal(products[:, e, e]), 1e-100)
-    explained = np.sum(glm_scores[:, fixed] * (fixed_inverse @ glm_scores[:, fixed]), axis=1)
-    residual = np.maximum(squares - explained, 0)
-    trait_variance = _diagonal(products[:, glm_sd, glm_sd])
-    if null.tests_glms:
-        adjusted = np.maximum(squares - np.sum(glm_scores * (inverse @ glm_scores), axis=1), 0)
-        trait_variance = adjusted / np.maximum(trait_variance, 1e-100)
+    fitted_scores = product(scores.mT, product(inverses[:, 0], scores))
+    covariance = per_weight(products[:, u, u] - fitted_scores, sd_products)
+    squares = jnp.maximum(diagonal(products[:, e, e]), 1e-100)
+    residual = jnp.maximum(squares - explained, 0)
+    adjusted = jnp.maximum(squares - by_all, 0)
 
     # One step of Fisher scoring, with equal weights, tells how far a new fit would move each GLM.
-    weight, count = products[:, 0, weights], products[:, :1, 0]
     intercept_shift = glm_scores[:, 0] / weight / null.scale
-    eta_shift = np.sqrt(np.abs(explained) * count) / weight / null.scale
-    _, weight_slope, rate, _ = np.array([glm.nonlinearity for glm in null.glms]).T
+    eta_shift = jnp.sqrt(jnp.abs(explained) * size[:, None]) / weight / null.scale
     distance = (intercept_shift / _INTERCEPT_SHIFT) ** 2
     distance += (eta_shift**2 - intercept_shift**2) / _SLOPES_SHIFT**2
-    differs = (distance * rate**2 > 1) | (explained > _MEAN_SCORE**2 * squares)
-    if null.n_missingness:
-        # If an adjustment for missing traits predicts a trait among the called, it would remove
-        # that trait's signal. A new null makes the two orthogonal again.
-        rest = slice(z.stop - null.n_missingness)
-        slopes = np.linalg.solve(
-            gram[:, rest, rest] + 1e-9 * np.eye(rest.stop), glm_scores[:, rest]
-        )
-        by_all = np.sum(glm_scores * (inverse @ glm_scores), axis=1)
-        by_rest = np.sum(glm_scores[:, rest] * slopes, axis=1)
-        differs |= by_all - by_rest > _MEAN_SCORE**2 / 4 * squares
-    ratio = _diagonal(covariance) / _diagonal(cohort[1].covariance if cohort else covariance)
+    differs = (distance * null.rate**2 > 1) | (explained > _MEAN_SCORE**2 * squares)
+    # If an adjustment for missing traits predicts a trait among the called, it would remove that
+    # trait's signal. A new null makes the two orthogonal again.
+    differs |= by_all - by_rest > _MEAN_SCORE**2 / 4 * squares
+    ratio = diagonal(covariance) / diagonal(covariance[0])
     differs |= ~((ratio < _VARIANCE_RATIO) & (ratio > 1 / _VARIANCE_RATIO))
+
+    def finite(values: Array) -> Array:
+        """A degenerate pattern will get another null, and has the cohort's values until then."""
+        return jax.vmap(jnp.where, (0, None, 0))(degenerate[1:], values[0], values[1:])
+
     return Called(
-        size=size,
-        inverse=inverse,
-        fixed_inverse=fixed_inverse,
-        scores=scores,
-        glm_scores=glm_scores,
-        covariance=covariance,
-        glm_variance=residual / np.maximum(_diagonal(sd_products), 1e-100),
-        trait_variance=trait_variance,
-        unexplained=residual / squares,
-        eta_shift=eta_shift,
-        weight_ratio=np.exp(np.clip(weight_slope * intercept_shift, -1, 1)),
-        trait_counts=trait_counts,
-        needs_refit=(degenerate | differs.any(axis=1)) & (size < null.size - 0.5),
+        inverse=finite(inverses[:, 0]),
+        fixed_inverse=finite(inverses[:, 1]),
+        scores=finite(scores),
+        glm_scores=finite(glm_scores),
+        covariance=finite(covariance),
+        glm_variance=finite(residual / jnp.maximum(diagonal(sd_products), 1e-100)),
+        trait_variance=finite(adjusted / jnp.maximum(products[:, 0, glm_variances], 1e-100)),
+        unexplained=finite(residual / squares),
+        eta_shift=finite(eta_shift),
+        weight_ratio=finite(jnp.exp(jnp.clip(null.weight_slope * intercept_shift, -1, 1))),
+        trait_counts=trait_counts[1:],
+        needs_refit=((degenerate | differs.any(axis=1)) & (size < null.size - 0.5))[1:],
     )

@@ -2,7 +2,7 @@
 
 Most variants can use the cohort's. One whose called differ from the cohort, as when calls fail more
 often in cases, gets a null that is fitted to those people. In a large cohort, variants with similar
-missing calls share such a fit.
+missing calls share such a fit. The host makes these choices, from a few numbers for each variant.
 """
 
 import dataclasses
@@ -13,248 +13,239 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qcjax.genotypes.ploidy import are_hard_calls
+from qcjax.genotypes.on_device import Genotypes, members_of
+from qcjax.genotypes.sending import padded_columns
 from qcjax.gwas.association.missing_calls.called import Called
-from qcjax.gwas.association.missing_calls.patterns import (
-    Patterns,
-    clusters,
-    count_bits,
-    packed,
-    patterns_of,
-    unpacked,
-    widened,
-)
+from qcjax.gwas.association.missing_calls.patterns import Patterns, count_bits, widened
 from qcjax.gwas.association.missing_calls.tally import Tally
+from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.variants.products import (
-    VARIANTS,
-    Columns,
-    Sums,
-    host_products,
-    products,
-)
-from qcjax.runtime.compiled import Packed, fetch
+from qcjax.gwas.association.tiling import VARIANTS, Tiling
+from qcjax.gwas.association.variants.products import Columns
+from qcjax.gwas.association.variants.saddlepoint import stacked
+from qcjax.gwas.association.variants.statistics import trait_points
+from qcjax.runtime.compiled import Packed, call
 from qcjax.runtime.devices import Site
-from qcjax.schedules import PEOPLE_TO_SHARE_NULLS, VARIANTS_FOR_A_TILE
+from qcjax.runtime.transfers import to_host
+from qcjax.schedules import PEOPLE_TO_SHARE_NULLS
 
 # Patterns may share an extrapolated null if their log odds of a missing call are this near.
 _NEAR_LOG_ODDS = 0.25
-# Such a null is fitted only if this many patterns of a tile could use it.
+# Such a null is fitted only if this many patterns among some neighbours could use it.
 _LEAST_PATTERNS = 4
 # A block keeps at most this many such nulls, since each is as large as the cohort's.
 _MOST_EXTRAPOLATED = 6
+# For the same reason, at most this many nulls wait for further variants before they are used.
+_MOST_WAITING = 3
 
-_Tile = Float[np.ndarray, "variants padded_people"]
+_Rows = Int[np.ndarray, "rows"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Subset:
-    """Some `members` of the cohort, and their null."""
+    """Some `members` of the cohort, and their null. Its arrays go to the device on first use."""
 
     members: Bool[np.ndarray, "people"]
     null: Null
     site: Site
     dtype: type
-    #: One row that marks the cohort's males, if their alleles are to be counted, and else no row.
-    male: Float[np.ndarray, "rows people"]
+
+    @functools.cached_property
+    def constants(self) -> Packed:
+        return self.site.place(Constants.of(self.null))
 
     @functools.cached_property
     def tally(self) -> Tally:
-        return Tally(self.null, self.members, self.dtype)
+        return Tally(self.null, self.constants, self.members, self.site, self.dtype)
 
     @functools.cached_property
-    def _columns(self) -> Packed:
-        covariates, scores, weights = (widened(rows, self.members) for rows in self.null.columns())
-        return self.site.place(
-            Columns.of(covariates, np.vstack([scores, self.male]), weights, self.dtype)
-        )
+    def columns(self) -> Packed:
+        vectors = self.null.covariates, *self.null.columns()
+        wide = (widened(rows, self.members) for rows in vectors)
+        return self.site.place(Columns.of(*wide, dtype=self.dtype))
 
-    def narrowed(
-        self, genotypes: Float[np.ndarray, "variants people"]
-    ) -> Float[np.ndarray, "variants members"]:
-        return genotypes if self.members.all() else genotypes.compress(self.members, axis=1)
+    @functools.cached_property
+    def joint_points(self) -> Packed:
+        """The distribution of the scores, for the saddlepoint of the joint test."""
+        return self.site.place(stacked([self.null.score_points]))
 
-    def sums(self, tile: _Tile, rows: Int[np.ndarray, "chosen"], called: Called) -> Sums:
-        """The products of some `rows` of the tile. That with `male` comes after the null's own."""
-        few = rows.size < VARIANTS_FOR_A_TILE
-        if few and not self.members.all() and (called.size == self.null.size).all():
-            genotypes = self.narrowed(tile[rows, : self.members.size])
-            covariates, scores, weights = self.null.columns()
-            scores = np.vstack([scores, self.narrowed(self.male)])
-            return host_products(genotypes, covariates, scores, weights)
-        inverse = np.zeros((VARIANTS, *called.inverse.shape[1:]))
-        inverse[rows] = called.inverse
-        linear, squares = self.null.widths
-        sums = fetch(products, tile, self._columns, inverse)
-        return sums.take(rows, (linear + len(self.male), squares))
-
-
-class Batch(NamedTuple):
-    """The variants of a tile that use one subset's null, with their products."""
-
-    subset: Subset
-    rows: Int[np.ndarray, "variants"]
-    sums: Sums
-    called: Called
-    #: How many males have a call, and the sum of their calls. Both are 0 if they are not counted.
-    males: Float[np.ndarray, "variants 2"]
-    #: Whether each variant has whole-number calls, and not dosages.
-    hard_calls: Bool[np.ndarray, "variants"]
+    @functools.cached_property
+    def trait_points(self) -> Packed:
+        """Likewise for the test of each trait."""
+        return self.site.place(stacked(trait_points(self.null)))
 
     @property
-    def on_shared_null(self) -> Int[np.ndarray, "shared"]:
-        """The rows whose null is neither the cohort's nor fitted to just their own called."""
-        null = self.subset.null
-        if self.subset.members.all() and null.fitted_people is None:
-            return self.rows[:0]
-        return self.rows[self.called.size < null.size]
+    def is_cohort(self) -> bool:
+        return self.null.size == self.members.size and self.null.fitted_people is None
+
+    def narrowed(self, genotypes: Genotypes, tiling: Tiling) -> Genotypes:
+        """The genotypes of the members, moved to the front and padded to the same width."""
+        if self.null.size == self.members.size:
+            return genotypes
+        columns = padded_columns(np.flatnonzero(self.members), genotypes.width)
+        return call(Genotypes.of_people, genotypes, columns, tiling.together)
 
 
-#: A subset, the numbers of the patterns that use its null, and their sums under that null.
-_Assignment = tuple[Subset, Int[np.ndarray, "assigned"], Called]
+class Assignment(NamedTuple):
+    """The variants of a batch that use one subset's null."""
+
+    subset: Subset
+    rows: _Rows
+    #: Their sums under that null, in those rows.
+    called: Called
 
 
 def _log_odds(missing: Int[np.ndarray, "*patterns"], size: int) -> Float[np.ndarray, "*patterns"]:
     return np.log((missing + 0.5) / (size - missing + 0.5))
 
 
-def _those_that_fit(
-    subset: Subset, patterns: Patterns, numbers: Int[np.ndarray, "candidates"]
-) -> _Assignment:
-    """Assign to the subset those of the patterns with these `numbers` that its null fits."""
-    called = subset.tally.of(patterns[numbers])
-    return subset, numbers[~called.needs_refit], called.take(~called.needs_refit)
-
-
 class Subsets:
     """The cohort's null, and those that were lately fitted to parts of the cohort."""
 
-    def __init__(
-        self, null: Null, site: Site, dtype: type, male: Bool[np.ndarray, "people"] | None
-    ) -> None:
-        male_rows = np.zeros((0, null.size)) if male is None else 1.0 * male[None]
-        self.cohort = Subset(np.ones(null.size, bool), null, site, dtype, male_rows)
-        self._male = None if male is None else packed(male)
+    def __init__(self, null: Null, site: Site, dtype: type) -> None:
+        self.cohort = cohort = Subset(np.ones(null.size, bool), null, site, dtype)
 
         # Neighbouring variants often lack the same calls, as on chrY or on one of two arrays.
         @functools.lru_cache(4)
         def without(pattern: bytes) -> Subset | None:
-            members = ~unpacked(np.frombuffer(pattern, np.uint64), null.size)
+            members = ~members_of(np.frombuffer(pattern, np.uint32), null.size)
             refitted = null.among(members)
-            return refitted and Subset(members, refitted, site, dtype, male_rows)
+            return refitted and Subset(members, refitted, site, dtype)
 
-        self._without = without
+        @functools.lru_cache(4)
+        def needs_refit(pattern: bytes, tiling: Tiling) -> bool:
+            flags = np.zeros((tiling.variants, len(pattern) // 4), np.uint32)
+            flags[0], missing = np.frombuffer(pattern, np.uint32), np.zeros(len(flags), int)
+            missing[0], rows = count_bits(flags[0]), np.arange(len(flags))
+            called = cohort.tally.of(Patterns(flags, missing, rows, flags[:, :0]), rows[:1], tiling)
+            return bool(to_host(called.needs_refit)[0])
 
-    def _by_cluster(
-        self, patterns: Patterns, wanted: Bool[np.ndarray, "patterns"]
-    ) -> Iterator[_Assignment]:
-        """Give nearly equal patterns one null, without the people whom all of them lack."""
-        for cluster in clusters(patterns):
-            if (numbers := cluster[wanted[cluster]]).size < 2:
-                continue
-            common = np.bitwise_and.reduce(patterns[numbers])
-            needs_refit = self.cohort.tally.of(common[None]).needs_refit[0]
-            if needs_refit and (subset := self._without(common.tobytes())):
-                yield _those_that_fit(subset, patterns, numbers)
+        #: The null of the people whom a pattern does not flag, if any trait has a test among them.
+        self.without = without
+        #: Whether those people need such a null.
+        self.needs_refit = needs_refit
 
-    def _by_call_rate(
+    def assignments(
         self,
         patterns: Patterns,
-        unassigned: Bool[np.ndarray, "patterns"],
-        extrapolated: list[Subset],
-    ) -> Iterator[_Assignment]:
-        """Give one null to patterns that lack different people, but at the same rates.
-
-        The nulls that are already `extrapolated` are tried first, and new ones are added to them.
-        """
-        cohort, size = self.cohort, self.cohort.null.size
-        unassigned = unassigned.copy()
-        odds = _log_odds(count_bits(patterns), size)
-
-        def assign(subset: Subset) -> _Assignment:
-            assert subset.null.fitted_people is not None
-            gaps = np.abs(odds - _log_odds(np.sum(~subset.null.fitted_people), size))
-            near = np.flatnonzero(unassigned & (gaps < _NEAR_LOG_ODDS))
-            _, numbers, called = _those_that_fit(subset, patterns, near)
-            unassigned[numbers] = False
-            return subset, numbers, called
-
-        yield from map(assign, extrapolated)
-        # Bin what is left by call rate, and fit a null to the first pattern of each crowded bin.
-        left = np.flatnonzero(unassigned)
-        bins = odds[left] // _NEAR_LOG_ODDS
-        _, first, counts = np.unique(bins, return_index=True, return_counts=True)
-        seeds = left[first[counts >= _LEAST_PATTERNS]]
-        for seed in seeds[cohort.tally.of(patterns[seeds]).needs_refit]:
-            if not unassigned[seed] or len(extrapolated) == _MOST_EXTRAPOLATED:
-                continue
-            if null := cohort.null.extrapolated_from(~unpacked(patterns[seed], size)):
-                subset = dataclasses.replace(cohort, null=null)
-                if not subset.tally.of(patterns[seed, None]).needs_refit[0]:
-                    extrapolated.append(subset)
-                    yield assign(subset)
-
-    def _assign(
-        self,
-        patterns: Patterns,
-        wanted: Bool[np.ndarray, "patterns"],
+        wanted: Bool[np.ndarray, "variants"],
         extrapolated: list[Subset] | None,
-    ) -> Iterator[_Assignment]:
-        """Assign each pattern to one subset. No null is fitted for those that are not `wanted`."""
-        cohort = self.cohort
-        unassigned = np.ones(len(patterns), bool)
-        if extrapolated is not None and cohort.null.size >= PEOPLE_TO_SHARE_NULLS:
-            # The first pattern is always the empty one.
-            if len(patterns) > 2:
-                for subset, numbers, called in self._by_cluster(patterns, wanted):
-                    unassigned[numbers] = False
-                    yield subset, numbers, called
-            if len(patterns) > 1:
-                candidates = unassigned & wanted & patterns.any(axis=1)
-                for subset, numbers, called in self._by_call_rate(
-                    patterns, candidates, extrapolated
-                ):
-                    unassigned[numbers] = False
-                    yield subset, numbers, called
-        left = np.flatnonzero(unassigned)
-        called = cohort.tally.of(patterns[left])
-        for number in left[called.needs_refit & wanted[left]]:
-            if subset := self._without(patterns[number].tobytes()):
-                unassigned[number] = False
-                yield subset, np.array([number]), subset.tally.of(patterns[number, None])
-        yield cohort, left[unassigned[left]], called.take(unassigned[left])
-
-    def batches(
-        self,
-        tile: _Tile,
-        least_calls: Float[np.ndarray, "variants"],
-        extrapolated: list[Subset] | None,
-    ) -> Iterator[Batch]:
-        """Sort a tile's variants by the null that they use, and take their products.
+        tiling: Tiling,
+    ) -> Iterator[Assignment]:
+        """Sort a batch's variants by the null that they use.
 
         Args:
-            least_calls: how many calls each variant needs to be tested. Any further rows of the
-                tile are padding.
+            wanted: whether each variant has enough calls to be tested. No null is fitted for the
+                others. Any further rows of the batch are padding.
             extrapolated: gathers the shared nulls of one block. If they were kept for longer,
                 results would depend on the order in which blocks ran. With None, no variant's null
                 depends on its neighbours.
         """
-        size = self.cohort.null.size
-        genotypes = tile[: least_calls.size, :size]
-        of_variant, patterns = patterns_of(genotypes)
-        hard_calls = are_hard_calls(genotypes)
-        wanted = np.zeros(len(patterns), bool)
-        wanted[of_variant[(size - count_bits(patterns))[of_variant] >= least_calls]] = True
-        for subset, numbers, called in self._assign(patterns, wanted, extrapolated):
-            if (rows := np.flatnonzero(np.isin(of_variant, numbers))).size:
-                places = np.searchsorted(numbers, of_variant[rows])
-                called = called.take(places)
-                sums = subset.sums(tile, rows, called)
-                males = np.zeros((rows.size, 2))
-                if self._male is not None:
-                    males[:, 0] = count_bits(self._male & ~patterns[numbers])[places]
-                    # The product is with the centred genotype, so the mean is added back.
-                    total = sums.linear[:, -1] + sums.mean * males[:, 0]
-                    males[:, 1] = total.round() if tile.dtype.kind == "i" else total
-                    sums = sums._replace(linear=sums.linear[:, :-1])
-                yield Batch(subset, rows, sums, called, males, hard_calls[rows])
+
+        def joined(parts: list[Assignment]) -> Assignment:
+            subset, rows = parts[0].subset, np.concatenate([part.rows for part in parts])
+            called = parts[0].called if len(parts) == 1 else subset.tally.of(patterns, rows, tiling)
+            chosen = np.zeros(tiling.variants, bool)
+            chosen[rows] = True
+            return Assignment(subset, np.flatnonzero(chosen[patterns.first[: wanted.size]]), called)
+
+        # A subset's variants wait for each other, since a launch costs as much for few as for many.
+        waiting: dict[Subset, list[Assignment]] = {}
+        for part in _Choice(self, patterns, wanted, tiling).of_all(extrapolated):
+            if part.rows.size:
+                waiting.setdefault(part.subset, []).append(part)
+            if len(waiting) > _MOST_WAITING:
+                yield joined(waiting.pop(part.subset))
+        yield from map(joined, waiting.values())
+
+
+class _Choice:
+    """The choice of a null for each pattern of one batch. A pattern goes by its first row."""
+
+    def __init__(
+        self,
+        subsets: Subsets,
+        patterns: Patterns,
+        wanted: Bool[np.ndarray, "variants"],
+        tiling: Tiling,
+    ) -> None:
+        self._subsets, self._patterns, self._tiling = subsets, patterns, tiling
+        first = patterns.first[: wanted.size]
+        self._unassigned, self._wanted = np.zeros((2, tiling.variants), bool)
+        self._unassigned[first], self._wanted[first[wanted]] = True, True
+
+    def _tally(self, subset: Subset, rows: _Rows) -> tuple[Called, Bool[np.ndarray, "variants"]]:
+        """The sums of these patterns, and whether each needs another null than the subset's."""
+        called = subset.tally.of(self._patterns, rows, self._tiling)
+        return called, to_host(called.needs_refit)
+
+    @functools.cached_property
+    def _in_cohort(self) -> tuple[Called, Bool[np.ndarray, "variants"]]:
+        """The `_tally` under the cohort's null, of all that are unassigned at its first use."""
+        return self._tally(self._subsets.cohort, np.flatnonzero(self._unassigned))
+
+    def _those_that_fit(self, subset: Subset, rows: _Rows) -> Assignment:
+        """Assign to the subset those of these patterns that its null fits."""
+        called, needs_refit = self._tally(subset, rows)
+        rows = rows[~needs_refit[rows]]
+        self._unassigned[rows] = False
+        return Assignment(subset, rows, called)
+
+    def _by_cluster(self, neighbours: _Rows) -> Iterator[Assignment]:
+        """Give nearly equal patterns one null, without the people whom all of them lack."""
+        subsets = self._subsets
+        for cluster in self._patterns.clusters(neighbours):
+            if (rows := cluster[self._wanted[cluster]]).size < 2:
+                continue
+            common = self._patterns.common(rows)
+            if subsets.needs_refit(common, self._tiling) and (subset := subsets.without(common)):
+                yield self._those_that_fit(subset, rows)
+
+    def _by_call_rate(self, neighbours: _Rows, extrapolated: list[Subset]) -> Iterator[Assignment]:
+        """Give one null to patterns that lack different people, but at the same rates.
+
+        The nulls that are already `extrapolated` are tried first, and new ones are added to them.
+        """
+        cohort = self._subsets.cohort
+        size, rows = cohort.null.size, neighbours[self._wanted[neighbours]]
+        odds = _log_odds(self._patterns.missing[rows], size)
+
+        def assign(subset: Subset) -> Assignment:
+            assert subset.null.fitted_people is not None
+            gaps = np.abs(odds - _log_odds(np.sum(~subset.null.fitted_people), size))
+            near = self._unassigned[rows] & (gaps < _NEAR_LOG_ODDS)
+            return self._those_that_fit(subset, rows[near])
+
+        yield from map(assign, extrapolated)
+        # Bin what is left by call rate, and fit a null to the first pattern of each crowded bin.
+        left = self._unassigned[rows]
+        bins = odds[left] // _NEAR_LOG_ODDS
+        _, first, counts = np.unique(bins, return_index=True, return_counts=True)
+        for seed in rows[left][first[counts >= _LEAST_PATTERNS], None]:
+            if not self._unassigned[seed[0]] or len(extrapolated) == _MOST_EXTRAPOLATED:
+                continue
+            if not self._in_cohort[1][seed[0]]:
+                continue
+            flags = np.frombuffer(self._patterns.common(seed), np.uint32)
+            if null := cohort.null.extrapolated_from(~members_of(flags, size)):
+                subset = dataclasses.replace(cohort, null=null)
+                if not self._tally(subset, seed)[1][seed[0]]:
+                    extrapolated.append(subset)
+                    yield assign(subset)
+
+    def of_all(self, extrapolated: list[Subset] | None) -> Iterator[Assignment]:
+        """Assign each pattern to one subset."""
+        cohort, patterns = self._subsets.cohort, self._patterns
+        lacking = np.flatnonzero(self._unassigned & (patterns.missing > 0))
+        if extrapolated is not None and cohort.null.size >= PEOPLE_TO_SHARE_NULLS and lacking.size:
+            runs = np.split(lacking, np.flatnonzero(np.diff(lacking // VARIANTS)) + 1)
+            for neighbours in runs:
+                yield from self._by_cluster(neighbours)
+            for neighbours in runs:
+                yield from self._by_call_rate(neighbours, extrapolated)
+        called, needs_refit = self._in_cohort
+        for row in np.argwhere(self._unassigned & self._wanted & needs_refit):
+            if subset := self._subsets.without(patterns.common(row)):
+                self._unassigned[row] = False
+                yield Assignment(subset, row, subset.tally.of(patterns, row, self._tiling))
+        yield Assignment(cohort, np.flatnonzero(self._unassigned), called)

@@ -5,54 +5,112 @@ Few calls are missing as a rule, so a sum is found as the cohort's less that of 
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import Array
+from jaxtyping import Bool, Float, Int, UInt32
 
+from qcjax.genotypes.on_device import flagged, flags_of, padded_width, rows_at, running_counts
 from qcjax.gwas.association.missing_calls.called import Called, summary, tallied
-from qcjax.gwas.association.missing_calls.patterns import (
-    Pattern,
-    Patterns,
-    count_bits,
-    packed,
-    unpacked,
-    widened,
-)
+from qcjax.gwas.association.missing_calls.patterns import Patterns
 from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.tiling import Tiling, for_each
+from qcjax.runtime.compiled import Packed, call
+from qcjax.runtime.devices import Site
+
+
+def gram_matrices(
+    by_person: Float[Array, "padded_people vectors"],
+    members: UInt32[Array, "words"],
+    total: Float[Array, "vectors vectors"],
+    patterns: UInt32[Array, "variants words"],
+    lacking: Int[Array, "variants"],
+    first: Int[Array, "variants"],
+    tiling: Tiling,
+) -> Float[Array, "variants vectors vectors"]:
+    """Each variant's Gram matrix of the vectors, over the `members` who have a call.
+
+    Args:
+        total: the matrix of all the members.
+        lacking: how many members each pattern flags. A row with 0 costs nothing.
+        first: the row whose matrix each variant takes.
+    """
+
+    def gram(pattern: UInt32[Array, "words"], missing: Array) -> Float[Array, "vectors vectors"]:
+        # The sum runs over the called or over the uncalled, whichever are fewer.
+        mostly_missing = missing > total[0, 0] / 2
+        flags = jnp.where(mostly_missing, ~pattern, pattern) & members
+        counts = running_counts(flags)
+        listed = jnp.where(missing > 0, counts[-1], 0)
+
+        def add_run(run: Array, sums: Array) -> Array:
+            ranks = run * tiling.listed + jnp.arange(tiling.listed, dtype=jnp.int32)
+            # Any ranks past the last person point at the row of zeros that ends `by_person`.
+            people = jnp.where(ranks < listed, flagged(flags, counts, ranks), len(by_person) - 1)
+            rows = rows_at(by_person, jax.lax.optimization_barrier(people))
+            return sums + jnp.einsum("pj,pk->jk", rows, rows, precision="highest")
+
+        runs = -(-listed // tiling.listed)
+        sums = jax.lax.fori_loop(jnp.zeros_like(runs), runs, add_run, jnp.zeros_like(total))
+        return jnp.where(mostly_missing, sums, total - sums)
+
+    def if_needed(pattern: Array, missing: Array) -> Array:
+        return jax.lax.cond(missing > 0, gram, lambda *_: total, pattern, missing)
+
+    return rows_at(
+        for_each(gram if tiling.together else if_needed, tiling.together, patterns, lacking), first
+    )
 
 
 class Tally:
-    """Gives one null's `Called` for any pattern of missing calls.
+    """Gives one null's `Called` for any patterns of missing calls.
 
-    The patterns run over the whole cohort, of which the null may hold only some `members`.
+    The patterns run over the whole cohort, of which the null may hold only some `members`. Each
+    pattern must flag all the other people.
     """
 
-    def __init__(self, null: Null, members: Bool[np.ndarray, "people"], dtype: type) -> None:
-        self._null, self._members, self._dtype = null, members, dtype
-        self._member_bits = packed(members)
-        self._vectors = tallied(null)
-        self._total = self._vectors @ self._vectors.T
+    def __init__(
+        self,
+        null: Null,
+        constants: Packed,
+        members: Bool[np.ndarray, "people"],
+        site: Site,
+        dtype: type,
+    ) -> None:
+        self._null, self._constants, self._members = null, constants, members
+        self._site, self._dtype = site, dtype
+        vectors = tallied(null)
+        self._total = vectors @ vectors.T
         # Each pattern is compared with the people whom the null was fitted to.
-        self._fitted_products = self._total
         if null.fitted_people is not None:
-            self._fitted_products = self._products(packed(~null.fitted_people)).astype(float)
-        self._fitted_summary = summary(null, self._fitted_products[None], None)
+            vectors = vectors.compress(null.fitted_people, axis=1)
+        self._fitted = site.place(
+            self._total if null.fitted_people is None else vectors @ vectors.T
+        )
+        self._complete: dict[Tiling, Called] = {}
 
     @functools.cached_property
-    def _by_person(self) -> Float[np.ndarray, "people vectors"]:
-        return np.ascontiguousarray(widened(self._vectors, self._members).T, self._dtype)
+    def _placed(self) -> list[Packed]:
+        """The first three arguments of `gram_matrices`."""
+        width = padded_width(self._members.size)
+        by_person = np.zeros((width + 1, len(self._total)), self._dtype)
+        by_person[np.flatnonzero(self._members)] = tallied(self._null).T
+        return list(map(self._site.place, (by_person, flags_of(self._members, width), self._total)))
 
-    def _products(self, missing: Pattern) -> Float[np.ndarray, "vectors vectors"]:
-        """The Gram matrix over the called, from them or from the uncalled, whichever are fewer."""
-        mostly_missing = count_bits(missing) > self._null.size / 2
-        fewer = missing ^ self._member_bits if mostly_missing else missing
-        rows = self._by_person.take(np.flatnonzero(unpacked(fewer, self._members.size)), axis=0)
-        return rows.T @ rows if mostly_missing else self._total - rows.T @ rows
-
-    def of(self, patterns: Patterns) -> Called:
-        patterns = patterns & self._member_bits
-        called = self._fitted_summary.take(np.zeros(len(patterns), int))
-        if (lacking := np.flatnonzero(patterns.any(axis=1))).size:
-            products = np.array([self._products(bits) for bits in patterns[lacking]], float)
-            cohort = self._fitted_products, self._fitted_summary
-            called.put(lacking, summary(self._null, products, cohort))
-        return called
+    def of(self, patterns: Patterns, rows: Int[np.ndarray, "chosen"], tiling: Tiling) -> Called:
+        """The sums, on the device. They hold for the variants with the patterns in these rows."""
+        lacking = np.zeros(patterns.missing.size, np.int32)
+        lacking[rows] = np.maximum(
+            patterns.missing[rows] - (self._members.size - self._null.size), 0
+        )
+        if lacking.any():
+            grams = call(
+                gram_matrices, *self._placed, patterns.flags, lacking, patterns.first, tiling
+            )
+            return call(summary, self._constants, grams, self._fitted, tiling.together)
+        if tiling not in self._complete:
+            grams = np.tile(self._total, (tiling.variants, 1, 1))
+            called = call(summary, self._constants, grams, self._fitted, tiling.together)
+            self._complete[tiling] = called
+        return self._complete[tiling]

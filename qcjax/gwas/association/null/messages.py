@@ -54,7 +54,7 @@ def in_a_scans_words(
             warnings.simplefilter("ignore", IdleOptionWarning)
             null = fit()
     except InputError as error:
-        raise InputError(_reworded(str(error))) from None
+        raise type(error)(_reworded(str(error))) from None
     finally:
         for each in caught:
             message = _reworded(str(each.message))

@@ -8,9 +8,13 @@ a variant carries less information than it would among unrelated people.
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
+from qcjax.arrays import EitherArray
+from qcjax.gwas.association.matrices import diagonal, product
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress, covariance_root
 from qcjax.gwas.relatives.polygenic import Polygenic
 
@@ -24,10 +28,66 @@ class AmongRelatives(NamedTuple):
     """What the effects of variants need when the cohort holds relatives."""
 
     #: The information in the joint score, as a share of what unrelated people would give.
-    information_share: Float[np.ndarray, "variants traits"]
+    information_share: Float[Array, "variants traits"]
     #: The GLMs' adjusted scores and their standard errors, divided by each GLM's own such share.
-    glm_score: Float[np.ndarray, "variants traits"]
-    glm_score_se: Float[np.ndarray, "variants traits"]
+    glm_score: Float[Array, "variants traits"]
+    glm_score_se: Float[Array, "variants traits"]
+
+
+class Corrections(NamedTuple):
+    """What the kernels need of `Relatedness`, whose fields these are."""
+
+    inner: Float[EitherArray, "rows rank rank"]
+    rest: Float[EitherArray, "rows"]
+    typical: Float[EitherArray, "rows"]
+    mapping: Float[EitherArray, "scan_traits scan_traits"]
+    variance: Float[EitherArray, "rows"]
+    size: Float[EitherArray, ""]
+    #: For each of the null's traits, its place among those of the scan.
+    held: tuple[int, ...]
+
+    def adjust(
+        self,
+        score: Float[Array, "variants traits"],
+        covariance: Float[Array, "variants traits traits"],
+        products: Float[Array, "variants columns"],
+        squares: Float[Array, "variants traits"],
+        called: Float[Array, "variants"],
+    ) -> tuple[Float[Array, "variants traits traits"], AmongRelatives]:
+        """The covariance of each variant's score, and what its effects need.
+
+        Args:
+            covariance: what it would be among unrelated people.
+            products: of the genotypes with `Relatedness.columns`.
+            squares: the squared residual genotypes, summed with the scores' variances as weights.
+            called: the number of people who have a call.
+        """
+        (rows, rank, _), traits, held = self.inner.shape, len(self.mapping), np.array(self.held)
+        glm_score, loadings = jnp.split(products, [rows - traits], axis=1)
+        # The rows of this null's traits: their joint scores, and then any GLM scores.
+        own = np.r_[held, traits + held] if rows > traits else held
+        loadings = loadings.reshape(len(score), rows, rank)[:, own]
+        squares = jnp.tile(squares, rows // traits)
+        # The information is exact along the leading directions, and a fixed multiple elsewhere.
+        leading = jnp.minimum(jnp.sum(loadings**2, axis=2), squares)
+        exact = jnp.sum(jnp.einsum("vrj,rjk->vrk", loadings, self.inner[own]) * loadings, axis=2)
+        share = (exact + self.rest[own] * (squares - leading)) / squares
+        factor, count = jnp.sqrt(share / self.typical[own]), held.size
+        # A pair of relatives counts only if both have a call, so the correction shrinks with the
+        # call rate.
+        mapping = self.mapping[np.ix_(held, held)]
+        mapped = product(product(mapping, covariance), mapping.T)
+        covariance = covariance + called[:, None, None] / self.size * (mapped - covariance)
+        covariance = covariance * factor[:, :count, None] * factor[:, None, :count]
+        if rows == traits:
+            glm_score, error = score, jnp.sqrt(diagonal(covariance))
+        else:
+            glm_score = glm_score[:, held]
+            error = (jnp.sqrt(self.variance[own] * squares) * factor)[:, count:]
+        glm_share = share[:, -count:]
+        return covariance, AmongRelatives(
+            share[:, :count], glm_score / glm_share, error / glm_share
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,41 +149,10 @@ class Relatedness:
     def among(self, called: Bool[np.ndarray, "people"]) -> "Relatedness":
         return dataclasses.replace(self, columns=self.columns.compress(called, axis=1))
 
-    def adjust(
-        self,
-        score: Float[np.ndarray, "variants traits"],
-        covariance: Float[np.ndarray, "variants traits traits"],
-        products: Float[np.ndarray, "variants columns"],
-        squares: Float[np.ndarray, "variants traits"],
-        called: Float[np.ndarray, "variants"],
-    ) -> tuple[Float[np.ndarray, "variants traits traits"], AmongRelatives]:
-        """The covariance of each variant's score, and what its effects need.
-
-        Args:
-            covariance: what it would be among unrelated people.
-            products: of the genotypes with the `columns`.
-            squares: the squared residual genotypes, summed with the scores' variances as weights.
-            called: the number of people who have a call.
-        """
-        (count, traits), rows = score.shape, len(self.rest)
-        glm_score, loadings = np.split(products, [rows - traits], axis=1)
-        loadings = loadings.reshape(count, rows, self.inner.shape[-1]).swapaxes(0, 1)
-        squares = np.tile(squares, rows // traits)
-        # The information is exact along the leading directions, and a fixed multiple elsewhere.
-        leading = np.minimum(np.vecdot(loadings, loadings).T, squares)
-        information = np.vecdot(loadings @ self.inner, loadings).T + self.rest * (squares - leading)
-        share = information / squares
-        factor = np.sqrt(share / self.typical)
-        # A pair of relatives counts only if both have a call, so the correction shrinks with the
-        # call rate.
-        mapped = self.mapping @ covariance @ self.mapping.T
-        covariance = covariance + called[:, None, None] / self.size * (mapped - covariance)
-        covariance = covariance * factor[:, :traits, None] * factor[:, None, :traits]
-        if rows == traits:
-            glm_score, error = score, np.sqrt(np.einsum("vjj->vj", covariance))
-        else:
-            error = (np.sqrt(self.variance * squares) * factor)[:, traits:]
-        glm_share = share[:, -traits:]
-        return covariance, AmongRelatives(
-            share[:, :traits], glm_score / glm_share, error / glm_share
+    def corrections(self, held: Bool[np.ndarray, "scan_traits"]) -> Corrections:
+        """For a null that holds these of the scan's traits."""
+        numbers = self.inner, self.rest, self.typical, self.mapping, self.variance, self.size
+        return Corrections(
+            *(np.asarray(values, float) for values in numbers),
+            held=tuple(np.flatnonzero(held).tolist()),
         )

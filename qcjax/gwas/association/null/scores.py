@@ -8,6 +8,7 @@ was estimated.
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,6 +23,7 @@ from qcjax.gwas.association.null.adjustments import (
 from qcjax.gwas.association.null.relatedness import Relatedness
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress
 from qcjax.gwas.relatives.polygenic import Polygenic
+from qcjax.schedules import SCAN_TERM_MULTIPLE
 
 # A null that was fitted to some of the people keeps this many of each trait's largest scores from
 # the whole cohort for its saddlepoint.
@@ -136,54 +138,59 @@ class Null:
         return self.person_information[np.triu_indices(len(self.scores))]
 
     @property
-    def noncanonical(self) -> list[int]:
-        """The traits whose GLM's observed information is not its expected information."""
-        return [j for j, glm in enumerate(self.glms) if not glm.is_canonical]
+    def padded_terms(self) -> int:
+        """The number of covariates that the kernels take, with a constant and with padding."""
+        return (len(self.covariates) // SCAN_TERM_MULTIPLE + 1) * SCAN_TERM_MULTIPLE
+
+    @property
+    def padded_covariates(self) -> Float[np.ndarray, "padded_terms-1 people"]:
+        return np.pad(self.covariates, [(0, self.padded_terms - 1 - len(self.covariates)), (0, 0)])
+
+    @property
+    def glm_score_variances(self) -> _ByTrait:
+        """The squares of `glm_score_sd` if `tests_glms`, and otherwise zeros."""
+        return self.glm_score_sd**2 if self.tests_glms else np.zeros_like(self.scores)
 
     def columns(
         self,
-    ) -> tuple[
-        Float[np.ndarray, "terms people"],
-        Float[np.ndarray, "linear people"],
-        Float[np.ndarray, "squares people"],
-    ]:
-        """The vectors whose products with a genotype give its tests.
+    ) -> tuple[Float[np.ndarray, "linear people"], Float[np.ndarray, "squares people"]]:
+        """The vectors that multiply a genotype, and the weights for the square of its residual.
 
-        They are the covariates, the other vectors that multiply the genotype, and the weights for
-        the square of its residual. `variants.moments` takes the products apart in this order.
+        `variants.moments` takes the products apart in this order. A vector that this null has no
+        use for keeps its place, as zeros.
         """
+        has_trait, information_gaps = np.zeros((2, *self.scores.shape))
+        has_trait[self.incomplete_traits] = self.has_trait
+        for gap, glm, scale in zip(information_gaps, self.glms, self.scale, strict=True):
+            if not glm.is_canonical:
+                gap[:] = glm.by_subject(glm.information_gap, 2, self.size) / scale**2
         linear = [
+            self.padded_covariates,
             self.scores,
             self.glm_scores,
+            has_trait,
             residuals(self.information_rows, self.covariates[: self.n_fixed]),
             *([] if self.relatedness is None else [self.relatedness.columns]),
-            self.has_trait,
         ]
         one, other = np.triu_indices(len(self.scores))
-        information_gaps = [
-            self.glms[j].by_subject(self.glms[j].information_gap, 2, self.size) / self.scale[j] ** 2
-            for j in self.noncanonical
-        ]
         weights = [
             np.ones(self.size),
             self.glm_weights,
             self.glm_scores**2,
+            self.glm_score_variances,
+            information_gaps,
             self.score_sd[one] * self.score_sd[other],
-            self.glm_score_sd**2,
             self.information_rows,
-            *information_gaps,
         ]
-        return self.covariates, np.vstack(linear), np.vstack(weights)
+        return np.vstack(linear), np.vstack(weights)
 
-    @property
-    def widths(self) -> tuple[int, int]:
-        """How many `columns` multiply a genotype, with the covariates, and how many its square."""
-        traits, entries = len(self.scores), len(self.information_rows)
-        of_relatives = 0 if self.relatedness is None else len(self.relatedness.columns)
-        linear = len(self.covariates) + 2 * traits + entries + of_relatives + len(self.has_trait)
-        pairs = traits * (traits + 1) // 2
-        squares = 1 + 2 * traits + pairs + len(self.glm_score_sd) + entries + len(self.noncanonical)
-        return linear, squares
+    @functools.cached_property
+    def placed(self) -> dict[Any, Any]:
+        """A cache for what the kernels of the effects keep of this null on a device."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "placed"}
 
     @functools.cached_property
     def raw_loadings(self) -> Float[np.ndarray, "terms_and_constant traits"]:
@@ -217,23 +224,16 @@ class Null:
         points = compress(self._for_tail(self.scores))
         return self._with_pairs(points, list(range(len(self.scores))))
 
-    @functools.cached_property
-    def _points_by_trait(self) -> dict[int, WeightedPoints]:
-        return {}
-
     def trait_points(self, trait: int) -> WeightedPoints:
-        """Likewise for one trait's test. They are made when a variant first reaches its tail."""
-        if trait not in self._points_by_trait:
-            scores = self.scores[[trait]]
-            if self.tests_glms:
-                if self.relatedness is None:
-                    glm_scores = self.glm_scores[trait]
-                else:
-                    glm_scores = self.relatedness.columns[np.flatnonzero(self.held)[trait]]
-                scores = residuals(glm_scores[None], self.covariates)
-            points = compress(self._for_tail(scores), most=_POINTS_OF_ONE)
-            self._points_by_trait[trait] = self._with_pairs(points, [trait])
-        return self._points_by_trait[trait]
+        """Likewise for one trait's test."""
+        scores = self.scores[[trait]]
+        if self.tests_glms:
+            if self.relatedness is None:
+                glm_scores = self.glm_scores[trait]
+            else:
+                glm_scores = self.relatedness.columns[np.flatnonzero(self.held)[trait]]
+            scores = residuals(glm_scores[None], self.covariates)
+        return self._with_pairs(compress(self._for_tail(scores), most=_POINTS_OF_ONE), [trait])
 
     @functools.cached_property
     def weight_variation(self) -> Float[np.ndarray, "traits"]:

@@ -7,6 +7,8 @@ So the squares of the whole cohort are regressed on the covariates, and the test
 import numpy as np
 from jaxtyping import Float
 
+from qcjax.arrays import EitherArray, namespace
+from qcjax.gwas.association.matrices import eigh, from_eigenvalues
 from qcjax.gwas.association.null.adjustments import orthonormal
 
 _MOST_STEPS = 50
@@ -44,13 +46,13 @@ def smoothed_sd(
 
 
 def per_weight(
-    total: Float[np.ndarray, "*batch traits traits"],
-    weights: Float[np.ndarray, "*batch traits traits"],
-) -> Float[np.ndarray, "*batch traits traits"]:
+    total: Float[EitherArray, "*batch traits traits"],
+    weights: Float[EitherArray, "*batch traits traits"],
+) -> Float[EitherArray, "*batch traits traits"]:
     """`total` over `weights`, entry by entry, with eigenvalues raised to make it positive definite.
 
     When traits are missing in different people, the plain quotient need not be a covariance matrix.
     """
-    matrix = np.divide(total, weights, out=np.zeros_like(total), where=weights > 0)
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-4 * values[..., -1:])[..., None, :]) @ vectors.mT
+    xp = namespace(total)
+    values, vectors = eigh(total / xp.where(weights > 0, weights, xp.inf))
+    return from_eigenvalues(xp.maximum(values, 1e-4 * values.max(axis=-1, keepdims=True)), vectors)

@@ -5,7 +5,6 @@ the test has already made. The step's error is estimated, and where it may pass 
 is iterated to convergence. The joint model's effects are one step, corrected by the GLMs' results.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,14 +13,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray, namespace
-from qcjax.genotypes.on_device import Genotypes, packed, padded_width
+from qcjax.genotypes.on_device import Genotypes
 from qcjax.gwas.association.glms.iteration import TOLERANCE, Fits, PlacedGlm
 from qcjax.gwas.association.matrices import applied, inverse, product, restricted
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.moments import Moments
 from qcjax.runtime.compiled import Packed, call, fetch
 from qcjax.runtime.devices import Site
-from qcjax.runtime.transfers import default_device, to_host
+from qcjax.runtime.transfers import to_host
 
 # With this many carriers and a normal trait, the sandwich variance gets as much weight as the
 # smooth one. A trait with heavier tails needs more carriers.
@@ -327,23 +326,3 @@ def batch_effects(
             refitted[:, row, j] = null.glms[j].with_variant(genotype) or np.nan
         found, _ = so_far()
     return found
-
-
-# The rest serves callers whose moments and genotypes are still on the host.
-GenotypeReader = Callable[[Int[np.ndarray, "chosen"]], Float[np.ndarray, "chosen people"]]
-
-
-def effects(null: Null, m: Moments, genotypes: GenotypeReader) -> dict[str, _ByTrait]:
-    """`batch_effects`, for any number of variants."""
-    site, count, parts = Site([default_device()]), len(m.size), []
-    for start in range(0, count, 128):
-        rows = np.minimum(np.arange(start, start + 128), count - 1)
-        read = genotypes(np.unique(rows))
-        tile = np.full((128, padded_width(null.size)), -9, read.dtype)
-        tile[: len(read), : null.size] = read
-        placed = Genotypes(packed(tile) if tile.dtype == np.int8 else tile)
-        tested = np.zeros((128, len(null.glms)), bool)
-        tested[: len(read)] = True
-        moments = m.take(rows, list(range(len(null.glms))))
-        parts.append(to_host(batch_effects(null, moments, tested, placed, site)))
-    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}

@@ -2,17 +2,21 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Float
 
+from qcjax.gwas.association.matrices import applied, diagonal, inverse, product
 from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.relatedness import AmongRelatives
-from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.variants.calls import Calls
 from qcjax.gwas.association.variants.products import Sums
 
-_ByVariant = Float[np.ndarray, "variants"]
-_ByTrait = Float[np.ndarray, "variants traits"]
-_Matrices = Float[np.ndarray, "variants traits traits"]
+_ByVariant = Float[Array, "variants"]
+_ByTrait = Float[Array, "variants traits"]
+_Matrices = Float[Array, "variants traits traits"]
 
 
 class Moments(NamedTuple):
@@ -22,7 +26,7 @@ class Moments(NamedTuple):
     size: _ByVariant
     mean: _ByVariant
     #: The frequencies of 0, 1 and 2 minor alleles.
-    frequencies: Float[np.ndarray, "variants 3"]
+    frequencies: Float[Array, "variants 3"]
     #: The share of the genotype's variance that the adjustments explain.
     explained: _ByVariant
     #: The joint model's score, its covariance and the information.
@@ -49,121 +53,123 @@ class Moments(NamedTuple):
     trait_variance: _ByTrait
     related: AmongRelatives | None = None
 
-    def take(self, rows: Int[np.ndarray, "chosen"], traits: list[int]) -> "Moments":
-        """The moments of some variants and some traits."""
-        taken = {}
-        for name, values in zip(self._fields[:-1], self[:-1], strict=True):
-            trait_axes = 0 if name == "frequencies" else np.ndim(values) - 1
-            taken[name] = np.asarray(values)[np.ix_(rows, *[np.array(traits)] * trait_axes)]
-        related = self.related and AmongRelatives(*(part[rows][:, traits] for part in self.related))
-        return Moments(**taken, related=related)
+
+class Products(NamedTuple):
+    """A genotype's products with each kind of vector in `Null.columns`."""
+
+    #: These are of the centred genotype, so its product with the constant, which comes first, is 0.
+    loadings: Float[Array, "variants padded_terms"]
+    score: _ByTrait
+    glm_score: _ByTrait
+    #: The sum over those who have each trait. It is 0 for a trait that everyone has.
+    with_trait: _ByTrait
+    cross_information: _Matrices | None
+    of_relatives: Float[Array, "variants columns"]
+    #: The rest are of its squared residual.
+    residual: _ByVariant
+    expected: _ByTrait
+    sandwich: _ByTrait
+    glm_variances: _ByTrait
+    information_gaps: _ByTrait
+    sd_products: _Matrices
+    mixed_information: _Matrices | None
+
+    @staticmethod
+    def of(sums: Sums, null: Constants) -> "Products":
+        (terms, traits), mixed = null.raw_loadings.shape, null.total_information is not None
+        pairs = traits * (traits + 1) // 2
+        edges = np.cumsum([terms - 1, *3 * [traits], pairs * mixed])
+        loadings, score, glm_score, with_trait, cross, others = jnp.split(
+            sums.linear, edges, axis=1
+        )
+        edges = np.cumsum([1, *4 * [traits], pairs])
+        residual, expected, sandwich, variances, gaps, sd_products, information = jnp.split(
+            sums.squares, edges, axis=1
+        )
+        # For each entry of a symmetric matrix, its place in the list of the upper triangle.
+        place = np.zeros((traits, traits), int)
+        place[np.triu_indices(traits)] = place.T[np.triu_indices(traits)] = range(pairs)
+        return Products(
+            loadings=jnp.pad(loadings, [(0, 0), (1, 0)]),
+            score=score,
+            glm_score=glm_score,
+            with_trait=with_trait,
+            cross_information=cross[:, place] if mixed else None,
+            of_relatives=others,
+            residual=residual[:, 0],
+            expected=expected,
+            sandwich=sandwich,
+            glm_variances=variances,
+            information_gaps=gaps,
+            sd_products=sd_products[:, place],
+            mixed_information=information[:, place] if mixed else None,
+        )
 
 
 def _genotype_frequencies(
     mean: _ByVariant, variation: _ByVariant, called: _ByVariant
-) -> Float[np.ndarray, "variants 3"]:
+) -> Float[Array, "variants 3"]:
     """Those of 0, 1 and 2 minor alleles. Dosages get the nearest to their mean and variance."""
-    minor = np.minimum(mean, 2 - mean)
-    two = np.clip((variation / called + minor**2 - minor) / 2, 0, minor / 2)
-    return np.stack([1 - minor + two, minor - 2 * two, two], axis=1)
+    minor = jnp.minimum(mean, 2 - mean)
+    two = jnp.clip((variation / called + minor**2 - minor) / 2, 0, minor / 2)
+    return jnp.stack([1 - minor + two, minor - 2 * two, two], axis=1)
 
 
-def _adjusted_for_relatives(
-    null: Null,
-    score: _ByTrait,
-    covariance: _Matrices,
-    products: Float[np.ndarray, "variants columns"],
-    squares: _ByTrait,
-    called: _ByVariant,
-) -> tuple[_Matrices, AmongRelatives]:
-    """Call `Relatedness.adjust`, which takes every trait of the scan, even any this null lacks."""
-    assert null.relatedness is not None
-    widen = np.eye(null.held.size)[null.held]
-    covariance, related = null.relatedness.adjust(
-        score @ widen, widen.T @ covariance @ widen, products, squares @ widen + ~null.held, called
-    )
-    return (
-        covariance[:, null.held][:, :, null.held],
-        AmongRelatives(*(part[:, null.held] for part in related)),
-    )
-
-
-def moments_of(sums: Sums, called: Called, null: Null, variation: _ByVariant) -> Moments:
-    """The moments of some variants. `variation` is each genotype's centred sum of squares."""
-    traits, terms, entries = len(null.scores), len(null.covariates), len(null.information_rows)
-    # The products come in the order of `Null.columns`.
-    edges = [*np.cumsum([terms, traits, traits, entries]), null.widths[0] - len(null.has_trait)]
-    loadings, score, glm_score, cross_information, of_relatives, with_trait = np.split(
-        sums.linear, edges, axis=1
-    )
-    pairs = traits * (traits + 1) // 2
-    edges = np.cumsum([1, traits, traits, pairs, len(null.glm_score_sd), entries])
-    residual, expected, sandwich, sd_products, glm_variances, mixed_information, gaps = np.split(
-        sums.squares, edges, axis=1
-    )
-    observed = expected.copy()
-    observed[:, null.noncanonical] -= gaps
-    # For each entry of a symmetric matrix, its place in the list of the upper triangle.
-    place = np.zeros((traits, traits), int)
-    place[np.triu_indices(traits)] = place.T[np.triu_indices(traits)] = range(pairs)
-    variances = sd_products[:, np.diag(place)]
-
+def moments_of(
+    p: Products, calls: Calls, called: Called, null: Constants
+) -> tuple[Moments, _ByVariant]:
+    """The moments of some variants, and each genotype's centred sum of squares."""
     # Regress the genotype among the called on a constant and all adjustments, and on a constant and
-    # the user's fixed covariates. The genotype is centred, so its product with the constant is 0.
-    loadings, fixed = np.pad(loadings, [(0, 0), (1, 0)]), null.n_fixed + 1
-    slopes = np.matvec(called.inverse, loadings)
-    fixed_slopes = np.matvec(called.fixed_inverse, loadings[:, :fixed])
+    # the user's fixed covariates.
+    slopes, fixed_slopes = (applied(m, p.loadings) for m in (called.inverse, called.fixed_inverse))
+    # A genotype's sum of squares is that of its residual plus that of its fitted values.
+    variation = p.residual + jnp.sum(slopes * p.loadings, axis=1)
     # The GLMs hold only the second set, which leaves a residual variance larger by this factor.
-    glm_ratio = (variation - np.vecdot(fixed_slopes, loadings[:, :fixed]))[:, None] / residual
+    glm_ratio = ((variation - jnp.sum(fixed_slopes * p.loadings, axis=1)) / p.residual)[:, None]
     # The usual correction for the degrees of freedom that the regression has used.
-    df_ratio = (sums.called / (sums.called - terms - 1))[:, None]
-    mean_shift = np.zeros_like(score)
-    mean_shift[:, null.incomplete_traits] = with_trait / called.trait_counts
+    df_ratio = (calls.size / (calls.size - null.terms - 1))[:, None]
 
-    score = score - np.vecmat(slopes, called.scores)
-    covariance = called.covariance * sd_products[:, place] * df_ratio[..., None]
-    related = None
-    if null.relatedness is not None:
-        covariance, related = _adjusted_for_relatives(
-            null, score, covariance, of_relatives, variances, sums.called
-        )
-    if not null.tests_glms:
-        trait_score, trait_variance = score, np.einsum("vjj->vj", covariance)
-    elif related is None:
-        trait_score = glm_score - np.vecmat(slopes, called.glm_scores)
-        trait_variance = called.trait_variance * glm_variances * df_ratio
+    score, variances = p.score - applied(called.scores.mT, slopes), diagonal(p.sd_products)
+    covariance = called.covariance * p.sd_products * df_ratio[..., None]
+    if null.relatedness is None:
+        related, adjusted = None, p.glm_score - applied(called.glm_scores.mT, slopes)
+        adjusted_variance = called.trait_variance * p.glm_variances * df_ratio
     else:
-        trait_score = related.glm_score * related.information_share
-        trait_variance = (related.glm_score_se * related.information_share) ** 2
+        covariance, related = null.relatedness.adjust(
+            score, covariance, p.of_relatives, variances, calls.size
+        )
+        adjusted = related.glm_score * related.information_share
+        adjusted_variance = (related.glm_score_se * related.information_share) ** 2
 
-    information = expected * glm_ratio * called.weight_ratio
-    if null.person_information is None:
-        roots = np.sqrt(np.maximum(information, 1e-100))
+    information = p.expected * glm_ratio * called.weight_ratio
+    if null.total_information is None:
+        roots = jnp.sqrt(jnp.maximum(information, 1e-100))
         joint = null.information * roots[:, :, None] * roots[:, None]
     else:
         # Under dropout, the carriers of an allele that moves the trait have fewer or more visits.
         # So each person's own information is summed, and the intercept and trend are profiled out.
-        total = null.person_information.sum(axis=2) * (sums.called / null.size)[:, None, None]
-        cross = cross_information[:, place]
-        joint = mixed_information[:, place] * glm_ratio[..., None]
-        joint -= cross @ np.linalg.solve(total, cross)
-    return Moments(
-        size=sums.called,
-        mean=sums.mean,
-        frequencies=_genotype_frequencies(sums.mean, variation, sums.called),
-        explained=1 - residual[:, 0] / variation,
+        assert p.cross_information is not None and p.mixed_information is not None
+        cross, share = p.cross_information, (calls.size / null.size)[:, None, None]
+        joint = p.mixed_information * glm_ratio[..., None]
+        joint -= product(cross, product(inverse(null.total_information), cross)) / share
+    moments = Moments(
+        size=calls.size,
+        mean=calls.mean,
+        frequencies=_genotype_frequencies(calls.mean, variation, calls.size),
+        explained=1 - p.residual / variation,
         score=score,
         covariance=covariance,
         joint_information=joint,
-        glm_score=glm_score - np.vecmat(fixed_slopes, called.glm_scores[:, :fixed]),
+        glm_score=p.glm_score - applied(called.glm_scores.mT, fixed_slopes),
         glm_information=information,
-        observed_information=observed * glm_ratio * called.weight_ratio,
+        observed_information=(p.expected - p.information_gaps) * glm_ratio * called.weight_ratio,
         smooth_variance=called.glm_variance * variances * glm_ratio * df_ratio,
-        sandwich_variance=sandwich * called.unexplained * glm_ratio * df_ratio,
+        sandwich_variance=p.sandwich * called.unexplained * glm_ratio * df_ratio,
         further_explained=glm_ratio[:, 0] - 1,
-        mean_shift=mean_shift**2 * sums.called[:, None] / residual,
+        mean_shift=(p.with_trait / called.trait_counts) ** 2 * (calls.size / p.residual)[:, None],
         eta_shift=called.eta_shift,
-        trait_score=trait_score,
-        trait_variance=trait_variance,
+        trait_score=jnp.where(null.tests_glms, adjusted, score),
+        trait_variance=jnp.where(null.tests_glms, adjusted_variance, diagonal(covariance)),
         related=related,
     )
+    return moments, variation

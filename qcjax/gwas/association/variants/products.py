@@ -1,7 +1,7 @@
 """The products of genotypes with the null model's vectors: nearly all of a scan's arithmetic.
 
-The people are cut into tiles, and each tile is converted to floating point and used while it is
-still in the processor's cache.
+The people are cut into tiles. On a CPU each tile is decoded and used while it is still in the
+cache, and on a GPU many tiles are taken at once.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Real
+from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray
+from qcjax.genotypes.on_device import PER_WORD, Genotypes, padded_width, rows_at
+from qcjax.gwas.association.matrices import applied
+from qcjax.gwas.association.tiling import TILE
 
-#: The numbers of variants and of people in a tile, which fits in cache as float32.
-VARIANTS, SAMPLES = 128, 512
-_HIGHEST = jax.lax.Precision.HIGHEST
 # Without these barriers, XLA fuses the steps into loops that it does not vectorize.
 _barrier = jax.lax.optimization_barrier
 # Up to this many covariates, it is quicker to add up the fitted values in the loop that squares the
@@ -25,122 +25,113 @@ _barrier = jax.lax.optimization_barrier
 _FUSED_TERMS = 16
 
 
+def _tiled(rows: Float[np.ndarray, "vectors people"], count: int, dtype: type) -> np.ndarray:
+    """The rows as (count, tiles, people), padded with zeros."""
+    padded = np.zeros((count, padded_width(rows.shape[1])), dtype)
+    padded[: len(rows), : rows.shape[1]] = rows
+    return padded.reshape(count, padded.shape[1] // TILE, TILE)
+
+
+class Factors(NamedTuple):
+    """Vectors to multiply by, cut into tiles of people. Those that are all zero are left out."""
+
+    values: Float[EitherArray, "tiles people kept"]
+    #: Each vector's place among those that are kept, or -1.
+    places: Int[EitherArray, "vectors"]
+
+    @staticmethod
+    def of(rows: Float[np.ndarray, "vectors people"], dtype: type) -> "Factors":
+        kept = rows.any(axis=1)
+        # Zeros fill whole SIMD vectors, since 16 columns take less time than 13.
+        count = 8 if kept.sum() <= 8 else -(-int(kept.sum()) // 16) * 16
+        values = np.ascontiguousarray(_tiled(rows[kept], count, dtype).transpose(1, 2, 0))
+        return Factors(values, np.where(kept, np.cumsum(kept) - 1, -1))
+
+
 class Columns(NamedTuple):
     """The vectors of `Null.columns`, cut into tiles of people."""
 
-    #: What multiplies a genotype: the orthonormal covariates, and then the scores and the rest.
-    linear: Float[EitherArray, "tiles people linear"]
+    #: What multiplies a genotype. The orthonormal covariates come first.
+    linear: Factors
     #: The covariates again, laid out for computing fitted values.
     covariates: Float[EitherArray, "tiles terms people"]
     #: What multiplies the square of a genotype's residual.
-    weights: Float[EitherArray, "tiles people squares"]
+    weights: Factors
 
     @staticmethod
     def of(
         covariates: Float[np.ndarray, "terms people"],
-        scores: Float[np.ndarray, "scores people"],
+        linear: Float[np.ndarray, "linear people"],
         weights: Float[np.ndarray, "squares people"],
         dtype: type,
     ) -> "Columns":
-        def tiled(rows: np.ndarray) -> np.ndarray:
-            width = padded_width(rows.shape[1])
-            padded = np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
-            return padded.reshape(len(rows), width // SAMPLES, SAMPLES).astype(dtype)
-
-        def filled(rows: np.ndarray) -> np.ndarray:
-            """Pad to whole SIMD vectors with zeros, since 16 columns take less time than 13."""
-            spare = -len(rows) % (8 if len(rows) <= 8 else 16)
-            return tiled(np.pad(rows, [(0, spare), (0, 0)])).transpose(1, 2, 0)
-
-        linear, weights = filled(np.vstack([covariates, scores])), filled(weights)
-        return Columns(
-            *map(np.ascontiguousarray, (linear, tiled(covariates).swapaxes(0, 1), weights))
-        )
-
-
-def padded_width(samples: int) -> int:
-    """The number of people, rounded up to whole tiles."""
-    return -(-samples // SAMPLES) * SAMPLES
+        by_tile = np.ascontiguousarray(_tiled(covariates, len(covariates), dtype).swapaxes(0, 1))
+        return Columns(Factors.of(linear, dtype), by_tile, Factors.of(weights, dtype))
 
 
 class Sums(NamedTuple):
     """Each variant's sums over the people who have a call."""
 
-    #: The number of those people, and their mean genotype.
-    called: Float[EitherArray, "variants"]
-    mean: Float[EitherArray, "variants"]
     #: The centred genotype times `Columns.linear`.
-    linear: Float[EitherArray, "variants linear"]
+    linear: Float[Array, "variants linear"]
     #: The squared residual of the genotype's regression on the covariates, times `Columns.weights`.
-    squares: Float[EitherArray, "variants squares"]
-
-    def take(self, rows: Int[np.ndarray, "chosen"], widths: tuple[int, int]) -> "Sums":
-        """The sums of some variants, in float64, and cut to `widths` to drop the padding."""
-        linear, squares = self.linear[:, : widths[0]], self.squares[:, : widths[1]]
-        return Sums(*(part[rows].astype(float) for part in (*self[:2], linear, squares)))
+    squares: Float[Array, "variants squares"]
 
 
 def products(
-    genotypes: Real[Array, "variants padded_people"],
+    genotypes: Genotypes,
     columns: Columns,
-    inverse: Float[Array, "variants terms+1 terms+1"] | None = None,
+    mean: Float[Array, "variants"],
+    inverse: Float[Array, "variants padded_terms padded_terms"],
+    at_once: int,
 ) -> Sums:
-    """The sums of each variant. A genotype that is negative or NaN is missing.
+    """The sums of each variant, which take `at_once` tiles in each step.
 
-    The covariates are not orthonormal among only some of the people. So if any call is missing,
-    give `Called.inverse` as the `inverse`.
+    `mean` is each variant's mean call. The covariates are not orthonormal among only the people who
+    have a call, so the regression on them needs `Called.inverse`.
     """
-    (tiles, terms, _), dtype = columns.covariates.shape, columns.linear.dtype
-    genotypes = genotypes.reshape(len(genotypes), tiles, SAMPLES)
-    known = genotypes >= 0
-    # Sum within tiles first, and across them in float64, so that float32 loses no digits.
-    by_tile = (
-        jnp.sum(part.astype(dtype), axis=2) for part in (known, jnp.where(known, genotypes, 0))
-    )
-    called, total = (jnp.sum(part.astype(float), axis=1) for part in by_tile)
-    mean = total / jnp.maximum(called, 1)
-
-    def centred(tile: Array) -> Array:
-        g = genotypes[:, tile].astype(dtype)
-        return _barrier(jnp.where(g >= 0, g - mean.astype(dtype)[:, None], 0))
+    (tiles, terms, _), dtype, count = columns.covariates.shape, columns.covariates.dtype, len(mean)
+    # A word keeps an axis of its own until it is decoded, which lets XLA vectorize the decoding.
+    tile_shape = (TILE // PER_WORD, 1) if genotypes.is_packed else (1, TILE)
+    stored = genotypes.values.reshape(count, tiles, *tile_shape)
 
     def over_tiles(
-        values: Callable[[Array], Array], right: Float[Array, "tiles people columns"]
-    ) -> Float[Array, "variants columns"]:
-        def step(tile: Array, total: Array) -> Array:
-            return total + jnp.dot(values(tile), right[tile], precision=_HIGHEST)
+        values: Callable[[Float[Array, "..."], Bool[Array, "..."], Array], Array], right: Factors
+    ) -> Float[Array, "variants vectors"]:
+        def step(number: Array, total: Array) -> Array:
+            # The last step may overlap the one before, whose tiles must not count again.
+            first = jnp.minimum(number * at_once, tiles - at_once)
+            new = first + jnp.arange(at_once) >= number * at_once
 
-        return jax.lax.fori_loop(0, tiles, step, jnp.zeros((len(genotypes), right.shape[2]), dtype))
+            def part(array: Array, axis: int = 0) -> Array:
+                return _barrier(jax.lax.dynamic_slice_in_dim(array, first, at_once, axis))
 
-    linear = over_tiles(centred, columns.linear)
-    slopes = jnp.pad(linear[:, :terms], [(0, 0), (1, 0)])
-    if inverse is not None:
-        slopes = jnp.sum(inverse * slopes[:, None], axis=2)
+            left = values(*Genotypes(part(stored, 1)).decoded(dtype), part(columns.covariates))
+            left = _barrier(left).reshape(count, at_once, TILE)
+            each = jnp.einsum("vtp,tpk->tvk", left, part(right.values), precision="highest")
+            # Sums across the tiles are in float64, so that float32 loses no digits.
+            return total + jnp.where(new[:, None, None], each, 0).astype(float).sum(axis=0)
+
+        start = jnp.zeros((count, right.values.shape[2]))
+        total = jax.lax.fori_loop(0, -(-tiles // at_once), step, start)
+        return jnp.where(right.places >= 0, rows_at(total.T, jnp.maximum(right.places, 0)).T, 0)
+
+    def by_variant(values: Float[Array, "variants"]) -> Float[Array, "variants 1 1 1"]:
+        return values[:, None, None, None]
+
+    centre = _barrier(mean.astype(dtype))
+    linear = over_tiles(
+        lambda g, called, _: jnp.where(called, g - by_variant(centre), 0), columns.linear
+    )
+    slopes = applied(inverse[:, : terms + 1, 1 : terms + 1], linear[:, :terms])
     intercept, slopes = _barrier(((mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)))
 
-    def squared_residual(tile: Array) -> Array:
-        g, covariates = (
-            _barrier(genotypes[:, tile]).astype(dtype),
-            _barrier(columns.covariates[tile]),
-        )
+    def squared_residual(g: Array, called: Array, covariates: Array) -> Array:
+        covariates = covariates.reshape(at_once, terms, *g.shape[2:])
         if terms <= _FUSED_TERMS:
-            fitted = sum(slopes[:, k, None] * covariates[k] for k in range(terms))
+            fitted = sum(by_variant(slopes[:, k]) * covariates[:, k] for k in range(terms))
         else:
-            fitted = jnp.dot(slopes, covariates, precision=_HIGHEST)
-        return _barrier(jnp.where(g >= 0, g - intercept[:, None] - fitted, 0) ** 2)
+            fitted = jnp.einsum("vk,tkwp->vtwp", slopes, covariates, precision="highest")
+        return jnp.where(called, g - by_variant(intercept) - fitted, 0) ** 2
 
-    return Sums(called, mean, linear, over_tiles(squared_residual, columns.weights))
-
-
-def host_products(
-    genotypes: Real[np.ndarray, "variants people"],
-    covariates: Float[np.ndarray, "terms people"],
-    scores: Float[np.ndarray, "scores people"],
-    weights: Float[np.ndarray, "squares people"],
-) -> Sums:
-    """`products` for a few variants with no missing call, which do not merit a whole tile."""
-    mean = genotypes.mean(axis=1, dtype=float)
-    g = genotypes - mean[:, None]
-    slopes = g @ covariates.T
-    squares = (g - slopes @ covariates) ** 2 @ weights.T
-    return Sums(np.full(len(g), 1.0 * g.shape[1]), mean, np.hstack([slopes, g @ scores.T]), squares)
+    return Sums(linear, over_tiles(squared_residual, columns.weights))

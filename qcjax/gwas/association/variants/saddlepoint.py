@@ -8,8 +8,22 @@ and rare cases make U skewed.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
+
+from qcjax.arrays import EitherArray, namespace
+from qcjax.gwas.association.matrices import (
+    applied,
+    diagonal,
+    eigh,
+    from_eigenvalues,
+    inverse,
+    restricted,
+)
+from qcjax.schedules import SADDLEPOINT_MULTIPLE
 
 _POINTS, _MOST_STEPS = 400, 100
 # Each round of `compress` splits the cells whose scatter is within this factor of the largest. It
@@ -23,10 +37,10 @@ class WeightedPoints(NamedTuple):
     """The people's scores, clustered so that K costs a few hundred terms for any cohort."""
 
     #: The mean of each cluster, and how many people it stands for.
-    points: Float[np.ndarray, "points traits"]
-    counts: Float[np.ndarray, "points"]
+    points: Float[EitherArray, "points traits"]
+    counts: Float[EitherArray, "points"]
     #: The sums of squares and products within the clusters. That part of U is taken as normal.
-    scatter: Float[np.ndarray, "traits traits"]
+    scatter: Float[EitherArray, "traits traits"]
 
     def mapped(self, matrix: Float[np.ndarray, "combinations traits"]) -> "WeightedPoints":
         """The points of some linear combinations of the scores."""
@@ -60,81 +74,104 @@ def compress(
         cell = np.where(moves, (counts.size - 1 + np.cumsum(split))[cell], cell)
 
 
+def stacked(distributions: list[WeightedPoints]) -> WeightedPoints:
+    """Several distributions along a new first axis, padded with points that stand for nobody."""
+    most = max(len(each.counts) for each in distributions)
+    length = -(-most // SADDLEPOINT_MULTIPLE) * SADDLEPOINT_MULTIPLE
+    points, counts, scatter = zip(*distributions, strict=True)
+    return WeightedPoints(
+        np.stack([np.pad(each, [(0, length - len(each)), (0, 0)]) for each in points]),
+        np.stack([np.pad(each, (0, length - len(each))) for each in counts], dtype=float),
+        np.stack(scatter),
+    )
+
+
 def covariance_root(
-    covariance: Float[np.ndarray, "variants traits traits"],
-) -> Float[np.ndarray, "variants traits traits"]:
+    covariance: Float[EitherArray, "*batch traits traits"],
+) -> Float[EitherArray, "*batch traits traits"]:
     """R with R R' = covariance: the SDs times the symmetric root of the correlation matrix.
 
     Its inverse is ZCA-cor whitening (Kessy, Lewin and Strimmer 2018), which of all whitenings keeps
     each variable most correlated with the one that it came from.
     """
-    sd = np.sqrt(np.einsum("vjj->vj", covariance))[..., None]
-    values, vectors = np.linalg.eigh(covariance / (sd * sd.mT))
-    return sd * (vectors * np.sqrt(np.maximum(values, 1e-12))[:, None]) @ vectors.mT
+    xp = namespace(covariance)
+    sd = xp.sqrt(diagonal(covariance))[..., None]
+    values, vectors = eigh(covariance / (sd * sd.mT))
+    return sd * from_eigenvalues(xp.sqrt(xp.maximum(values, 1e-12)), vectors)
+
+
+class _Search(NamedTuple):
+    """The state of Newton's method."""
+
+    t: Float[Array, "traits"]
+    step: Float[Array, "traits"]
+    #: The largest value of t'U - K(t) so far.
+    best: Float[Array, ""]
+    #: How many more steps may be taken.
+    left: Array
 
 
 def saddlepoint_statistic(
     distribution: WeightedPoints,
-    score: Float[np.ndarray, "variants traits"],
-    covariance: Float[np.ndarray, "variants traits traits"],
-    frequencies: Float[np.ndarray, "variants 3"],
-    ceiling: Float[np.ndarray, "variants"],
-) -> Float[np.ndarray, "variants"]:
-    """Each variant's statistic, or its `ceiling` if that is less.
+    score: Float[Array, "traits"],
+    covariance: Float[Array, "traits traits"],
+    kept: Bool[Array, "traits"],
+    frequencies: Float[Array, "3"],
+    ceiling: Float[Array, ""],
+) -> Float[Array, ""]:
+    """One variant's statistic, or its `ceiling` if that is less.
 
-    `frequencies` are those of 0, 1 and 2 minor alleles, and `score` must count that allele.
+    `frequencies` are those of 0, 1 and 2 minor alleles, and `score` must count that allele. A trait
+    that is not `kept` must have a score of 0, and no covariance with the others.
     """
-    (points, counts, scatter), traits = distribution, score.shape[1]
-    mean = frequencies @ [0, 1, 2]
-    variance = frequencies @ [0, 1, 4] - mean**2
-    outer = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
+    points, counts = distribution.points.T * kept[:, None], distribution.counts
+    scatter = restricted(distribution.scatter, kept)
+    mean = frequencies[1] + 2 * frequencies[2]
+    variance = frequencies[1] + 4 * frequencies[2] - mean**2
+
+    def second_moments(weights: Float[Array, "points"]) -> Float[Array, "traits traits"]:
+        return jnp.sum((points * weights)[:, None] * points, axis=-1)
+
     # A variant's covariance may differ from that of carriers drawn at random, since its carriers
     # may be people in whom a trait varies more, or is missing. So each point is reweighted by the
     # ratios of the two variances, averaged over the traits in which the point is large.
-    pooled = counts @ points**2 + np.diag(scatter)
-    ratio = np.einsum("vjj->vj", covariance) / np.outer(variance, pooled)
-    relevance = points**2 / pooled + 1e-300
-    weights = counts * (ratio @ (relevance / relevance.sum(axis=1, keepdims=True)).T)
-    normal_part = scatter * np.sqrt(ratio[:, :, None] * ratio[:, None]) * variance[:, None, None]
-    normal_part += 1e-9 * covariance
-    total = (variance[:, None] * weights @ outer).reshape(-1, traits, traits) + normal_part
+    pooled = applied(points**2, counts) + diagonal(scatter)
+    ratio = diagonal(covariance) / (variance * pooled)
+    relevance = points**2 / pooled[:, None] + 1e-300 * kept[:, None]
+    weights = counts * jnp.sum(ratio[:, None] * relevance / relevance.sum(axis=0), axis=0)
+    normal_part = scatter * jnp.sqrt(ratio[:, None] * ratio) * variance + 1e-9 * covariance
+    total = second_moments(variance * weights) + normal_part
     # A linear map of the score removes what is left of the difference between the covariances.
-    whitened = np.linalg.solve(covariance_root(covariance), score[..., None])[..., 0]
-    target = np.matvec(covariance_root(total), whitened)
+    own_root, root = covariance_root(jnp.stack([covariance, total]))
+    target = applied(root, applied(inverse(own_root), score))
+    none, single, double = jnp.maximum(frequencies, 1e-200)
 
-    def evaluate(active: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """t'U - K(t), the Newton step and its decrement, for the `active` variants."""
-        s = t @ points.T
+    def advance(search: _Search) -> _Search:
+        t = search.t + search.step
+        s = jnp.sum(t[:, None] * points, axis=0)
         # The terms of E[exp(s g)] are divided by max(1, exp(2 s)), so that none overflows.
-        small, rising = np.exp(-np.abs(s)), s > 0
-        none, one, two = (column[:, None] for column in np.maximum(frequencies[active], 1e-200).T)
+        small, rising = jnp.exp(-jnp.abs(s)), s > 0
         square = small * small
-        one, two = one * small, two * np.where(rising, 1, square)
-        whole = none * np.where(rising, square, 1) + one + two
+        one, two = single * small, double * jnp.where(rising, 1, square)
+        whole = none * jnp.where(rising, square, 1) + one + two
         # The derivatives of K are sums of the genotype's moments under exponential tilting.
         tilted_mean = (one + 2 * two) / whole
-        tilted_variance = np.maximum((one + 4 * two) / whole - tilted_mean**2, 0)
-        w, centre = weights[active], mean[active, None]
-        normal_slope = np.matvec(normal_part[active], t)
-        cumulant = np.vecdot(w, np.log(whole) + s * (2 * rising - centre))
-        cumulant += np.vecdot(t, normal_slope) / 2
-        gradient = target[active] - (w * (tilted_mean - centre)) @ points - normal_slope
-        hessian = ((w * tilted_variance) @ outer).reshape(-1, traits, traits) + normal_part[active]
-        step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-        return np.vecdot(t, target[active]) - cumulant, step, np.vecdot(step, gradient)
-
-    t, best = np.zeros_like(target), np.zeros(len(target))
-    step = np.linalg.solve(total, target[..., None])[..., 0]
-    active = np.arange(len(target))
-    for _ in range(_MOST_STEPS):
-        value, next_step, decrement = evaluate(active, t[active] + step[active])
-        better = value > best[active]
-        t[active[better]] += step[active[better]]
-        best[active] = np.where(better, value, best[active])
-        step[active] = np.where(better[:, None], next_step, step[active] / 4)
+        tilted_variance = jnp.maximum((one + 4 * two) / whole - tilted_mean**2, 0)
+        normal_slope = applied(normal_part, t)
+        cumulant = jnp.sum(weights * (jnp.log(whole) + s * (2 * rising - mean)))
+        value = jnp.sum(t * (target - normal_slope / 2)) - cumulant
+        gradient = target - applied(points, weights * (tilted_mean - mean)) - normal_slope
+        step = applied(inverse(second_moments(weights * tilted_variance) + normal_part), gradient)
+        decrement, better = jnp.sum(step * gradient), value > search.best
         done = better & (decrement < _DECREMENT)
-        best[active[done]] += decrement[done] / 2
-        active = active[~done & (2 * best[active] < ceiling[active])]
-        if not active.size:
-            break
-    return np.minimum(2 * best, ceiling)
+        return _Search(
+            jnp.where(better, t, search.t),
+            jnp.where(better, step, search.step / 4),
+            jnp.where(better, value + jnp.where(done, decrement / 2, 0), search.best),
+            jnp.where(done, 0, search.left - 1),
+        )
+
+    step = applied(inverse(total), target)
+    start = _Search(jnp.zeros_like(step), step, jnp.zeros(()), jnp.array(_MOST_STEPS))
+    last = jax.lax.while_loop(lambda s: (s.left > 0) & (2 * s.best < ceiling), advance, start)
+    return jnp.minimum(2 * last.best, ceiling)

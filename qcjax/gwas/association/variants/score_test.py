@@ -2,17 +2,27 @@
 
 import dataclasses
 import enum
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from qcjax.genotypes.ploidy import Alleles
+from qcjax.genotypes.on_device import Genotypes
+from qcjax.gwas.association.matrices import applied
 from qcjax.gwas.association.missing_calls.called import Called
+from qcjax.gwas.association.missing_calls.subsets import Assignment
+from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.variants.effects import GenotypeReader, effects
-from qcjax.gwas.association.variants.moments import Moments, moments_of
-from qcjax.gwas.association.variants.products import Sums
-from qcjax.gwas.association.variants.statistics import calibrated, trait_statistics
+from qcjax.gwas.association.tiling import Tiling
+from qcjax.gwas.association.variants.calls import Calls
+from qcjax.gwas.association.variants.effects import batch_effects
+from qcjax.gwas.association.variants.moments import Moments, Products, moments_of
+from qcjax.gwas.association.variants.products import Sums, products
+from qcjax.gwas.association.variants.statistics import Tests, calibrated, joint_tests, trait_tests
+from qcjax.runtime.compiled import call
+from qcjax.runtime.transfers import to_host
 
 #: The results of some variants, by name. `untested` lists the names, which checkpoints store.
 Found = dict[str, Shaped[np.ndarray, "variants ..."]]
@@ -64,130 +74,145 @@ def untested(count: int, traits: int, note: Note) -> Found:
     }
 
 
-def _excess_alleles(sums: Sums, null: Null) -> Float[np.ndarray, "variants incomplete"]:
-    """The centred genotypes' sum over those who have each trait that some people lack."""
-    return sums.linear[:, sums.linear.shape[1] - len(null.has_trait) :]
+class _Limits(NamedTuple):
+    """The `Filters` as arrays, so that other values need no other kernel."""
+
+    min_mac: Float[Array, ""]
+    min_carriers: Float[Array, ""]
+    min_info: Float[Array, ""]
+
+
+class Outcome(NamedTuple):
+    """The results that precede the saddlepoint and the effects, for the null's own traits."""
+
+    note: Int[Array, "variants"]
+    tested: Bool[Array, "variants traits"]
+    eaf: Float[Array, "variants"]
+    info: Float[Array, "variants"]
+    gradient: Float[Array, "variants"]
+    trait_n: Float[Array, "variants traits"]
+    trait_eaf: Float[Array, "variants traits"]
 
 
 def _enough_carriers(
-    sums: Sums, called: Called, alleles: Alleles, null: Null, filters: Filters
-) -> Bool[np.ndarray, "variants traits"]:
+    p: Products, calls: Calls, called: Called, null: Constants, limits: _Limits
+) -> Bool[Array, "variants traits"]:
     """Whether the people who have each trait carry enough copies of both alleles."""
-    counted = sums.mean[:, None] * called.trait_counts + _excess_alleles(sums, null)
+    counted = calls.mean[:, None] * called.trait_counts + p.with_trait
     # A haploid call is coded as 0 or 2, but is one allele.
-    minor = np.minimum(counted, 2 * called.trait_counts - counted) / (1 + alleles.haploid[:, None])
-    enough = np.ones((len(minor), len(null.scores)), bool)
+    minor = jnp.minimum(counted, 2 * called.trait_counts - counted)
+    minor /= 1 + calls.alleles.haploid[:, None]
     # The margin allows for the rounding of float32.
-    enough[:, null.incomplete_traits] = minor >= max(filters.min_carriers, 1) - 0.05
-    return enough
+    return ~null.incomplete | (minor >= jnp.maximum(limits.min_carriers, 1) - 0.05)
 
 
-def _notes(
+def usual_tests(
+    null: Constants,
     sums: Sums,
+    calls: Calls,
     called: Called,
-    alleles: Alleles,
-    null: Null,
-    filters: Filters,
-    variation: Float[np.ndarray, "variants"],
-    info: Float[np.ndarray, "variants"],
-    enough: Bool[np.ndarray, "variants traits"],
-) -> Int[np.ndarray, "variants"]:
-    """The first reason for which each variant has no test at all, or `Note.NONE`."""
+    wanted: Bool[Array, "variants"],
+    limits: _Limits,
+) -> tuple[Outcome, Moments, Tests, Tests]:
+    """Filter the variants, and give their joint tests and those of each trait.
+
+    A variant is `wanted` if it uses this null and has enough calls.
+    """
+    p, alleles = Products.of(sums, null), calls.alleles
+    moments, variation = moments_of(p, calls, called, null)
+    # The imputation quality: the dosages' variance over that of true genotypes.
+    info = jnp.where(calls.hard, 1, jnp.minimum(variation / calls.size / alleles.variance, 1))
+    enough = _enough_carriers(p, calls, called, null, limits)
     faults = {
-        Note.HIGH_MISSINGNESS: sums.called < filters.least_calls(alleles.eligible),
+        Note.HIGH_MISSINGNESS: ~wanted,
         Note.MONOMORPHIC: variation < 1e-9 * null.size,
-        Note.LOW_INFO: info < filters.min_info,
-        Note.LOW_MAC: alleles.minor < filters.min_mac - 1e-3,
+        Note.LOW_INFO: info < limits.min_info,
+        Note.LOW_MAC: alleles.minor < limits.min_mac - 1e-3,
         Note.FEW_CARRIERS_WITH_TRAIT: ~enough.any(axis=1),
         # Such a variant would have been given a null of its own, if any trait varied in it.
         Note.CONSTANT_TRAIT: called.needs_refit,
-        Note.COLLINEAR: sums.squares[:, 0] < _COLLINEAR * variation,
+        Note.COLLINEAR: p.residual < _COLLINEAR * variation,
     }
-    return np.select(list(faults.values()), list(faults), Note.NONE).astype(np.int8)
-
-
-def _test_traits(
-    null: Null, traits: list[int], moments: Moments, genotypes: GenotypeReader
-) -> Found:
-    """Tests and effects for some of the null's `traits`, which are those of the `moments`."""
-    selection = np.eye(len(null.scores))[traits]
-    chisq = calibrated(
-        lambda: null.score_points.mapped(selection),
-        moments.score,
-        moments.covariance,
-        moments,
-        null,
+    # The note is the first reason for which a variant has no test at all.
+    note = jnp.full(len(wanted), int(Note.NONE))
+    for reason, applies in reversed(faults.items()):
+        note = jnp.where(applies, int(reason), note)
+    tested = enough & (note == int(Note.NONE))[:, None]
+    # The loglikelihood's gradient in the effects of the genotype, neither centred nor adjusted.
+    gradient = p.score + applied(null.raw_loadings.T, p.loadings)
+    gradient += calls.mean[:, None] * null.raw_loadings[0]
+    outcome = Outcome(
+        note=note,
+        tested=tested,
+        eaf=alleles.frequency,
+        info=jnp.where(calls.size > 0, info, jnp.nan),
+        gradient=jnp.sum(jnp.abs(gradient) * enough * null.scale, axis=1),
+        trait_n=called.trait_counts,
+        trait_eaf=alleles.frequency[:, None] + p.with_trait / (2 * called.trait_counts.clip(1)),
     )
-    found = effects(null.only(traits), moments, genotypes)
-    # A trait's own effect is its GLM's, except for repeated measures. There the GLM takes a
-    # person's visits as independent, which biases it when people drop out.
-    prefix = "" if null.repeated else "glm_"
-    return found | {
-        "chisq": chisq,
-        "trait_chisq": trait_statistics(null, traits, moments, chisq),
-        "trait_beta": found[f"{prefix}beta"],
-        "trait_se": found[f"{prefix}se"],
-    }
+    # The test of a lone trait is the joint test, unless it needs the score of the trait's GLM.
+    apart = tested & (null.tests_glms | (tested.sum(axis=1, keepdims=True) > 1))
+    return outcome, moments, joint_tests(null, moments, tested), trait_tests(null, moments, apart)
 
 
 def score_tests(
-    sums: Sums,
-    called: Called,
-    alleles: Alleles,
-    hard_calls: Bool[np.ndarray, "variants"],
-    null: Null,
+    assignment: Assignment,
+    genotypes: Genotypes,
+    calls: Calls,
+    wanted: Bool[np.ndarray, "variants"],
     filters: Filters,
-    genotypes: GenotypeReader,
+    tiling: Tiling,
 ) -> Found:
-    """The results of variants that share a null. Only iterated effects read the `genotypes`."""
-    traits, terms = len(null.scores), len(null.covariates)
-    loadings = sums.linear[:, :terms]
-    # A genotype's sum of squares is that of its residual plus that of its fitted values.
-    explained = np.vecdot(loadings, np.matvec(called.inverse[:, 1:, 1:], loadings))
-    variation = sums.squares[:, 0] + explained
-    with np.errstate(all="ignore"):
-        # The imputation quality: the dosages' variance over that of true genotypes.
-        info = np.where(hard_calls, 1, np.minimum(variation / sums.called / alleles.variance, 1))
-    enough = _enough_carriers(sums, called, alleles, null, filters)
-    note = _notes(sums, called, alleles, null, filters, variation, info, enough)
-    tested = np.flatnonzero(note == Note.NONE)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        moments = moments_of(
-            sums.take(tested, null.widths), called.take(tested), null, variation[tested]
-        )
-
-    found = untested(note.size, null.held.size, Note.NONE)
-    found.update(
-        n=sums.called,
-        eaf=alleles.frequency,
-        info=np.where(sums.called > 0, info, np.nan),
-        note=note,
+    """The results of the assigned variants of a batch. The `wanted` are those with enough calls."""
+    subset, rows, called = assignment
+    null, chosen = subset.null, np.zeros(tiling.variants, bool)
+    chosen[rows] = wanted[rows]
+    limits = _Limits(*np.array([filters.min_mac, filters.min_carriers, filters.min_info], float))
+    sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, tiling.tiles)
+    on_device, moments, joint, each = call(
+        usual_tests, subset.constants, sums, calls, called, chosen, limits
     )
-    columns = np.flatnonzero(null.held)
-    found["trait_n"][:, columns] = sums.called[:, None]
-    found["trait_eaf"][:, columns] = alleles.frequency[:, None]
-    incomplete, counts = columns[null.incomplete_traits], called.trait_counts
-    found["trait_n"][:, incomplete] = counts
-    found["trait_eaf"][:, incomplete] += _excess_alleles(sums, null) / (2 * np.maximum(counts, 1))
-    # The loglikelihood's gradient in the effects of the genotype, neither centred nor adjusted.
-    gradient = sums.linear[:, terms : terms + traits]
-    gradient = gradient + np.column_stack([sums.mean, loadings]) @ null.raw_loadings
-    found["gradient"][tested] = (np.abs(gradient) * enough)[tested] @ null.scale
+    outcome, size, blends = to_host((on_device, calls.size, [joint.blend, each.blend]))
+    # The scores are clustered for the saddlepoint only once some variant is in the tail.
+    found = {"chisq": joint.chisq, "trait_chisq": each.chisq}
+    if (blends[0] > 0).any():
+        points = subset.joint_points
+        found["chisq"] = call(calibrated, points, joint, moments.frequencies, tiling.together)
+    if (blends[1] > 0).any():
+        points = subset.trait_points
+        found["trait_chisq"] = call(calibrated, points, each, moments.frequencies, tiling.together)
+    if outcome.tested.any():
+        narrowed = subset.narrowed(genotypes, tiling)
+        found |= batch_effects(null, moments, on_device.tested, narrowed, subset.site)
+    found = {name: values[rows] for name, values in to_host(found).items()}
+    return _laid_out(Outcome(*(part[rows] for part in outcome)), size[rows], found, null)
 
-    # Variants are tested together if they have enough carriers for the same set of traits.
-    sets, set_of_variant = np.unique(enough[tested], axis=0, return_inverse=True)
-    for number, chosen in enumerate(sets):
-        places, kept = np.flatnonzero(set_of_variant == number), np.flatnonzero(chosen).tolist()
-        rows = tested[places]
-        part = _test_traits(
-            null, kept, moments.take(places, kept), lambda some, rows=rows: genotypes(rows[some])
-        )
-        found["chisq"][rows] = part.pop("chisq")
-        found["df"][rows] = len(kept)
-        for name, values in part.items():
-            found[name][np.ix_(rows, columns[kept])] = values
-        if null.lacks_trait or not chosen.all():
-            note[rows] = Note.FEW_CARRIERS_WITH_TRAIT
-        elif not null.held.all():
-            note[rows] = Note.CONSTANT_TRAIT
-    return found
+
+def _laid_out(
+    outcome: Outcome, size: Float[np.ndarray, "variants"], parts: Found, null: Null
+) -> Found:
+    """Results with a column for every trait of the scan, and with NaN where there is no test."""
+    tested, df = np.asarray(outcome.tested), np.sum(outcome.tested, axis=1)
+    found, joint = untested(size.size, null.held.size, Note.NONE), parts.pop("chisq")
+    if not null.tests_glms:
+        parts["trait_chisq"] = np.where(df[:, None] == 1, joint, parts["trait_chisq"])
+    for name, values in parts.items():
+        found[name][:, null.held] = np.where(tested, values, np.nan)
+    found["trait_n"][:, null.held] = outcome.trait_n
+    found["trait_eaf"][:, null.held] = outcome.trait_eaf
+    # A trait's own effect is its GLM's, except for repeated measures. There the GLM takes a
+    # person's visits as independent, which biases it when people drop out.
+    prefix = "" if null.repeated else "glm_"
+    lost = Note.NONE if null.held.all() else Note.CONSTANT_TRAIT
+    lost = np.where(tested.all(axis=1) & (not null.lacks_trait), lost, Note.FEW_CARRIERS_WITH_TRAIT)
+    return found | {
+        "n": size,
+        "eaf": np.asarray(outcome.eaf),
+        "info": np.asarray(outcome.info),
+        "note": np.where(df > 0, lost, outcome.note),
+        "df": df,
+        "chisq": np.where(df > 0, joint[:, 0], np.nan),
+        "gradient": np.where(df > 0, outcome.gradient, np.nan),
+        "trait_beta": found[f"{prefix}beta"],
+        "trait_se": found[f"{prefix}se"],
+    }

@@ -3,14 +3,19 @@
 They are the usual quadratic forms, except in the tail, where a saddlepoint statistic replaces them.
 """
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 from scipy import special
 
+from qcjax.gwas.association.matrices import applied, diagonal, inverse, product, restricted
+from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
+from qcjax.gwas.association.tiling import for_each
 from qcjax.gwas.association.variants.moments import Moments
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, saddlepoint_statistic
 
@@ -21,59 +26,88 @@ _BLEND = np.array([0.05, 0.02])
 _STRATIFIED = 0.01
 
 
-def calibrated(
-    points: Callable[[], WeightedPoints],
-    score: Float[np.ndarray, "variants traits"],
-    covariance: Float[np.ndarray, "variants traits traits"],
+class Tests(NamedTuple):
+    """Some tests of each variant: the joint test, or one for each trait."""
+
+    #: The score of the minor allele, its covariance, and which of its entries are tested.
+    score: Float[Array, "variants tests traits"]
+    covariance: Float[Array, "variants tests traits traits"]
+    kept: Bool[Array, "variants tests traits"]
+    #: The usual statistic, the most that the saddlepoint's may be, and the weight that it gets.
+    chisq: Float[Array, "variants tests"]
+    ceiling: Float[Array, "variants tests"]
+    blend: Float[Array, "variants tests"]
+
+
+def _tests(
+    null: Constants,
     moments: Moments,
-    null: Null,
-) -> Float[np.ndarray, "variants"]:
-    """The statistic of each score. `points` is called only if some variant is in the tail."""
-    chisq = np.vecdot(score, np.linalg.solve(covariance, score[..., None])[..., 0])
-    blend = np.interp(chisq, special.chdtri(score.shape[1], _BLEND), [0, 1])
-    if (far := np.flatnonzero(blend > 0)).size:
-        of_minor_allele = np.where(moments.mean[far, None] > 1, -score[far], score[far])
-        # At the edge of the score's support, as when no carrier is a case, the saddlepoint
-        # statistic is twice the usual one. But where that edge lies is known only if everyone has
-        # the same allele frequency.
-        explained = moments.explained[far] - 2 * len(null.covariates) / moments.size[far]
-        ceiling = np.interp(explained, [0, _STRATIFIED], [2, 1]) * chisq[far]
-        saddlepoint = saddlepoint_statistic(
-            points(), of_minor_allele, covariance[far], moments.frequencies[far], ceiling
-        )
-        chisq[far] += blend[far] * (saddlepoint - chisq[far])
-    return chisq
+    score: Float[Array, "variants tests traits"],
+    covariance: Float[Array, "variants tests traits traits"],
+    kept: Bool[Array, "variants tests traits"],
+) -> Tests:
+    score = jnp.where(kept, jnp.where(moments.mean[:, None, None] > 1, -score, score), 0)
+    covariance = restricted(covariance, kept)
+    chisq = jnp.sum(score * applied(inverse(covariance), score), axis=-1)
+    limits = special.chdtri(np.arange(score.shape[-1] + 1).clip(1), _BLEND[:, None])
+    start, end = (jnp.asarray(limit)[kept.sum(axis=-1)] for limit in limits)
+    # At the edge of the score's support, as when no carrier is a case, the saddlepoint statistic is
+    # twice the usual one. But where that edge lies is known only if everyone has the same allele
+    # frequency.
+    explained = moments.explained - 2 * null.terms / moments.size
+    ceiling = (2 - jnp.clip(explained / _STRATIFIED, 0, 1))[:, None] * chisq
+    blend = jnp.clip((chisq - start) / (end - start), 0, 1)
+    return Tests(score, covariance, kept, chisq, ceiling, blend)
 
 
-def _level_and_slope(null: Null, moments: Moments) -> Float[np.ndarray, "variants traits"]:
-    """Test each by its efficient score, whose mean an effect on the other does not move."""
-    contrasts, typical = np.linalg.inv(moments.joint_information), np.linalg.inv(null.information)
-    if moments.related is not None:
-        contrasts = contrasts / moments.related.information_share[:, None]
-    contrasts = contrasts / np.einsum("vjj->vj", contrasts)[..., None]
-    score = np.matvec(contrasts, moments.score)
-    covariance = contrasts @ moments.covariance @ contrasts.mT
-    statistics = np.empty_like(score)
-    for j in range(len(typical)):
-        one = slice(j, j + 1)
-        # The shape of the tail comes from a typical variant's contrast, so that all can share it.
-        points = functools.partial(null.score_points.mapped, typical[one] / typical[j, j])
-        statistics[:, j] = calibrated(points, score[:, one], covariance[:, one, one], moments, null)
-    return statistics
+def joint_tests(null: Constants, moments: Moments, tested: Bool[Array, "variants traits"]) -> Tests:
+    """The test of all the `tested` traits together."""
+    return _tests(
+        null, moments, moments.score[:, None], moments.covariance[:, None], tested[:, None]
+    )
 
 
-def trait_statistics(
-    null: Null, traits: list[int], moments: Moments, joint: Float[np.ndarray, "variants"]
-) -> Float[np.ndarray, "variants traits"]:
-    """A statistic with one degree of freedom for each of the `traits`, which `moments` holds."""
-    if len(traits) == 1 and not null.tests_glms:
-        return joint[:, None]
-    if null.repeated:
-        return _level_and_slope(null, moments)
-    statistics = np.empty_like(moments.trait_score)
-    for j, trait in enumerate(traits):
-        score = moments.trait_score[:, j, None]
-        variance = moments.trait_variance[:, j, None, None]
-        points = functools.partial(null.trait_points, trait)
-        statistics[:, j] = calibrated(points, score, variance, moments, null)
-    return statistics
+def trait_tests(null: Constants, moments: Moments, tested: Bool[Array, "variants traits"]) -> Tests:
+    """A test with one degree of freedom for each of the `tested` traits."""
+    score, variance = moments.trait_score, moments.trait_variance
+    if null.level_and_slope:
+        # Each is tested by its efficient score, whose mean an effect on the other does not move.
+        contrasts = inverse(moments.joint_information)
+        if moments.related is not None:
+            contrasts = contrasts / moments.related.information_share[:, None]
+        contrasts = contrasts / diagonal(contrasts)[..., None]
+        score = applied(contrasts, moments.score)
+        variance = jnp.sum(product(contrasts, moments.covariance) * contrasts, axis=-1)
+    return _tests(null, moments, score[..., None], variance[..., None, None], tested[..., None])
+
+
+def trait_points(null: Null) -> list[WeightedPoints]:
+    """The distribution over people of the score in each of the `trait_tests`."""
+    traits = range(len(null.scores))
+    if not null.repeated:
+        return list(map(null.trait_points, traits))
+    # The shape of the tail comes from a typical variant's contrast, so that all can share it.
+    typical = np.linalg.inv(null.information)
+    return [null.score_points.mapped(typical[[j]] / typical[j, j]) for j in traits]
+
+
+def calibrated(
+    points: WeightedPoints, tests: Tests, frequencies: Float[Array, "variants 3"], together: bool
+) -> Float[Array, "variants tests"]:
+    """The statistics, with the saddlepoint's blended in. The `points` are stacked, test by test."""
+
+    def of_variant(tests: Tests, frequencies: Float[Array, "3"]) -> Float[Array, "tests"]:
+        def in_tail(points: WeightedPoints, test: Tests) -> Float[Array, ""]:
+            # A ceiling of 0 ends the search at once.
+            ceiling = jnp.where(test.blend > 0, test.ceiling, 0)
+            saddlepoint = saddlepoint_statistic(points, *test[:3], frequencies, ceiling)
+            return test.chisq + jnp.where(
+                test.blend > 0, test.blend * (saddlepoint - test.chisq), 0
+            )
+
+        def if_needed(points: WeightedPoints, test: Tests) -> Float[Array, ""]:
+            return jax.lax.cond(test.blend > 0, in_tail, lambda *_: test.chisq, points, test)
+
+        return for_each(in_tail if together else if_needed, together, points, tests)
+
+    return for_each(of_variant, together, tests, frequencies)
