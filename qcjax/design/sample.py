@@ -258,6 +258,9 @@ class Sample(abc.ABC):
 
 def _correlation(columns: Float[np.ndarray, "groups slots"]) -> Float[np.ndarray, "slots slots"]:
     """The correlations of the columns, each from the rows that have both; 0 where undefined."""
+    if np.ptp(columns, axis=0).min() > 0:
+        # No value is missing and no column is constant, so one matrix product gives them all.
+        return np.atleast_2d(np.corrcoef(columns.T))
     return pd.DataFrame(columns).corr().fillna(0).to_numpy()
 
 
