@@ -20,7 +20,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference.prediction import Purpose
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.random_keys import GroupKeys, draw
+from qcjax.runtime.random_keys import GroupKeys, draw, split
 
 # Quadrature is less accurate for a group's posterior moments than for its loglikelihood, so they
 # get this many more nodes than the fit had.
@@ -64,11 +64,10 @@ def posterior_effects(fitted: FittedModel, sample: LongSample) -> pd.DataFrame:
 
 def _proposals(keys: GroupKeys, effects: int) -> Proposals:
     """Draws from Student's t on 4 degrees of freedom, whose tails cover any posterior's."""
-    # One call of the generator serves all the draws, since each call is slow to compile. Its
-    # numbers are moved off 0 by half a step.
-    bits = draw(jax.random.bits, keys, (3 + effects, _PROPOSALS, keys.groups.size), jnp.uint32)
-    uniform = (bits.astype(float) + 0.5) * 2.0**-32
-    normal = jnp.sqrt(2) * jax.lax.erf_inv(2 * uniform[3:] - 1)
+    size = _PROPOSALS, keys.groups.size
+    first, second = split(keys)
+    uniform = draw(jax.random.uniform, first, (3, *size), float)
+    normal = draw(jax.random.normal, second, (effects, *size), float)
     z = normal * jnp.sqrt(-2 / jnp.log(uniform[0] * uniform[1]))
     log_density = -(4 + effects) / 2 * jnp.log1p(jnp.sum(z * z, axis=0) / 4)
     return Proposals(z.swapaxes(0, 1), -jnp.log(-jnp.log(uniform[2])) - log_density)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from second_device import launches, no_implicit_transfers, out_of_memory, second_device
 from simulated import long_table, poisson_fit
 
@@ -108,7 +109,7 @@ def test_two_devices_share_all_the_work(monkeypatch):
             np.testing.assert_allclose(fit.bootstrap(2).samples, wanted["refits"][:2], rtol=1e-5)
 
 
-def test_a_groups_draws_ignore_its_place_and_its_padding():
+def test_a_groups_draws_ignore_its_place_and_its_padding(x64):
     def drawn(groups, slots, purpose=0):
         keys = random_keys.GroupKeys.of(np.uint32([1, 2]), purpose, np.uint32(groups))
         return np.asarray(random_keys.draw(jax.random.bits, keys, (2, slots, 3), np.uint32))
@@ -116,6 +117,20 @@ def test_a_groups_draws_ignore_its_place_and_its_padding():
     narrow = drawn([4, 5, 6], 3)
     np.testing.assert_array_equal(drawn([6, 0, 4], 8)[:, :3, [2, 0]], narrow[..., [0, 2]])
     assert np.unique([narrow, drawn([4, 5, 6], 3, purpose=1)]).size == 2 * narrow.size
+
+
+def test_groups_draw_independently_from_splitmix(x64):
+    # Written from the generator's definition, in Python's integers.
+    z = 1234567 + 0x9E3779B97F4A7C15
+    for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)]:
+        z = (z ^ z >> shift) * factor % 2**64
+    assert int(random_keys._splitmix(np.uint64(1234567), 0)) == z == 6457827717110365317
+    keys = random_keys.GroupKeys.of(np.uint32([0, 0]), 0, np.arange(50_000))
+    parts = random_keys.split(keys)
+    z = np.vstack([random_keys.draw(jax.random.normal, own, (3, 50_000), float) for own in parts])
+    assert stats.kstest(z.ravel(), "norm").pvalue > 0.001
+    neighbours = np.corrcoef(np.vstack([z[:, 1:], z[:, :-1]]))
+    np.testing.assert_allclose(neighbours, np.eye(12), atol=4 / 50_000**0.5)
 
 
 @pytest.mark.parametrize("devices", [1, 4])
