@@ -228,7 +228,7 @@ class Covariance(Parametric, Dependence):
             missing: Bool[Array, "slots"] | None,
         ) -> GroupTerm:
             quadratic = self.quadratic(r, slots) / 2
-            trace = self.diagonal_sum(slots.mask, slots) / 2
+            trace = jnp.asarray(self.diagonal_sum(slots.mask, slots) / 2, r.dtype)
             # With c = 0 and no trace, as in a group that is all padding, the ratio's limit is 1.
             constant = jnp.where(c + trace > 0, c, 1)
             unseen = 0 if missing is None else self.diagonal_sum(missing, slots) / 2

@@ -102,3 +102,13 @@ def test_effects_beneath_a_gamma(x64):
 def test_bad_effects_are_refused(more, message):
     with pytest.raises(qc.InputError, match=message):
         jax.eval_shape(lambda: qc.fit_arrays(qc.Poisson(), qc.Independent(), X, COUNTS, **more))
+
+
+@pytest.mark.slow
+def test_single_precision_is_kept_when_double_is_enabled(x64):
+    def fit(x):
+        random = qc.RandomEffects(1.0)
+        return qc.fit_arrays(qc.NegativeBinomial(), qc.RandomIntercept(), x, COUNTS, random=random)
+
+    *floats, _, entries = jax.tree.leaves(jax.eval_shape(fit, X.astype(np.float32)))
+    assert {leaf.dtype for leaf in [*floats, entries]} == {np.dtype(np.float32)}
