@@ -124,9 +124,11 @@ def _range_of(link: Link) -> tuple[float, float]:
 
 def central_means(lowest: float, highest: float) -> Float[np.ndarray, "3"]:
     """A small, a middling and a large mean, well inside a range."""
+    # Round numbers are avoided, since right formulas can misbehave at single points. For example,
+    # JAX's `betaln` has a wrong second derivative where its two arguments are equal.
     if math.isfinite(lowest) and math.isfinite(highest):
-        return lowest + (highest - lowest) * np.array([0.2, 0.5, 0.8])
-    steps = np.array([0.3, 1.0, 6.0])
+        return lowest + (highest - lowest) * np.array([0.213, 0.469, 0.787])
+    steps = np.array([0.3, 1.13, 6.2])
     return highest - steps if math.isfinite(highest) else np.nan_to_num(lowest, neginf=0) + steps
 
 

@@ -28,7 +28,7 @@ def slow(value, name):
 # Each link is taken with one family, since the families reach their links in the same way.
 BUILT_IN = [
     pytest.param(qc.Gaussian(jnp.float32(1.3)), id="gaussian"),
-    pytest.param(qc.Bernoulli(link="cloglog"), id="bernoulli"),
+    slow(qc.Bernoulli(link="cloglog"), "bernoulli"),
     *(slow(FAMILIES[name][0], name) for name in ("negative_binomial", "gamma")),
     slow(qc.Poisson(link=Softplus()), "poisson"),
     slow(qc.Geometric(link="identity"), "geometric"),
@@ -82,7 +82,7 @@ def truncated_mean(s, eta):
 
 
 RIGHT = [
-    pytest.param(own(skewed_laplace, lambda s, mu: 5 * s**2), id="kinked"),
+    slow(own(skewed_laplace, lambda s, mu: 5 * s**2), "kinked"),
     slow(own(lambda s, y, e: stats.t.logpdf(y, 2.5, e, s), lambda s, mu: 5 * s**2), "heavy tails"),
     slow(
         own(
@@ -146,9 +146,7 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in ("tails", "use as a pytree") else slow(n, n) for n in SLIPS]
-)
+@pytest.mark.parametrize("name", [n if n == "use as a pytree" else slow(n, n) for n in SLIPS])
 def test_a_planted_slip_is_named(name):
     with pytest.raises(AssertionError, match=f"Own fails the check of {name} at s = .*, but "):
         check_family(SLIPS[name])
