@@ -41,3 +41,5 @@ class FitStatistics:
     processes: int
     #: With random effects, the estimated error of the quadrature in `loglik`.
     loglik_error: float = 0.0
+    #: The nodes for each effect that gave `loglik`. Older saved fits did not record them.
+    loglik_nodes: int | None = None

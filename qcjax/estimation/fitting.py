@@ -286,6 +286,7 @@ def fit_sample(
         concerns=_concerns(sample, maximum, layout, estimates, uncertainty["model"], options, team),
         processes=team.size,
         loglik_error=float(optimum.error),
+        loglik_nodes=optimum.nodes,
     )
     fitted = FittedModel(
         recipe=sample.recipe,

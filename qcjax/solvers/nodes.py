@@ -116,13 +116,18 @@ class NodeChoice:
             self._use(checked.nodes)
         return checked.nodes != before
 
-    def reported_value(self, x: Point, value: float) -> tuple[float, float]:
-        """The value to report at the maximum `x`, and how far it may be from the exact one.
+    def reported_value(self, x: Point, value: float) -> tuple[float, float, int]:
+        """The value to report at the maximum `x`, its likely error, and the nodes that gave it.
 
         `value` is that of the present rule. A finer rule's replaces it, unless the user chose.
         """
         count, finest, error = self._first_sufficient(x, self.count, ACCURACY / 2)
         # Where the rules converge slowly, two can agree by chance, so a third is asked.
         if count >= 15 and self._compared_with(count) > count:
-            _, finest, error = self._first_sufficient(x, self._compared_with(count), ACCURACY / 2)
-        return (finest, error) if self.fixed is None else (value, max(abs(finest - value), error))
+            count, finest, error = self._first_sufficient(
+                x, self._compared_with(count), ACCURACY / 2
+            )
+        if self.fixed is not None:
+            return value, max(abs(finest - value), error), self.count
+        finer = count if _is_linear(self.objective.model) else self._compared_with(count)
+        return finest, error, max(finer, count)

@@ -46,6 +46,8 @@ class Optimum(NamedTuple):
     glm: Evaluation | None = None
     #: With random effects, how far quadrature may have put the value from the exact one.
     error: float = 0.0
+    #: The nodes for each effect that gave the value. They may be more than the search used.
+    nodes: int | None = None
 
 
 class SearchData(abc.ABC):

@@ -175,9 +175,9 @@ def _finish(search: Multistart, objective: Objective, nodes: NodeChoice) -> Opti
         search.repeat()
     found = search.finish(objective)
     top = found.evaluation
-    value, error = nodes.reported_value(search.best.x, top.value)
+    value, error, count = nodes.reported_value(search.best.x, top.value)
     top = top._replace(value=value, loglik=top.loglik + value - top.value)
-    return found._replace(evaluation=top, error=error)
+    return found._replace(evaluation=top, error=error, nodes=count)
 
 
 def maximize_with_effects(problem: Problem, glm: IndependenceFit) -> Optimum:

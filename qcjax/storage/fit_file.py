@@ -39,7 +39,7 @@ from qcjax.storage.formula_safety import check_known_transforms, python_in
 from qcjax.storage.json_values import decode, encode, fields_of
 from qcjax.tables.writing import atomically
 
-FORMAT, VERSION = "qcjax fit", 2
+FORMAT, VERSION = "qcjax fit", 3
 # The only classes that a file may name, besides those that the caller of `load` supplies.
 _CLASSES = (
     *FAMILIES.values(),

@@ -118,7 +118,7 @@ def test_the_caller_can_opt_in(tmp_path):
         (lambda text: text[:-50], "damaged"),
         (lambda text: text.replace('"nobs": ', '"nobs": 1'), "damaged"),
         (lambda text: "[1, 2]", "not a saved"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer qcjax"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer qcjax"),
     ],
 )
 def test_damaged_and_newer_files(spoil, words, tmp_path):
