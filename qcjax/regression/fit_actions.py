@@ -20,7 +20,7 @@ from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
 from qcjax.inference import prediction
 from qcjax.regression import idle_options
-from qcjax.regression.fit_reports import FitReports
+from qcjax.regression.fit_embedding import FitEmbedding
 from qcjax.runtime.settings import working
 from qcjax.tables.frames import as_frame
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from qcjax.inference.wald import Test
 
 
-class FitMethods(FitReports):
+class FitMethods(FitEmbedding):
     """The methods that longitudinal and multivariate fits share."""
 
     def _rows(self, data: Any, needs: Any) -> Sample:
