@@ -46,8 +46,6 @@ from .regression.multivariate import fit_multivariate as fit_multivariate
 from .regression.padding import pad as pad
 from .solvers.array_results import ArrayFit as ArrayFit
 from .solvers.array_results import Status as Status
-from .solvers.arrays import ArrayFit as ArrayFit
-from .solvers.arrays import Status as Status
 from .solvers.arrays import fit_arrays as fit_arrays
 from .solvers.mm import mm_fixed_point as mm_fixed_point
 from .solvers.mm import mm_update as mm_update

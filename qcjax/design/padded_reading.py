@@ -78,7 +78,7 @@ def read_in_own_units(data: Any, recipe: Recipe, family: Family, covariance: Cov
     if estimable is not None and (lost := (_wanted(sample) & ~estimable).any(axis=0)).any():
         dropped = [recipe.aliases, *recipe.trait_aliases.values()]
         raise InputError(
-            f"The fit cannot give a mean for {row_name(sample.rows[np.argmax(lost)])} "
+            f"The fit cannot give a mean for {row_name(sample.rows[lost][0])} "
             f"({lost.sum()} such in all): it saw no such combination of values, and so dropped "
             f"{listing(dict.fromkeys(name for own in dropped for name in own))}. Leave out "
             "those rows."
@@ -104,9 +104,10 @@ def _one_block(sample: Sample, width: int | None) -> Block:
         cells = np.arange(sample.y.size).reshape(sample.y.shape)
         return Block(cells, np.ones(cells.shape, bool), groups)
     if width is not None and not (isinstance(width, int | np.integer) and width >= sizes.max()):
+        label = str(sample.grouping.labels[int(sizes.argmax())])
         raise InputError(
-            f"width is {width!r}, but the group {str(sample.grouping.labels[sizes.argmax()])!r} "
-            f"has {sizes.max()} rows. Give a whole number that is at least that."
+            f"width is {width!r}, but the group {label!r} has {sizes.max()} rows. "
+            "Give a whole number that is at least that."
         )
     slot = np.arange(width or sizes.max())[:, None]
     mask = slot < sizes

@@ -15,12 +15,13 @@ from qcjax.covariance.dependence import Bases, Dependence
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.with_effects import WithEffects
 from qcjax.design.padded_table import PaddedTable
-from qcjax.distribution.quadrature import Rule, check_nodes
+from qcjax.distribution.quadrature import check_nodes
 from qcjax.distribution.residuals import supported
 from qcjax.distribution.slots import Slots
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.likelihood.constants import Constant, in_dtype
+from qcjax.likelihood.kernel import fixed_rule
 from qcjax.parameters import Declared, Reciprocal
 from qcjax.runtime.meshes import array_entry
 
@@ -207,10 +208,10 @@ class RegressionModel(eqx.Module):
     def _dependence(self, dtype: Any) -> Dependence:
         if self.random is None:
             return self.covariance
+        assert self.nodes is not None
         effects = len(self.random.names)
         check_nodes(self.nodes, effects)
-        # With a Python number as its count, the rule's loop has reverse derivatives.
-        rule = dataclasses.replace(in_dtype(Rule.of(self.nodes), dtype), count=self.nodes)
+        rule = in_dtype(fixed_rule(self.nodes), dtype)
         # `_bases` has multiplied the covariates by the factor, so the effects are standard normal.
         return WithEffects(RandomEffects(jnp.ones(effects, dtype)), self.covariance, rule)
 

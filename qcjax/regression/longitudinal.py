@@ -150,7 +150,7 @@ def specify(
     groups: str | None,
     family: str | Family,
     covariance: CovarianceSpec | None,
-    link: str | None,
+    link: str | Link | None,
     time: str | None,
     offset: str | float | None,
     trials: str | int | None,

@@ -355,3 +355,31 @@ def test_a_decay_that_float32_cannot_hold_keeps_its_unit():
     with pytest.warns(qc.FitWarning, match="too near an end of its range for float32"):
         model = fit.model
     assert total(model, fit.pad()) == pytest.approx(fit.loglik, rel=2e-6)
+
+
+class Decaying(qc.Covariance):
+    """A user's Gamma with two settings that JAX would take for leaves."""
+
+    sigma2: float = qc.parameter("scale", default=1.0)
+    reach: float = 2.0
+    squarings: jax.Array = eqx.field(default_factory=lambda: np.asarray(1))
+
+    def matrix(self, slots):
+        near = jnp.exp(-jnp.abs(slots.time[:, None] - slots.time) / self.reach)
+        return self.sigma2 * jax.lax.fori_loop(0, self.squarings, lambda _, a: a * a, near)
+
+
+@pytest.mark.slow
+def test_settings_are_not_leaves(x64):
+    fit = qc.fit("y ~ x", long_table(), "id", "poisson", covariance=Decaying(), time="t")
+    value, gradient = value_and_gradient(fit.model, fit.pad())
+    assert value == pytest.approx(fit.loglik, rel=1e-12) and len(jax.tree.leaves(gradient)) == 2
+    assert jax.tree.map(lambda leaf: leaf / 2, fit.model).covariance.reach == 2
+
+
+def test_rows_that_aliasing_leaves_without_a_mean_are_refused():
+    table = long_table().assign(twice=lambda t: 2 * t.x)
+    fit = quietly(qc.fit, "y ~ x + twice + z", table, "id", "poisson")
+    assert fit.pad().terms == ("Intercept", "x", "z")
+    with pytest.raises(qc.InputError, match=r"cannot give a mean.*dropped 'twice'"):
+        fit.pad(table.assign(twice=1.0))
