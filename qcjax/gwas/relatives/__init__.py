@@ -4,6 +4,9 @@ It is a linear mixed model of the null model's scores, so it needs to know nothi
 family. As in BOLT-LMM (Loh et al. 2015), the kinship matrix is never formed: everything is computed
 from its products with vectors. `polygenic.py` fits the model with the help of the other modules.
 
+Whatever grows with both the people and the variants, or with the pairs of people, is a compiled
+kernel. The host prepares the vectors, decomposes small matrices, and decides when to stop.
+
 These terms and symbols are used throughout.
 
 - A *row* of scores has one score for each person. Each trait has a row for its score in the joint

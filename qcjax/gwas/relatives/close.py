@@ -22,6 +22,7 @@ from qcjax.gwas.relatives.kinship import DECODED_VARIANTS, Kinship
 from qcjax.gwas.relatives.slabs import PEOPLE_MULTIPLE
 from qcjax.gwas.relatives.vectors import on_all_devices, on_device, padded
 from qcjax.runtime.compiled import call, fetch
+from qcjax.runtime.devices import Site
 from qcjax.runtime.options import multiplying
 from qcjax.runtime.transfers import to_host
 
@@ -95,11 +96,17 @@ class _Candidates(NamedTuple):
     #: The value that a further pair must exceed.
     floor: Float[Array, ""]
 
+    def strongest(self) -> tuple[Int[Array, "most"], Float[Array, "most"]]:
+        """The numbers and values of the candidates that the block keeps."""
+        # With the barrier a CPU selects them, where it would otherwise sort the whole list.
+        values, order = jax.lax.optimization_barrier(jax.lax.top_k(self.values, _MOST_CANDIDATES))
+        return self.numbers[order], values
+
     def pruned(self) -> "_Candidates":
-        """The strongest candidates of a list that has too many."""
-        values, order = jax.lax.top_k(self.values, _MOST_CANDIDATES)
+        """A full list without its weaker candidates."""
+        numbers, values = self.strongest()
         spare = (0, len(self.values) - _MOST_CANDIDATES)
-        numbers, length = self.numbers[order], jnp.full_like(self.length, _MOST_CANDIDATES)
+        length = jnp.full_like(self.length, _MOST_CANDIDATES)
         return _Candidates(jnp.pad(numbers, spare), jnp.pad(values, spare), length, values[-1])
 
     def extended(
@@ -153,17 +160,17 @@ def _block_candidates(
     floor = jnp.float32(_CANDIDATE_CORRELATION)
     found = _Candidates(jnp.zeros(room, int), jnp.zeros(room, jnp.float32), jnp.int32(0), floor)
     found = jax.lax.fori_loop(0, (start + _BLOCK + others - 1) // others, search, found)
-    found = jax.lax.cond(
-        found.length > _MOST_CANDIDATES, _Candidates.pruned, lambda same: same, found
-    )
-    return found.numbers[:_MOST_CANDIDATES], found.values[:_MOST_CANDIDATES]
+    return found.strongest()
 
 
 def _candidates(
-    kinship: Kinship, sketch: Float[Array, "people sums"], advance: Callable[[int], None]
+    site: Site,
+    sketch: Float[Array, "padded_people sums"],
+    size: int,
+    advance: Callable[[int], None],
 ) -> Int[np.ndarray, "2 pairs"]:
     """The pairs whose sketches are alike, in order. The higher number comes first."""
-    others = min(max(kinship.site.hardware.tile_cells // _BLOCK, _BLOCK), len(sketch))
+    others = min(max(site.hardware.tile_cells // _BLOCK, _BLOCK), len(sketch))
 
     def work(device: Any, starts: Sequence[int]) -> np.ndarray:
         there, found = on_device(device, sketch), []
@@ -171,10 +178,10 @@ def _candidates(
             numbers, values = fetch(_block_candidates, there, np.int32(start), others)
             other, own = np.divmod(numbers[values > 0], _BLOCK)
             found.append([start + own, other])
-            advance(min(_BLOCK, kinship.size - start))
+            advance(min(_BLOCK, size - start))
         return np.hstack(found)
 
-    pairs = np.hstack(on_all_devices(kinship.site, work, range(0, kinship.size, _BLOCK)))
+    pairs = np.hstack(on_all_devices(site, work, range(0, size, _BLOCK)))
     return pairs[:, np.lexsort(pairs[::-1])]
 
 
@@ -219,7 +226,7 @@ def close_relatives(
 ) -> Close:
     """The pairs whose genotypes are highly correlated, beyond what the covariates explain."""
     variants, terms = kinship.spaced(_VARIANTS), kinship.terms(covariates)
-    pairs = _candidates(kinship, _sketch(kinship, variants, terms, rng), advance)
+    pairs = _candidates(kinship.site, _sketch(kinship, variants, terms, rng), kinship.size, advance)
     sharing = _correlations(kinship, variants, terms, pairs)
     kept = sharing > max(_CONFIRMED_CORRELATION, 5 / np.sqrt(variants.size))
     # In a large pedigree, K itself describes the relatives well, and a list of pairs that is cut

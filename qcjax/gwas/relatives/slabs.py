@@ -181,9 +181,10 @@ def _count_calls(
     calls: UInt32[Array, "tiles batches strips variants words"],
 ) -> Int[Array, "tiles variants 3"]:
     """How many people have 0, 1 and 2 copies of each variant's allele."""
-    lower, upper = calls & LOWER_BITS, calls >> 1 & LOWER_BITS
-    flags = ~(lower | upper) & LOWER_BITS, lower & ~upper, upper & ~lower
-    return jnp.stack([count_flags(each).sum(axis=(1, 2)) for each in flags], axis=-1)
+    # For each of the three codes, a bit is set where it agrees with that code's.
+    same = calls ^ ~(jnp.arange(3, dtype=jnp.uint32) * LOWER_BITS).reshape(3, 1, 1, 1, 1, 1)
+    counts = count_flags(same & same >> 1 & LOWER_BITS)
+    return jnp.moveaxis(counts.sum(axis=(2, 3)), 0, -1)
 
 
 def _standardize(slab: Slab, people: int) -> None:

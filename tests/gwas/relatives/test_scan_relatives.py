@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from cohorts import assert_same_results
 from scipy import optimize
+from second_device import second_device
 
 import qcjax as qc
 from qcjax.datasets.cohort import spaced_variants, write_bed
@@ -91,6 +92,14 @@ def test_null_chromosomes_are_calibrated_only_with_the_flag(colony, covariance):
     assert null.CHISQ.mean() == pytest.approx(2, abs=0.25)
     for kind in ("BETA_a / SE_a", "GLM_BETA_a / GLM_SE_a", "GLM_BETA_b / GLM_SE_b"):
         assert null.eval(kind).std() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_gpus_sizes_and_streaming_change_no_result(colony, found):
+    with second_device(resident_bytes=2**18) as device:
+        there = colony.scan(device=device)
+    assert there.heritability.equals(found.heritability)
+    assert_same_results(there.table, found.table)
 
 
 def test_repeated_measures_of_relatives(colony):
