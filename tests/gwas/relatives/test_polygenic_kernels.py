@@ -53,7 +53,7 @@ def genotypes(people):
     """Families of four in two populations, with missing calls and a variant that does not vary."""
     rng = np.random.default_rng(0)
     frequency, families = rng.uniform(0.2, 0.8, COUNT), Sibships.of(people // 2, 4, 0.3)
-    halves = [families.genotypes(rng, frequency + rng.uniform(-0.1, 0.1, COUNT)) for _ in "ab"]
+    halves = [families.genotypes(rng, frequency + rng.uniform(-0.15, 0.15, COUNT)) for _ in "ab"]
     g = np.where(rng.random((COUNT, people)) < 0.02, np.nan, np.hstack(halves))
     g[7] = 1
     return g
