@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Int8
 
 from qcjax.arrays import strips
 from qcjax.genotypes.on_device import PER_WORD, flagged, running_counts
@@ -33,6 +33,10 @@ _BLOCK = PEOPLE_MULTIPLE
 # A pair is a candidate if its sketches' correlation is above this, which is over four standard
 # errors for unrelated people.
 _CANDIDATE_CORRELATION = 0.19
+# The sketches are first multiplied as 8-bit integers, which is faster. A pair is then multiplied
+# exactly if it comes within this many of its two people's rounding steps of passing, which is at
+# least seven standard deviations of the rounding error.
+_ROUNDING_MARGIN = 2
 # A block keeps only its strongest candidates, 30 for each person. Shared ancestry can make whole
 # populations pass the screen, and memory would otherwise grow with the square of the cohort.
 _MOST_CANDIDATES = 30 * _BLOCK
@@ -85,6 +89,21 @@ def _sketch(
     return call(_unit_rows, parts)
 
 
+class _Sketches(NamedTuple):
+    """The people's sketches, and the same rounded to whole multiples of a step for each person."""
+
+    exact: Float[Array, "people sums"]
+    rounded: Int8[Array, "people sums"]
+    step: Float[Array, "people"]
+
+
+def _rounded(
+    sketch: Float[Array, "people sums"],
+) -> tuple[Int8[Array, "people sums"], Float[Array, "people"]]:
+    step = jnp.abs(sketch).max(axis=1) / 127 + 1e-20
+    return jnp.rint(sketch / step[:, None]).astype(jnp.int8), step
+
+
 class _Candidates(NamedTuple):
     """A block's list of candidates. It has spare room, so that it seldom needs pruning."""
 
@@ -107,15 +126,17 @@ class _Candidates(NamedTuple):
         numbers, values = self.strongest()
         spare = (0, len(self.values) - _MOST_CANDIDATES)
         length = jnp.full_like(self.length, _MOST_CANDIDATES)
-        return _Candidates(jnp.pad(numbers, spare), jnp.pad(values, spare), length, values[-1])
+        floor = jnp.maximum(self.floor, values[-1])
+        return _Candidates(jnp.pad(numbers, spare), jnp.pad(values, spare), length, floor)
 
     def extended(
         self,
-        tile: Float[Array, "others block"],
+        sketch: Float[Array, "people sums"],
         passed: Bool[Array, "others block"],
         first: Int[Array, ""],
+        start: Int[Array, ""],
     ) -> "_Candidates":
-        """Add the pairs that have `passed`, in a tile whose others begin with person `first`."""
+        """Add the pairs that have `passed`, of people from `first` on with the block at `start`."""
         # The flags of one word stand for people who are far apart, since that vectorizes.
         words = _BLOCK // PER_WORD
         bits = passed.reshape(-1, PER_WORD, words).astype(jnp.uint32)
@@ -123,38 +144,49 @@ class _Candidates(NamedTuple):
         flags = jnp.sum(bits << shifts, axis=1, dtype=jnp.uint32).ravel()
         counts = running_counts(flags)
 
+        # By chance alone, about this many pairs pass.
+        at_once = min(len(passed) // 8, _MOST_CANDIDATES)
+
         def append(batch: Array, found: _Candidates) -> _Candidates:
-            full = found.length + _BLOCK > len(found.values)
+            full = found.length + at_once > len(found.values)
             found = jax.lax.cond(full, _Candidates.pruned, lambda same: same, found)
-            ranks = batch * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)
+            ranks = batch * at_once + jnp.arange(at_once, dtype=jnp.int32)
             other, place = jnp.divmod(flagged(flags, counts, ranks), _BLOCK)
-            own = place % PER_WORD * words + place // PER_WORD
-            values = jnp.where(ranks < counts[-1], tile[other, own], 0)
-            numbers = (first + other).astype(int) * _BLOCK + own
+            other, own = first + other, place % PER_WORD * words + place // PER_WORD
+            values = jnp.sum(sketch[other] * sketch[start + own], axis=1)
+            values, numbers = (
+                jnp.where(ranks < counts[-1], values, 0),
+                other.astype(int) * _BLOCK + own,
+            )
             return _Candidates(
                 jax.lax.dynamic_update_slice(found.numbers, numbers, [found.length]),
                 jax.lax.dynamic_update_slice(found.values, values, [found.length]),
-                found.length + jnp.minimum(counts[-1] - ranks[0], _BLOCK),
+                found.length + jnp.minimum(counts[-1] - ranks[0], at_once),
                 found.floor,
             )
 
-        return jax.lax.fori_loop(0, (counts[-1] + _BLOCK - 1) // _BLOCK, append, self)
+        return jax.lax.fori_loop(0, (counts[-1] + at_once - 1) // at_once, append, self)
 
 
 @multiplying
 def _block_candidates(
-    sketch: Float[Array, "people sums"], start: Int[Array, ""], others: int
+    sketches: _Sketches, start: Int[Array, ""], others: int
 ) -> tuple[Int[Array, "most"], Float[Array, "most"]]:
     """The strongest pairs of the block at `start` with earlier people, `others` at a time."""
-    block = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(sketch, start, _BLOCK).T)
+    cut = jax.lax.dynamic_slice_in_dim
+    block = jax.lax.optimization_barrier(cut(sketches.rounded, start, _BLOCK).T)
+    block_step = cut(sketches.step, start, _BLOCK)
 
-    def search(step: Array, found: _Candidates) -> _Candidates:
+    def search(tile: Array, found: _Candidates) -> _Candidates:
         # The last tile is moved back to end with the cohort, and skips those whom it meets again.
-        first = jnp.minimum(step * others, len(sketch) - others)
-        tile = jax.lax.dynamic_slice_in_dim(sketch, first, others) @ block
+        first = jnp.minimum(tile * others, len(sketches.step) - others)
+        rounded, step = cut(sketches.rounded, first, others), cut(sketches.step, first, others)
+        products = jnp.dot(rounded, block, preferred_element_type=jnp.int32).astype(jnp.float32)
+        margin = _ROUNDING_MARGIN * (step[:, None] + block_step)
+        passed = products * step[:, None] * block_step + margin > found.floor
         other = first + jnp.arange(others, dtype=jnp.int32)[:, None]
-        unseen = (other >= step * others) & (other < start + jnp.arange(_BLOCK, dtype=jnp.int32))
-        return found.extended(tile, unseen & (tile > found.floor), first)
+        unseen = (other >= tile * others) & (other < start + jnp.arange(_BLOCK, dtype=jnp.int32))
+        return found.extended(sketches.exact, unseen & passed, first, start)
 
     room = 2 * _MOST_CANDIDATES
     floor = jnp.float32(_CANDIDATE_CORRELATION)
@@ -171,12 +203,13 @@ def _candidates(
 ) -> Int[np.ndarray, "2 pairs"]:
     """The pairs whose sketches are alike, in order. The higher number comes first."""
     others = min(max(site.hardware.tile_cells // _BLOCK, _BLOCK), len(sketch))
+    sketches = _Sketches(sketch, *call(_rounded, sketch))
 
     def work(device: Any, starts: Sequence[int]) -> np.ndarray:
-        there, found = on_device(device, sketch), []
+        there, found = on_device(device, sketches), []
         for start in starts:
             numbers, values = fetch(_block_candidates, there, np.int32(start), others)
-            other, own = np.divmod(numbers[values > 0], _BLOCK)
+            other, own = np.divmod(numbers[values > _CANDIDATE_CORRELATION], _BLOCK)
             found.append([start + own, other])
             advance(min(_BLOCK, size - start))
         return np.hstack(found)
