@@ -102,7 +102,8 @@ def test_a_public_name_is_documented(name):
         gaps += gaps_of_function(item)
     elif not issubclass(item, Exception | enum.Enum):
         if name not in RESULTS and not inspect.isabstract(item):
-            gaps += undocumented_arguments(item.__init__, text)
+            constructor = item.__new__ if issubclass(item, tuple) else item.__init__
+            gaps += undocumented_arguments(constructor, text)
         for method, function in public_methods(item).items():
             gaps += [f".{method}: {gap}" for gap in gaps_of_function(function)]
     assert not gaps, f"{name} lacks {', '.join(gaps)}"

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from qcjax.arrays import EitherArray
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.dependence import Bases
 from qcjax.distribution.slots import Extent, Slots
@@ -57,7 +58,9 @@ def _has_gamma(covariance: Covariance) -> bool:
 
 @seldom
 def _forms(covariance: Covariance, groups: _Groups) -> _Forms:
-    def one(x: Array, r: Float[Array, "slots"], slots: Slots) -> Any:
+    def one(
+        x: Float[EitherArray, "coordinates"], r: Float[EitherArray, "slots"], slots: Slots
+    ) -> Any:
         def log_density(x: Array) -> Array:
             alone = jax.tree.map(lambda a: a[..., None], slots)
             bases = Bases(Gaussian(), 0 * r[:, None], alone, jnp.ones(()))
@@ -113,7 +116,9 @@ def _make_groups(
     time[(coordinates[:, signed] >= 0).all(axis=1) & (rng.random(len(time)) < 0.5)] *= 0.37
     # Small whole numbers can serve as covariates, as weights and as the levels of a factor.
     names = {*covariance.columns(), *covariance.nested_factors().values(), *columns}
-    made = {name: rng.choice(columns.get(name, [1.0, 2.0, 3.0]), shape) for name in sorted(names)}
+    made: dict[str, Any] = {
+        name: rng.choice(columns.get(name, [1.0, 2.0, 3.0]), shape) for name in sorted(names)
+    }
     for label in covariance.known_matrices():
         factor = rng.normal(size=(*shape, 3))
         made[label] = factor @ factor.swapaxes(1, 2)
@@ -243,7 +248,7 @@ def _check_group(covariance: Covariance, groups: _Groups, g: int, forms: _Forms)
 
 def _checked(covariance: Covariance, groups: _Groups) -> _Forms:
     forms = fetch(_forms, covariance, groups)
-    for g in np.flatnonzero(forms.admitted):
+    for g in np.flatnonzero(forms.admitted).tolist():
         _check_group(covariance, groups, g, _Forms(*(part[g] for part in forms)))
     return forms
 

@@ -129,7 +129,7 @@ def _keeps_support(
     # A step beyond a parameter's own bound spoils both ends, and says nothing of the support.
     bounds = np.array([(-np.inf, np.inf), *(d.coordinate_bounds() for d in family.domains())])
     outside = np.c_[theta - 1e-3 * scale < bounds[:, 0], theta + 1e-3 * scale > bounds[:, 1]]
-    return (np.array(kept) | np.repeat(outside, 2, axis=1)).all(axis=1)
+    return np.logical_and.reduce(np.array(kept) | np.repeat(outside, 2, axis=1), axis=1)
 
 
 def _curvature_of_mean(
