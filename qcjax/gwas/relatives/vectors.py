@@ -19,7 +19,6 @@ from qcjax.runtime.threads import cores, in_parallel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 
 #: The number of vectors is padded to a multiple of this, so that few kernels are compiled.
 VECTOR_MULTIPLE = 16
@@ -38,7 +37,7 @@ def padded(
     return result
 
 
-def on_device(device: Any, tree: Tree) -> Tree:
+def on_device(device: Any, tree: Any) -> Any:
     """A pytree with its arrays on this device."""
     placed = Site([device]).place(tree)
     return unpack(placed.structure, placed.arrays)
