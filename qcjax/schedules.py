@@ -85,8 +85,12 @@ GLM_SHORT_RUN, GLM_LONG_RUN = 2_016, 8_192
 #: A scan's GLMs are fitted in pools of at least this many rows. A variant that has too many
 #: carriers for its device's pool gets one that is larger by a power of this factor.
 GLM_POOL_ROWS, GLM_POOL_GROWTH = 4_096, 8
-#: A pool is cut into about this many runs, or into more if they would have over this many rows.
-GLM_POOL_RUNS, GLM_RUN_ROWS = 128, 256
+#: A pool has at least this many rows for each variant of a batch, if the cohort has so many.
+GLM_ROWS_PER_VARIANT = 8
+#: Carriers are listed for one of this many parts of a batch at a time, or for this many variants.
+GLM_LISTED_PARTS, GLM_LISTED_VARIANTS = 4, 256
+#: A pool is cut into about this many runs, within these limits on the rows of a run.
+GLM_POOL_RUNS, GLM_RUN_ROWS = 1_024, (32, 256)
 #: From this many rows in a pool, and up to this many terms, the loop that inverts the information
 #: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
 GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32

@@ -47,7 +47,7 @@ class Study:
 
     def effects(self, chosen=slice(None), device=None, dosages=False):
         site = Site([device or jax.devices("cpu")[0]])
-        wanted = np.zeros(VARIANTS, bool)
+        wanted = np.zeros(len(self.calls), bool)
         wanted[chosen] = True
         genotypes = Genotypes(self.calls.astype(np.float32) if dosages else packed(self.calls))
         with working(site):
@@ -83,6 +83,14 @@ def test_a_fit_does_not_depend_on_the_others_in_its_pool(study):
     assert np.isfinite(together).all()
     for chosen in ([0], [3, 50, 127], slice(1, None, 3)):
         np.testing.assert_array_equal(study.effects(chosen), together[:, chosen])
+
+
+@pytest.mark.slow
+def test_a_large_batch_gives_what_small_ones_do():
+    study = Study(6_000)
+    wanted = study.effects()
+    study.calls, study.major = np.tile(study.calls, (9, 1)), np.tile(study.major, 9)
+    np.testing.assert_allclose(study.effects(), np.tile(wanted, 9), rtol=1e-7)
 
 
 def test_hard_calls_give_what_their_dosages_do(study):

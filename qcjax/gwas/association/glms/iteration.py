@@ -34,6 +34,7 @@ from qcjax.gwas.association.glms.scoring import Maximum, fisher_scoring
 from qcjax.runtime.compiled import Packed, call, fetch, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.transfers import to_host
+from qcjax.schedules import GLM_LISTED_PARTS, GLM_LISTED_VARIANTS
 
 #: The error that is allowed in an effect, in standard errors.
 TOLERANCE = 0.02
@@ -135,34 +136,22 @@ class PlacedGlm:
         error_rate = np.array(0.0 if plan.all_rows else self._error_rate)
         return fetch(_pool_results, pool._replace(trials=None), best, gathered, error_rate)
 
-    def iterated_effects(
-        self,
-        genotypes: Genotypes,
-        chosen: Bool[np.ndarray, "variants"],
-        major: Int[np.ndarray, "variants"],
-        strict: Bool[np.ndarray, "variants"],
-    ) -> Fits:
-        """The results of the `chosen` variants.
-
-        `major` is each variant's commoner homozygote, 0 or 2. Unless a variant is `strict`, and if
-        it is rare, its missing calls may be counted as that homozygote.
-        """
-        glm, hardware, places = self.glm, self.site.hardware, np.flatnonzero(chosen)
-        if glm.has_repeats:
-            genotypes = call(by_row, genotypes, self._rows, hardware.is_wide)
-        order = np.argsort(~chosen, kind="stable")
-        strict = strict[order] | (glm.subset_nonlinearity is not None)
-        variants = Variants(np.where(chosen[order], order, -1), major[order], strict)
+    def _fit_variants(
+        self, genotypes: Genotypes, variants: Variants
+    ) -> Float[np.ndarray, "5 real"]:
+        """The results of the `variants` that are not padding."""
+        glm, hardware, count = self.glm, self.site.hardware, np.count_nonzero(variants.place >= 0)
+        size, words = genotypes.values.shape
         given = pack(genotypes), self._rows, self.site.place(variants, split=False)
-        at_once = min(max(hardware.tile_cells // genotypes.values.shape[1], 1), chosen.size)
+        at_once = min(max(hardware.tile_cells // words, 1), variants.place.size)
         listed, counts = call(list_rows, *given, at_once)
-        carriers, uncalled = to_host(counts)[: places.size].T
-        batch, results = (*given, pack(listed)), np.full((5, places.size), np.nan)
-        layouts = Layout.choices(hardware, genotypes.width, len(glm.basis), chosen.size)
+        carriers, uncalled = to_host(counts)[:count].T
+        batch, results = (*given, pack(listed)), np.full((5, count), np.nan)
+        layouts = Layout.choices(hardware, genotypes.width, len(glm.basis), size)
 
-        def fit(which: Bool[np.ndarray, "chosen"], all_rows: bool, firth: bool) -> None:
+        def fit(which: Bool[np.ndarray, "real"], all_rows: bool, firth: bool) -> None:
             """Fit each of these variants in the smallest kind of pool that holds it."""
-            rows = np.where(all_rows, glm.y.size, carriers + strict[: places.size] * uncalled)
+            rows = np.where(all_rows, glm.y.size, carriers + variants.strict[:count] * uncalled)
             kinds = np.searchsorted([layout.rows for layout in layouts], rows)
             for kind, layout in enumerate(layouts):
                 for pooled in layout.shared_out(np.flatnonzero(which & (kinds == kind)), rows):
@@ -173,6 +162,30 @@ class PlacedGlm:
         # What is left is fitted on all rows: by maximum likelihood, and failing that by Firth's.
         fit(~(results[_ERROR] < TOLERANCE), all_rows=True, firth=False)
         fit(np.isnan(results[_EFFECT]) & (results[_SEPARATED] == 0), all_rows=True, firth=True)
+        return results
+
+    def iterated_effects(
+        self,
+        genotypes: Genotypes,
+        chosen: Bool[np.ndarray, "variants"],
+        major: Int[np.ndarray, "variants"],
+        strict: Bool[np.ndarray, "variants"],
+    ) -> Fits:
+        """The results of the `chosen` variants, of which there is at least one.
+
+        `major` is each variant's commoner homozygote, 0 or 2. Unless a variant is `strict`, and if
+        it is rare, its missing calls may be counted as that homozygote.
+        """
+        glm, places = self.glm, np.flatnonzero(chosen)
+        if glm.has_repeats:
+            genotypes = call(by_row, genotypes, self._rows, self.site.hardware.is_wide)
+        strict = strict | (glm.subset_nonlinearity is not None)
+        # Few of a large batch are chosen, so room is made for only a part of it at a time.
+        size = max(chosen.size // GLM_LISTED_PARTS, min(chosen.size, GLM_LISTED_VARIANTS))
+        parts = np.pad(places, (0, -places.size % size), constant_values=-1).reshape(-1, size)
+        results = np.hstack(
+            [self._fit_variants(genotypes, Variants(k, major[k], strict[k])) for k in parts]
+        )
         if glm.family.transform.is_linear:
             # At the edge of the mean's range the information is infinite, and no guide to errors.
             results[_VARIANCE, results[_SEPARATED] == 1] = np.inf

@@ -21,6 +21,7 @@ from qcjax.schedules import (
     GLM_POOL_GROWTH,
     GLM_POOL_ROWS,
     GLM_POOL_RUNS,
+    GLM_ROWS_PER_VARIANT,
     GLM_RUN_ROWS,
     TERM_MULTIPLE,
 )
@@ -49,14 +50,15 @@ class Layout(NamedTuple):
     @staticmethod
     def holding(rows: int, terms: int, fits: int = 1) -> "Layout":
         """The smallest layout with room for this many rows, given the number of covariates."""
-        size = padded_rows(rows)
+        size, (shortest, longest) = padded_rows(rows), GLM_RUN_ROWS
+        # The smallest pool has one shape for all uses, so a small cohort compiles a single kernel.
+        fits = size if size == GLM_POOL_ROWS else fits
+        wanted = longest if fits == 1 else min(max(size // GLM_POOL_RUNS, shortest), longest)
         # Each run yields an information matrix, which should be smaller than the run's design.
-        wanted = max(2 * padded_terms(terms), min(size // GLM_POOL_RUNS, GLM_RUN_ROWS))
+        wanted = max(wanted, 2 * padded_terms(terms))
         length = 1 << (wanted - 1).bit_length()
         runs = -(-size // length)
-        most = -(-runs // 4)
-        # The smallest pool has one shape for all uses, so a small cohort compiles a single kernel.
-        return Layout(runs, length, most if size == GLM_POOL_ROWS else min(fits, most))
+        return Layout(runs, length, min(fits, -(-runs // 4)))
 
     @staticmethod
     def choices(hardware: Hardware, rows: int, terms: int, variants: int) -> list["Layout"]:
@@ -66,6 +68,8 @@ class Layout(NamedTuple):
         """
         # The design takes a small part of a tile, since every step costs as much as in a full pool.
         room = min(hardware.tile_cells // (16 * padded_terms(terms)), GLM_POOL_GROWTH * rows)
+        # Even on a CPU a large batch gets a larger pool, lest launches take most of its time.
+        room = max(room, min(GLM_ROWS_PER_VARIANT * variants, rows))
         layouts = [Layout.holding(room, terms, variants)]
         while layouts[-1].rows < rows:
             larger = GLM_POOL_GROWTH * layouts[-1].rows

@@ -285,7 +285,7 @@ def _one_genotype(genotypes: Genotypes, row: Int[Array, ""]) -> Float[Array, "pa
 
 def _placed(null: Null, width: int, site: Site) -> tuple[Packed, list[PlacedGlm]]:
     """What the effects need of a null, on the device. It is kept for as long as the null is."""
-    placed = vars(null).setdefault("placed", {})
+    placed = null.placed
     if (key := ("effects", site.devices[0], width)) not in placed:
         glms = [PlacedGlm(glm, width, site) for glm in null.glms]
         placed.setdefault(key, (site.place(_Traits.of(null), split=False), glms))
