@@ -27,7 +27,9 @@ def smoothed_sd(
     seen = expected > 0
     squares = scores[seen] ** 2 / np.mean(scores[seen] ** 2)
     prior = expected[seen] / expected[seen].mean()
-    features = orthonormal(np.vstack([covariates[:, seen], np.log(np.maximum(prior, 1e-3))]))
+    # The 1 gives the row a size, beside which variation that is mere rounding is dropped.
+    log_prior = 1 + np.log(np.maximum(prior, 1e-3))
+    features = orthonormal(np.vstack([covariates[:, seen], log_prior]))
     features = np.vstack([np.ones(prior.size), features * np.sqrt(prior.size)])
     # A light ridge, in proportion to the variance of the squares, steadies traits with few cases.
     ridge = np.diag([0.0, *[2 * squares.var() + 1] * (len(features) - 1)])
