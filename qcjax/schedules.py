@@ -94,8 +94,6 @@ GLM_POOL_RUNS, GLM_RUN_ROWS = 1_024, (32, 256)
 #: From this many rows in a pool, and up to this many terms, the loop that inverts the information
 #: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
 GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32
-#: A GPU tests at most this many variants at once. More would mostly be padding in a small block.
-MOST_VARIANTS_AT_ONCE = 1_024
 #: The covariates of the score test, with their constant, are padded to a multiple of the first
 #: number, and the points of its saddlepoint to one of the second, so that scans share kernels.
 SCAN_TERM_MULTIPLE, SADDLEPOINT_MULTIPLE = 8, 256

@@ -5,6 +5,7 @@ held as *flags*: words that are laid out like the calls, with the lower bit of a
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ _NO_CALL = 3
 # The words of the fewest people that a batch can have. Flags are counted and searched in runs of
 # this length, which fill whole SIMD vectors.
 _RUN = PEOPLE_MULTIPLE // PER_WORD
+# A CPU moves the calls of this many variants at a time, which stay in its cache.
+_MOVED_VARIANTS = 128
 
 
 def padded_width(people: int) -> int:
@@ -203,17 +206,24 @@ class Genotypes(NamedTuple):
         known = jnp.maximum(columns, 0).astype(jnp.uint32)
         if not self.is_packed:
             return Genotypes(jnp.where(columns >= 0, self.values[:, known], jnp.nan))
-        # With the variants on the last axis, each person's calls are moved a vector at a time.
-        by_word = self.values.T
 
-        def moved(people: UInt32[Array, "words 16"]) -> UInt32[Array, "words variants"]:
+        def moved(
+            by_word: UInt32[Array, "stored_words variants"], people: UInt32[Array, "words 16"]
+        ) -> UInt32[Array, "words variants"]:
+            # With the variants on the last axis, each person's calls are moved a vector at a time.
             source, shifts = rows_at(by_word, people // PER_WORD), 2 * (people % PER_WORD)
             source = source if together else jax.lax.optimization_barrier(source)
             pairs = [(source[:, k] >> shifts[:, k, None] & 3) << 2 * k for k in range(PER_WORD)]
             return functools.reduce(jnp.bitwise_or, pairs)
 
+        def in_turn(few: UInt32[Array, "few stored_words"]) -> UInt32[Array, "few words"]:
+            words = jax.lax.map(functools.partial(moved, few.T), known.reshape(-1, _RUN, PER_WORD))
+            return words.reshape(-1, len(few)).T
+
+        count, stored_words = self.values.shape
         if together:
-            words = moved(known.reshape(-1, PER_WORD))
+            words = moved(self.values.T, known.reshape(-1, PER_WORD)).T
         else:
-            words = jax.lax.map(moved, known.reshape(-1, _RUN, PER_WORD))
-        return Genotypes(words.reshape(-1, len(self.values)).T | _NO_CALL * _as_flags(columns < 0))
+            groups = self.values.reshape(-1, math.gcd(count, _MOVED_VARIANTS), stored_words)
+            words = jax.lax.map(in_turn, groups).reshape(count, -1)
+        return Genotypes(words | _NO_CALL * _as_flags(columns < 0))

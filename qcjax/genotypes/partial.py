@@ -25,6 +25,10 @@ class PartialReader(Reader):
     def dtype(self) -> type:
         return self.file.dtype
 
+    @property
+    def stored_bytes(self) -> int:
+        return max(super().stored_bytes, self._present.stored_bytes)
+
     def _read(
         self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]
     ) -> None:

@@ -41,6 +41,10 @@ class PlinkReader(FileReader):
     def dtype(self) -> type:
         return np.float32 if self.dosages else np.int8
 
+    @property
+    def stored_bytes(self) -> int:
+        return self.samples // 4 if self.path.suffix == ".bed" else super().stored_bytes
+
     def _open(self) -> Any:
         """The file's handle, and the permutation that puts its samples in the subjects' order.
 

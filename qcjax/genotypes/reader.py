@@ -108,6 +108,11 @@ class Reader(abc.ABC):
         """The type of the array to read into: int8 if all calls are hard, or else float32."""
         return np.float32
 
+    @property
+    def stored_bytes(self) -> int:
+        """About how many bytes `stored` gives for each variant."""
+        return self.columns.size // 4 if self.dtype is np.int8 else self.columns.size * 4
+
     @abc.abstractmethod
     def _read(
         self, variants: Int[np.ndarray, "variants"], out: Num[np.ndarray, "rows columns"]

@@ -23,12 +23,13 @@ from qcjax.genotypes.on_device import flags_of, padded_width
 from qcjax.genotypes.ploidy import Ploidy
 from qcjax.genotypes.reader import Reader
 from qcjax.genotypes.sending import send
+from qcjax.gwas.association.missing_calls.called import tallied_count
 from qcjax.gwas.association.missing_calls.patterns import Patterns
 from qcjax.gwas.association.missing_calls.subsets import Subset, Subsets
 from qcjax.gwas.association.null.adjustments import orthonormal, residuals
 from qcjax.gwas.association.null.construction import make_null
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.tiling import Tiling
+from qcjax.gwas.association.tiling import Tiling, batch_size
 from qcjax.gwas.association.variants.calls import count_calls
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.refit import Refit, refit
@@ -214,7 +215,9 @@ class Scanner:
         With `sharing`, variants whose missing calls are similar may use one null.
         """
         reader, subsets = self.readers[job.source], self._subsets(loco_group)
-        tiling = Tiling.of(self._site.hardware, self.null.size, biallelic.size)
+        hardware, people = self._site.hardware, self.null.size
+        each = reader.stored_bytes + 8 * tallied_count(self.null) ** 2
+        tiling = Tiling.of(hardware, people, batch_size(hardware, people, biallelic.size, each))
         extrapolated = [] if sharing else None
         shared = np.zeros(job.variants.size, bool)
         for start in range(0, biallelic.size, tiling.variants):
@@ -246,9 +249,8 @@ class Scanner:
             reader, people = self.readers[source], self.null.size
             reader.read(np.array([variant]), genotype := np.empty((1, people), reader.dtype))
             pattern = flags_of(~(genotype[0] >= 0), padded_width(people)).tobytes()
-            tiling = Tiling.of(self._site.hardware, people, 1)
             share = _imputed_share(genotype[0], self.null.covariates)
-            differs = self._subsets().needs_refit(pattern, tiling)
+            differs = self._subsets().needs_refit(pattern)
             weight = 1.0 if differs else float(ramp(np.asarray(share), *_IMPUTED))
             tested = ~np.isnan(found["trait_chisq"][row])
             results = [

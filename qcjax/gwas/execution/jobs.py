@@ -9,14 +9,13 @@ from jaxtyping import Int
 
 from qcjax.errors import InputError
 from qcjax.gwas.association.block import Job, Scanner
-from qcjax.gwas.association.tiling import VARIANTS
+from qcjax.gwas.association.tiling import block_size
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
 from qcjax.runtime.transfers import DeviceMemoryError
-from qcjax.schedules import SCAN_BLOCK_CELLS
 
 # The results are read back from the checkpoints in strips of about this many variants.
 _STRIP = 16_000
@@ -35,7 +34,7 @@ def make_jobs(
     on the device, so that a scan can resume on another, or with less memory.
     """
     if size is None:
-        size = VARIANTS * int(np.clip(SCAN_BLOCK_CELLS // (samples * VARIANTS), 2, 16))
+        size = block_size(samples)
     if size < 1:
         raise InputError(f"block_size is {size}. Give 1 or more.")
     jobs = {}

@@ -9,6 +9,7 @@ from second_device import second_device
 import qcjax as qc
 from qcjax.genotypes.on_device import Genotypes, flagged, packed, padded_width, running_counts
 from qcjax.gwas.association import matrices
+from qcjax.gwas.association.tiling import Tiling
 from qcjax.gwas.association.variants.products import Columns, products
 from qcjax.runtime.compiled import fetch
 from tests.runtime.test_devices import assert_exports
@@ -32,7 +33,8 @@ def test_the_sums_are_those_of_least_squares(covariates, at_once, hard):
     columns = Columns.of(basis, np.vstack([basis, scores]), weights, np.float64)
     inverse = np.tile(np.eye(covariates + 1), (8, 1, 1))
 
-    sums = fetch(products, genotypes, columns, g.mean(axis=1), inverse, at_once)
+    tiling = Tiling(8, at_once, 0, True)
+    sums = fetch(products, genotypes, columns, g.mean(axis=1), inverse, np.ones(8, bool), tiling)
 
     residuals = g - (design @ np.linalg.lstsq(design, g.T)[0]).T
     np.testing.assert_allclose(sums.squares, residuals**2 @ weights.T, rtol=1e-10)
@@ -43,7 +45,8 @@ def test_the_sums_are_those_of_least_squares(covariates, at_once, hard):
 def test_the_kernel_exports_for_cuda(x64):
     columns = Columns.of(*np.ones((3, 2, SAMPLES)), np.float32)
     genotypes = Genotypes(packed(np.zeros((8, padded_width(SAMPLES)), np.int8)))
-    assert_exports(products, genotypes, columns, np.zeros(8), np.zeros((8, 3, 3)), 3)
+    others = np.zeros(8), np.zeros((8, 3, 3)), np.ones(8, bool), Tiling(8, 3, 0, True)
+    assert_exports(products, genotypes, columns, *others)
 
 
 def test_flagged_people_are_listed_in_order():
@@ -88,8 +91,8 @@ def test_the_sizes_of_a_gpu_give_the_results_of_a_cpu():
         return qc.scan(g, table, "y:gaussian,case:bernoulli", **how, **where).table
 
     expected = scan()
-    # These sizes give batches of 256 variants, and products in two steps that overlap.
-    with second_device(tile_cells=3 * 2**19) as device:
+    # These sizes give batches of 384 variants, and products in two steps that overlap.
+    with second_device(tile_cells=384 * 512 * 11, launch_bytes=150 * 2**20) as device:
         found = scan(device=device)
     assert (expected.LOG10P > 1.7).any() and (expected.NOTE == "FEW_CARRIERS_WITH_TRAIT").any()
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-7)

@@ -60,6 +60,11 @@ def tallied(null: Null) -> Float[np.ndarray, "vectors people"]:
     return np.vstack([*rows, null.glm_weights, has_trait, null.glm_score_variances])
 
 
+def tallied_count(null: Null) -> int:
+    """The number of those vectors."""
+    return null.padded_terms + 6 * len(null.scores)
+
+
 def summary(
     null: Constants,
     products: Float[Array, "variants vectors vectors"],

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
 from qcjax.arrays import EitherArray
-from qcjax.genotypes.on_device import LOWER_BITS, PER_WORD, Genotypes, rows_at
+from qcjax.genotypes.on_device import PER_WORD, Genotypes, rows_at
 from qcjax.gwas.association.tiling import VARIANTS
 from qcjax.runtime.compiled import call, fetch
 from qcjax.runtime.transfers import to_host
@@ -60,9 +60,9 @@ def find_patterns(
 
 
 def flagged_in_all(
-    flags: UInt32[Array, "variants words"], chosen: Bool[Array, "variants"]
+    flags: UInt32[Array, "variants words"], rows: Int[Array, "chosen"]
 ) -> UInt32[Array, "words"]:
-    return jnp.bitwise_and.reduce(jnp.where(chosen[:, None], flags, LOWER_BITS), axis=0)
+    return jnp.bitwise_and.reduce(rows_at(flags, rows), axis=0)
 
 
 class Patterns(NamedTuple):
@@ -97,10 +97,8 @@ class Patterns(NamedTuple):
         return Patterns(flags, missing, first, sample[:, : sampled.size])
 
     def common(self, rows: Int[np.ndarray, "chosen"]) -> bytes:
-        """The flags of the people who lack a call in all these rows, as a key for a cache."""
-        chosen = np.zeros(self.missing.size, bool)
-        chosen[rows] = True
-        return fetch(flagged_in_all, self.flags, chosen).tobytes()
+        """The flags of those who lack a call in all these neighbours, as a key for a cache."""
+        return fetch(flagged_in_all, self.flags, np.resize(rows, VARIANTS)).tobytes()
 
     def clusters(self, rows: Int[np.ndarray, "chosen"]) -> Iterator[Int[np.ndarray, "members"]]:
         """Each set of nearly equal patterns among these rows.

@@ -5,6 +5,7 @@ often in cases, gets a null that is fitted to those people. In a large cohort, v
 missing calls share such a fit. The host makes these choices, from a few numbers for each variant.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -35,8 +36,6 @@ _NEAR_LOG_ODDS = 0.25
 _LEAST_PATTERNS = 4
 # A block keeps at most this many such nulls, since each is as large as the cohort's.
 _MOST_EXTRAPOLATED = 6
-# For the same reason, at most this many nulls wait for further variants before they are used.
-_MOST_WAITING = 3
 
 _Rows = Int[np.ndarray, "rows"]
 
@@ -91,8 +90,8 @@ class Assignment(NamedTuple):
 
     subset: Subset
     rows: _Rows
-    #: Their sums under that null, in those rows.
-    called: Called
+    #: Their sums under that null, in those rows. None if they have a call for every member.
+    called: Called | None
 
 
 def _log_odds(missing: Int[np.ndarray, "*patterns"], size: int) -> Float[np.ndarray, "*patterns"]:
@@ -113,7 +112,8 @@ class Subsets:
             return refitted and Subset(members, refitted, site, dtype)
 
         @functools.lru_cache(4)
-        def needs_refit(pattern: bytes, tiling: Tiling) -> bool:
+        def needs_refit(pattern: bytes) -> bool:
+            tiling = Tiling.of(site.hardware, null.size)
             flags = np.zeros((tiling.variants, len(pattern) // 4), np.uint32)
             flags[0], missing = np.frombuffer(pattern, np.uint32), np.zeros(len(flags), int)
             missing[0], rows = count_bits(flags[0]), np.arange(len(flags))
@@ -141,22 +141,10 @@ class Subsets:
                 results would depend on the order in which blocks ran. With None, no variant's null
                 depends on its neighbours.
         """
-
-        def joined(parts: list[Assignment]) -> Assignment:
-            subset, rows = parts[0].subset, np.concatenate([part.rows for part in parts])
-            called = parts[0].called if len(parts) == 1 else subset.tally.of(patterns, rows, tiling)
-            chosen = np.zeros(tiling.variants, bool)
-            chosen[rows] = True
-            return Assignment(subset, np.flatnonzero(chosen[patterns.first[: wanted.size]]), called)
-
-        # A subset's variants wait for each other, since a launch costs as much for few as for many.
-        waiting: dict[Subset, list[Assignment]] = {}
-        for part in _Choice(self, patterns, wanted, tiling).of_all(extrapolated):
-            if part.rows.size:
-                waiting.setdefault(part.subset, []).append(part)
-            if len(waiting) > _MOST_WAITING:
-                yield joined(waiting.pop(part.subset))
-        yield from map(joined, waiting.values())
+        for subset, rows, called in _Choice(self, patterns, wanted, tiling).of_all(extrapolated):
+            if rows.size:
+                variants = np.flatnonzero(np.isin(patterns.first[: wanted.size], rows))
+                yield Assignment(subset, variants, called)
 
 
 class _Choice:
@@ -191,47 +179,58 @@ class _Choice:
         self._unassigned[rows] = False
         return Assignment(subset, rows, called)
 
-    def _by_cluster(self, neighbours: _Rows) -> Iterator[Assignment]:
-        """Give nearly equal patterns one null, without the people whom all of them lack."""
-        subsets = self._subsets
-        for cluster in self._patterns.clusters(neighbours):
-            if (rows := cluster[self._wanted[cluster]]).size < 2:
-                continue
-            common = self._patterns.common(rows)
-            if subsets.needs_refit(common, self._tiling) and (subset := subsets.without(common)):
-                yield self._those_that_fit(subset, rows)
+    def _by_cluster(self, runs: list[_Rows]) -> Iterator[Assignment]:
+        """Give nearly equal patterns one null, without the people whom all of them lack.
 
-    def _by_call_rate(self, neighbours: _Rows, extrapolated: list[Subset]) -> Iterator[Assignment]:
+        Each of the `runs` holds neighbours. Their clusters are joined if they have the same null.
+        """
+        subsets, by_common = self._subsets, collections.defaultdict(list)
+        for neighbours in runs:
+            for cluster in self._patterns.clusters(neighbours):
+                if (rows := cluster[self._wanted[cluster]]).size > 1:
+                    by_common[self._patterns.common(rows)].append(rows)
+        for common, parts in by_common.items():
+            if subsets.needs_refit(common) and (subset := subsets.without(common)):
+                yield self._those_that_fit(subset, np.concatenate(parts))
+
+    def _by_call_rate(self, runs: list[_Rows], extrapolated: list[Subset]) -> Iterator[Assignment]:
         """Give one null to patterns that lack different people, but at the same rates.
 
-        The nulls that are already `extrapolated` are tried first, and new ones are added to them.
+        The nulls that are already `extrapolated` are tried first, and new ones are added to them. A
+        new one serves the run of neighbours that it came from, and those that follow.
         """
-        cohort = self._subsets.cohort
-        size, rows = cohort.null.size, neighbours[self._wanted[neighbours]]
-        odds = _log_odds(self._patterns.missing[rows], size)
+        cohort, missing = self._subsets.cohort, self._patterns.missing
+        size = cohort.null.size
+        odds, candidates = _log_odds(missing, size), self._wanted & (missing > 0)
 
         def assign(subset: Subset) -> Assignment:
             assert subset.null.fitted_people is not None
             gaps = np.abs(odds - _log_odds(np.sum(~subset.null.fitted_people), size))
-            near = self._unassigned[rows] & (gaps < _NEAR_LOG_ODDS)
-            return self._those_that_fit(subset, rows[near])
+            near = candidates & self._unassigned & (gaps < _NEAR_LOG_ODDS)
+            return self._those_that_fit(subset, np.flatnonzero(near))
 
         yield from map(assign, extrapolated)
-        # Bin what is left by call rate, and fit a null to the first pattern of each crowded bin.
-        left = self._unassigned[rows]
-        bins = odds[left] // _NEAR_LOG_ODDS
-        _, first, counts = np.unique(bins, return_index=True, return_counts=True)
-        for seed in rows[left][first[counts >= _LEAST_PATTERNS], None]:
-            if not self._unassigned[seed[0]] or len(extrapolated) == _MOST_EXTRAPOLATED:
-                continue
-            if not self._in_cohort[1][seed[0]]:
-                continue
-            flags = np.frombuffer(self._patterns.common(seed), np.uint32)
-            if null := cohort.null.extrapolated_from(~members_of(flags, size)):
-                subset = dataclasses.replace(cohort, null=null)
-                if not self._tally(subset, seed)[1][seed[0]]:
+        for neighbours in runs:
+            # Bin what is left by call rate, and fit a null to the first pattern of a crowded bin.
+            left = neighbours[(candidates & self._unassigned)[neighbours]]
+            bins = odds[left] // _NEAR_LOG_ODDS
+            _, first, counts = np.unique(bins, return_index=True, return_counts=True)
+            for seed in left[first[counts >= _LEAST_PATTERNS]]:
+                if not self._unassigned[seed] or len(extrapolated) == _MOST_EXTRAPOLATED:
+                    continue
+                if self._in_cohort[1][seed] and (subset := self._extrapolated_from(seed)):
                     extrapolated.append(subset)
                     yield assign(subset)
+            candidates[neighbours] = False
+
+    def _extrapolated_from(self, seed: int) -> Subset | None:
+        """Everyone, at the estimates from one pattern's called, if that null fits those people."""
+        cohort, rows = self._subsets.cohort, np.array([seed])
+        flags = np.frombuffer(self._patterns.common(rows), np.uint32)
+        if (null := cohort.null.extrapolated_from(~members_of(flags, cohort.null.size))) is None:
+            return None
+        subset = dataclasses.replace(cohort, null=null)
+        return None if self._tally(subset, rows)[1][seed] else subset
 
     def of_all(self, extrapolated: list[Subset] | None) -> Iterator[Assignment]:
         """Assign each pattern to one subset."""
@@ -239,13 +238,11 @@ class _Choice:
         lacking = np.flatnonzero(self._unassigned & (patterns.missing > 0))
         if extrapolated is not None and cohort.null.size >= PEOPLE_TO_SHARE_NULLS and lacking.size:
             runs = np.split(lacking, np.flatnonzero(np.diff(lacking // VARIANTS)) + 1)
-            for neighbours in runs:
-                yield from self._by_cluster(neighbours)
-            for neighbours in runs:
-                yield from self._by_call_rate(neighbours, extrapolated)
+            yield from self._by_cluster(runs)
+            yield from self._by_call_rate(runs, extrapolated)
         called, needs_refit = self._in_cohort
         for row in np.argwhere(self._unassigned & self._wanted & needs_refit):
             if subset := self._subsets.without(patterns.common(row)):
                 self._unassigned[row] = False
-                yield Assignment(subset, row, subset.tally.of(patterns, row, self._tiling))
+                yield Assignment(subset, row, None)
         yield Assignment(cohort, np.flatnonzero(self._unassigned), called)

@@ -109,6 +109,10 @@ class Tally:
                 gram_matrices, *self._placed, patterns.flags, lacking, patterns.first, tiling
             )
             return call(summary, self._constants, grams, self._fitted, tiling.together)
+        return self.complete(tiling)
+
+    def complete(self, tiling: Tiling) -> Called:
+        """The sums of a batch of variants that have a call for every member."""
         if tiling not in self._complete:
             grams = np.tile(self._total, (tiling.variants, 1, 1))
             called = call(summary, self._constants, grams, self._fitted, tiling.together)

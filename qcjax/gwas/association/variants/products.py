@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from qcjax.arrays import EitherArray
 from qcjax.genotypes.on_device import PER_WORD, Genotypes, padded_width, rows_at
 from qcjax.gwas.association.matrices import applied
-from qcjax.gwas.association.tiling import TILE
+from qcjax.gwas.association.tiling import TILE, VARIANTS, Tiling
 
 # Without these barriers, XLA fuses the steps into loops that it does not vectorize.
 _barrier = jax.lax.optimization_barrier
@@ -78,18 +78,14 @@ class Sums(NamedTuple):
     squares: Float[Array, "variants squares"]
 
 
-def products(
+def _group_products(
     genotypes: Genotypes,
     columns: Columns,
     mean: Float[Array, "variants"],
     inverse: Float[Array, "variants padded_terms padded_terms"],
     at_once: int,
 ) -> Sums:
-    """The sums of each variant, which take `at_once` tiles in each step.
-
-    `mean` is each variant's mean call. The covariates are not orthonormal among only the people who
-    have a call, so the regression on them needs `Called.inverse`.
-    """
+    """The sums of variants that are taken together, with `at_once` tiles in each step."""
     (tiles, terms, _), dtype, count = columns.covariates.shape, columns.covariates.dtype, len(mean)
     # A word keeps an axis of its own until it is decoded, which lets XLA vectorize the decoding.
     tile_shape = (TILE // PER_WORD, 1) if genotypes.is_packed else (1, TILE)
@@ -135,3 +131,35 @@ def products(
         return jnp.where(called, g - by_variant(intercept) - fitted, 0) ** 2
 
     return Sums(linear, over_tiles(squared_residual, columns.weights))
+
+
+def products(
+    genotypes: Genotypes,
+    columns: Columns,
+    mean: Float[Array, "variants"],
+    inverse: Float[Array, "variants padded_terms padded_terms"],
+    needed: Bool[Array, "variants"],
+    tiling: Tiling,
+) -> Sums:
+    """The sums of each variant. Those that are not `needed` may be given zeros.
+
+    `mean` is each variant's mean call. The covariates are not orthonormal among only the people who
+    have a call, so the regression on them needs `Called.inverse`.
+    """
+    if tiling.together or len(mean) <= VARIANTS:
+        return _group_products(genotypes, columns, mean, inverse, tiling.tiles)
+
+    def of_group(group: tuple[Array, Genotypes, Array, Array]) -> Sums:
+        needed, genotypes, mean, inverse = group
+        sizes = columns.linear.places.size, columns.weights.places.size
+        return jax.lax.cond(
+            needed.any(),
+            lambda: _group_products(genotypes, columns, mean, inverse, tiling.tiles),
+            lambda: Sums(*(jnp.zeros((VARIANTS, size)) for size in sizes)),
+        )
+
+    groups = jax.tree.map(
+        lambda array: array.reshape(-1, VARIANTS, *array.shape[1:]),
+        (needed, genotypes, mean, inverse),
+    )
+    return Sums(*(part.reshape(len(mean), -1) for part in jax.lax.map(of_group, groups)))

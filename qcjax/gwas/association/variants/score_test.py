@@ -4,18 +4,20 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from qcjax.genotypes.on_device import Genotypes
+from qcjax.arrays import Tree
+from qcjax.genotypes.on_device import Genotypes, rows_at
 from qcjax.gwas.association.matrices import applied
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.subsets import Assignment
 from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
-from qcjax.gwas.association.tiling import Tiling
+from qcjax.gwas.association.tiling import Tiling, is_worth_a_batch
 from qcjax.gwas.association.variants.calls import Calls
 from qcjax.gwas.association.variants.effects import batch_effects
 from qcjax.gwas.association.variants.moments import Moments, Products, moments_of
@@ -155,6 +157,11 @@ def usual_tests(
     return outcome, moments, joint_tests(null, moments, tested), trait_tests(null, moments, apart)
 
 
+def taken(batch: Tree, rows: Int[Array, "chosen"]) -> Tree:
+    """Some rows of each array."""
+    return jax.tree.map(lambda array: rows_at(array, rows), batch)
+
+
 def score_tests(
     assignment: Assignment,
     genotypes: Genotypes,
@@ -165,12 +172,34 @@ def score_tests(
 ) -> Found:
     """The results of the assigned variants of a batch. The `wanted` are those with enough calls."""
     subset, rows, called = assignment
+    if is_worth_a_batch(rows.size, tiling.variants):
+        return _of_batch(assignment, genotypes, calls, wanted, filters, tiling)
+    small, parts = Tiling.of(subset.site.hardware, subset.members.size), []
+    for few in np.split(rows, range(small.variants, rows.size, small.variants)):
+        own, *others = call(taken, (called, genotypes, calls), np.resize(few, small.variants))
+        assignment = Assignment(subset, np.arange(few.size), own)
+        parts.append(_of_batch(assignment, others[0], others[1], wanted[few], filters, small))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _of_batch(
+    assignment: Assignment,
+    genotypes: Genotypes,
+    calls: Calls,
+    wanted: Bool[np.ndarray, "variants"],
+    filters: Filters,
+    tiling: Tiling,
+) -> Found:
+    """`score_tests`, by launches on the whole batch."""
+    subset, rows, called = assignment
+    called = called or subset.tally.complete(tiling)
     null, chosen = subset.null, np.zeros(tiling.variants, bool)
-    chosen[rows] = wanted[rows]
+    chosen[rows] = True
     limits = _Limits(*np.array([filters.min_mac, filters.min_carriers, filters.min_info], float))
-    sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, tiling.tiles)
+    sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, chosen, tiling)
+    testable = chosen & np.pad(wanted, (0, chosen.size - wanted.size))
     on_device, moments, joint, each = call(
-        usual_tests, subset.constants, sums, calls, called, chosen, limits
+        usual_tests, subset.constants, sums, calls, called, testable, limits
     )
     outcome, size, blends = to_host((on_device, calls.size, [joint.blend, each.blend]))
     # The scores are clustered for the saddlepoint only once some variant is in the tail.
