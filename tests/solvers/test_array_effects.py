@@ -1,5 +1,7 @@
 """Random effects in `fit_arrays`, against the fit of a table and against differences."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,3 +114,22 @@ def test_single_precision_is_kept_when_double_is_enabled(x64):
 
     *floats, _, entries = jax.tree.leaves(jax.eval_shape(fit, X.astype(np.float32)))
     assert {leaf.dtype for leaf in [*floats, entries]} == {np.dtype(np.float32)}
+
+
+@pytest.mark.slow
+def test_the_higher_of_two_maxima_is_found(x64):
+    # The effects are tied to the covariate, so groups and rows disagree about its coefficient.
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(50), 4)
+    for k in range(12):
+        level, noise, slope = (rng.normal(size=(50, width)) for width in (1, 4, 1))
+        x = level + 0.2 * noise
+        y = 0.3 + 0.5 * x - 3 * level + 0.3 * x * slope + 0.3 * rng.normal(size=x.shape)
+        if k in (5, 9, 11):
+            design, random = np.stack([np.ones_like(x), x], axis=-1), qc.RandomEffects(np.eye(2))
+            fit = qc.fit_arrays(qc.Gaussian(), qc.Independent(), design, y, random=random, z=design)
+            rows = pd.DataFrame({"id": ids, "x": x.ravel(), "y": y.ravel()})
+            with warnings.catch_warnings():
+                # The fit of a table reports the other maximum.
+                warnings.simplefilter("ignore")
+                wanted = qc.fit("y ~ x + (x | id)", rows).loglik
+            assert fit.converged and abs(fit.loglik - wanted) < 1e-4
