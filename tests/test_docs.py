@@ -45,10 +45,11 @@ def test_links_resolve():
 
 def test_the_reference_links_each_public_name_to_its_source():
     linked = dict(re.findall(r"\[`([\w.]+)`\]\(\.\./([^)]+)\)", (ROOT / "docs/api.md").read_text()))
-    for name in set(qc.__all__) - {"datasets"}:
+    for name in set(qc.__all__) - {"datasets", "testing"}:
         source = getattr(qc, name).__module__.replace(".", "/") + ".py"
         assert linked.get(name) == source, f"docs/api.md should link {name} to {source}."
     assert all(f"datasets.{name}" in linked for name in qc.datasets.__all__)
+    assert all(f"testing.{name}" in linked for name in qc.testing.__all__)
 
 
 def test_the_site_lists_every_page():
