@@ -7,6 +7,7 @@ from .covariance.components import VarianceComponents as VarianceComponents
 from .covariance.exchangeable import CompoundSymmetry as CompoundSymmetry
 from .covariance.exchangeable import Independent as Independent
 from .covariance.exchangeable import RandomIntercept as RandomIntercept
+from .covariance.gaussian_copula import GaussianCopula as GaussianCopula
 from .covariance.markov import Markov as Markov
 from .covariance.random_effects import RandomEffects as RandomEffects
 from .covariance.unstructured import Unstructured as Unstructured

@@ -32,6 +32,10 @@ FINE_WIDTHS_UP_TO = 256
 #: Each further width needs its own kernel. It must save this many cells of padding, and a fifth of
 #: the table's rows besides, to pay for compiling that.
 CELLS_PER_KERNEL = 50_000
+#: A cell of the Gaussian copula costs about this many of the quasi-copula's, so less padding pays
+#: for a kernel. Its working arrays hold about this many further numbers.
+COPULA_CELL_COST = 10
+COPULA_CELL_DEPTH = 400
 #: One launch of a kernel loops over a stack of at most this many chunks and bytes. Chunks are not
 #: divided among the cores into shares of fewer cells than the last, which would not repay a thread.
 MOST_STACKED_CHUNKS = 8
@@ -61,6 +65,7 @@ EFFECTS_SUBSAMPLE_ROWS = 1_500
 DECAY_START_ROWS = 150_000
 #: The linear program that names the terms behind a separation takes at most this many rows.
 SEPARATION_ROWS = 5_000
+
 
 # Inference
 

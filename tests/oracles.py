@@ -186,3 +186,36 @@ def effects_grid(factor, step=0.05, reach=8):
     axes = np.meshgrid(*[np.arange(-reach, reach + step / 2, step)] * len(factor))
     v = np.stack([axis.ravel() for axis in axes], axis=1)
     return v @ np.transpose(factor), np.prod(step * stats.norm.pdf(v), axis=1)
+
+
+class WithZeros:
+    """A positive distribution from SciPy, with a point mass at 0."""
+
+    def __init__(self, positive, share):
+        self.positive, self.share = positive, share
+
+    def cdf(self, y):
+        return (y >= 0) * self.share + (1 - self.share) * self.positive.cdf(y)
+
+    def logpdf(self, y):
+        return np.log1p(-self.share) + self.positive.logpdf(y)
+
+
+def copula_log_density(bases, matrix, y):
+    """The Gaussian copula's log density for one group. A response of NaN is left out."""
+    seen = np.flatnonzero(~np.isnan(y))
+    bases, matrix, y = [bases[j] for j in seen], matrix[np.ix_(seen, seen)], y[seen]
+    pairs = list(zip(bases, y, strict=True))
+    mass = np.array([hasattr(b, "pmf") or (isinstance(b, WithZeros) and v == 0) for b, v in pairs])
+    lower, z = (stats.norm.ppf([b.cdf(v - step) for b, v in pairs]) for step in (1, 0))
+    exact, total = ~mass, 0.0
+    within, between = matrix[np.ix_(exact, exact)], matrix[np.ix_(mass, exact)]
+    if exact.any():
+        total += stats.multivariate_normal.logpdf(z[exact], cov=within)
+        total += sum(bases[j].logpdf(y[j]) - stats.norm.logpdf(z[j]) for j in np.flatnonzero(exact))
+    if mass.any():
+        slopes = between @ np.linalg.inv(within)
+        given = slopes @ z[exact], matrix[np.ix_(mass, mass)] - slopes @ between.T
+        box = stats.multivariate_normal(*given, seed=0, abseps=1e-9, releps=1e-6)
+        total += np.log(box.cdf(z[mass], lower_limit=lower[mass]))
+    return total

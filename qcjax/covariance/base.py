@@ -74,6 +74,10 @@ class Covariance(Parametric, Dependence):
     """
 
     name: ClassVar[str] = ""
+    #: What stands before its parameters' names in a fit.
+    prefix: ClassVar[str] = "cov"
+    #: Whether the bases are the exact margins, and `matrix` is the correlation of normal scores.
+    has_exact_margins: ClassVar[bool] = False
     #: Whether Gamma is 0 for any parameters, so that no residual needs computing.
     is_independent: ClassVar[bool] = False
     #: Whether each response is defined given the one before, with no Gamma for the whole group.
@@ -261,14 +265,33 @@ class Covariance(Parametric, Dependence):
     def estimates(self, c: Float[EitherArray, ""]) -> dict[str, Float[EitherArray, ""]]:
         scales, c = self.scale_labels(), namespace(c).where(c > 0, c, 1)
         report = self.report().items()
-        return {f"cov.{name}": value / c if name in scales else value for name, value in report}
+        return {f"{self.prefix}.{k}": value / c if k in scales else value for k, value in report}
 
     def ranges(self, extent: Extent) -> dict[str, tuple[float, float]]:
         return {f"cov.{name}": ends for name, ends in self.limits(extent).items()}
 
     def on_boundary(self, c: float) -> set[str]:
         infinite = self.scale_labels() if c == 0 else set()
-        return {f"cov.{name}" for name in self.edge_labels() | infinite}
+        return {f"{self.prefix}.{name}" for name in self.edge_labels() | infinite}
+
+    def check_size(self, family: Family, largest: int, whose: str = "A group") -> None:
+        """Raise an error if it cannot take a group of this size."""
+
+    def integrated_slots(self, family: Family, largest: int) -> int:
+        """How many responses of a group of this size are integrated numerically."""
+        return 0
+
+    def with_points(self, count: int, for_curvature: int | None = None) -> Self:
+        """A copy that integrates on this many points, and takes second derivatives on that many."""
+        return self
+
+    def coarse(self) -> Self:
+        """A copy that takes everything on the fewer points that suffice for second derivatives."""
+        return self
+
+    def at_independence(self) -> Self:
+        """A copy that gives independence, once any scale parameters have been set to 0."""
+        return self
 
     def with_each_sign(self) -> Sequence[Self]:
         """The choices of a discrete sign, among which no gradient could lead a search."""

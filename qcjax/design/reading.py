@@ -207,14 +207,19 @@ def _read(
         "estimable": ~read.untried if cells else None,
         "seconds": {name: m.values for name, m in second_matrices.items()},
         "weights": weights,
+        "for_copula": covariance.has_exact_margins,
     }
     for doubt in likely_mistakes(parsed, frame, roles, family, covariance, not known):
         notes.append(doubt)
         warnings.warn(doubt, InputWarning, stacklevel=5)
     unlearned = [*left.unlearned, *right.unlearned]
     if recipe.roles.groups is None:
+        covariance.check_size(family, len(read.y), "Each row")
         return WideSample(recipe, **fields), matrix.names, unlearned
     recipe, grouping, features = _grouped(recipe, roles, covariance, table, frame, not known)
+    largest = int(grouping.sizes.argmax())
+    whose = f"The group {str(grouping.labels[largest])!r}"
+    covariance.check_size(family, int(grouping.sizes[largest]), whose)
     z = np.vstack([part.values for part in random_matrices]) if random_matrices else None
     timed = _is_timed(covariance, grouping)
     sample = LongSample(

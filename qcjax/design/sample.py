@@ -22,11 +22,13 @@ from qcjax.design.covariance_inputs import Features
 from qcjax.design.grouping import Grouping
 from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
+from qcjax.distribution.slots import GROUP
 from qcjax.families.base import Family
 from qcjax.likelihood.designs import RowDesign, TraitDesign
 from qcjax.likelihood.model import Chunk
 from qcjax.runtime.hardware import CPU, Hardware
-from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths
+from qcjax.runtime.padding import Block, blocks, chunk_cells, shared_widths, tight_widths
+from qcjax.schedules import COPULA_CELL_DEPTH
 
 # The derivatives in an unstructured Gamma take about as much memory as this many known matrices.
 _UNSTRUCTURED = 10
@@ -166,6 +168,9 @@ class Sample(abc.ABC):
     )
     #: Each row's sampling weight, on any scale. A fit gives them a mean of 1.
     weights: Float[np.ndarray, "rows"] | None = dataclasses.field(default=None, kw_only=True)
+    #: Whether it is read for the Gaussian copula, which has a matrix and its own points for each
+    #: group.
+    for_copula: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -208,6 +213,9 @@ class Sample(abc.ABC):
             y = np.where(missing, [[member.typical] for member in family.per_response()], y)
             missing &= block.mask
         design, slots = self._layout(block)
+        if self.for_copula:
+            numbers = {GROUP: np.tile(block.group_numbers(), (len(y), 1))}
+            slots = dataclasses.replace(slots, columns=slots.columns | numbers)
         rows = block.rows if len(self.y) == 1 else block.rows[0]
         return Chunk(design, y, slots, offset, trials, missing, seconds=self._seconds(rows))
 
@@ -220,7 +228,8 @@ class Sample(abc.ABC):
 
     def depth(self) -> int:
         """About how many numbers a cell carries: its covariates, and its part of a dense Gamma."""
-        return len(self.basis) + sum(map(len, self.seconds.values()))
+        copula = self.for_copula and COPULA_CELL_DEPTH + 20 * int(self.sizes.max())
+        return len(self.basis) + sum(map(len, self.seconds.values())) + copula
 
     def terms(self) -> Float[np.ndarray, "all_terms rows"]:
         """The covariates of the mean, followed by those of every second predictor."""
@@ -319,7 +328,8 @@ class LongSample(Sample):
     ) -> Iterator[Block]:
         cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
         widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
-        for block in blocks(self.sizes, widths, cells, multiple, chosen):
+        widths = tight_widths(self.sizes, cells) if self.for_copula else widths
+        for block in blocks(self.sizes, widths, cells, multiple, chosen, self.for_copula):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
     def chunk(self, block: Block, family: Family) -> Chunk:
@@ -362,7 +372,7 @@ class WideSample(Sample):
         traits, rows = self.y.shape
         cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
         first_cells = rows * np.arange(traits)[:, None]
-        for block in blocks(self.sizes, [traits], cells, multiple, chosen):
+        for block in blocks(self.sizes, [traits], cells, multiple, chosen, self.for_copula):
             # `blocks` numbers the cells subject by subject, whereas here they go trait by trait.
             yield block._replace(rows=block.rows[0] // traits + first_cells)
 

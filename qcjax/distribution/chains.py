@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.grids import atoms
-from qcjax.distribution.groups import Dependent, Weight
+from qcjax.distribution.groups import Tilted, Weight
 from qcjax.distribution.tilted import Tilt, standardized
 from qcjax.families.base import Family
 
@@ -72,7 +72,7 @@ class _Link(NamedTuple):
         return jnp.stack([self.c * m0 + theta * m2 / 2, theta * self.sign * m1, theta * m0 / 2])
 
 
-class Chains(Dependent):
+class Chains(Tilted):
     """Independent groups under the Markov form."""
 
     covariance: "Markov"  # pyright: ignore[reportGeneralTypeIssues]

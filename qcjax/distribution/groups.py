@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.quantiles import Level, quantile, random_levels
 from qcjax.distribution.slots import Slots
-from qcjax.distribution.tilted import Tilt, standardized, tails
+from qcjax.distribution.tilted import Tilt, response_moments, standardized, tails
 from qcjax.families.base import Family
 from qcjax.runtime.random_keys import Keys, draw
 
@@ -34,8 +35,8 @@ class Weight(NamedTuple):
 class Dependent(eqx.Module):
     """The joint distribution of each group's responses, given any random effects.
 
-    `Groups` is the quasi-copula, and `Chains` the Markov form. In both, each margin and each
-    sequential conditional is a tilted base density.
+    `Groups` is the quasi-copula, `Chains` the Markov form, and `GaussianGroups` the Gaussian
+    copula.
     """
 
     family: Family
@@ -56,11 +57,21 @@ class Dependent(eqx.Module):
         """Each response's margin, if its group had `size` rows like its present ones."""
         return self.marginal()
 
-    def exact_conditional(
-        self, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
-    ) -> Tilt | None:
-        """Each slot's distribution given the other `observed` ones, if it has a closed form."""
+    def conditionals(
+        self,
+        y: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        levels: Float[Array, "quantiles"],
+    ) -> Float[Array, "2+quantiles slots groups"] | None:
+        """Each slot's mean, SD and quantiles at `levels`, given the other `observed` slots.
+
+        It is None if the model has no way of its own, and `predictive.py` must sum over a grid.
+        """
         return None
+
+    def pair_products(self) -> Float[Array, "slots slots groups"]:
+        """Off the diagonal, E[r r'] for each two slots. It serves models of several traits."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def products(
@@ -72,6 +83,20 @@ class Dependent(eqx.Module):
         each slot. Over a group, those add up to the sum of w w' E[r r'] over all ordered pairs of
         slots, where w are the `weights`.
         """
+
+    @abc.abstractmethod
+    def sample(self, key: Keys) -> Float[Array, "slots groups"]:
+        """One draw of each group's responses."""
+
+    @abc.abstractmethod
+    def rosenblatt(
+        self, key: Keys, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
+    ) -> Level:
+        """Residuals that are independent and uniform under the model."""
+
+
+class Tilted(Dependent):
+    """A distribution in which each sequential conditional is a tilted base density."""
 
     @abc.abstractmethod
     def left_out(
@@ -132,7 +157,7 @@ class Dependent(eqx.Module):
         return self._in_sequence(visit, (y, observed, shares))
 
 
-class Groups(Dependent):
+class Groups(Tilted):
     """The quasi-copula: a density in proportion to prod f (c + linear' r + r' Gamma r / 2).
 
     The term `linear` is absent from the model itself, and arises on conditioning.
@@ -190,10 +215,26 @@ class Groups(Dependent):
         total = self.c + (self.total() - self.c) * size / rows
         return Tilt.of(jnp.zeros_like(self.eta), self.diagonal(), total)
 
-    def exact_conditional(
-        self, y: Float[Array, "slots groups"], observed: Bool[Array, "slots groups"]
-    ) -> Tilt:
-        return Tilt.of(*self._given(y, observed))
+    def pair_products(self) -> Float[Array, "slots slots groups"]:
+        return self._each(self.covariance.matrix) / self.total()[None]
+
+    def conditionals(
+        self,
+        y: Float[Array, "slots groups"],
+        observed: Bool[Array, "slots groups"],
+        levels: Float[Array, "quantiles"],
+    ) -> Float[Array, "2+quantiles slots groups"]:
+        tilt = Tilt.of(*self._given(y, observed))
+        mean, variance = response_moments(self.family, self.eta, tilt)
+        level = Level(levels[:, None], 1 - levels[:, None])
+
+        def one(slot: Array) -> Array:
+            here = Tilt(tilt.linear[slot][None], tilt.square[slot][None])
+            work = functools.partial(quantile, eta=self.eta[slot][None], tilt=here, level=level)
+            return self.family.in_slot(slot, work)
+
+        found = [jax.lax.map(one, jnp.arange(len(mean))).swapaxes(0, 1)] if levels.size else []
+        return jnp.concatenate([mean[None], jnp.sqrt(variance)[None], *found])
 
     def left_out(
         self,

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -22,7 +21,7 @@ from qcjax.families.base import Family
 from qcjax.runtime import random_keys
 from qcjax.runtime.random_keys import Keys
 
-_TRIES, _PROPOSALS = 20, 100
+_TRIES = 20
 #: A node whose squared length exceeds this is skipped. Its weight is negligible, and the moments
 #: could overflow there.
 FARTHEST = 200
@@ -189,17 +188,6 @@ class Proposals(NamedTuple):
     z: Float[EitherArray, "proposals effects groups"]
     #: Gumbel noise, less the log density of the proposal.
     keys: Float[EitherArray, "proposals groups"]
-
-    @staticmethod
-    def of(rng: np.random.Generator, effects: int, groups: int) -> "Proposals":
-        """Draw from Student's t on 4 degrees of freedom, whose tails cover any posterior's.
-
-        This runs on the host, since a kernel that drew them would take twice as long to compile.
-        """
-        waits = rng.standard_exponential((3, _PROPOSALS, 1, groups))
-        z = rng.standard_normal((_PROPOSALS, effects, groups)) * np.sqrt(2 / (waits[0] + waits[1]))
-        log_density = -(4 + effects) / 2 * np.log1p(np.sum(z * z, axis=1) / 4)
-        return Proposals(z, -np.log(waits[2, :, 0]) - log_density)
 
 
 def effects_draw(

@@ -7,6 +7,7 @@ axes get the usual Gauss-Hermite rule.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.grids import Grid, atoms, grid, scale_of
+from qcjax.distribution.groups import Tilted
 from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quadrature import in_range, integral, moved, times
 from qcjax.families.base import Family
@@ -79,7 +81,7 @@ def _one_slot(
             groups = given.at(moved(given.eta, over.loadings, v))
             rows = given.family.log_kernel(y, groups.eta)
             log_weight += jnp.sum(jnp.where(others, rows, 0), axis=0)
-        log_size, shape = groups.left_out(y, others, slot)
+        log_size, shape = cast(Tilted, groups).left_out(y, others, slot)
         return log_weight + log_size, shape
 
     def work(family: Family) -> Array:

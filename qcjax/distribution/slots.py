@@ -3,12 +3,16 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from qcjax.arrays import EitherArray, namespace
 from qcjax.errors import InputError
+
+#: The column of `Slots` that holds each group's number in its table.
+GROUP = "(group)"
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +54,16 @@ class Slots:
         if name not in self.columns:
             raise InputError(f"The covariance needs {name!r}. Pass columns={{{name!r}: values}}.")
         return self.columns[name]
+
+    def seeds(self) -> UInt32[Array, "groups"]:
+        """For several groups, a number that tells each from the others.
+
+        Returns:
+            An array (groups,): each group's number in its table, or else its place in the arrays.
+        """
+        if GROUP in self.columns:
+            return jnp.max(self.columns[GROUP], axis=0).astype(jnp.uint32)
+        return jnp.arange(self.mask.shape[-1], dtype=jnp.uint32)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from qcjax.errors import ConvergenceWarning, FitWarning, SeparationWarning, list
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.search import Optimum
+from qcjax.solvers.with_points import allowed_error
 
 _ZEROS = (
     "The chance of an excess zero is near 0 or 1 in some rows, so the data hardly limit the zero: "
@@ -120,6 +121,17 @@ def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:
             f"{optimum.error:.2g}, and the estimates with it. {remedy}"
         )
     return [Concern(FitWarning, message) for message in messages]
+
+
+def point_concerns(optimum: Optimum, groups: int) -> list[Concern]:
+    """A concern if the Gaussian copula's integral is not accurate even on the most points."""
+    if optimum.model.rule is not None or not optimum.error > allowed_error(groups):
+        return []
+    message = (
+        f"Even on the most points allowed, the loglikelihood may be off by {optimum.error:.2g}. "
+        "Allow for that in likelihood ratios and AIC, or use random effects or the Markov form."
+    )
+    return [Concern(FitWarning, message)]
 
 
 def warn(concerns: list[Concern]) -> None:

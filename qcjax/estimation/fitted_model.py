@@ -96,6 +96,11 @@ class FittedModel:
         """Whether it is the paper's model, whose moments and conditionals need no integral."""
         return self.dependence.points_per_row() == 1
 
+    @property
+    def has_limited_reach(self) -> bool:
+        """Whether the dependence is a quasi-copula's alone, which can give only so much."""
+        return self.model.random is None and not self.model.covariance.has_exact_margins
+
     def with_nodes(self, count: int) -> "FittedModel":
         """A copy with this many quadrature nodes for each effect, or the most that are allowed."""
         if self.model.random is None:
@@ -153,11 +158,11 @@ class FittedModel:
                 warnings.warn(message, InputWarning, stacklevel=4)
         values = covariance.report()
         for name, (lower, upper) in covariance.limits_for_new_rows(sample.extent()).items():
-            if self.model.strength(self.x) > 0 and not lower - 1e-12 <= values[name] <= upper:
+            if not (self.model.gamma_vanishes(self.x) or lower - 1e-12 <= values[name] <= upper):
                 raise InputError(
-                    f"The fit has cov.{name} = {values[name]:.4g}, but these rows need it from "
-                    f"{lower:.4g} to {upper:.4g}. Give groups no larger than the fitted ones, "
-                    "with whole gaps in time."
+                    f"The fit has {covariance.prefix}.{name} = {values[name]:.4g}, but these rows "
+                    f"need it from {lower:.4g} to {upper:.4g}. Give groups no larger than the "
+                    "fitted ones, with whole gaps in time."
                 )
 
     def folded(self, sample: Sample) -> tuple["FittedModel", Sample]:

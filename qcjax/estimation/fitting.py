@@ -29,6 +29,7 @@ from qcjax.errors import FitWarning, InputError, unknown
 from qcjax.estimation.concerns import (
     Concern,
     find_concerns,
+    point_concerns,
     quadrature_concerns,
     sparse_concerns,
     zero_concerns,
@@ -224,6 +225,7 @@ def _concerns(
         *(Concern(FitWarning, text) for text in empty_messages(recipe.categories)),
         *zero_concerns(optimum, inverse_information),
         *quadrature_concerns(optimum, options.nodes),
+        *point_concerns(optimum, groups),
         *find_concerns(optimum, estimates, separating, groups, terms, options.cov_type),
         *sparse_concerns(sparse, sample.weights is not None),
     ]

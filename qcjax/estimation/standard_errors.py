@@ -22,6 +22,7 @@ from qcjax.estimation.linear_terms import Layout
 from qcjax.likelihood.model import Model
 from qcjax.runtime.compiled import call
 from qcjax.runtime.options import seldom
+from qcjax.runtime.transfers import to_host
 from qcjax.schedules import MANY_GROUPS
 from qcjax.solvers.newton import EitherPoint, Point
 from qcjax.solvers.search import Optimum
@@ -251,7 +252,10 @@ def estimate(
     values = user_values(model, x, layout)
     boundary = _on_boundary(optimum, layout, names)
 
-    further = np.pad(np.asarray(further_jacobian), [(0, 0), (model.n_coefficients, 0)])
+    further = np.pad(to_host(further_jacobian), [(0, 0), (model.n_coefficients, 0)])
+    # A parameter that only held coordinates move is on a boundary too.
+    moved_by_free = further[:, ~model.held(x, optimum.bounds)].any(axis=1)
+    boundary[len(layout.names) :] |= further.any(axis=1) & ~moved_by_free
     jacobian = np.where(boundary[:, None], 0, np.vstack([layout.matrix, further]))
     uncertainty = _delta_method(optimum, jacobian, groups, factor)
     no_error = boundary | uncertainty.unidentified | np.isnan(values)

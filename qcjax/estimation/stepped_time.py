@@ -44,7 +44,7 @@ def _neighbour_z(
 
 def _has_negative_rho(fitted: FittedModel) -> bool:
     rho = fitted.parameters.covariance.report()["rho"]
-    return bool(rho < 0 and fitted.model.strength(fitted.x) > 0)
+    return bool(rho < 0 and not fitted.model.gamma_vanishes(fitted.x))
 
 
 def _with_warning(result: Result, message: str) -> Result:
@@ -107,9 +107,9 @@ def allow_negative_rho(first: Result, fit: Callable[[LongSample], Result], team:
             rounded = " Gaps were rounded to whole steps." if miss > 1e-6 * step else ""
             return _with_warning(
                 second,
-                f"cov.rho is negative, so it is given per step of {step:.6g} in {name!r} (dates "
-                f"count in days).{rounded} To avoid this warning, number the steps and give that "
-                "as the time.",
+                f"{fitted.source.prefix}.rho is negative, so it is given per step of {step:.6g} in "
+                f"{name!r} (dates count in days).{rounded} To avoid this warning, number the steps "
+                "and give that as the time.",
             )
     # The shorter gaps over which the fit implies no negative correlation.
     positive = (own <= np.median(gaps)) & ~(_has_negative_rho(fitted) & (own % 2 == 1))

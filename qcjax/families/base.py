@@ -184,6 +184,12 @@ class Family(Parametric):
         """
         raise NotImplementedError(f"Give {type(self).__name__} a method tails(y, eta).")
 
+    def tail_probabilities(
+        self, y: Float[Array, "..."], eta: Float[Array, "..."]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The first two parts of `tails`. Override it if they are much cheaper on their own."""
+        return self.tails(y, eta)[:2]
+
     def mean(self, eta: Float[EitherArray, "..."]) -> Float[EitherArray, "..."]:
         """The mean of the base distribution. The dependence shifts a response's mean from it.
 

@@ -288,6 +288,15 @@ class Ordinal(SplitFamily):
             sums = [total + part for total, part in zip(sums, parts, strict=True)]
         return Tails(*(total.astype(size.dtype) for total in sums))
 
+    def tail_probabilities(
+        self, y: Float[Array, "..."], eta: Float[Array, "..."]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        passed = (
+            gap * (y >= score) for gap, score in zip(self.gaps, self.scores[1:], strict=False)
+        )
+        x = sum(passed, self.first) - eta + 0 * y
+        return jnp.exp(self.transform.log_mean(x)), jnp.exp(self.transform.log_mean(-x))
+
     def started(
         self, y: Float[EitherArray, "..."], mu: Float[EitherArray, "..."], average: Average
     ) -> Self:

@@ -151,7 +151,7 @@ def within_groups(
 
 def neighbours_out_of_reach(moments: Implied, fitted: FittedModel, sample: LongSample) -> list[str]:
     """Notes for a summary, if neighbours are clearly more alike than such a model can give."""
-    if fitted.model.random is not None or sample.sizes.max() < 2:
+    if not fitted.has_limited_reach or sample.sizes.max() < 2:
         return []
     # Groups outside the summary's subsample have no moments, and add 0 to every sum.
     residuals = np.nan_to_num(pearson_residuals(moments, sample))

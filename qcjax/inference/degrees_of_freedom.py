@@ -10,7 +10,7 @@ Hessian H then has the influence (a's)^2 + 2 a'H b. Both terms are directional d
 group's Hessian is ever formed.
 """
 
-from collections.abc import Sequence
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,6 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.options import seldom
-from qcjax.runtime.threads import in_parallel
 from qcjax.solvers.objective import Objective
 
 # The kernel takes a fixed number of directions, so that models of different sizes share it.
@@ -90,11 +89,11 @@ def _sums(
             *products,
         ]
 
-    def work(batches: Sequence[Packed]) -> list[list[np.ndarray]]:
+    def quietly(batch: Packed) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return list(map(of_batch, batches))
+            return of_batch(batch)
 
-    parts = zip(*in_parallel(work, objective.batches), strict=True)
+    parts = zip(*objective.over_batches(quietly), strict=True)
     return [objective.site.team.total(np.sum(part, axis=0)) for part in parts]
 
 
@@ -106,7 +105,8 @@ def degrees_of_freedom(
     They are infinite without the sandwich. In a distributed fit, all processes must call this
     together.
     """
-    model = fitted.model
+    # Degrees of freedom need only a digit or two.
+    model = dataclasses.replace(fitted.model, covariance=fitted.model.covariance.coarse())
     groups = record.n_groups
     directions = record.estimates.directions
     if record.cov_type != "robust":

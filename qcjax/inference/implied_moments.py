@@ -15,11 +15,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.design.sample import LongSample, Sample
-from qcjax.distribution.slots import Slots
 from qcjax.distribution.tilted import Moments, Tilt, residual_moments
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.compiled import fetch
 from qcjax.runtime.options import seldom
 from qcjax.schedules import SUMMARY_GROUPS, SUMMARY_POINTS
 
@@ -113,24 +111,22 @@ def neighbour_correlation(cells: Implied, sample: LongSample) -> Float[np.ndarra
     return cells.correlation(cells.neighbour[after], before, after)
 
 
+@seldom
 def _products(
-    model: Model, x: Float[Array, "coordinates"], mask: Bool[Array, "traits"]
-) -> Float[Array, "traits traits"]:
-    """Off the diagonal, E[r r'] for each two traits."""
-    at = model.at(x)
-    gamma = at.covariance.matrix(Slots(mask, ordered=True))
-    return gamma / (at.c + jnp.trace(gamma) / 2)
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, _: Array
+) -> Float[Array, "traits traits groups"]:
+    return mixture_of(model, x, chunk).given.pair_products()
 
 
 def trait_correlation(cells: Implied, fitted: FittedModel, sample: Sample) -> pd.DataFrame:
     """The correlation of each two traits given the covariates, averaged over the subjects."""
     names = fitted.recipe.responses
-    products = fetch(_products, fitted.model, fitted.x, np.ones(len(names), bool))
+    products = fitted.cells(_products, sample)
     places = np.arange(cells.base_mean.size).reshape(len(names), -1)
     matrix = np.eye(len(names))
     for j, k in zip(*np.triu_indices(len(names), 1), strict=True):
         both = slice(None) if sample.estimable is None else sample.estimable[[j, k]].all(axis=0)
-        values = cells.correlation(products[j, k], places[j, both], places[k, both])
+        values = cells.correlation(products[j, places[k, both]], places[j, both], places[k, both])
         matrix[j, k] = matrix[k, j] = values.mean() if values.size else np.nan
     return pd.DataFrame(matrix, names, names)
 
@@ -168,6 +164,8 @@ def reach(
     `sizes`. But dependence inflates the variances too, so full strength is not always best. A grid
     is therefore searched over the strength and, for two traits, over how it is split between them.
     """
+    if not fitted.has_limited_reach:
+        return np.nan
     family = fitted.parameters.family.plain()
     mu = cells.base_mean.reshape(sample.y.shape)
     members = [(sample.member(family, j), own) for j, own in enumerate(mu)]
@@ -190,10 +188,10 @@ def reach(
 def neighbours_reach(cells: Implied, fitted: FittedModel, sample: LongSample) -> float:
     """The largest correlation of neighbours that a model of this kind could give these rows.
 
-    It is NaN with random effects, which set no such limit.
+    It is NaN with random effects or the Gaussian copula, which set no such limit.
     """
     model, sizes = fitted.model, sample.sizes
-    if model.random is not None:
+    if not fitted.has_limited_reach:
         return np.nan
     if not model.covariance.is_sequential:
         pairs = sample.grouping.neighbours()

@@ -6,7 +6,6 @@ conditional one also uses the other responses of a row's group. Kernels work on 
 """
 
 import enum
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -22,8 +21,7 @@ from qcjax.design.sample import Sample
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.mixtures import mass_of, mean_of
 from qcjax.distribution.predictive import predictive
-from qcjax.distribution.quantiles import Level, quantile
-from qcjax.distribution.tilted import Tilt, response_moments
+from qcjax.distribution.tilted import Tilt
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
 from qcjax.likelihood.model import Chunk, Model
@@ -265,26 +263,10 @@ def _conditional(
     _: Array,
     levels: Float[Array, "quantiles"],
 ) -> Float[Array, "2+quantiles slots groups"]:
-    """Each cell's mean, SD and quantiles, given the other observed cells of its group.
-
-    The plain quasi-copula has these conditionals in closed form. Other models integrate
-    numerically.
-    """
-    mixture = mixture_of(model, x, chunk)
-    groups = mixture.given
-    tilt = groups.exact_conditional(chunk.y, chunk.observed) if mixture.loadings is None else None
-    if tilt is None:
-        return predictive(mixture, chunk.y, chunk.observed, levels)
-    mean, variance = response_moments(groups.family, groups.eta, tilt)
-    level = Level(levels[:, None], 1 - levels[:, None])
-
-    def one(slot: Array) -> Array:
-        here = Tilt(tilt.linear[slot][None], tilt.square[slot][None])
-        work = functools.partial(quantile, eta=groups.eta[slot][None], tilt=here, level=level)
-        return groups.family.in_slot(slot, work)
-
-    found = [jax.lax.map(one, jnp.arange(len(mean))).swapaxes(0, 1)] if levels.size else []
-    return jnp.concatenate([mean[None], jnp.sqrt(variance)[None], *found])
+    """Each cell's mean, SD and quantiles, given the other observed cells of its group."""
+    mixture, known = mixture_of(model, x, chunk), (chunk.y, chunk.observed, levels)
+    found = mixture.given.conditionals(*known) if mixture.loadings is None else None
+    return predictive(mixture, *known) if found is None else found
 
 
 def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float]) -> dict[str, Any]:

@@ -89,7 +89,7 @@ def _slope(function: Callable[[Array], Any], eta: Float[Array, "slots groups"]) 
     return jax.jvp(function, (eta,), (jnp.ones_like(eta),))
 
 
-def _along(function: Callable[[Array], Any], point: Array, directions: Any) -> tuple[Any, Any]:
+def _along(function: Callable[[Any], Any], point: Any, directions: Any) -> tuple[Any, Any]:
     """A function, and its derivatives along each direction on a new first axis."""
     return jax.vmap(lambda d: jax.jvp(function, (point,), (d,)), out_axes=(None, 0))(directions)
 
@@ -214,22 +214,43 @@ def objective_value(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) 
     return jnp.sum(group_values(model, x, chunk))
 
 
-def _by_whole_hessian(
-    product: Callable[[Array], Array],
+def _second_stage(
+    stages: Stages,
+    r: Float[Array, "statistics slots groups"],
     changes: list[Float[Array, "directions statistics slots groups"]],
-) -> list[Float[Array, "directions statistics slots groups"]]:
-    """Apply `product`, which multiplies by each group's Hessian, to each array of changes.
+) -> tuple[Any, Any, list[Array]]:
+    """The second stage's gradient; its derivatives in dep; and its Hessian in r times `changes`.
 
-    The Hessian is formed first, which takes only as many products as it has rows.
+    The gradient is in r and dep, and comes with the auxiliary results of `Stages.groups`.
     """
-    shape = changes[0].shape[1:]
-    size = shape[0] * shape[1]
-    units = jnp.eye(size, dtype=changes[0].dtype).reshape(size, *shape[:2], 1)
-    hessian = barrier(product(jnp.broadcast_to(units, (size, *shape))))
-    return [
-        jnp.sum(change.reshape(len(change), size, 1, 1, -1) * hessian[None], axis=1)
-        for change in changes
-    ]
+    model, dependence = stages.model, stages.dependence
+    gradient = jax.grad(stages.groups, argnums=(0, 1), has_aux=True)
+    # Coordinates that are not estimated come last, and have no derivative.
+    moving = jnp.eye(1 + model.covariance.n_estimated(), dependence.size, dtype=r.dtype)
+    is_costly = model.covariance.has_exact_margins
+    # If there are more changes than the Hessian has rows, it is cheaper to form it first.
+    size = r[..., 0].size
+    whole = (is_costly or model.family.is_per_response) and sum(map(len, changes)) > size
+    units = jnp.eye(size, dtype=r.dtype).reshape(size, *r.shape[:2], 1) if whole else None
+    probes = changes if units is None else [jnp.broadcast_to(units, (size, *r.shape))]
+
+    if is_costly:
+        # One pass for all directions computes and compiles the stage only once.
+        stacked = jnp.concatenate(probes)
+        count, others = len(stacked), [(0, 0)] * r.ndim
+        both = jnp.pad(stacked, [(0, len(moving)), *others]), jnp.pad(moving, [(count, 0), (0, 0)])
+        values, slopes = _along(lambda point: gradient(*point), (r, dependence), both)
+        by_dep = jax.tree.map(lambda slope: slope[count:], slopes)
+        pushed = jnp.split(slopes[0][0][:count], np.cumsum([len(each) for each in probes[:-1]]))
+    else:
+        # Separate passes spend nothing on the directions' many zeros.
+        values, by_dep = _along(lambda dependence: gradient(r, dependence), dependence, moving)
+        pushed = [_along(lambda r: gradient(r, dependence)[0][0], r, each)[1] for each in probes]
+
+    if whole:
+        hessian = barrier(pushed[0])[None]
+        pushed = [jnp.sum(c.reshape(len(c), size, 1, 1, -1) * hessian, axis=1) for c in changes]
+    return values, by_dep, pushed
 
 
 class Derivatives(NamedTuple):
@@ -257,12 +278,14 @@ def derivatives(
     eta, nuisance, dependence = stages.eta, stages.nuisance, stages.dependence
     rows, by_eta, by_eta2, by_phi, by_eta_phi, by_phi2 = stages.row_derivatives()
 
-    # Coordinates that are not estimated come last, and have no derivative.
-    moving = jnp.eye(1 + model.covariance.n_estimated(), dependence.size, dtype=eta.dtype)
-    gradient = jax.grad(stages.groups, argnums=(0, 1), has_aux=True)
-    ((by_r, _), (each, term)), ((by_r_dep, dep_dep), (dep_scores, term_by_dep)) = _along(
-        lambda dependence: gradient(rows.r, dependence), dependence, moving
-    )
+    slope = barrier(by_eta.r)[None]
+    directions = design.directions(eta.shape[0])
+    changes = [slope * directions[:, None]]
+    if nuisance.size:
+        by_phi = barrier(by_phi)
+        changes.append(stages.by_each_phi(by_phi.r))
+    ((by_r, _), (each, term)), by_dep, pushed = _second_stage(stages, rows.r, changes)
+    (by_r_dep, dep_dep), (dep_scores, term_by_dep) = by_dep
 
     def over_statistics(values: Float[Array, "... statistics slots groups"]) -> Array:
         return functools.reduce(jnp.add, jnp.unstack(values, axis=-3))
@@ -271,19 +294,6 @@ def derivatives(
         """A derivative of the whole objective, from that of the log density and the statistics."""
         return barrier(part.log_f + over_statistics(jnp.broadcast_to(by_r, part.r.shape) * part.r))
 
-    def by_r_along(changes: Float[Array, "directions statistics slots groups"]) -> Array:
-        """The second stage's Hessian in the statistics, times each of these changes in them."""
-        return _along(lambda r: gradient(r, dependence)[0][0], rows.r, changes)[1]
-
-    slope = barrier(by_eta.r)[None]
-    directions = design.directions(eta.shape[0])
-    changes = [slope * directions[:, None]]
-    if nuisance.size:
-        by_phi = barrier(by_phi)
-        changes.append(stages.by_each_phi(by_phi.r))
-    # Traits can have many more parameters than a group has statistics.
-    many = model.family.is_per_response and sum(map(len, changes)) > rows.r[..., 0].size
-    pushed = _by_whole_hessian(by_r_along, changes) if many else list(map(by_r_along, changes))
     beta_beta = design.hessian(
         barrier(chain_rule(by_eta2)[None] * directions + over_statistics(slope * pushed[0]))
     )
@@ -295,7 +305,7 @@ def derivatives(
         phi_beta = design.pull_back(barrier(direct + over_statistics(slope * by_r_phi)))
         phi_phi = stages.by_pairs_of_phi(jnp.sum(chain_rule(by_phi2), axis=3))
         phi_phi += products(by_r_phi.reshape(r_by_phi.shape), r_by_phi)
-        dep_phi = products(by_r_dep.reshape(len(moving), -1), r_by_phi)
+        dep_phi = products(by_r_dep.reshape(len(dep_dep), -1), r_by_phi)
         phi_scores = jnp.sum(stages.by_each_phi(chain_rule(by_phi)), axis=1)
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
         dep_mean = jnp.hstack([dep_beta, dep_phi])
@@ -304,7 +314,7 @@ def derivatives(
         mean_mean, dep_mean = beta_beta, dep_beta
         scores = jnp.vstack([beta_scores, dep_scores])
 
-    idle = dependence.size - len(moving)
+    idle = dependence.size - len(dep_dep)
     scores, dep_mean, dep_dep = (
         jnp.pad(a, [(0, idle), (0, 0)]) for a in (scores, dep_mean, dep_dep)
     )

@@ -289,6 +289,10 @@ class Model:
             return held
         return held | ((np.arange(self.size) >= self.c_index) & (self.strength(x) == 0))
 
+    def gamma_vanishes(self, x: Float[np.ndarray, "coordinates"]) -> bool:
+        """Whether there is a Gamma with a scale, and that is 0."""
+        return bool(self.indices("scale", "root").size and self.strength(x) == 0)
+
     def strength(self, x: Float[EitherArray, "coordinates"]) -> Float[EitherArray, ""]:
         """The strength of dependence, tr(Gamma) / (2 c + tr(Gamma)) for an average group.
 

@@ -22,6 +22,7 @@ from qcjax.families.links import Link
 from qcjax.inference.correlation_checks import neighbours_out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
+from qcjax.regression import copula_choice
 from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import time_note, warn_if_idle
 
@@ -159,6 +160,8 @@ def specify(
     weights: str | None,
     zero: str | None,
     levels: Sequence[Any] | None,
+    copula: str,
+    correlation: str | None,
 ) -> tuple[Roles, Family, Covariance]:
     """The model that these arguments of `fit` describe. `pad` passes them by the same names."""
     effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
@@ -169,6 +172,8 @@ def specify(
                 "name the independent subjects, so leave out `groups`."
             )
         groups = effects_groups
+    if copula_choice.is_gaussian(copula, correlation, covariance):
+        covariance = copula_choice.for_visits(correlation)
     if covariance is None:
         covariance = "random_intercept" if effects_groups is None else "independent"
     counted = "cbind()" if has_trials(formula) else trials
@@ -179,9 +184,15 @@ def specify(
             "a row of traits for each subject, use fit_multivariate."
         )
     covariance = make_covariance(covariance)
+    if covariance.has_exact_margins and effects_groups is not None:
+        raise InputError(
+            "The Gaussian copula takes no random terms, since its coefficients act on the mean "
+            "over all subjects. Remove them and give `groups`: correlation='exchangeable' plays "
+            "the part of a random intercept. Or leave out `copula`."
+        )
     if covariance.has_row_per_time and time is None:
         raise InputError(
-            "An unstructured Gamma has a row for each visit, so give their column as `time`. For "
+            "An unstructured matrix has a row for each visit, so give their column as `time`. For "
             "a row of traits for each subject, use fit_multivariate."
         )
     offsets: tuple[Any, ...] = (offset,)
@@ -211,6 +222,8 @@ def fit(
     weights: str | None = None,
     zero: str | None = None,
     levels: Sequence[Any] | None = None,
+    copula: str = "quasi",
+    correlation: str | None = None,
 ) -> Fit:
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
@@ -249,6 +262,12 @@ def fit(
         zero: a formula for the logit of an excess zero, such as `"~ 1"` or `"~ age"`. A dot
             stands for the mean's fixed terms.
         levels: the categories of an ordinal response, from the lowest up.
+        copula: `"quasi"`, or `"gaussian"` for the Gaussian copula. That can give dependence of any
+            strength, and its coefficients act on E[Y], as in GEE. It takes no `covariance` and no
+            random terms.
+        correlation: for the Gaussian copula, that of a group's normal scores: `"exchangeable"`,
+            the default; `"ar1"`, which reads the gaps in `time`; their sum with noise,
+            `"exchangeable+ar1"`; or `"unstructured"` over a few times.
 
     Returns:
         A `Fit`. Print its `summary()`, and run its `check()` before relying on the model.
@@ -277,6 +296,8 @@ def fit(
         weights,
         zero,
         levels,
+        copula,
+        correlation,
     )
     if nodes is not None and not (isinstance(formula, str) and random_terms(formula).groups):
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")

@@ -25,6 +25,7 @@ from qcjax.families.mixed import Mixed
 from qcjax.inference.correlation_checks import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.inference.own_families import with_families_checked
+from qcjax.regression import copula_choice
 from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import idle, warn_if_idle
 from qcjax.tables.frames import as_frame
@@ -171,6 +172,8 @@ def specify_traits(
     weights: str | None,
     zero: Any,
     levels: Mapping[str, Sequence[Any]] | None,
+    copula: str,
+    correlation: str | None,
 ) -> tuple[Roles, Family, Covariance]:
     """The model that these arguments of `fit_multivariate` describe. `pad` passes them by name."""
     context = context or {}
@@ -197,7 +200,11 @@ def specify_traits(
         make_family(*spec) for spec in zip(kinds, links, counted, zeros, orders, strict=True)
     )
     roles = Roles(formula, None, None, offsets, trials, events, context, weights)
-    return roles, Mixed(members, tuple(traits)), _trait_covariance(covariance, rank, traits)
+    family = Mixed(members, tuple(traits))
+    is_default = isinstance(covariance, str) and covariance == Unstructured.name
+    if copula_choice.is_gaussian(copula, correlation, None if is_default else covariance):
+        return roles, family, copula_choice.for_traits(correlation, rank, traits)
+    return roles, family, _trait_covariance(covariance, rank, traits)
 
 
 def fit_multivariate(
@@ -220,6 +227,8 @@ def fit_multivariate(
     weights: str | None = None,
     zero: Any = None,
     levels: Mapping[str, Sequence[Any]] | None = None,
+    copula: str = "quasi",
+    correlation: str | None = None,
 ) -> MultivariateFit:
     """Fit several traits jointly, each with its own family and coefficients.
 
@@ -234,7 +243,8 @@ def fit_multivariate(
         families: names, such as `"bernoulli"`, or `Family` objects.
         covariance: the structure of Gamma: `"unstructured"`, or one that `fit` takes, provided that
             it needs no times or columns. The Markov form does not apply.
-        rank: a limit on the rank of an unstructured Gamma.
+        rank: a limit on the rank of an unstructured Gamma; or, for the Gaussian copula, a number
+            of common factors.
         links: the links of families given by name, if not their defaults: names or `Link`s.
         offset: columns, or numbers, added to the linear predictors.
         trials: the trials of binomial traits: columns or numbers.
@@ -248,6 +258,9 @@ def fit_multivariate(
         weights: a column of sampling weights.
         zero: formulas for the logit of an excess zero, such as `"~ 1"`.
         levels: by ordinal trait, its categories from the lowest up.
+        copula: `"quasi"`, or `"gaussian"` for the Gaussian copula. That can give correlations of
+            any strength, and its coefficients act on each trait's mean. It takes no `covariance`.
+        correlation: for the Gaussian copula. That of traits is always `"unstructured"`.
 
     Returns:
         A `MultivariateFit`.
@@ -277,6 +290,8 @@ def fit_multivariate(
         weights,
         zero,
         levels,
+        copula,
+        correlation,
     )
     options = Options(ridge, solver, cov_type, device, distributed)
     analysis = analyse(table, roles, family, structure, options)

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Int
 from qcjax.runtime.hardware import CPU, Hardware
 from qcjax.schedules import (
     CELLS_PER_KERNEL,
+    COPULA_CELL_COST,
     DEEP_CELL,
     FINE_WIDTHS_UP_TO,
     MOST_PADDED_TERMS,
@@ -76,7 +77,7 @@ def _padded_width(size: int, fine: bool) -> int:
     return next(width for width in allowed if width >= size)
 
 
-def bucket_widths(sizes: Int[np.ndarray, " groups"], cells: int) -> list[int]:
+def bucket_widths(sizes: Int[np.ndarray, " groups"], cells: int, cell_cost: int = 1) -> list[int]:
     """The widths of the buckets, in rising order, for groups of these sizes.
 
     More widths mean less padding, but each needs its own kernel. This minimizes the number of cells
@@ -88,7 +89,7 @@ def bucket_widths(sizes: Int[np.ndarray, " groups"], cells: int) -> list[int]:
         width = _padded_width(int(size), cells > SMALL_CHUNK)
         counts[width] = counts.get(width, 0) + int(tally[size])
     widths = list(counts)
-    kernel_cost = CELLS_PER_KERNEL + int(sizes.sum()) // 5
+    kernel_cost = CELLS_PER_KERNEL // cell_cost + int(sizes.sum()) // 5
     # best[k] is the least cost of the groups in the k narrowest candidates, and the widths for it.
     best: list[tuple[int, list[int]]] = [(0, [])]
     for last, width in enumerate(widths):
@@ -116,6 +117,12 @@ def shared_widths(
     return bucket_widths(sizes, cells)
 
 
+def tight_widths(sizes: Int[np.ndarray, " groups"], cells: int) -> list[int]:
+    """Like `bucket_widths`, for the Gaussian copula, whose cost rises steeply with the width."""
+    widths = bucket_widths(sizes, cells, COPULA_CELL_COST)
+    return [int(sizes[sizes <= width].max()) for width in widths]
+
+
 def spare_terms(rows: int, terms: int) -> int:
     """How many columns of zeros to add to a small table's design, so that models share kernels."""
     return -terms % TERM_MULTIPLE if rows <= SMALL_DATA and terms <= MOST_PADDED_TERMS else 0
@@ -137,6 +144,7 @@ def blocks(
     cells: int,
     multiple: int = 1,
     chosen: Bool[np.ndarray, " groups"] | None = None,
+    tight: bool = False,
 ) -> Iterator[Block]:
     """Assign each group to the narrowest width that holds it, and cut each bucket into chunks.
 
@@ -146,6 +154,7 @@ def blocks(
         cells: roughly the most cells that a chunk may have on each device.
         multiple: the number of devices, among which a chunk's groups must divide evenly.
         chosen: which groups to take. By default, all are taken.
+        tight: whether padding costs so much that chunks should shrink to fit, even on one CPU.
     """
     starts = np.cumsum(sizes) - sizes
     bucket = np.searchsorted(widths, sizes)
@@ -158,7 +167,7 @@ def blocks(
         capacity = (capacity // 8 | 1) * 8 if capacity >= 16 else max(capacity, 1)
         # On one CPU the chunks are small, and keep their shape so that all tables share a kernel.
         # Larger ones shrink to fit the whole bucket, so that a subsample shares at least its own.
-        if members.size and (multiple > 1 or cells > CPU.chunk_cells):
+        if members.size and (tight or multiple > 1 or cells > CPU.chunk_cells):
             capacity = _even_share(members.size, capacity, multiple)
         capacity *= multiple
         bucket_chunks = math.ceil(members.size / capacity)

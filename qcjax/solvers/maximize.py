@@ -5,6 +5,7 @@ its own module, which supplies its starts and tries them in a `Multistart`. To a
 such a module and name its function in `_search_for`.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -19,12 +20,15 @@ from qcjax.solvers.search import IndependenceFit, Multistart, Optimum, Problem, 
 from qcjax.solvers.start import fit_glm, independent_point, with_some_excess
 from qcjax.solvers.with_effects import maximize_with_effects
 from qcjax.solvers.with_gamma import maximize_with_gamma
+from qcjax.solvers.with_points import FIRST_POINTS, maximize_with_points
 
 
 def _search_for(model: Model) -> Callable[[Problem, IndependenceFit], Optimum] | None:
     """The search that leads from the GLM to this model; None if the model is itself the GLM."""
     if model.random is not None:
         return maximize_with_effects
+    if model.covariance.has_exact_margins:
+        return maximize_with_points
     if model.covariance.domains():
         return maximize_with_gamma
     return None
@@ -40,7 +44,10 @@ def maximize(
     nodes: int | None,
 ) -> Optimum:
     """Fit the objective's model from rough `coefficients`, of which the `aliased` stay fixed."""
-    model = objective.model
+    # The GLM runs on the model's own kernel, so it too takes the fewest points.
+    covariance = objective.model.covariance.with_points(FIRST_POINTS, FIRST_POINTS)
+    model = dataclasses.replace(objective.model, covariance=covariance)
+    objective = objective.with_model(model)
     x = independent_point(model, coefficients)
     bounds = model.bounds(extent).holding(np.pad(aliased, (0, x.size - aliased.size)), x)
     if not np.isfinite(objective(x).value):

@@ -7,6 +7,7 @@ groups. A kernel sums over each batch, and the host adds up those sums.
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -21,6 +22,8 @@ from qcjax.runtime.devices import Site
 from qcjax.runtime.threads import in_parallel
 from qcjax.runtime.transfers import to_host
 from qcjax.solvers.newton import Point
+
+Result = TypeVar("Result")
 
 
 def chunk_sums(
@@ -125,6 +128,14 @@ class Objective:
         terms = np.compress(terms[1].any(axis=0), terms, axis=-1)
         b, c = self.site.team.join(terms.T).T
         return b.T, c.T
+
+    def over_batches(self, work: Callable[[Packed], Result]) -> list[Result]:
+        """`work` for each batch, on all the cores if the device is one CPU."""
+
+        def of_share(share: Sequence[Packed]) -> list[Result]:
+            return list(map(work, share))
+
+        return in_parallel(of_share, self.batches) if self._threaded else of_share(self.batches)
 
     def __call__(self, x: Point) -> Evaluation:
         if self._latest is not None and self._latest[0] == x.tobytes():

@@ -128,7 +128,8 @@ def residual_shift(
 
 def independent_point(model: Model, coefficients: Float[EitherArray, "terms"]) -> EitherPoint:
     """The point with these coefficients and Gamma = 0. Other values are the model's own."""
-    x = model.point(Parameters(coefficients, model.family, 1.0, model.covariance, model.random))
+    covariance = model.covariance.at_independence()
+    x = model.point(Parameters(coefficients, model.family, 1.0, covariance, model.random))
     return namespace(x).where(model.marks("scale", "root"), 0, x)
 
 

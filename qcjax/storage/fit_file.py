@@ -18,7 +18,8 @@ from formulaic.parser.types import Factor, Term
 
 import qcjax
 from qcjax import errors
-from qcjax.covariance import COVARIANCES, components
+from qcjax.covariance import COVARIANCES, components, correlations
+from qcjax.covariance.gaussian_copula import GaussianCopula
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.sample import Recipe, Roles
@@ -47,6 +48,8 @@ _CLASSES = (
     Mixed,
     ZeroInflated,
     Unstructured,
+    GaussianCopula,
+    *correlations.CORRELATIONS.values(),
     Model,
     RandomEffects,
     Rule,
