@@ -78,7 +78,7 @@ def read_in_own_units(data: Any, recipe: Recipe, family: Family, covariance: Cov
     if estimable is not None and (lost := (_wanted(sample) & ~estimable).any(axis=0)).any():
         dropped = [recipe.aliases, *recipe.trait_aliases.values()]
         raise InputError(
-            f"The fit cannot give a mean for {row_name(sample.rows[lost][0])} "
+            f"The fit cannot give a mean for {row_name(sample.rows[int(np.argmax(lost))])} "
             f"({lost.sum()} such in all): it saw no such combination of values, and so dropped "
             f"{listing(dict.fromkeys(name for own in dropped for name in own))}. Leave out "
             "those rows."
