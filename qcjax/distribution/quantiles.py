@@ -199,8 +199,8 @@ def _quantile_change(arguments: Any, changes: Any) -> tuple[Array, Array]:
     y = jnp.where(moves, found, family.typical)
 
     def excess(given: tuple[Family, Array, Tilt, Level]) -> Array:
-        *distribution, level = given
-        lower, upper = tails(*distribution, y)
+        family, eta, tilt, level = given
+        lower, upper = tails(family, eta, tilt, y)
         # The smaller tail is the one that keeps its digits.
         return jnp.where(level.lower < 0.5, lower - level.lower, level.upper - upper)
 

@@ -242,9 +242,7 @@ class Batched:
             z = jnp.broadcast_to(z, (groups, slots, z.shape[-1]))
             if random.entries.ndim > 1:
                 # Effects with a factor for each group are standard normal ones on other covariates.
-                factors = jax.vmap(lambda own: flat.random.replace(entries=own).factor)(
-                    random.entries
-                )  # pyright: ignore[reportOptionalMemberAccess]
+                factors = jax.vmap(lambda own: own.factor)(random.replace(_units=None))
                 z = (z if mask is None else jnp.where(mask[..., None], z, 0)) @ factors
                 random = RandomEffects(np.ones(z.shape[-1]))
         return flat.arguments() | {"mask": mask, "family": family, "random": random, "z": z}

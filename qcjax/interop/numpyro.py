@@ -97,7 +97,7 @@ class QuasiCopula(Distribution):
         shape = self.groups.eta.shape
         super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
 
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    @constraints.dependent_property(is_discrete=False, event_dim=1)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The responses' interval, if they are continuous and unpadded; or else any vector."""
         if (ends := self.groups.interval()) is None:
