@@ -50,7 +50,8 @@ class Tiling(NamedTuple):
         width, cells = padded_width(people), hardware.tile_cells
         together = cells > VARIANTS * TILE
         rows = variants if together else VARIANTS
-        steps = -(-width // (max(cells // (rows * TILE), 1) * TILE))
+        # The products hold a single working array, so on a GPU it may be twice the usual size.
+        steps = -(-width // (max(2 * cells // (rows * TILE), 1) * TILE if together else TILE))
         listed = cells // (rows * _NUMBERS_OF_A_PERSON) if together else _CACHED_RUN
         listed = max(min(listed, width // 32), _SHORT_RUN)
         return Tiling(variants, -(-width // (steps * TILE)), listed, together)

@@ -92,7 +92,7 @@ def test_the_sizes_of_a_gpu_give_the_results_of_a_cpu():
 
     expected = scan()
     # These sizes give batches of 384 variants, and products in two steps that overlap.
-    with second_device(tile_cells=384 * 512 * 11, launch_bytes=150 * 2**20) as device:
+    with second_device(tile_cells=384 * 256 * 11, launch_bytes=150 * 2**20) as device:
         found = scan(device=device)
     assert (expected.LOG10P > 1.7).any() and (expected.NOTE == "FEW_CARRIERS_WITH_TRAIT").any()
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-7)
