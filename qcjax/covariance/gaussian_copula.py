@@ -178,6 +178,7 @@ class GaussianCopula(Covariance):
         observed = slots.mask if missing is None else slots.mask & ~missing
         revealed = Revealed.of(family, correlations_of(self, slots), statistics, observed)
         counts = jnp.asarray(self.points)
+        _require(counts.ndim == 1, "has one R for all groups. For several, use jax.vmap.")
         log_ratio = revealed.log_ratio(Points(slots.seeds(), counts[0], counts[1]))
         return GroupTerm(log_ratio, jnp.zeros_like(log_ratio), jnp.zeros_like(log_ratio))
 

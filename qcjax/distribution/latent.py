@@ -54,13 +54,18 @@ class Revealed(NamedTuple):
     ) -> "Revealed":
         exact, rest = _kinds(family, len(observed))
         order, count = np.concatenate([exact, rest]), exact.size
-        is_exact = np.isin(np.arange(len(observed)), exact)[:, None] & (intervals[0] > -OPEN)
+        can_be_exact, can_be_interval = (
+            np.isin(np.arange(len(observed)), kind)[:, None] for kind in (exact, rest)
+        )
+        is_exact = can_be_exact & (~can_be_interval | (intervals[0] > -OPEN))
         used = jnp.concatenate([(observed & is_exact)[exact], (observed & ~is_exact)[rest]])
         if not np.array_equal(order, np.arange(len(observed))):
             correlation, intervals = correlation[order][:, order], intervals[:, order]
         identity = jnp.eye(order.size, dtype=intervals.dtype)[..., None]
         factor, inverse = cholesky(jnp.where(used[:, None] & used[None], correlation, identity))
         z = jnp.where(used[:count], intervals[1, :count], 0)
+        # A continuous response at the very end of its support has no finite score, or density.
+        z = jnp.where(jnp.abs(z) < OPEN, z, jnp.nan)
         e = jnp.sum(inverse[:count, :count] * z[None], axis=1)
         whole_line = np.array([-OPEN, OPEN], intervals.dtype)[:, None, None]
         ends = jnp.where(used[None, count:], intervals[:, count:], whole_line)

@@ -118,7 +118,9 @@ def draws(
         return means + column[:, None] * barrier(e)[None], (e, log_weight)
 
     items = jnp.arange(size), box.lower * units, box.upper * units, columns, u
-    e, log_weights = jax.lax.scan(draw, jnp.zeros_like(u), items)[1]
+    # In reverse mode, repeating a step takes less time than storing all of its parts would.
+    step = jax.checkpoint(draw, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    e, log_weights = jax.lax.scan(step, jnp.zeros_like(u), items)[1]
     return e, jnp.sum(log_weights, axis=0)
 
 

@@ -42,7 +42,8 @@ def _with_rule(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(arguments: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = tuple(k for k, c in enumerate(changes) if not isinstance(c, SymbolicZero))
-        value, partials = with_partials(moving)(*arguments)
+        # Without a barrier, XLA would compute the partials again for each direction of change.
+        value, partials = jax.lax.optimization_barrier(with_partials(moving)(*arguments))
 
         def total(*slopes: Array) -> Any:
             return sum(slope * changes[k] for slope, k in zip(slopes, moving, strict=True))

@@ -50,7 +50,7 @@ def _directional(
 
 @seldom
 def _directional_once(model: Model, x: Array, a: Array, b: Array, batch: Batch) -> Array:
-    """The same, compiled more quickly. With no quadrature it runs too briefly to repay more."""
+    """The same, compiled more quickly. With no integral it runs too briefly to repay more."""
     return _directional(model, x, a, b, batch)
 
 
@@ -72,7 +72,8 @@ def _sums(
     wide = np.zeros((2, count + -count % _DIRECTIONS, objective.wide_model.size))
     wide[:, :count, objective.places] = directions
     model, point = objective.wide_model, objective.widened(x)
-    kernel = _directional_once if model.rule is None else _directional
+    integrates = model.rule is not None or model.covariance.integrated_slots(model.family, 1)
+    kernel = _directional if integrates else _directional_once
 
     def of_batch(batch: Packed) -> list[np.ndarray]:
         runs = np.split(wide, wide.shape[1] // _DIRECTIONS, axis=1)

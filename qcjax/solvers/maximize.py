@@ -45,7 +45,7 @@ def maximize(
 ) -> Optimum:
     """Fit the objective's model from rough `coefficients`, of which the `aliased` stay fixed."""
     # The GLM runs on the model's own kernel, so it too takes the fewest points.
-    covariance = objective.model.covariance.with_points(FIRST_POINTS, FIRST_POINTS)
+    covariance = objective.model.covariance.with_points(FIRST_POINTS, FIRST_POINTS // 2)
     model = dataclasses.replace(objective.model, covariance=covariance)
     objective = objective.with_model(model)
     x = independent_point(model, coefficients)

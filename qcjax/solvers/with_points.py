@@ -22,7 +22,7 @@ from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import IndependenceFit, Multistart, Optimum, Problem
 from qcjax.solvers.start import with_gamma_coordinates
 
-#: A search begins with this many points, and takes second derivatives on no fewer.
+#: A search begins with this many points, and takes second derivatives on half of them.
 FIRST_POINTS = 32
 # Four times the points leave about a quarter of the error. So if they move no estimate by more than
 # this many standard errors, the estimates are within about 0.02 of the exact ones.
