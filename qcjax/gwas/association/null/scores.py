@@ -159,7 +159,7 @@ class Null:
         `variants.moments` takes the products apart in this order. A vector that this null has no
         use for keeps its place, as zeros.
         """
-        has_trait, information_gaps = np.zeros((2, *self.scores.shape))
+        has_trait, information_gaps = np.zeros_like(self.scores), np.zeros_like(self.scores)
         has_trait[self.incomplete_traits] = self.has_trait
         for gap, glm, scale in zip(information_gaps, self.glms, self.scale, strict=True):
             if not glm.is_canonical:
