@@ -117,6 +117,9 @@ def fit(
     ] = None,
     weights: o.Weights = None,
     zero: Annotated[str | None, o.named("FORMULA", "For excess zeros: '~ 1' or '~ age'.")] = None,
+    dispersion: Annotated[
+        str | None, o.named("FORMULA", "For the log of the family's spread: '~ C(visit)'.")
+    ] = None,
     levels: Annotated[
         str | None, o.named("LIST", "An ordinal response's categories, from the lowest up.")
     ] = None,
@@ -146,7 +149,7 @@ def fit(
         table = read(file, [subjects or ""], needs, arguments)
         slopes = re.findall(r"slope\((.*?)\)", covariance or "")
         others = [time, offset, weights, trials, *slopes]
-        table = with_typed_ids(table, subjects, [formula, zero], others)
+        table = with_typed_ids(table, subjects, [formula, zero, dispersion], others)
         roles = {
             "link": link,
             "time": time,
@@ -161,6 +164,7 @@ def fit(
             event=event,
             nodes=nodes,
             zero=zero,
+            dispersion=dispersion,
             levels=o.listed(levels) or None,
             **roles,
             **_common(arguments),
@@ -204,6 +208,7 @@ def multivariate(
     ] = None,
     weights: o.Weights = None,
     zero: Annotated[list[str] | None, _per_trait("FORMULA", "For excess zeros.")] = None,
+    dispersion: Annotated[list[str] | None, _per_trait("FORMULA", "For its log spread.")] = None,
     levels: Annotated[list[str] | None, _per_trait("LIST", "Its ordered categories.")] = None,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
@@ -241,6 +246,7 @@ def multivariate(
             rank=rank,
             trials=counts,
             zero=_by_trait(zero),
+            dispersion=_by_trait(dispersion),
             levels={trait: o.listed(text) for trait, text in _by_trait(levels).items()},
             **roles,
             **_common(arguments),

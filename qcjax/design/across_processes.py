@@ -40,10 +40,7 @@ def check_same_design(recipe: Recipe, team: Team) -> None:
                 recipe.terms,
                 recipe.labels,
                 recipe.categories,
-                [
-                    (s.names, getattr(s.spec, "transform_state", None))
-                    for s in recipe.seconds.values()
-                ],
+                [(s.names, getattr(s.spec, "transform_state", None)) for s in recipe.all_seconds],
                 states[0],
                 recipe.response_state,
                 recipe.effects and recipe.effects.learned(),

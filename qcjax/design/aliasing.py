@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from qcjax.design.basis import obeys, orthonormalize
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.design.terms.random_terms import check_identified, standardized
-from qcjax.design.terms.second_terms import on_basis
+from qcjax.design.terms.second_terms import on_basis, with_places
 from qcjax.errors import InputError, listing
 from qcjax.runtime.devices import Team
 
@@ -59,8 +59,14 @@ def _with_seconds_on_basis(sample: Sample, team: Team | None) -> Sample:
     if not (known := sample.recipe.seconds):
         return sample
     if team is not None:
-        known = {name: on_basis(known[name], x, team) for name, x in sample.seconds.items()}
-    seconds = {name: known[name].transform.T @ x for name, x in sample.seconds.items()}
+        known = {
+            name: tuple(on_basis(own, x[rows], team) for own, rows in with_places(known[name]))
+            for name, x in sample.seconds.items()
+        }
+    seconds = {
+        name: np.vstack([own.transform.T @ x[rows] for own, rows in with_places(known[name])])
+        for name, x in sample.seconds.items()
+    }
     recipe = dataclasses.replace(sample.recipe, seconds=known)
     return dataclasses.replace(sample, recipe=recipe, seconds=seconds)
 

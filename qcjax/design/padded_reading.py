@@ -38,7 +38,7 @@ def coding(recipe: Recipe) -> dict[str, str]:
     def states(*specs: Any) -> list[Any]:
         return [getattr(spec, "transform_state", None) for spec in specs]
 
-    roles, effects, seconds = recipe.roles, recipe.effects, recipe.seconds.values()
+    roles, effects, seconds = recipe.roles, recipe.effects, recipe.all_seconds
     transforms = {name: own for name, own in recipe.response_state.items() if name != STEPS}
     parts = {
         "terms": [recipe.terms, states(recipe.spec), [o for o in roles.offsets if o is not None]],

@@ -46,7 +46,8 @@ class PaddedTable(eqx.Module):
         elapsed: the time since the group's first row. AR(1) and the Markov form read this, because
             float32 can lose the gaps between large times, such as dates.
         z: the covariates of the random effects, (groups, slots, effects).
-        seconds: for each response, the covariates of its second predictor, laid out like `x`.
+        seconds: for each response, the covariates of its second predictors, laid out like `x`:
+            those of `zero`, and then those of `dispersion`.
         columns: by name, what else the covariance reads, such as each group's known matrix.
         terms: the names of the columns of `x`.
         effects: the names of the columns of `z`.

@@ -133,7 +133,7 @@ def _read(
         name for name in roles.columns() if not (isinstance(name, Real) and name in constants)
     ]
     others = [*in_roles, *feature_columns(covariance), *weighted]
-    table, sides, seconds, columns, notes = parsed = parse_against_table(
+    table, sides, _, columns, notes = parsed = parse_against_table(
         table, roles, family, others, known
     )
     frame, lacking = usable_rows(parsed, roles, others, covariance, known, needs)
@@ -171,8 +171,12 @@ def _read(
     further = [matrix_of(*pair)[0] for pair in further_terms(parsed, known)]
     names = list(map(formulas.response_name, sides.responses))
     random_matrices = further[: len(sides.effects)]
-    owners = [name for name, each in zip(names, seconds, strict=True) if each]
-    second_matrices = dict(zip(owners, further[len(random_matrices) :], strict=True))
+    remaining = iter(further[len(random_matrices) :])
+    second_matrices = {
+        name: {own.prefix: next(remaining) for own in member.second_predictors()}
+        for name, member in zip(names, family.per_response(), strict=True)
+        if member.second_predictors()
+    }
     # The transforms to an orthonormal basis are empty here; `on_new_basis` fills them in.
     recipe = known or Recipe(
         roles,
@@ -188,7 +192,10 @@ def _read(
         if random_matrices
         else None,
         categories=read.categories,
-        seconds={name: Second(m.spec, m.names, np.zeros(0)) for name, m in second_matrices.items()},
+        seconds={
+            name: tuple(Second(prefix, m.spec, m.names, np.zeros(0)) for prefix, m in own.items())
+            for name, own in second_matrices.items()
+        },
     )
     if [name for name in matrix.names if name not in recipe.aliases] != recipe.terms:
         raise InputError(
@@ -205,7 +212,10 @@ def _read(
         "trials": read.trials,
         "complete": not np.isnan(read.y).any(),
         "estimable": ~read.untried if cells else None,
-        "seconds": {name: m.values for name, m in second_matrices.items()},
+        "seconds": {
+            name: np.vstack([m.values for m in own.values()])
+            for name, own in second_matrices.items()
+        },
         "weights": weights,
         "for_copula": covariance.has_exact_margins,
     }

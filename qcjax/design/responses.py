@@ -208,7 +208,7 @@ def shaped(family: Family, recipe: Recipe) -> Family:
             scores = [score for _, score in recipe.categories[name] if score is not None]
             member = member.with_categories(scores)
         if name in recipe.seconds:
-            member = member.with_second_terms(len(recipe.seconds[name].names))
+            member = member.with_second_terms([len(own.names) for own in recipe.seconds[name]])
         members.append(member)
     return family.with_per_response(members)
 

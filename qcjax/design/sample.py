@@ -90,14 +90,19 @@ class Recipe:
     notes: list[str] = dataclasses.field(default_factory=list)
     #: The random terms, if the formula has any.
     effects: Effects | None = None
-    #: By the name of the response: its ordered categories, and the terms of its second predictor.
+    #: By the name of the response: its ordered categories, and the terms of its second predictors.
     categories: dict[str, Categories] = dataclasses.field(default_factory=dict)
-    seconds: dict[str, Second] = dataclasses.field(default_factory=dict)
+    seconds: dict[str, tuple[Second, ...]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def all_seconds(self) -> list[Second]:
+        """The second predictors of each response in turn."""
+        return [second for name in self.responses for second in self.seconds.get(name, ())]
 
     @property
     def specs(self) -> list[Any]:
         """The specifications of the fixed terms, each random term and each second predictor."""
-        seconds = [second.spec for second in self.seconds.values()]
+        seconds = [second.spec for second in self.all_seconds]
         return [self.spec, *(self.effects.specs if self.effects else ()), *seconds]
 
     def dropped(self) -> Bool[np.ndarray, "coefficients"]:
@@ -162,7 +167,7 @@ class Sample(abc.ABC):
     estimable: Bool[np.ndarray, "responses rows"] | None = dataclasses.field(
         default=None, kw_only=True
     )
-    #: By response, the covariates of its second predictor.
+    #: By response, the stacked covariates of its second predictors.
     seconds: dict[str, Float[np.ndarray, "second_terms rows"]] = dataclasses.field(
         default_factory=dict, kw_only=True
     )
@@ -220,7 +225,7 @@ class Sample(abc.ABC):
         return Chunk(design, y, slots, offset, trials, missing, seconds=self._seconds(rows))
 
     def _seconds(self, rows: Any) -> tuple[Any, ...] | None:
-        """For each response, the covariates of its second predictor in these rows, or None."""
+        """For each response, the covariates of its second predictors in these rows, or None."""
         if not self.seconds:
             return None
         own = map(self.seconds.get, self.recipe.responses)

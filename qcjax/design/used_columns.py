@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
@@ -43,14 +44,14 @@ class ParsedFormula(NamedTuple):
     Attributes:
         table: the table, with any column renamed that matched only when case was ignored.
         sides: the parts of the main formula.
-        seconds: for each response, the parts of its second predictor's formula, or None.
+        seconds: for each response, the parts of each of its second predictors' formulas.
         columns: the columns that the terms of all these formulas need.
         notes: messages on how doubtful input was read. Later steps append to this list.
     """
 
     table: pd.DataFrame
     sides: formulas.Sides
-    seconds: list[formulas.Sides | None]
+    seconds: list[list[formulas.Sides]]
     columns: list[str]
     notes: list[str]
 
@@ -79,14 +80,15 @@ def parse_against_table(
         if terms is not sides.terms and len(members) > 1:
             raise InputError("An ordinal trait needs the formula's intercept. Put it back.")
         sides = sides._replace(terms=terms)
-    learned = (
-        [known.seconds.get(name) for name in known.responses] if known else [None] * len(members)
-    )
+    learned = iter(known.all_seconds if known else ())
     seconds = [
-        second_sides(member, table.columns, roles.context, sides.terms, own)
-        for member, own in zip(members, learned, strict=True)
+        [
+            second_sides(own, table.columns, roles.context, sides.terms, next(learned, None))
+            for own in member.second_predictors()
+        ]
+        for member in members
     ]
-    columns = [name for each in (sides, *seconds) if each for name in each.covariate_columns]
+    columns = [name for each in chain([sides], *seconds) for name in each.covariate_columns]
     parsed = ParsedFormula(table, sides, seconds, list(dict.fromkeys(columns)), [])
     if spellings := _respelled(table, [*others, *sides.response_columns, *columns]):
         notes = [f"The column {own!r} is taken for {name!r}." for own, name in spellings.items()]
@@ -102,7 +104,7 @@ def further_terms(parsed: ParsedFormula, known: Recipe | None) -> list[tuple[Any
 
     Each is paired with the specification that an earlier fit learned for it, or with None.
     """
-    terms = [*parsed.sides.effects, *(each.terms for each in parsed.seconds if each)]
+    terms = [*parsed.sides.effects, *(each.terms for each in chain(*parsed.seconds))]
     return list(zip(terms, known.specs[1:] if known else [None] * len(terms), strict=True))
 
 
@@ -162,5 +164,6 @@ def likely_mistakes(
         notes.append("A dot in a random term had no effect. Name the effects, as in (1 + t | id).")
     if fresh:
         for member in family.per_response():
-            notes += idle_subtractions(member, parsed.sides.terms)
+            for predictor in member.second_predictors():
+                notes += idle_subtractions(predictor, parsed.sides.terms)
     return [note for note in dict.fromkeys(notes) if note]

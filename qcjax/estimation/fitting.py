@@ -35,6 +35,7 @@ from qcjax.estimation.concerns import (
     zero_concerns,
 )
 from qcjax.estimation.decay_start import rough_decay
+from qcjax.estimation.dispersion_limits import find_limits
 from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.information import along_any_ridge
@@ -260,7 +261,11 @@ def fit_sample(
     counts = _count(sample, team)
     layout = layout_of(model, sample.recipe)
     factor = small_sample_factor(maximum.groups, counts.rows, len(sample.basis))
-    estimates, uncertainty = estimate(optimum, maximum.extent, layout, maximum.groups, factor)
+    limits = find_limits(optimum, sample, team)
+    estimates, uncertainty = estimate(
+        optimum, maximum.extent, layout, maximum.groups, factor, limits
+    )
+    concerns = _concerns(sample, maximum, layout, estimates, uncertainty["model"], options, team)
 
     constant = _log_constant(sample, maximum.parts, team)
     loglik = mean_weight * float(optimum.evaluation.loglik + constant)
@@ -285,7 +290,7 @@ def fit_sample(
         converged=optimum.converged,
         evaluations=optimum.evaluations,
         maxima=1 + len(optimum.other_maxima),
-        concerns=_concerns(sample, maximum, layout, estimates, uncertainty["model"], options, team),
+        concerns=concerns + [Concern(FitWarning, text) for text in limits.messages],
         processes=team.size,
         loglik_error=float(optimum.error),
         loglik_nodes=optimum.nodes,

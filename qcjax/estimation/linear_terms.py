@@ -6,14 +6,14 @@ and to the cuts themselves.
 """
 
 import itertools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from qcjax.design.sample import Recipe
+from qcjax.design.terms.second_terms import Second, with_places
 from qcjax.families.base import Family
-from qcjax.families.two_predictors import TwoPredictors
 from qcjax.likelihood.model import Model
 
 
@@ -54,7 +54,13 @@ def coefficient_names(recipe: Recipe) -> list[str]:
     return [f"{trait}:{term}" for trait in recipe.responses for term in recipe.terms]
 
 
-def _first_coordinates(family: Family) -> list[int]:
+def second_names(recipe: Recipe, response: str, second: Second) -> list[str]:
+    """The names of a second predictor's coefficients, such as `zero:age` or `smoke:zero:age`."""
+    trait = "" if recipe.roles.groups else f"{response}:"
+    return [f"{trait}{second.prefix}:{term}" for term in second.names]
+
+
+def first_coordinates(family: Family) -> list[int]:
     """Where each response's parameters begin among the family's coordinates."""
     sizes = (len(member.domains()) for member in family.per_response())
     return list(itertools.accumulate(sizes, initial=0))
@@ -65,11 +71,11 @@ def zero_runs(family: Family, recipe: Recipe) -> tuple[tuple[int, int], ...] | N
 
     There is one (start, stop) for each zero-inflated response whose logit has an intercept.
     """
-    each = zip(recipe.responses, family.per_response(), _first_coordinates(family), strict=False)
+    each = zip(recipe.responses, family.per_response(), first_coordinates(family), strict=False)
     runs = (
-        (start, start + len(recipe.seconds[name].names))
+        (start, start + len(recipe.seconds[name][0].names))
         for name, member, start in each
-        if member.has_excess_zeros and recipe.seconds[name].names[0] == "Intercept"
+        if member.has_excess_zeros and recipe.seconds[name][0].names[0] == "Intercept"
     )
     return tuple(runs) or None
 
@@ -82,16 +88,14 @@ def layout_of(model: Model, recipe: Recipe) -> Layout:
     others = {}
     taken = np.zeros(model.size, bool)
     family = model.family
-    for name, member, start in zip(
-        recipe.responses, family.per_response(), _first_coordinates(family), strict=False
+    for name, _member, start in zip(
+        recipe.responses, family.per_response(), first_coordinates(family), strict=False
     ):
         trait = "" if recipe.roles.groups else f"{name}:"
         first = model.family_index + start
-        if (second := recipe.seconds.get(name)) is not None:
-            places = slice(first, first + len(second.names))
-            labels = (
-                f"{trait}{cast(TwoPredictors, member).prefix}:{term}" for term in second.names
-            )
+        for second, span in with_places(recipe.seconds.get(name, ())):
+            places = slice(first + span.start, first + span.stop)
+            labels = second_names(recipe, name, second)
             others |= dict(zip(labels, second.transform @ unit[places], strict=True))
             taken[places] = True
         if name in recipe.categories:

@@ -11,6 +11,7 @@ from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.design.padded_reading import coding, shown_terms
 from qcjax.design.sample import Recipe
+from qcjax.design.terms.second_terms import with_places
 from qcjax.errors import FitWarning
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.regression_model import RegressionModel
@@ -32,8 +33,8 @@ def _mean_model(
     members = []
     for own, name, member in zip(coef, recipe.responses, family.per_response(), strict=True):
         values = [_plain_if_finite(item.value) for item in member.declared()]
-        if (second := recipe.seconds.get(name)) is not None:
-            values[: len(second.names)] = second.transform @ values[: len(second.names)]
+        for second, places in with_places(recipe.seconds.get(name, ())):
+            values[places] = second.transform @ values[places]
         member = only_parameters_as_leaves(member.with_values(values))
         if name in recipe.categories:
             # The solver holds the first cut at 0, and estimates minus that cut as the intercept.

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray
 from qcjax.covariance.base import Extent
+from qcjax.estimation.dispersion_limits import Limits
 from qcjax.estimation.information import information
 from qcjax.estimation.linear_terms import Layout
 from qcjax.likelihood.model import Model
@@ -213,11 +214,16 @@ def _delta_method(
     jacobian: Float[np.ndarray, "parameters coordinates"],
     groups: int,
     factor: float,
+    limits: Limits,
 ) -> _Uncertainty:
     """Both covariances, for the parameters that have this `jacobian` in the coordinates."""
     held = optimum.model.held(optimum.x, optimum.bounds)
     jacobian = np.where(held[None, :], 0, jacobian)
     inverse, flat, scale = information(optimum)
+    if limits.values:
+        # A dispersion that has run to its limit is taken as known, like any parameter on a bound.
+        across = np.eye(len(inverse)) - limits.directions @ limits.directions.T
+        inverse = across @ inverse @ across
     # A parameter is not identified if it changes along a direction in which the likelihood is flat.
     scaled = jacobian * scale
     unidentified = np.linalg.norm(scaled @ flat, axis=1) > 1e-4 * np.linalg.norm(scaled, axis=1)
@@ -237,7 +243,7 @@ def _delta_method(
 
 
 def estimate(
-    optimum: Optimum, extent: Extent, layout: Layout, groups: int, factor: float
+    optimum: Optimum, extent: Extent, layout: Layout, groups: int, factor: float, limits: Limits
 ) -> tuple[Estimates, dict[str, _Square]]:
     """The estimates; and, by `cov_type`, the covariance of the solver's own coordinates.
 
@@ -251,13 +257,15 @@ def estimate(
         shape = model.at(x).covariance.shape_report()
     values = user_values(model, x, layout)
     boundary = _on_boundary(optimum, layout, names)
+    for name, limit in limits.values.items():
+        values[names.index(name)], boundary[names.index(name)] = limit, True
 
     further = np.pad(to_host(further_jacobian), [(0, 0), (model.n_coefficients, 0)])
     # A parameter that only held coordinates move is on a boundary too.
     moved_by_free = further[:, ~model.held(x, optimum.bounds)].any(axis=1)
     boundary[len(layout.names) :] |= further.any(axis=1) & ~moved_by_free
     jacobian = np.where(boundary[:, None], 0, np.vstack([layout.matrix, further]))
-    uncertainty = _delta_method(optimum, jacobian, groups, factor)
+    uncertainty = _delta_method(optimum, jacobian, groups, factor, limits)
     no_error = boundary | uncertainty.unidentified | np.isnan(values)
     blank = np.logical_or.outer(no_error, no_error)
     estimates = Estimates(

@@ -8,6 +8,7 @@ from qcjax.families.base import Family
 from qcjax.families.binary import Bernoulli, Binomial
 from qcjax.families.continuous import Beta, Exponential, Gamma, Gaussian
 from qcjax.families.counts import Geometric, NegativeBinomial, Poisson
+from qcjax.families.dispersion import with_dispersion
 from qcjax.families.links import Link
 from qcjax.families.ordinal import Ordinal
 from qcjax.families.zeros import ZeroInflated
@@ -35,6 +36,7 @@ def make_family(
     trials: object = None,
     zero: str | None = None,
     levels: Sequence[Any] | None = None,
+    dispersion: str | None = None,
 ) -> Family:
     """The family that the arguments of `fit` describe, after checking that they go together.
 
@@ -62,7 +64,7 @@ def make_family(
         made = FAMILIES[family](**options)  # pyright: ignore[reportArgumentType]
     else:
         raise unknown("family", family, FAMILIES)
-    if trials is not None and not isinstance(made.without_excess_zeros(), Binomial):
+    if trials is not None and not isinstance(made.innermost(), Binomial):
         raise InputError(
             f"trials={trials!r} needs the binomial family. Give it, or leave out the trials."
         )
@@ -70,6 +72,8 @@ def make_family(
         if not isinstance(made, Ordinal) or isinstance(levels, str):
             raise InputError(f"levels={levels!r} must be a list, and needs the ordinal family.")
         made = made.replace(levels=tuple(levels))
-    if zero is not None and not isinstance(zero, str):
-        raise InputError(f"zero is {zero!r}. Give a formula, such as '~ 1' or '~ age'.")
-    return made if zero is None else ZeroInflated(made, formula=zero)
+    for name, formula in {"zero": zero, "dispersion": dispersion}.items():
+        if formula is not None and not isinstance(formula, str):
+            raise InputError(f"{name} is {formula!r}. Give a formula, such as '~ 1' or '~ age'.")
+    made = made if zero is None else ZeroInflated(made, formula=zero)
+    return made if dispersion is None else with_dispersion(made, dispersion)

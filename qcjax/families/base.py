@@ -6,7 +6,7 @@ work elementwise: their arguments broadcast against each other and the family's 
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,10 @@ from qcjax.families.links import LINKS, Link
 from qcjax.families.moments import Residual, Tails
 from qcjax.families.own_links import adapted
 from qcjax.parameters import Parametric
+
+if TYPE_CHECKING:
+    from qcjax.families.dispersion import Dispersed
+    from qcjax.families.two_predictors import TwoPredictors
 
 #: A function that averages an array over the rows of the data, leaving out any padding.
 Average = Callable[[Float[EitherArray, "..."]], Float[EitherArray, ""]]
@@ -94,6 +98,8 @@ class Family(Parametric):
     has_excess_zeros: ClassVar[bool] = False
     #: The name of a like family with a free dispersion, if this one's variance is fixed.
     with_free_dispersion: ClassVar[str | None] = None
+    #: What its one positive parameter means, as a clause for the summary of a dispersion formula.
+    spread_meaning: ClassVar[str] = ""
 
     def __check_init__(self) -> None:
         if isinstance(self.link, Link):
@@ -264,12 +270,27 @@ class Family(Parametric):
         """For ordered categories, a family with these scores and with cuts yet to be estimated."""
         return self
 
-    def second_prefix(self) -> str | None:
-        """The name of the second linear predictor, such as `zero`, if the family has one."""
+    def second_predictors(self) -> tuple["TwoPredictors", ...]:
+        """The holder of each linear predictor besides the mean's, in the order of the parameters.
+
+        Their coefficients are the family's first parameters.
+        """
+        return ()
+
+    def second_formulas(self) -> dict[str, str]:
+        """The terms of each second predictor, by its name, such as `zero`."""
+        return {own.prefix: own.formula for own in self.second_predictors()}
+
+    def dispersion_predictor(self) -> "Dispersed | None":
+        """The second predictor that gives the log of the spread, if there is one."""
         return None
 
-    def with_second_terms(self, count: int) -> Self:
-        """A copy whose second linear predictor, if any, has `count` coefficients, all 0."""
+    def with_second_terms(self, counts: Sequence[int]) -> Self:
+        """A copy whose second predictors have these numbers of coefficients, yet to be started."""
+        return self
+
+    def innermost(self) -> "Family":
+        """The family as the user named it, before `zero` or `dispersion` was applied."""
         return self
 
     def without_excess_zeros(self) -> "Family":
@@ -279,10 +300,6 @@ class Family(Parametric):
     def excess_probability(self) -> Float[EitherArray, "..."]:
         """The probability of an excess zero."""
         return 0.0
-
-    def second_formula(self) -> str | None:
-        """The terms of a second linear predictor, if the family has one."""
-        return None
 
     def linear_parameters(self) -> list[bool]:
         """Which parameters act like coefficients, as cuts and a second predictor's do.
@@ -328,7 +345,7 @@ class Family(Parametric):
         return self
 
     def with_covariates(self, covariates: Sequence[Float[EitherArray, "terms ..."] | None]) -> Self:
-        """A copy that holds the covariates of its second predictor, given for each response."""
+        """A copy that holds its second predictors' covariates: one stack for each response."""
         return self
 
     def in_slot(self, slot: int | Int[EitherArray, "..."], work: Callable[["Family"], Any]) -> Any:

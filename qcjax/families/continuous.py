@@ -44,6 +44,7 @@ class Gaussian(SplitFamily):
     link: str | Link = eqx.field(static=True, default="identity", kw_only=True)
 
     name: ClassVar[str] = "gaussian"
+    spread_meaning: ClassVar[str] = "the family's standard deviation is sigma"
     parameters_move_slopes: ClassVar[bool] = False
     is_normal: ClassVar[bool] = True
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
@@ -136,6 +137,7 @@ class Gamma(PositiveFamily):
     shape: Float[EitherArray, "..."] = parameter("positive", default=1.0)
 
     name: ClassVar[str] = "gamma"
+    spread_meaning: ClassVar[str] = "the family's variance is mu^2 / shape"
     parameters_move_slopes: ClassVar[bool] = False
     support: ClassVar[str] = "the numbers above 0"
 
@@ -215,6 +217,7 @@ class Beta(SplitFamily):
     link: str | Link = eqx.field(static=True, default="logit", kw_only=True)
 
     name: ClassVar[str] = "beta"
+    spread_meaning: ClassVar[str] = "the family's variance is mu (1 - mu) / (1 + precision)"
     links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog", "log", "identity")
     support: ClassVar[str] = "the numbers strictly between 0 and 1"
     typical: ClassVar[float] = 0.5

@@ -113,6 +113,7 @@ class NegativeBinomial(CountFamily):
     r: Float[EitherArray, "..."] = parameter("reciprocal", default=1.0)
 
     name: ClassVar[str] = "negative_binomial"
+    spread_meaning: ClassVar[str] = "the family's variance is mu + mu^2 / r"
 
     @property
     def dispersion(self) -> Float[EitherArray, "..."]:

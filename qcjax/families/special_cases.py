@@ -31,10 +31,10 @@ def _settings(family: Family) -> list[Any]:
 def family_boundaries(small: Family, large: Family) -> int | None:
     """How many restrictions of `large` to `small` lie on a boundary; None if they are not nested.
 
-    Both are families of one response. Excess zeros are left aside, since whether those are nested
-    depends on their covariates.
+    Both are families of one response. Excess zeros and dispersion formulas are left aside, since
+    whether those are nested depends on their covariates.
     """
-    small, large = small.without_excess_zeros(), large.without_excess_zeros()
+    small, large = small.innermost(), large.innermost()
     if small.link != large.link:
         return None
     if type(small) is type(large):

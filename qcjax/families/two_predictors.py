@@ -72,18 +72,17 @@ class TwoPredictors(Family):
         terms = [b * x for b, x in zip(self.coefficients, self.covariates or [1], strict=False)]
         return sum(terms[1:], terms[0])
 
-    def second_formula(self) -> str:
-        return self.formula
+    def second_predictors(self) -> tuple["TwoPredictors", ...]:
+        return (self,)
 
-    def second_prefix(self) -> str:
-        return self.prefix
-
-    def with_second_terms(self, count: int) -> Self:
-        return self.replace(coefficients=tuple(np.zeros(()) for _ in range(count)), covariates=())
+    def with_second_terms(self, counts: Sequence[int]) -> Self:
+        zeros = tuple(np.zeros(()) for _ in range(counts[0]))
+        return self.replace(coefficients=zeros, covariates=())
 
     def linear_parameters(self) -> list[bool]:
         # The coefficients are declared here, and so come before any parameter of a subclass.
-        return [k < len(self.coefficients) for k in range(len(self.domains()))]
+        count = sum(len(own.coefficients) for own in self.second_predictors())
+        return [k < count for k in range(len(self.domains()))]
 
     def with_covariates(self, covariates: Sequence[Float[EitherArray, "terms ..."] | None]) -> Self:
         return self if covariates[0] is None else self.replace(covariates=tuple(covariates[0]))

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,11 +12,15 @@ from jaxtyping import Bool, Float
 from qcjax.arrays import EitherArray, as_leaf, namespace, special
 from qcjax.errors import InputError
 from qcjax.families.base import Average, Family
-from qcjax.families.links import LINKS, Link
+from qcjax.families.links import LINKS
 from qcjax.families.moments import Tails
 from qcjax.families.shared import SplitFamily
 from qcjax.families.two_predictors import TwoPredictors
+from qcjax.families.wrapping import Wrapping
 from qcjax.parameters import Declared
+
+if TYPE_CHECKING:
+    from qcjax.families.dispersion import Dispersed
 
 # A probability of 0 gets this logit, since a parameter must be finite.
 _LOWEST_LOGIT = -700
@@ -25,7 +28,7 @@ _LOWEST_LOGIT = -700
 _HIGHEST_LOGIT = 80
 
 
-class ZeroInflated(TwoPredictors, SplitFamily):
+class ZeroInflated(Wrapping, SplitFamily):
     """A response that is 0 with some probability p, and otherwise a draw from the family `base`.
 
     With a family for counts this is a zero-inflated model, in which `base` gives zeros too. With a
@@ -53,8 +56,6 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         (0.75, 0.9375)
     """
 
-    base: Family = eqx.field(kw_only=True)
-
     prefix: ClassVar[str] = "zero"
     has_excess_zeros: ClassVar[bool] = True
 
@@ -67,7 +68,8 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         coefficients: Sequence[Any] | None = None,
         covariates: Sequence[Any] = (),
     ) -> None:
-        plain = isinstance(base, Family) and not isinstance(base, TwoPredictors)
+        plain = isinstance(base, Family) and not base.has_excess_zeros
+        plain = plain and not isinstance(base.innermost(), TwoPredictors)
         if not plain or base.is_binary or base.is_ordered or base.support_range()[0] != 0:
             raise InputError(
                 f"Excess zeros need a family for counts, the gamma or the beta, and not "
@@ -82,24 +84,12 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         self.coefficients = tuple(coefficients)
 
     @property
-    def link(self) -> str | Link:
-        return self.base.link
-
-    @property
     def name(self) -> str:
         return f"zero-inflated {self.base.name or type(self.base).__name__}"
 
     @property
-    def discrete(self) -> bool:
-        return self.base.discrete
-
-    @property
     def has_atom(self) -> bool:
         return not self.base.discrete
-
-    @property
-    def typical(self) -> float:
-        return self.base.typical
 
     @property
     def support(self) -> str:
@@ -124,14 +114,8 @@ class ZeroInflated(TwoPredictors, SplitFamily):
     def contains(self, y: Float[EitherArray, "..."]) -> Bool[EitherArray, "..."]:
         return (y == 0) | self.base.contains(y)
 
-    def support_remedy(self, value: float) -> str:
-        return self.base.support_remedy(value)
-
-    def default_trials(self) -> Float[EitherArray, "..."] | None:
-        return self.base.default_trials()
-
-    def support_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
-        return self.base.support_range()
+    def dispersion_predictor(self) -> "Dispersed | None":
+        return self.base.dispersion_predictor()
 
     def mean_range(self) -> tuple[Float[EitherArray, "..."], Float[EitherArray, "..."]]:
         lowest, highest = self.base.mean_range()
@@ -234,15 +218,6 @@ class ZeroInflated(TwoPredictors, SplitFamily):
         logit = xp.log(share / (1 - share))
         others = (xp.zeros_like(logit) for _ in self.coefficients[1:])
         return self.replace(base=base, coefficients=(logit, *others))
-
-    def stand_in(
-        self, keep: Bool[Array, "..."], y: Float[Array, "..."], eta: Float[Array, "..."]
-    ) -> tuple[Self, Float[Array, "..."], Float[Array, "..."]]:
-        family, y, eta = super().stand_in(keep, y, eta)
-        return family.replace(base=self.base.stand_in(keep, y, eta)[0]), y, eta
-
-    def with_trials(self, trials: Float[EitherArray, "..."]) -> Self:
-        return self.replace(base=self.base.with_trials(trials))
 
     def declared(self) -> list[Declared]:
         return [*super().declared(), *self.base.declared()]

@@ -68,7 +68,12 @@ def ignores_time(covariance: Covariance) -> bool:
 def call(fitted: FittedModel, **changes: Any) -> str:
     """The text of the fit's own call, with some arguments changed."""
     roles = fitted.recipe.roles
-    family = fitted.model.family.without_excess_zeros()
+    family = fitted.model.family.innermost()
+    # A user's family carries the formula of its own second predictor.
+    carried = family.second_formulas()
+    added = {
+        k: text for k, text in fitted.model.family.second_formulas().items() if k not in carried
+    }
     labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
     default_link = _default_link(changes.get("family", family.name))
     link = family.link if isinstance(family.link, str) else ...
@@ -86,7 +91,8 @@ def call(fitted: FittedModel, **changes: Any) -> str:
         "trials": trials or None,
         "event": roles.events[0],
         "weights": roles.weights,
-        "zero": fitted.model.family.second_formula(),
+        "zero": added.get("zero"),
+        "dispersion": added.get("dispersion"),
         "levels": labels if any(isinstance(label, str) for label in labels) else None,
         "context": ... if roles.context else None,
     } | changes
@@ -186,7 +192,8 @@ def verdict(
         # A random effect adds variance too, so the family can wait for the next check.
         if "overdispersion" in kinds and "formula" not in changes:
             changes["family"] = model.family.without_excess_zeros().with_free_dispersion
-        plain = not fitted.recipe.seconds and "formula" not in changes
+        plain = not (model.family.has_excess_zeros or model.family.innermost().second_predictors())
+        plain &= "formula" not in changes
         if "zeros" in kinds and plain and table["observed"]["zeros"] > table["implied"]["zeros"]:
             changes["zero"] = "~ 1"
     return [

@@ -13,6 +13,7 @@ import pandas as pd
 
 from qcjax.design.sample import Sample
 from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable, unknown
+from qcjax.estimation.dispersion_limits import limits_of_refit
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.standard_errors import user_values
 from qcjax.inference.prediction import seed_words
@@ -102,6 +103,9 @@ def bootstrap(
         points, converged = refit(fitted, sample, draws, site, advance)
     layout = fitted.layout
     rows = [user_values(model, x, layout) for x in points[converged]]
+    for row, x in zip(rows, points[converged], strict=True):
+        for name, limit in limits_of_refit(model, x, sample).items():
+            row[layout.names.index(name)] = limit
     if failed := int(np.sum(~converged)):
         message = (
             f"{failed} of {replicates} bootstrap refits did not converge and are left out, which "

@@ -7,13 +7,11 @@ and from formulaic's record of the contrasts, so that a Wald test can say so.
 
 import re
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from qcjax.design.sample import Recipe
 from qcjax.design.terms import formulas
 from qcjax.errors import listing
-from qcjax.families.base import Family
-from qcjax.families.two_predictors import TwoPredictors
 from qcjax.inference.variables import terms_of
 
 #: What `Test.at` holds for a factor whose contrasts sum to zero.
@@ -81,16 +79,15 @@ def _with_products_split(pieces: list[Piece]) -> Iterator[Piece]:
         yield piece
 
 
-def coefficients_of(recipe: Recipe, family: Family) -> dict[str, Coefficient]:
+def coefficients_of(recipe: Recipe) -> dict[str, Coefficient]:
     """The coefficients of every linear predictor by name, with any dropped as aliased."""
     found = {}
-    for response, member in zip(recipe.responses, family.per_response(), strict=True):
+    for response in recipe.responses:
         trait = "" if recipe.roles.groups else f"{response}:"
         aliases = recipe.aliases | recipe.trait_aliases.get(response, {})
         predictors = [(trait, [*recipe.terms, *recipe.aliases], recipe.spec, aliases)]
-        if second := recipe.seconds.get(response):
-            prefix = f"{trait}{cast(TwoPredictors, member).prefix}:"
-            predictors.append((prefix, second.names, second.spec, {}))
+        for second in recipe.seconds.get(response, ()):
+            predictors.append((f"{trait}{second.prefix}:", second.names, second.spec, {}))
         for prefix, columns, spec, dropped in predictors:
             for column in columns:
                 pieces = _pieces(column, spec)

@@ -19,6 +19,7 @@ from qcjax.covariance.exchangeable import Independent
 from qcjax.covariance.special_cases import TOLERANCE
 from qcjax.design.reading import read_again
 from qcjax.design.sample import Sample
+from qcjax.design.terms.second_terms import with_places
 from qcjax.errors import FitWarning, InputError, listing
 from qcjax.estimation.fitting import FitContents
 from qcjax.families.base import Family
@@ -44,15 +45,31 @@ def _within(
     return bool(np.all(np.abs(left) <= TOLERANCE * sizes))
 
 
+def _second_terms(
+    side: AlignedFit, j: int, rows: Int[np.ndarray, "rows"]
+) -> tuple[Float[np.ndarray, "terms rows"], Float[np.ndarray, "terms rows"] | None]:
+    """Response j's covariates for its dispersion, and those for any excess zeros or the like."""
+    recipe, index = side.sample.recipe, side.responses[j]
+    name, member = recipe.responses[index], side.fitted.model.family.per_response()[index]
+    found = {
+        second.prefix: side.sample.seconds[name][places][:, rows]
+        for second, places in with_places(recipe.seconds.get(name, ()))
+    }
+    # Without a formula the dispersion is constant, which is a regression on an intercept.
+    own = member.dispersion_predictor()
+    spread = np.ones((1, rows.size)) if own is None else found.pop(own.prefix)
+    return spread, next(iter(found.values()), None)
+
+
 def _predictor_boundaries(small: AlignedFit, large: AlignedFit) -> Boundaries:
-    """Compare the fixed terms with their offsets, the trials, and the terms for excess zeros."""
+    """Compare the fixed terms with their offsets, the trials, and the second predictors' terms."""
 
     def cells(side: AlignedFit, values: np.ndarray | None, default: float) -> np.ndarray:
         return side.cells(np.full(side.sample.y.shape, default) if values is None else values)
 
     trials = [cells(side, side.sample.trials, 1) for side in (small, large)]
     shift = cells(small, small.sample.offset, 0) - cells(large, large.sample.offset, 0)
-    terms, same_trials, zeros = True, True, []
+    terms, same_trials, zeros, spreads = True, True, [], []
     for j, y in enumerate(small.cells(small.sample.y)):
         seen = ~np.isnan(y)
         ours, theirs = small.rows[seen], large.rows[seen]
@@ -60,18 +77,20 @@ def _predictor_boundaries(small: AlignedFit, large: AlignedFit) -> Boundaries:
         columns = np.vstack([small.sample.basis[:, ours], shift[j, seen]])
         terms &= _within(columns, large.sample.basis[:, theirs])
         same_trials &= np.array_equal(trials[0][j, seen], trials[1][j, seen])
-        few, many = (
-            side.sample.seconds.get(side.sample.recipe.responses[side.responses[j]])
-            for side in (small, large)
-        )
+        (narrow, few), (wide, many) = _second_terms(small, j, ours), _second_terms(large, j, theirs)
+        # At the Poisson limit, a negative binomial's dispersion slopes are on the boundary too.
+        member = small.fitted.model.family.per_response()[small.responses[j]]
+        at_limit = len(wide) - 1 if member.innermost().with_free_dispersion else 0
+        spreads.append(at_limit if _within(narrow, wide) else None)
         if few is None:
             zeros.append(0 if many is None else len(many))
         else:
-            zeros.append(0 if many is not None and _within(few[:, ours], many[:, theirs]) else None)
+            zeros.append(0 if many is not None and _within(few, many) else None)
     return {
         "terms or offset": 0 if terms else None,
         "trials": 0 if same_trials else None,
         "terms for zeros": None if None in zeros else sum(zeros),
+        "terms for dispersion": None if None in spreads else sum(spreads),
     }
 
 

@@ -6,7 +6,6 @@ runs, but its results are wrong, so the user is warned.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents, Options
 from qcjax.families.base import Family
 from qcjax.families.consistency import Discrepancy, find_discrepancy, is_built_in
-from qcjax.families.two_predictors import TwoPredictors
 from qcjax.runtime.settings import working
 
 # The rows at these quantiles of each fitted linear predictor are checked.
@@ -29,8 +27,8 @@ _REMEDIES = {
 
 
 def _own_part(family: Family) -> Family:
-    """The part that a user may have written. Built-in excess zeros are right if their base is."""
-    return family.without_excess_zeros() if is_built_in(family) else family
+    """The part that a user may have written. Built-in wrappers are right if their base is."""
+    return family.innermost() if is_built_in(family) else family
 
 
 def _message(family: Family, response: str, fault: Discrepancy) -> str:
@@ -62,10 +60,10 @@ def _faults(fitted: FittedModel, sample: Sample) -> Iterator[str]:
             continue
         seen = ~np.isnan(y := sample.y[j])
         # A 0 may be an excess zero, and so need not lie in the base's support.
-        seen = np.flatnonzero(seen if _own_part(member) is member else seen & (y != 0))
-        predictors = [etas[j]]
-        if name in sample.seconds:
-            predictors.append(cast(TwoPredictors, sample.member(family, j)).second)
+        inflated = member.has_excess_zeros and is_built_in(member)
+        seen = np.flatnonzero(seen & (y != 0) if inflated else seen)
+        seconds = sample.member(family, j).second_predictors()
+        predictors = [etas[j], *(own.second for own in seconds)]
         places = (np.array(_QUANTILES) * seen.size).astype(int)
         rows = [row for own in predictors for row in seen[np.argsort(own[seen])[places]]]
         for row in dict.fromkeys(rows):

@@ -9,6 +9,7 @@ for all values. Each limit is bracketed by doubling steps along the path, and th
 method.
 """
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,8 +23,10 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
+from qcjax.design.sample import Sample
 from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.errors import ConvergenceWarning, InputError, unknown
+from qcjax.estimation.dispersion_limits import away_from_limits, open_ended
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.standard_errors import coordinate_labels, parameter_values, user_values
 from qcjax.likelihood.derivatives import Evaluation
@@ -55,6 +58,8 @@ class Path(NamedTuple):
     ends: tuple[float, float]
     #: If a penalty only draws the parameter towards t, this gives its value at a slice's maximum.
     reached: Callable[[np.ndarray], float] | None = None
+    #: For a profile that may level off: the reported estimate, which may be infinite.
+    reported: float | None = None
 
 
 def _fixing(bounds: Bounds, index: int, t: float) -> Bounds:
@@ -214,6 +219,21 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMa
     return _SliceMaximum(float(best.loglik), converged or not np.isfinite(best.value), matrix @ z)
 
 
+def _along_path(
+    fitted: FittedModel, path: Path, visited: dict[float, _SliceMaximum], t: float
+) -> FittedModel:
+    """The fit with a further start for the slice at t, on the line through the two nearest maxima.
+
+    Where the likelihood levels off, a search from afar could stop on the plateau.
+    """
+    known = {path.estimate: fitted.x} | {at: one.x for at, one in visited.items() if one.converged}
+    if path.reported is None or len(known) < 2:
+        return fitted
+    a, b = sorted(known, key=lambda at: abs(at - t))[:2]
+    start = known[a] + (t - a) / (b - a) * (known[b] - known[a])
+    return dataclasses.replace(fitted, rivals=np.vstack([fitted.rivals, start]))
+
+
 def _limit(
     objective: Objective,
     fitted: FittedModel,
@@ -229,7 +249,7 @@ def _limit(
     """
 
     def excess(t: float) -> float:
-        visited[t] = _best_on(objective, fitted, path.slice(t))
+        visited[t] = _best_on(objective, _along_path(fitted, path, visited, t), path.slice(t))
         return max(visited[t].value - floor, -1e3)
 
     def value(t: float) -> float:
@@ -237,6 +257,9 @@ def _limit(
             return path.value(t)
         return path.reached((visited.get(t) or _best_on(objective, fitted, path.slice(t))).x)
 
+    if path.reported == path.value(side * np.inf):
+        return path.value(side * np.inf)
+    may_level_off = path.reported is not None and math.isfinite(path.reported)
     inner = path.estimate
     for doubling in range(1, 16):
         outer = float(np.clip(path.estimate + side * path.step * 2**doubling, *path.ends))
@@ -245,6 +268,9 @@ def _limit(
             return value(limit) if visited[limit].converged else np.nan
         if outer in path.ends:
             return value(outer)
+        comparable = may_level_off and inner in visited
+        if comparable and abs(visited[outer].value - visited[inner].value) < 1e-4:
+            break
         inner = outer
     return path.value(side * np.inf)
 
@@ -275,12 +301,16 @@ def _warn_if_better(
 def profile_intervals(
     objective: Objective,
     fitted: FittedModel,
-    names: list[str],
+    sample: Sample,
+    params: pd.Series,
     wanted: Sequence[str] | None,
     alpha: float,
 ) -> pd.DataFrame:
-    """The intervals of the `wanted` parameters among `names`, or of all that can be profiled."""
+    """The intervals of the `wanted` parameters among `params`, or of all that can be profiled."""
     model, layout = fitted.model, fitted.layout
+    names, levelling = list(params.index), open_ended(model, sample)
+    if not np.array_equal(moderate := away_from_limits(model, fitted.x, sample), fitted.x):
+        fitted = dataclasses.replace(fitted, rivals=np.vstack([fitted.rivals, moderate]))
     labels, p = coordinate_labels(model), len(layout.names)
     estimates = dict(zip(names, user_values(model, fitted.x, layout), strict=True))
     pairs = {} if model.random is None else model.random.pairs()
@@ -301,6 +331,9 @@ def profile_intervals(
         if name in layout.names and np.isnan(estimates[name]):
             rows[name] = [np.nan, np.nan]
             continue
+        if name in levelling and np.isnan(params[name]):
+            rows[name] = [-np.inf, np.inf]
+            continue
         if name in pairs:
             if np.isnan(estimates[name]):
                 rows[name] = [-1.0, 1.0]
@@ -308,6 +341,7 @@ def profile_intervals(
             path = _effects_path(objective, fitted, pairs[name])
         elif name in layout.names:
             path = _linear_path(fitted, layout.matrix[names.index(name)])
+            path = path._replace(reported=params[name]) if name in levelling else path
         elif index in model.indices("scale"):
             path = _scale_path(fitted, index)
         else:

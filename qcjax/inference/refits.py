@@ -18,6 +18,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.design.sample import LongSample, Sample
+from qcjax.estimation.dispersion_limits import away_from_limits
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
@@ -131,6 +132,7 @@ def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
     model = fitted.model
     shapes = []
     points = [with_some_excess(model, x) for x in (fitted.x, *fitted.rivals)]
+    points = [away_from_limits(model, x, sample) for x in points]
     if model.indices("scale", "root").size:
         usual = np.concatenate([np.zeros(model.c_index + 1), model.covariance.coordinates()])
         lifted = (

@@ -56,7 +56,7 @@ def terms_of(spec: Any) -> list[Any]:
 
 def mean_specs(recipe: Recipe) -> list[Any]:
     """The specs of the fixed terms and of any second predictors."""
-    return [recipe.spec, *(second.spec for second in recipe.seconds.values())]
+    return [recipe.spec, *(second.spec for second in recipe.all_seconds)]
 
 
 def _computed_factors(recipe: Recipe) -> list[tuple[Any, Any]]:
@@ -114,7 +114,7 @@ def _moments(recipe: Recipe) -> dict[str, tuple[float | None, float]]:
     design's cross-products. The mean is known only if the first column is an intercept.
     """
     found = {}
-    seconds = ((second.names, second.transform) for second in recipe.seconds.values())
+    seconds = ((second.names, second.transform) for second in recipe.all_seconds)
     for names, transform in (*seconds, (recipe.terms, recipe.transform)):
         root = np.linalg.inv(transform)
         products = root.T @ root

@@ -230,7 +230,7 @@ class FitMethods(FitEmbedding):
         from qcjax.inference.wald import wald_test
 
         covariance = self.cov_params().to_numpy()
-        known = coefficients_of(self._fitted.recipe, self._fitted.model.family)
+        known = coefficients_of(self._fitted.recipe)
         return wald_test(
             contrasts, self.params, covariance, self._record.n_coefficients, self._freedom, known
         )
@@ -262,8 +262,9 @@ class FitMethods(FitEmbedding):
         check_alpha(alpha)
         self._refuse_if_weighted("profile")
         with self._working():
-            objective = objective_of(self._fitted.model, self._own_rows(data), Options().site())
-            return profile_intervals(objective, self._fitted, list(self.params.index), names, alpha)
+            sample = self._own_rows(data)
+            objective = objective_of(self._fitted.model, sample, Options().site())
+            return profile_intervals(objective, self._fitted, sample, self.params, names, alpha)
 
     def bootstrap(
         self,

@@ -162,6 +162,7 @@ def specify(
     levels: Sequence[Any] | None,
     copula: str,
     correlation: str | None,
+    dispersion: str | None,
 ) -> tuple[Roles, Family, Covariance]:
     """The model that these arguments of `fit` describe. `pad` passes them by the same names."""
     effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
@@ -177,7 +178,7 @@ def specify(
     if covariance is None:
         covariance = "random_intercept" if effects_groups is None else "independent"
     counted = "cbind()" if has_trials(formula) else trials
-    family = make_family(family, link, counted, zero, levels)
+    family = make_family(family, link, counted, zero, levels, dispersion)
     if groups is None:
         raise InputError(
             "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
@@ -224,6 +225,7 @@ def fit(
     levels: Sequence[Any] | None = None,
     copula: str = "quasi",
     correlation: str | None = None,
+    dispersion: str | None = None,
 ) -> Fit:
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
@@ -268,6 +270,10 @@ def fit(
         correlation: for the Gaussian copula, that of a group's normal scores: `"exchangeable"`,
             the default; `"ar1"`, which reads the gaps in `time`; their sum with noise,
             `"exchangeable+ar1"`; or `"unstructured"` over a few times.
+        dispersion: a formula for the log of the family's spread, such as `"~ C(visit)"`: of the
+            Gaussian's `sigma`, the negative binomial's `r`, the gamma's `shape`, the beta's
+            `precision`, or the one positive parameter of your own family. A dot stands for the
+            mean's fixed terms.
 
     Returns:
         A `Fit`. Print its `summary()`, and run its `check()` before relying on the model.
@@ -298,6 +304,7 @@ def fit(
         levels,
         copula,
         correlation,
+        dispersion,
     )
     if nodes is not None and not (isinstance(formula, str) and random_terms(formula).groups):
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")

@@ -174,6 +174,7 @@ def specify_traits(
     levels: Mapping[str, Sequence[Any]] | None,
     copula: str,
     correlation: str | None,
+    dispersion: Any,
 ) -> tuple[Roles, Family, Covariance]:
     """The model that these arguments of `fit_multivariate` describe. `pad` passes them by name."""
     context = context or {}
@@ -191,13 +192,15 @@ def specify_traits(
         "event": event,
         "zero": zero,
         "levels": levels,
+        "dispersion": dispersion,
     }
-    kinds, links, trials, offsets, events, zeros, orders = (
+    kinds, links, trials, offsets, events, zeros, orders, spreads = (
         _per_trait(v, traits, k) for k, v in arguments.items()
     )
     counted = [n if own is None else "cbind()" for n, own in zip(trials, sides.trials, strict=True)]
     members = tuple(
-        make_family(*spec) for spec in zip(kinds, links, counted, zeros, orders, strict=True)
+        make_family(*spec)
+        for spec in zip(kinds, links, counted, zeros, orders, spreads, strict=True)
     )
     roles = Roles(formula, None, None, offsets, trials, events, context, weights)
     family = Mixed(members, tuple(traits))
@@ -229,12 +232,13 @@ def fit_multivariate(
     levels: Mapping[str, Sequence[Any]] | None = None,
     copula: str = "quasi",
     correlation: str | None = None,
+    dispersion: Any = None,
 ) -> MultivariateFit:
     """Fit several traits jointly, each with its own family and coefficients.
 
-    The arguments `families`, `links`, `offset`, `trials`, `event` and `zero` each take one value
-    for all traits, a list in the formula's order, or a dict by trait. Except for a family, None or
-    a trait left out of the dict means the default.
+    The arguments `families`, `links`, `offset`, `trials`, `event`, `zero` and `dispersion` each
+    take one value for all traits, a list in the formula's order, or a dict by trait. Except for a
+    family, None or a trait left out of the dict means the default.
 
     Args:
         formula: such as `"bmi + smoker ~ age + sex"`, with the traits on the left.
@@ -261,6 +265,7 @@ def fit_multivariate(
         copula: `"quasi"`, or `"gaussian"` for the Gaussian copula. That can give correlations of
             any strength, and its coefficients act on each trait's mean. It takes no `covariance`.
         correlation: for the Gaussian copula. That of traits is always `"unstructured"`.
+        dispersion: formulas for the log of a family's spread, as in `fit`.
 
     Returns:
         A `MultivariateFit`.
@@ -292,6 +297,7 @@ def fit_multivariate(
         levels,
         copula,
         correlation,
+        dispersion,
     )
     options = Options(ridge, solver, cov_type, device, distributed)
     analysis = analyse(table, roles, family, structure, options)

@@ -41,7 +41,7 @@ def pad(
             traits, what `families` takes. The default is the Gaussian.
         width: the number of slots. By default, the size of the largest group.
         **options: any other argument of `fit` or `fit_multivariate`, such as `time`, `offset`,
-            `trials`, `weights`, `zero` or `covariance`.
+            `trials`, `weights`, `zero`, `dispersion` or `covariance`.
 
     Returns:
         A `PaddedTable`, in JAX's default precision.

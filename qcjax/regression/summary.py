@@ -23,15 +23,20 @@ _VANISHED = {"cov": "Gamma", "random": "an SD"}
 _FEW_DEGREES = 4
 
 
+def _undefined(name: str) -> str:
+    """Why a parameter on a boundary has no value."""
+    if "dispersion:" in name:
+        return f"{name} (undefined in that limit)"
+    return f"{name} (undefined while {_VANISHED.get(name.split('.')[0], 'the excess')} is 0)"
+
+
 def _boundary_notes(estimates: Estimates) -> list[str]:
     """Notes that name the estimates on a boundary, and say what follows from that."""
     named = dict(zip(estimates.names, estimates.values, strict=True))
     if not (values := {name: named[name] for name in estimates.at_boundary}):
         return []
     parts = [
-        f"{name} (undefined while {_VANISHED.get(name.split('.')[0], 'the excess')} is 0)"
-        if math.isnan(value)
-        else f"{name} = {value:.4g}"
+        _undefined(name) if math.isnan(value) else f"{name} = {value:.4g}"
         for name, value in values.items()
     ]
     if sum(name.startswith("cov.gamma[") for name in values) > 1:
@@ -52,7 +57,7 @@ def _boundary_notes(estimates: Estimates) -> list[str]:
 
 
 def response_notes(recipe: Recipe, family: Family) -> list[str]:
-    """Notes on ordinal responses, excess zeros and weights."""
+    """Notes on ordinal responses, excess zeros, dispersion formulas and weights."""
     notes = []
     for name, categories in recipe.categories.items():
         order = order_text(categories)
@@ -61,9 +66,16 @@ def response_notes(recipe: Recipe, family: Family) -> list[str]:
             notes.append(f"Means and quantiles of {name} count its categories as 1, 2 and so on.")
     if any(member.has_excess_zeros for member in family.per_response()):
         notes.append(
-            "The zero: coefficients give the logit of an excess zero. The others act on the mean "
-            "of what remains."
+            "The zero: coefficients give the logit of an excess zero. The others describe what "
+            "remains."
         )
+    for name, member in zip(recipe.responses, family.per_response(), strict=True):
+        if (own := member.dispersion_predictor()) is not None:
+            trait = "" if recipe.roles.groups else f"{name}:"
+            meaning = own.base.spread_meaning and f", where {own.base.spread_meaning}"
+            notes.append(
+                f"The {trait}dispersion: coefficients give log({own.spread.name}){meaning}."
+            )
     if recipe.roles.weights is not None:
         notes.append("The loglikelihood is weighted, so it gives no AIC or likelihood ratio.")
     return notes

@@ -5,12 +5,17 @@ This is `solver="block"`.
 
 import numpy as np
 
-from qcjax.likelihood.model import Bounds
+from qcjax.likelihood.model import Bounds, Model
 from qcjax.solvers.mm import MM_STEPS, mm_step
 from qcjax.solvers.newton import Point, newton
 from qcjax.solvers.objective import Objective
 
 _MOST_SWEEPS = 50
+
+
+def _has_one_sigma(model: Model) -> bool:
+    """Whether the base is normal with one SD for all rows, which MM can then update."""
+    return model.family.is_normal and not model.family.second_predictors()
 
 
 def variance_step(objective: Objective, x: Point) -> Point:
@@ -22,7 +27,7 @@ def variance_step(objective: Objective, x: Point) -> Point:
     # MM works with the constant beside Gamma at 1.
     theta = x[scales] / x[model.c_index]
     x = x.copy()
-    if model.family.is_normal:
+    if _has_one_sigma(model):
         # MM's surrogate is highest at the precision (N + 2 sum q / (1 + q)) / RSS, for q = b theta.
         # The score in log(sigma) is the sum of the squared standardized residuals less that same
         # numerator, so it gives the factor by which the variance must grow.
@@ -47,7 +52,7 @@ def block_ascent(objective: Objective, x: Point, bounds: Bounds) -> Point:
     # The coordinates that `variance_step` updates, and that the Newton block therefore holds.
     by_mm = model.marks("scale")
     by_mm[model.c_index] = by_mm.any()
-    by_mm[model.family_index] |= model.family.is_normal
+    by_mm[model.family_index] |= _has_one_sigma(model)
     for _ in range(_MOST_SWEEPS):
         before = objective(x).value
         x = newton(objective, x, bounds.holding(by_mm, x), 1e-9, maxiter=4, slack=model.slack).x

@@ -33,6 +33,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families import FAMILIES
+from qcjax.families.dispersion import Dispersed
 from qcjax.families.mixed import Mixed
 from qcjax.families.zeros import ZeroInflated
 from qcjax.likelihood.model import Bounds, Model
@@ -47,6 +48,7 @@ _CLASSES = (
     *COVARIANCES.values(),
     Mixed,
     ZeroInflated,
+    Dispersed,
     Unstructured,
     GaussianCopula,
     *correlations.CORRELATIONS.values(),
@@ -119,8 +121,8 @@ def save(analysis: FitContents, derived: Mapping[str, Any], path: str | os.PathL
         "specs": list(map(_describe_spec, recipe.effects.specs))
     }
     seconds = {
-        name: fields_of(own) | {"spec": _describe_spec(own.spec)}
-        for name, own in recipe.seconds.items()
+        name: [fields_of(own) | {"spec": _describe_spec(own.spec)} for own in each]
+        for name, each in recipe.seconds.items()
     }
     described = {"roles": roles, "spec": _describe_spec(recipe.spec), "effects": effects}
     content = encode(
@@ -163,6 +165,19 @@ def _content(path: Path) -> Any:
     return whole["content"]
 
 
+def _stored_seconds(parts: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """By response, the fields of each of its second predictors."""
+    recipe, members = parts["recipe"], parts["fitted"]["model"].family.per_response()
+    found = dict(recipe.get("seconds", {}))
+    for name, member in zip(recipe["responses"], members, strict=True):
+        # Before format 3 a response had one at most, and only its family held its name.
+        if isinstance(own := found.get(name), dict):
+            found[name] = [
+                own | {"prefix": predictor.prefix} for predictor in member.second_predictors()
+            ]
+    return found
+
+
 def restore(
     path: str | os.PathLike[str],
     trust: bool,
@@ -177,17 +192,19 @@ def restore(
         parts = decode(content, {kind.__name__: kind for kind in (*supplied, *_CLASSES)})
         roles = Roles(**parts["recipe"]["roles"] | {"context": context})
         spec, effects = parts["recipe"]["spec"], parts["recipe"].get("effects")
-        specs, seconds = effects["specs"] if effects else [], parts["recipe"].get("seconds", {})
+        specs, seconds = effects["specs"] if effects else [], _stored_seconds(parts)
         if not trust:
-            every = spec, *specs, *(own["spec"] for own in seconds.values())
+            every = spec, *specs, *(own["spec"] for each in seconds.values() for own in each)
             factors = [factor for each in every for term in each["terms"] for factor in term]
             stored = [text for text, how in factors if how not in ("literal", "lookup")]
             members = parts["fitted"]["model"].family.per_response()
-            written = [roles.formula, *(member.second_formula() or "" for member in members)]
+            predictors = [own for member in members for own in member.second_predictors()]
+            written = [roles.formula, *(own.formula for own in predictors)]
             stored += [code for text in written for code in python_in(text)]
             check_known_transforms(stored, context)
         seconds = {
-            k: Second(**own | {"spec": _restore_spec(own["spec"])}) for k, own in seconds.items()
+            name: tuple(Second(**own | {"spec": _restore_spec(own["spec"])}) for own in each)
+            for name, each in seconds.items()
         }
         effects = effects and Effects(**effects | {"specs": list(map(_restore_spec, specs))})
         recipe = Recipe(

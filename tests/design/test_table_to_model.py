@@ -56,7 +56,7 @@ def reloaded(found, folder, **more):
     ],
 )
 def test_a_dot_for_the_zeros_is_the_means_fixed_terms(mean, zero, expected):
-    assert sample(f"y ~ {mean}", zero=zero).recipe.seconds["y"].names == expected
+    assert sample(f"y ~ {mean}", zero=zero).recipe.seconds["y"][0].names == expected
 
 
 def test_a_fit_with_a_dot_for_the_zeros(tmp_path):

@@ -91,6 +91,7 @@ CASES = {
         "solver": [effect("block", LONG)],
         "nodes": [effect(25, LONG, formula="y ~ x + (1 | id)"), refused(9, PLAIN)],
         "zero": [effect("~ 1", PLAIN, formula="c ~ x"), refused("~ 1", PLAIN, family="gaussian")],
+        "dispersion": [effect("~ x", PLAIN, family="gaussian"), refused("~ x", PLAIN)],
         "levels": [
             effect([2, 1, 0], ORDINAL),
             warns([2, 1, 0], ORDINAL, family=qc.Ordinal(levels=[0, 1, 2])),
@@ -111,6 +112,7 @@ CASES = {
         "trials": [refused({"y": "n"}, APART)],
         "event": [refused({"y": 1}, APART)],
         "zero": [refused({"z": "~ 1"}, APART)],
+        "dispersion": [refused({"y": "~ x"}, APART)],
         "levels": [refused({"y": [0, 1]}, APART)],
     },
     "predict": {

@@ -39,9 +39,13 @@ def parse_traits(traits: str | Mapping[str, str | Family]) -> dict[str, Family]:
     if isinstance(traits, Mapping) and traits:
         made = {name: make_family(family) for name, family in traits.items()}
         for name, family in made.items():
-            formula = family.second_formula()
-            if formula is not None and formula.strip(" ~") != "1":
-                raise InputError(f"In a scan, {name!r} cannot have {formula!r}. Give '~ 1'.")
+            if family.dispersion_predictor() is not None:
+                raise InputError(
+                    f"In a scan, {name!r} cannot have a dispersion formula. Give its plain family."
+                )
+            for formula in family.second_formulas().values():
+                if formula.strip(" ~") != "1":
+                    raise InputError(f"In a scan, {name!r} cannot have {formula!r}. Give '~ 1'.")
         return made
     parsed = {}
     for part in str(traits).split(","):
