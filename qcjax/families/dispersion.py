@@ -131,7 +131,11 @@ class Dispersed(Wrapping):
     def declared(self) -> list[Declared]:
         others = self.base.declared()
         del others[_positive_places(self.base)[0]]
-        return [*super().declared(), *others]
+        # Another second predictor's coefficients have the same field, and labels must differ.
+        own = [
+            item._replace(name=f"{self.prefix}[{k}]") for k, item in enumerate(super().declared())
+        ]
+        return [*own, *others]
 
     def with_values(self, values: Sequence[Float[EitherArray, "..."]]) -> Self:
         own = len(self.coefficients)

@@ -87,10 +87,10 @@ def test_an_mmrms_conditionals_draws_and_model_are_the_multivariate_normals():
     weights = np.linalg.solve(sigma[:3, :3], sigma[:3, 3])
     found = fit.predict_conditional(new).iloc[-1]
     assert found["mean"] == pytest.approx(mean[0, 3] + weights @ (y - mean)[0, :3], abs=1e-3)
-    assert found["sd"] ** 2 == pytest.approx(sigma[3, 3] - weights @ sigma[:3, 3], rel=1e-3)
+    assert found["std_dev"] ** 2 == pytest.approx(sigma[3, 3] - weights @ sigma[:3, 3], rel=1e-3)
 
     many = pd.concat([GROWTH[:4]] * 4000, ignore_index=True).assign(Subject=np.arange(16000) // 4)
-    draws = np.asarray(fit.simulate(seed=1, data=many).distance).reshape(-1, 4)
+    draws = np.asarray(fit.simulate(seed=1, data=many)).reshape(-1, 4)
     np.testing.assert_allclose(np.cov(draws.T), sigma, atol=0.4)
 
     exact = stats.multivariate_normal(cov=sigma).logpdf(y - mean).sum()
@@ -100,15 +100,15 @@ def test_an_mmrms_conditionals_draws_and_model_are_the_multivariate_normals():
 @slow
 def test_likelihood_ratios_know_which_dispersions_are_nested(tmp_path):
     constant, free = fitted("gamma", dispersion=None), fitted("gamma")
-    test = free.lr_test(constant)
+    test = qc.lr_test(free, constant)
     statistic = 2 * (PEERS["gamma"][0] - constant.loglik)
     assert test.p_value == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-3)
     assert fitted("gamma", dispersion="~ 0 + Sex").loglik == pytest.approx(free.loglik, abs=1e-8)
     with pytest.raises(qc.InputError, match="terms for dispersion"):
-        free.lr_test(fitted("gamma", dispersion="~ age + I(age ** 2)"))
+        qc.lr_test(free, fitted("gamma", dispersion="~ age + I(age ** 2)"))
     for name, fit in {"constant": constant, "free": free}.items():
         fit.save(tmp_path / name)
-    again = qc.load(tmp_path / "free").lr_test(qc.load(tmp_path / "constant"))
+    again = qc.lr_test(qc.load(tmp_path / "free"), qc.load(tmp_path / "constant"))
     assert again.p_value == pytest.approx(test.p_value)
 
 
