@@ -219,3 +219,24 @@ def copula_log_density(bases, matrix, y):
         box = stats.multivariate_normal(*given, seed=0, abseps=1e-9, releps=1e-6)
         total += np.log(box.cdf(z[mass], lower_limit=lower[mass]))
     return total
+
+
+def normal_and_pair_log_density(bases, matrix, y):
+    """`copula_log_density` for rows of a normal and two discrete responses, by quadrature."""
+    seen, y = ~np.isnan(y), np.nan_to_num(y)
+    z = np.where(seen[:, 0], (y[:, 0] - bases[0].mean()) / bases[0].std(), 0)
+    slopes = seen[:, :1] * matrix[0, 1:]
+    sd = np.sqrt(1 - slopes**2)
+    rho = (matrix[1, 2] - slopes.prod(axis=1)) / sd.prod(axis=1)
+
+    def ends(j):
+        scores = stats.norm.ppf([bases[j].cdf(y[:, j] - step) for step in (1, 0)])
+        scores = np.where(seen[:, j], scores, [[-np.inf], [np.inf]])
+        return np.clip((scores - slopes[:, j - 1] * z) / sd[:, j - 1], -9, 9)
+
+    (low, high), other = ends(1), ends(2)
+    t, weights = np.polynomial.legendre.leggauss(60)
+    v = low + (high - low) * (t[:, None] + 1) / 2
+    given = np.diff(special.ndtr((other[:, None] - rho * v) / np.sqrt(1 - rho**2)), axis=0)[0]
+    mass = weights @ (stats.norm.pdf(v) * given) * (high - low) / 2
+    return np.log(np.maximum(mass, 1e-300)) + seen[:, 0] * bases[0].logpdf(y[:, 0])
