@@ -9,6 +9,7 @@ import sys
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 from cohorts import assert_same_results
 from second_device import launches, no_implicit_transfers, out_of_memory, second_device
@@ -94,6 +95,23 @@ def test_a_scan_with_relatives_resumes_on_another_device(cohort, tmp_path, monke
     resumed = scan(out=tmp_path / "s", block_size=100)
     assert re.search("Resuming: [12] of 3", repr(resumed))
     assert_same_results(resumed.table, scan().table, atol=1e-3)
+
+
+def test_a_lack_of_memory_never_changes_the_model_on_x(cohort, monkeypatch):
+    bed, fit = cohort.write_bed("sexes"), NullModel.fit
+    sexes = np.arange(len(cohort.ids)) % 2 + 1
+    lines = (f"{name} {name} 0 0 {sex} -9\n" for name, sex in zip(cohort.ids, sexes, strict=True))
+    bed.with_suffix(".fam").write_text("".join(lines))
+
+    def failing_with_sex(model, people, *rest):
+        if "male" not in people.covariates:
+            return fit(model, people, *rest)
+        with out_of_memory():
+            return fit(model, people, *rest)
+
+    monkeypatch.setattr(NullModel, "fit", failing_with_sex)
+    with pytest.raises(DeviceMemoryError):
+        cohort.scan(bed, chromosomes="X", log=len)
 
 
 def test_too_few_workers_for_the_devices_draw_a_warning(cohort, monkeypatch):
