@@ -1,5 +1,6 @@
 """The work of `qcjax demo gpu`: the same fit, bootstrap and scan on the CPU and on a device."""
 
+import functools
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -125,7 +126,7 @@ def compare(devices: list[Any], scale: float) -> bool:
     """Print each task's times on the CPU and on the devices, and return whether all agreed."""
     rng, agreed = np.random.default_rng(0), True
     with tempfile.TemporaryDirectory() as folder:
-        makers = _fit_task, _bootstrap_task, lambda *both: _scan_task(*both, Path(folder))
+        makers = _fit_task, _bootstrap_task, functools.partial(_scan_task, folder=Path(folder))
         for make in makers:
             task, results, warm = make(rng, scale), [], []
             print(f"\n{task.name}: {task.description}", flush=True)

@@ -32,7 +32,7 @@ def test_differences_are_in_standard_errors_and_a_lost_result_counts():
 def test_a_device_that_disagrees_is_reported(command, monkeypatch):
     task = demo_gpu.Task("task", "", lambda device: numbers(1.0 if device == "cpu" else 1.1))
     for name in ("_fit_task", "_bootstrap_task", "_scan_task"):
-        monkeypatch.setattr(demo_gpu, name, lambda *_: task)
+        monkeypatch.setattr(demo_gpu, name, lambda *_, **__: task)
     result = command("demo", "gpu", "--device", "cpu:1")
     assert result.exit_code == 1 and "DISAGREE" in result.stdout
 

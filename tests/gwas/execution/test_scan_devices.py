@@ -77,6 +77,7 @@ def until_memory_runs_out(scan, blocks):
     return re.search(r"=(\d+MB)", str(caught.value))[1]
 
 
+@pytest.mark.slow
 def test_checkpoints_survive_a_lack_of_memory(cohort, scanned, tmp_path, monkeypatch):
     scan = functools.partial(cohort.scan, out=tmp_path / "scan", block_size=50, chromosomes="1,2")
     monkeypatch.setenv(MEMORY_VARIABLE, until_memory_runs_out(scan, blocks=3))
