@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 
 from qcjax.distribution.normal import OPEN, barrier, inverse_cdf
 from qcjax.families.base import Family
-from qcjax.families.elementwise import elementwise
 
 
 def _least_tail(dtype: jnp.dtype) -> float:
@@ -22,7 +21,6 @@ def _least_tail(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).tiny) ** 0.9
 
 
-@elementwise
 def score_of(
     lower: Float[Array, "*shape"], upper: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:

@@ -139,3 +139,15 @@ def test_too_many_discrete_responses_are_refused():
     y = np.ones((1, 101))
     with pytest.raises(qc.InputError, match=r"101 discrete responses.*limit is 100"):
         qc.group_log_prob(qc.Poisson(), qc.GaussianCopula(shared=0.1), y, y)
+
+
+@pytest.mark.slow
+def test_second_derivatives_are_finite_all_along_both_tails(x64):
+    counts = np.arange(0.0, 6_000, 20)
+    y, copula = np.column_stack([counts, counts[::-1]]), qc.GaussianCopula(shared=0.9, points=16)
+
+    def logliks(eta):
+        return qc.group_log_prob(qc.Poisson(), copula, eta + 0 * y, y)
+
+    slopes, curves = jax.jit(lambda eta: jax.jvp(jax.jacfwd(logliks), (eta,), (1.0,)))(7.0)
+    assert np.isfinite(slopes).all() and np.isfinite(curves).all() and np.median(curves) < 0
