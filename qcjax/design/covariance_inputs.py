@@ -84,7 +84,7 @@ def over_visits(given: Covariance, labels: list[str], name: Any) -> Covariance:
     """`given` with a row for each of the times in `labels`, if their number is allowed."""
     if not 2 <= len(labels) <= MOST_VISITS:
         raise InputError(
-            f"An unstructured Gamma takes 2 to {MOST_VISITS} distinct times, and {name!r} has "
+            f"An unstructured matrix takes 2 to {MOST_VISITS} distinct times, and {name!r} has "
             f"{len(labels)}. Number the planned visits and give that as the time, or use 'ar1'."
         )
     return given.over_times(labels)
@@ -199,7 +199,7 @@ def gather_features(
     by_group = {}
     _check_dense_size(covariance, grouping)
     if covariance.has_row_per_time and times is not None:
-        by_row[VISIT] = _visits(grouping, times, "The unstructured Gamma")
+        by_row[VISIT] = _visits(grouping, times, "The unstructured matrix")
     for label, column in covariance.nested_factors().items():
         by_row[label] = _nested_codes(frame[column], grouping)
     for name, source in covariance.known_matrices().items():
