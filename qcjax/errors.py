@@ -128,3 +128,13 @@ def check_share(name: str, value: float) -> None:
 def printable(text: object) -> str:
     """Users' text with control characters spelled out, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+
+
+def no_copula_in_scans() -> InputError:
+    """The error for a scan that was asked for the Gaussian copula, in Python or by the command."""
+    return InputError(
+        "A scan's null model cannot be the Gaussian copula, whose likelihood can need a numerical "
+        "integral for each person at each refitted variant. Leave it out: the scan's test is "
+        "calibrated on the genotypes, so it keeps its level even if the null understates the "
+        "traits' correlation."
+    )

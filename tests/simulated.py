@@ -69,3 +69,22 @@ def trait_fit():
 @functools.cache
 def mixed_fit():
     return qc.fit("y ~ x + (1 | id)", long_table(), family="poisson", covariance="markov")
+
+
+def series_table(groups=120, seed=0):
+    """Gaussian series with a lasting part, a fading one and noise. Some visits are missed."""
+    rng = np.random.default_rng(seed)
+    gaps = np.abs(np.subtract.outer(*[np.arange(4)] * 2))
+    errors = rng.multivariate_normal(np.zeros(4), 0.1 + 0.85 * 0.6**gaps + 0.05 * np.eye(4), groups)
+    group, t = np.indices(errors.shape).reshape(2, -1)
+    table = pd.DataFrame({"id": group, "t": t, "x": rng.normal(size=t.size)})
+    table = table.assign(y=1 + 0.5 * table.x + 2 * errors.ravel())
+    return table[rng.random(t.size) > 0.1].reset_index(drop=True)
+
+
+@functools.cache
+def copula_fit(correlation="exchangeable"):
+    time = None if correlation == "exchangeable" else "t"
+    return qc.fit(
+        "y ~ x", series_table(), "id", copula="gaussian", correlation=correlation, time=time
+    )

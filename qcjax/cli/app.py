@@ -13,7 +13,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command("fit", cls=WarnsOfRepeats)(fit.fit)
 app.command("multivariate", cls=WarnsOfRepeats)(fit.multivariate)
 app.command("predict", cls=WarnsOfRepeats)(predict.predict)
-app.command("gwas", cls=WarnsOfRepeats)(gwas.gwas)
+app.command("gwas", cls=gwas.ScanCommand)(gwas.gwas)
 app.command("plot", cls=WarnsOfRepeats)(gwas.plot)
 app.add_typer(demo.app, name="demo")
 

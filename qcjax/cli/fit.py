@@ -18,6 +18,11 @@ from qcjax.cli.output import show
 from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError, InputWarning
 
+Copula = Annotated[
+    str,
+    o.named("NAME", "quasi; or gaussian, which can give dependence of any strength."),
+]
+
 
 def read(
     file: Path, text: Iterable[str], needs: Iterable[str | None], arguments: dict[str, Any]
@@ -81,9 +86,8 @@ def _common(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check --save, and return the arguments that `fit` and `fit_multivariate` both take."""
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
-    shared = {
-        name: arguments[name] for name in ("ridge", "solver", "cov_type", "device", "weights")
-    }
+    names = "copula", "correlation", "ridge", "solver", "cov_type", "device", "weights"
+    shared = {name: arguments[name] for name in names}
     covariance = arguments["covariance"]
     return shared | {"covariance": covariance and o.covariance_argument(covariance)}
 
@@ -99,6 +103,15 @@ def fit(
         str | None,
         o.named(
             "NAME", f"{o.COVARIANCES}. Default: random_intercept; with random effects, independent."
+        ),
+    ] = None,
+    copula: Copula = "quasi",
+    correlation: Annotated[
+        str | None,
+        o.named(
+            "NAME",
+            "With --copula gaussian: exchangeable (the default), ar1, exchangeable+ar1 or "
+            "unstructured.",
         ),
     ] = None,
     link: Annotated[
@@ -199,7 +212,16 @@ def multivariate(
     covariance: Annotated[
         str, o.named("NAME", "unstructured, cs, ar1, random_intercept or independent.")
     ] = "unstructured",
-    rank: o.Rank = None,
+    copula: Copula = "quasi",
+    correlation: Annotated[
+        str | None, o.named("NAME", "With --copula gaussian. That of traits is unstructured.")
+    ] = None,
+    rank: Annotated[
+        int | None,
+        typer.Option(
+            help="Limit the rank of an unstructured Gamma; or the Gaussian copula's common factors."
+        ),
+    ] = None,
     link: Annotated[list[str] | None, _per_trait("NAME", "A link other than the default.")] = None,
     offset: Annotated[list[str] | None, _per_trait("COL", "An offset.")] = None,
     trials: Annotated[list[str] | None, _per_trait("COL", "A binomial's trials.")] = None,

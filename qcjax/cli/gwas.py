@@ -8,7 +8,18 @@ import typer
 
 from qcjax.cli import options as o
 from qcjax.cli.process import plain_errors, start_jax
-from qcjax.errors import InputError
+from qcjax.cli.repeats import WarnsOfRepeats
+from qcjax.errors import InputError, no_copula_in_scans
+
+
+class ScanCommand(WarnsOfRepeats):
+    """A command that says why it lacks the flags of the Gaussian copula, which `fit` has."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if {word.partition("=")[0] for word in args} & {"--copula", "--correlation"}:
+            with plain_errors():
+                raise no_copula_in_scans()
+        return super().parse_args(ctx, args)
 
 
 def _option(panel: str, metavar: str | None, purpose: str, *names: str) -> Any:

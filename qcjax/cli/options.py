@@ -50,11 +50,11 @@ Formula = Annotated[
     ),
 ]
 Time = Annotated[
-    str | None, named("COL", "The time of each row, for ar1, markov and unstructured.")
+    str | None,
+    named("COL", "The time of each row, for ar1, markov and unstructured."),
 ]
 Weights = Annotated[str | None, named("COL", "Sampling weights.")]
 Ridge = Annotated[float, typer.Option(help="A penalty on the scale of Gamma.")]
-Rank = Annotated[int | None, typer.Option(help="Limit the rank of an unstructured Gamma.")]
 Solver = Annotated[str, named("NAME", "newton, lbfgs or block.")]
 CovType = Annotated[str, named("NAME", "Standard errors: robust (sandwich) or model.")]
 Device = Annotated[str | None, named("NAME", "cpu, gpu, gpu:1, or all.")]

@@ -19,6 +19,8 @@ from scipy import optimize
 from qcjax.covariance.autoregressive import AR1
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.components import VarianceComponents
+from qcjax.covariance.copula_names import as_copula, common_factors
+from qcjax.covariance.correlations import Correlation, ExchangeableAR1Correlation
 from qcjax.covariance.exchangeable import CompoundSymmetry, RandomIntercept
 from qcjax.covariance.markov import Markov
 from qcjax.covariance.random_effects import RandomEffects
@@ -54,6 +56,8 @@ class Probed(NamedTuple):
     #: Each probe's entry at each visit or trait, for a structure with a row for each.
     by_visit: Callable[[], Float[np.ndarray, "visits probes"]]
     neighbours: Callable[[], Neighbours]
+    #: Whether the gaps in time are multiples of one step, so that a fit tries a negative decay.
+    on_steps: Callable[[], bool]
 
 
 def _matrix_behind(
@@ -162,14 +166,18 @@ def _sorted_neighbours(structure: Probed) -> Neighbours:
     return Neighbours(earlier[order], later[order], gaps[order] / gaps.mean())
 
 
-def _in_same_series(small: Probed, large: Probed) -> int | None:
-    """Compare two AR(1) structures, or two Markov forms. Their units of time may differ."""
+def _same_series(small: Probed, large: Probed, with_gaps: bool) -> bool:
+    """Whether two fits order the rows alike and, if asked, space them alike in any unit of time."""
     ours, theirs = _sorted_neighbours(small), _sorted_neighbours(large)
+    same_gaps = not with_gaps or np.allclose(ours.gaps, theirs.gaps, rtol=TOLERANCE)
+    return same_gaps and np.array_equal(ours[:2], theirs[:2])
+
+
+def _in_same_series(small: Probed, large: Probed) -> int | None:
+    """Compare two AR(1) structures, or two Markov forms."""
     few, many = small.covariance.n_estimated(), large.covariance.n_estimated()
     # A Markov form without a decay ignores the gaps. It is the boundary rho = 1 of one with.
-    same_gaps = few == 1 or np.allclose(ours.gaps, theirs.gaps, rtol=TOLERANCE)
-    same_order = np.array_equal(ours[:2], theirs[:2])
-    return many - few if few <= many and same_gaps and same_order else None
+    return many - few if few <= many and _same_series(small, large, few > 1) else None
 
 
 def _in_ar1(small: Probed, large: Probed) -> int | None:
@@ -186,9 +194,64 @@ def _in_ar1(small: Probed, large: Probed) -> int | None:
     return None
 
 
+def _in_correlation(inner: Correlation, outer: Correlation, signed: bool) -> int | None:
+    """Compare two correlation structures of the Gaussian copula, supposing the same times.
+
+    `signed` says whether the larger one's decay could be negative.
+    """
+    if outer.has_row_per_time:
+        few, many = common_factors(inner), common_factors(outer)
+        return 0 if many is None or (few is not None and few <= many) else None
+    if inner.name == outer.name:
+        return 0
+    if inner.has_row_per_time or not isinstance(outer, ExchangeableAR1Correlation):
+        return None
+    # Either part of the sum fixes two of its parameters. Its shared part cannot be negative.
+    in_range = min(inner.report().values()) >= 0 or (inner.uses_gaps and signed)
+    return SEVERAL if in_range else None
+
+
+def _in_copula(
+    inner: Covariance, outer: Covariance, outer_lower: Float[np.ndarray, "coordinates"]
+) -> int | None:
+    """Compare two models of which one is a Gaussian copula, supposing the same times.
+
+    No quasi-copula but independence is a Gaussian copula, even if their correlations agree.
+    """
+    few, many = as_copula(inner), as_copula(outer)
+    if many is not None and inner.is_independent:
+        return SEVERAL if isinstance(many.structure, ExchangeableAR1Correlation) else 0
+    if few is None or many is None:
+        return None
+    return _in_correlation(few.structure, many.structure, signed=outer_lower.min() < 0)
+
+
+def _copula_boundaries(small: Probed, large: Probed) -> int | None:
+    """`_in_copula`, checked against the times that each fit gave to the rows."""
+    inner, outer = small.covariance, large.covariance
+    if (count := _in_copula(inner, outer, large.lower)) is None:
+        return None
+    if inner.is_independent:
+        # A decay of 0 is a boundary only if the gaps could not have shown a negative one.
+        return count or int(outer.alternates and not large.on_steps())
+    if outer.has_row_per_time:
+        return None if _in_unstructured(small, large, len(large.by_visit())) is None else count
+    return None if inner.uses_gaps and not _same_series(small, large, True) else count
+
+
+def gains_factors(inner: Covariance, outer: Covariance) -> bool:
+    """Whether the larger model is a Gaussian copula with more common factors than the smaller."""
+    few, many = (
+        copula and common_factors(copula.structure) for copula in map(as_copula, (inner, outer))
+    )
+    return (many or 0) > (few or 0)
+
+
 def covariance_boundaries(small: Probed, large: Probed) -> int | None:
     """Compare two structures by what they give on the same data."""
     inner, outer = small.covariance, large.covariance
+    if inner.has_exact_margins or outer.has_exact_margins:
+        return _copula_boundaries(small, large)
     if inner.is_independent:
         return outer.n_estimated()
     if inner.name == outer.name and inner.name in (RandomIntercept.name, CompoundSymmetry.name):
@@ -230,6 +293,9 @@ def covariance_boundaries_by_name(
     `outer_lower` bounds the larger one's coordinates, and `same_times` says whether both fits
     took their times from one column.
     """
+    if inner.has_exact_margins or outer.has_exact_margins:
+        reads_times = inner.uses_gaps or inner.has_row_per_time
+        return _in_copula(inner, outer, outer_lower) if same_times or not reads_times else None
     few, many = _component_labels(inner), _component_labels(outer)
     extra = len(outer.domains()) - len(inner.domains())
     if few is not None and many is not None:

@@ -44,7 +44,7 @@ def find_concerns(
     Of separation, failure to converge and unidentified parameters, only the first that applies is
     reported, since it can cause the others. `separating` names the terms behind any separation.
     """
-    found = []
+    found, is_copula = [], optimum.model.covariance.has_exact_margins
     if separating:
         message = (
             f"Separation: {listing(separating)} predicts some responses perfectly, so the data set "
@@ -53,18 +53,19 @@ def find_concerns(
         )
         found.append(Concern(SeparationWarning, message))
     elif not optimum.converged:
+        remedy = " or a simpler correlation" if is_copula else ", a simpler covariance or a ridge"
         message = (
             f"The fit did not converge in {optimum.evaluations} evaluations, so the estimates and "
-            "standard errors are unreliable. Try the family's default link, a simpler covariance "
-            "or a ridge."
+            f"standard errors are unreliable. Try the family's default link{remedy}."
         )
         found.append(Concern(ConvergenceWarning, message))
     elif any("zero:" in name for name in estimates.unidentified):
         found.append(Concern(FitWarning, _ZEROS))
     elif estimates.unidentified:
+        simpler = "correlation" if is_copula else "covariance or fewer effects"
         message = (
             f"The data do not determine {listing(estimates.unidentified)}: other values fit as "
-            "well, so they have no standard error. Use a simpler covariance or fewer effects."
+            f"well, so they have no standard error. Use a simpler {simpler}."
         )
         found.append(Concern(FitWarning, message))
     if cov_type == "robust" and groups <= terms:

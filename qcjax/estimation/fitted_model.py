@@ -14,12 +14,15 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.copula_names import as_copula, correlation_name
 from qcjax.covariance.dependence import Bases, Dependence
+from qcjax.covariance.exchangeable import Independent
 from qcjax.design.reading import Needs, read_again
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.errors import FitWarning, InputError, InputWarning
+from qcjax.estimation.copula_checks import check_scores
 from qcjax.estimation.linear_terms import Layout, layout_of
 from qcjax.likelihood.model import Bounds, Chunk, Model, Parameters
 from qcjax.runtime.compiled import fetch, pack
@@ -89,6 +92,8 @@ class FittedModel:
 
     @property
     def covariance_name(self) -> str:
+        if copula := as_copula(self.model.covariance):
+            return f"Gaussian copula, {correlation_name(copula.structure)}"
         return self.model.covariance.name or type(self.model.covariance).__name__
 
     @property
@@ -107,6 +112,30 @@ class FittedModel:
             return self
         count = min(count, MOST_NODES[len(self.model.random.names)])
         return dataclasses.replace(self, model=self.model.with_nodes(count))
+
+    @property
+    def points(self) -> int | None:
+        """How many points integrate a Gaussian copula's discrete responses; None if it has none."""
+        copula = as_copula(self.model.covariance)
+        integrates = copula and copula.integrated_slots(self.model.family, 1)
+        return int(copula.points[0]) if copula and integrates else None
+
+    def for_refits(self, multiple: int) -> "FittedModel":
+        """A copy on at most this `multiple` of the points that its second derivatives take.
+
+        The fit holds the many points that its loglikelihood needed. Placing a maximum takes far
+        fewer, and so does the difference between two nearby loglikelihoods.
+        """
+        if (copula := as_copula(self.model.covariance)) is None:
+            return self
+        most, fewest = map(int, copula.points)
+        cheaper = copula.with_points(min(most, multiple * fewest))
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, covariance=cheaper))
+
+    def for_margins(self) -> "FittedModel":
+        """A copy that reads only as much of a table as the responses' own distributions need."""
+        exact = self.source.has_exact_margins
+        return dataclasses.replace(self, source=Independent()) if exact else self
 
     def for_averages(self) -> "FittedModel":
         """A copy with enough nodes to average over the random effects' whole distribution.
@@ -147,11 +176,12 @@ class FittedModel:
         return read_again(data, self.recipe, self.model.family, self.source, needs, **roles)
 
     def check_admits(self, sample: Sample) -> None:
-        """Raise an error if the estimates do not give a valid Gamma for these groups.
+        """Raise an error if the estimates do not give these groups a valid distribution.
 
         New groups can be larger than the fitted ones, or differently spaced in time.
         """
         covariance = self.parameters.covariance
+        check_scores(sample, self.model.family, covariance)
         if covariance.uses_gaps and self.recipe.roles.time:
             gaps = cast(LongSample, sample).grouping.gaps()
             if message := covariance.doubt_about_gaps(gaps):

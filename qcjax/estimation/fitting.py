@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from qcjax.covariance.base import Covariance, Extent
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import VISIT
-from qcjax.design.across_processes import common_extent
+from qcjax.design.across_processes import all_or_none, common_extent
 from qcjax.design.aliasing import aliasing_messages
 from qcjax.design.categories import empty_messages
 from qcjax.design.covariance_inputs import over_visits
@@ -34,6 +34,7 @@ from qcjax.estimation.concerns import (
     sparse_concerns,
     zero_concerns,
 )
+from qcjax.estimation.copula_checks import check_scores, extreme_concerns
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.dispersion_limits import find_limits
 from qcjax.estimation.fit_facts import FitStatistics
@@ -74,6 +75,11 @@ class Options:
             raise unknown("cov_type", self.cov_type, COV_TYPES)
         if not (isinstance(self.ridge, Real) and 0 <= self.ridge < math.inf):
             raise InputError(f"ridge is {self.ridge!r}. Give a finite number, 0 or more.")
+        if self.ridge and covariance.has_exact_margins:
+            raise InputError(
+                f"ridge={self.ridge:g} keeps a quasi-copula's Gamma finite. The Gaussian copula "
+                "has no Gamma, and its correlations are bounded already. Leave the ridge out."
+            )
         if self.ridge and covariance.domains() and not covariance.scale_labels():
             raise InputError(
                 f"The ridge acts on scale parameters, and {type(covariance).__name__} has none. "
@@ -212,7 +218,7 @@ def _concerns(
     team: Team,
 ) -> list[Concern]:
     """Every warning about the fit, in the order in which they are issued."""
-    optimum, parts, _, groups = maximum
+    optimum, parts, extent, groups = maximum
     recipe, terms = sample.recipe, len(sample.basis)
     names = coefficient_names(recipe)
     separating = separating_terms(optimum.separating, parts, recipe, names)
@@ -227,6 +233,7 @@ def _concerns(
         *zero_concerns(optimum, inverse_information),
         *quadrature_concerns(optimum, options.nodes),
         *point_concerns(optimum, groups),
+        *extreme_concerns(optimum, estimates, int(extent.largest_group)),
         *find_concerns(optimum, estimates, separating, groups, terms, options.cov_type),
         *sparse_concerns(sparse, sample.weights is not None),
     ]
@@ -292,7 +299,7 @@ def fit_sample(
         maxima=1 + len(optimum.other_maxima),
         concerns=concerns + [Concern(FitWarning, text) for text in limits.messages],
         processes=team.size,
-        loglik_error=float(optimum.error),
+        loglik_error=mean_weight * float(optimum.error),
         loglik_nodes=optimum.nodes,
     )
     fitted = FittedModel(
@@ -319,6 +326,8 @@ def analyse(
     with working(site):
         sample = read_sample(data, roles, family, covariance, site.team)
         family = shaped(family, sample.recipe)
+        with all_or_none(site.team):
+            check_scores(sample, family, covariance)
         covariance = _with_row_per_time(covariance, sample)
 
         def fit(rows: Any) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.design.covariance_inputs import feature_columns
+from qcjax.errors import no_copula_in_scans
 from qcjax.families.base import Family
 from qcjax.genotypes.chromosomes import find_genome
 from qcjax.genotypes.opening import open_sources
@@ -199,6 +200,8 @@ def scan(
         2  v3  500    0.76  0.08
     """
     # 1. Check the arguments.
+    if covariance == "gaussian" or getattr(covariance, "has_exact_margins", False):
+        raise no_copula_in_scans()
     tell, cluster = Log(log), Cluster(client, workers)
     audit = Audit(scan, locals(), tell)
     filters = Filters(*map(float, (min_mac, min_carriers, max_missing, min_info)))

@@ -1,27 +1,42 @@
-"""Putting the findings of a check into words, with the call of `fit` that is worth trying next."""
+"""Putting the findings of a check into words, with the call that is worth trying next."""
 
-import json
-from typing import Any, cast
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qcjax.covariance import make_covariance
-from qcjax.covariance.base import Covariance
-from qcjax.design.terms.formulas import has_trials
+from qcjax.covariance.copula_names import as_arguments
+from qcjax.covariance.correlations import (
+    AR1Correlation,
+    ExchangeableAR1Correlation,
+    ExchangeableCorrelation,
+    UnstructuredCorrelation,
+)
+from qcjax.covariance.gaussian_copula import GaussianCopula
+from qcjax.design.covariance_inputs import MOST_VISITS
+from qcjax.design.sample import LongSample, Sample
 from qcjax.design.terms.random_terms import random_terms
+from qcjax.distribution.score_limits import check_tails
+from qcjax.errors import InputError
+from qcjax.estimation.copula_checks import check_scores
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.families import FAMILIES, make_family
-from qcjax.families.binary import Binomial
+from qcjax.inference.calls import call
 
 NEIGHBOURS, ALL_PAIRS = "correlation of neighbours", "correlation of all pairs"
 GIVEN, EFFECTS = " given the effects", "distribution of the effects"
 AS_IN_GEE = "covariance='independent' gives sandwich standard errors, as in GEE."
 _BEYOND_MARKOV = (
     "The dependence is more than the Markov form gives. Look for a missing trend, or a random "
-    "slope in time. A smooth series may need a latent AR(1), as in glmmTMB."
+    "slope in time."
+)
+_BEYOND_COPULA = (
+    "The correlation is off. It may differ between kinds of subjects, or a family may have the "
+    "wrong shape. The sandwich standard errors allow for a wrong correlation."
 )
 # Neighbours whose correlation exceeds that of all pairs by this much suggest that it fades in time.
 _FADING = 0.05
+# The three parameters of "exchangeable+ar1" need three distinct gaps, and so groups of this size.
+_ROWS_FOR_THE_SUM = 4
 _ADVICE = {
     "mean": "The means are off. Look for a missing term, or try another link or family.",
     "variance": "The spread is off. Try a family whose variance grows otherwise with the mean.",
@@ -46,71 +61,49 @@ def _spelled(name: Any) -> str:
     return name if str(name).isidentifier() else f"`{name}`"
 
 
-def _as_code(value: Any) -> str:
-    """An argument as Python. An ellipsis marks what users must fill in, such as their own class."""
-    if value is ...:
-        return "..."
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | list) else str(value)
+def with_copula(
+    fitted: FittedModel, sample: Sample, neighbours: float = 0, all_pairs: float = 0
+) -> dict[str, Any]:
+    """Changes to the call that give a Gaussian copula; empty if it could not fit these rows.
+
+    For repeated measures, the observed correlations choose its structure.
+    """
+    family, largest = fitted.model.family, int(sample.sizes.max())
+    try:
+        check_tails(family)
+        (copula := GaussianCopula(shared=0.0)).check_size(family, largest)
+        check_scores(sample, family, copula)
+    except InputError:
+        return {}
+    changes = {"covariance": None, "rank": None, "copula": copula.name}
+    if fitted.recipe.roles.groups is None:
+        return changes
+    if fitted.source.has_row_per_time:
+        structure = UnstructuredCorrelation
+    elif largest < 3 or min(all_pairs, 0) - _FADING <= neighbours <= all_pairs + _FADING:
+        structure = ExchangeableCorrelation
+    elif neighbours < 0 or largest < _ROWS_FOR_THE_SUM:
+        structure = AR1Correlation
+    else:
+        structure = ExchangeableAR1Correlation
+    formula = random_terms(fitted.recipe.roles.formula).fixed.strip()
+    return changes | {"formula": formula, "correlation": structure.name}
 
 
-def _default_link(name: str) -> str | None:
-    """The link of a built-in family that is asked for by name alone."""
-    if name not in FAMILIES:
-        return None
-    return str(make_family(name, None, 1 if FAMILIES[name].takes_trials else None).link)
-
-
-def ignores_time(covariance: Covariance) -> bool:
-    """Whether a structure treats a group's rows alike, whatever their times."""
-    return not (covariance.reads_times(unit_gaps=False) or covariance.has_row_per_time)
-
-
-def call(fitted: FittedModel, **changes: Any) -> str:
-    """The text of the fit's own call, with some arguments changed."""
-    roles = fitted.recipe.roles
-    family = fitted.model.family.innermost()
-    # A user's family carries the formula of its own second predictor.
-    carried = family.second_formulas()
-    added = {
-        k: text for k, text in fitted.model.family.second_formulas().items() if k not in carried
-    }
-    labels = [label for own in fitted.recipe.categories.values() for label, _ in own]
-    default_link = _default_link(changes.get("family", family.name))
-    link = family.link if isinstance(family.link, str) else ...
-    trials = roles.trials[0]
-    if not trials and family.takes_trials and not has_trials(roles.formula):
-        trials = int(cast(Binomial, family).trials)
-    arguments = {
-        "formula": roles.formula,
-        "groups": roles.groups,
-        "family": family.name or ...,
-        "link": None if default_link in (None, link) else link,
-        "covariance": fitted.source.as_argument() or ...,
-        "time": roles.time,
-        "offset": roles.offsets[0],
-        "trials": trials or None,
-        "event": roles.events[0],
-        "weights": roles.weights,
-        "zero": added.get("zero"),
-        "dispersion": added.get("dispersion"),
-        "levels": labels if any(isinstance(label, str) for label in labels) else None,
-        "context": ... if roles.context else None,
-    } | changes
-    formula = arguments.pop("formula")
-    covariance = fitted.source
-    if "covariance" in changes:
-        covariance = make_covariance(changes["covariance"] or "independent")
-    # The call would warn of a time that has no use.
-    by_name = isinstance(covariance.as_argument(), str)
-    if by_name and ignores_time(covariance) and roles.time not in fitted.recipe.terms:
-        arguments["time"] = None
-    if "formula" in changes or fitted.model.random is not None:
-        # A random term names the groups, and makes independence the default.
-        arguments["groups"] = None
-        if covariance.is_independent:
-            arguments["covariance"] = None
-    named = (f"{key}={_as_code(value)}" for key, value in arguments.items() if value is not None)
-    return f"qc.fit({', '.join([_as_code(formula), 'data', *named])})"
+def _freer_correlation(fitted: FittedModel, sample: Sample, neighbours: float) -> dict[str, Any]:
+    """Changes to a Gaussian copula's call that free its correlations; empty if none is left."""
+    own = as_arguments(fitted.source)
+    if not isinstance(sample, LongSample):
+        return {"rank": None} if own["rank"] else {}
+    largest, time = sample.sizes.max(), sample.grouping.time
+    if fitted.source.has_row_per_time or largest < 3:
+        return {}
+    is_sum = own["correlation"] == ExchangeableAR1Correlation.name
+    if not is_sum and neighbours > 0 and largest >= _ROWS_FOR_THE_SUM:
+        return {"correlation": ExchangeableAR1Correlation.name}
+    if time is not None and np.unique(time).size <= MOST_VISITS:
+        return {"correlation": UnstructuredCorrelation.name}
+    return {} if fitted.source.uses_gaps else {"correlation": AR1Correlation.name}
 
 
 def more_dependence(fitted: FittedModel, neighbours: float, all_pairs: float) -> dict[str, Any]:
@@ -143,16 +136,48 @@ def beyond_reach(name: str, observed: float, reach: float) -> str:
 
 def next_step(fitted: FittedModel, changes: dict[str, Any]) -> list[str]:
     """The lines that propose a call with these changes, if there are any."""
-    if "formula" in changes and fitted.model.random is None:
-        return [
-            "Random effects, as in a mixed model (GLMM), can give that correlation. Try:",
-            call(fitted, **changes),
-        ]
-    return ["Try:", call(fitted, **changes)] if changes else []
+    if not changes:
+        return []
+    reason = ""
+    if "copula" in changes:
+        reason = (
+            "The Gaussian copula can give stronger correlations, and its coefficients compare "
+            "populations, as in GEE. "
+        )
+    elif "formula" in changes and fitted.model.random is None:
+        reason = "Random effects, as in a mixed model (GLMM), can give that correlation. "
+    return [f"{reason}Try:", call(fitted, **changes)]
+
+
+def _for_correlation(
+    fitted: FittedModel, sample: Sample, seen: Any, out_of_reach: int
+) -> tuple[list[str], dict[str, Any], dict[str, Any]]:
+    """For a correlation that is off: notes, changes to the model, and those for a Gaussian copula.
+
+    `seen` holds the observed quantities, of which `out_of_reach` are beyond any quasi-copula.
+    """
+    model, roles = fitted.model, fitted.recipe.roles
+    if model.covariance.has_exact_margins:
+        changes = _freer_correlation(fitted, sample, seen.get(NEIGHBOURS, 0))
+        return ["The correlation is off." if changes else _BEYOND_COPULA], changes, {}
+    if roles.groups is None:
+        return [AS_IN_GEE], {}, with_copula(fitted, sample)
+    if roles.weights and not (model.kinds or model.random):
+        note = (
+            "The sandwich allows for that correlation. A model of it would need one weight for "
+            "each group."
+        )
+        return [note], {}, {}
+    near = seen.get(NEIGHBOURS + GIVEN, seen[NEIGHBOURS])
+    changes = more_dependence(fitted, near, seen.get(ALL_PAIRS, near))
+    if changes and not out_of_reach:
+        return [], changes, {}
+    copula = with_copula(fitted, sample, seen[NEIGHBOURS], seen.get(ALL_PAIRS, near))
+    return [] if changes else [_BEYOND_MARKOV], changes, copula
 
 
 def verdict(
-    table: pd.DataFrame, alpha: float, overdispersed: list[str], fitted: FittedModel
+    table: pd.DataFrame, alpha: float, overdispersed: list[str], fitted: FittedModel, sample: Sample
 ) -> list[str]:
     """The messages of a check: what failed, what that means, and what to try.
 
@@ -170,35 +195,29 @@ def verdict(
     messages += [
         beyond_reach(str(n), row["observed"], row["reach"]) for n, row in beyond.iterrows()
     ]
-    changes: dict[str, Any] = {}
-    if fitted.recipe.roles.groups is None:
-        if len(beyond):
-            del kinds["correlation"]
-            messages.append(AS_IN_GEE)
-    else:
-        model, weights = fitted.model, fitted.recipe.roles.weights
-        if "correlation" in kinds and weights and not (model.kinds or model.random):
-            del kinds["correlation"]
-            messages.append(
-                "The sandwich allows for that correlation. A model of it would need one weight for "
-                "each group."
-            )
-        if "correlation" in kinds:
-            del kinds["correlation"]
-            seen = table["observed"]
-            near = seen.get(NEIGHBOURS + GIVEN, seen[NEIGHBOURS])
-            changes = more_dependence(fitted, near, seen.get(ALL_PAIRS, near))
-            messages += [] if changes else [_BEYOND_MARKOV]
-        # A random effect adds variance too, so the family can wait for the next check.
-        if "overdispersion" in kinds and "formula" not in changes:
-            changes["family"] = model.family.without_excess_zeros().with_free_dispersion
+    model, long = fitted.model, fitted.recipe.roles.groups is not None
+    changes, copula = {}, {}
+    if "correlation" in kinds and (long or len(beyond) or model.covariance.has_exact_margins):
+        del kinds["correlation"]
+        notes, changes, copula = _for_correlation(fitted, sample, table["observed"], len(beyond))
+        messages += notes
+    if long:
+        # A random effect adds variance too, so the family can wait for the next check. The
+        # Gaussian copula adds none.
+        margins = {}
+        if "overdispersion" in kinds:
+            margins["family"] = model.family.without_excess_zeros().with_free_dispersion
+        too_many = "zeros" in kinds and table["observed"]["zeros"] > table["implied"]["zeros"]
         plain = not (model.family.has_excess_zeros or model.family.innermost().second_predictors())
-        plain &= "formula" not in changes
-        if "zeros" in kinds and plain and table["observed"]["zeros"] > table["implied"]["zeros"]:
-            changes["zero"] = "~ 1"
+        if too_many and plain:
+            margins["zero"] = "~ 1"
+        if "formula" not in changes and (changes or not copula):
+            changes |= margins
+        copula = copula and copula | margins
     return [
         *messages,
         *(_ADVICE[kind] for kind in kinds),
         _WHAT_IS_AFFECTED,
+        *next_step(fitted, copula),
         *next_step(fitted, changes),
     ]

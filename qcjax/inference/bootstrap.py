@@ -22,6 +22,9 @@ from qcjax.progress import progress_bar
 from qcjax.runtime.devices import Site
 
 KINDS = ("cluster", "parametric")
+# A Gaussian copula's replicates take this multiple of the points for second derivatives. The fit
+# found that more points than that hardly move the maximum.
+_POINTS_MULTIPLE = 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -100,7 +103,7 @@ def bootstrap(
     model = fitted.model
     draws = Replicates(int(replicates), kind == "cluster", seed_words(seed), sample.sizes.size)
     with progress_bar("Bootstrap", replicates, progress) as advance:
-        points, converged = refit(fitted, sample, draws, site, advance)
+        points, converged = refit(fitted.for_refits(_POINTS_MULTIPLE), sample, draws, site, advance)
     layout = fitted.layout
     rows = [user_values(model, x, layout) for x in points[converged]]
     for row, x in zip(rows, points[converged], strict=True):

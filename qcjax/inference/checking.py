@@ -186,5 +186,5 @@ def _check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Chec
     table["flagged"] = ~(table["p_value"] >= alpha / len(table))
     residuals = as_table(sample, {"residual": lower}, every_row=False)
     residuals = residuals["residual"] if long else residuals.droplevel(1, axis=1)
-    messages = tuple(advice.verdict(table, alpha, overdispersed, fitted))
+    messages = tuple(advice.verdict(table, alpha, overdispersed, fitted, sample))
     return Check(table, residuals, messages, cells.dropna(subset="y"))

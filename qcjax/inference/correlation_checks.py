@@ -165,10 +165,11 @@ def neighbours_out_of_reach(moments: Implied, fitted: FittedModel, sample: LongS
     limit = _signed_reach(moments, fitted, sample, observed)
     if not abs(observed) > abs(limit):
         return []
-    changes = advice.more_dependence(fitted, observed, _all_pairs_test(residuals, sample, 0)[0])
+    all_pairs = _all_pairs_test(residuals, sample, 0)[0]
     return [
         advice.beyond_reach(advice.NEIGHBOURS, observed, limit),
-        *advice.next_step(fitted, changes),
+        *advice.next_step(fitted, advice.with_copula(fitted, sample, observed, all_pairs)),
+        *advice.next_step(fitted, advice.more_dependence(fitted, observed, all_pairs)),
     ]
 
 
@@ -217,6 +218,8 @@ def traits_out_of_reach(
 
     Finding the limit is slow, so only the most correlated of the pairs that misfit are tried.
     """
+    if not fitted.has_limited_reach:
+        return []
     residuals = pearson_residuals(moments, sample)
     misfits = []
     for pair in _trait_pairs(sample, np.isfinite(residuals), expected):
@@ -230,4 +233,6 @@ def traits_out_of_reach(
         limit = pair.limit(moments, fitted, sample, observed)
         if abs(observed) > abs(limit):
             notes.append(advice.beyond_reach(pair.quantity, observed, limit))
-    return [*notes, advice.AS_IN_GEE] if notes else []
+    if not notes:
+        return []
+    return [*notes, advice.AS_IN_GEE, *advice.next_step(fitted, advice.with_copula(fitted, sample))]

@@ -264,7 +264,7 @@ def marginal_effects(
     if not set(known) <= set(variables):
         variables = recovered(sample) | dict(variables)
     known = [name for name in known if name not in pooled & {recipe.roles.groups}]
-    rows = _Rows(fitted.for_averages(), sample, size, known)
+    rows = _Rows(fitted.for_averages().for_margins(), sample, size, known)
     typed = typed_columns(sample.table, known)
     found, doubtful = [], []
     for name in [chosen] if isinstance(chosen, str) else chosen or known:

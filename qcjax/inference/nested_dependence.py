@@ -18,6 +18,7 @@ from qcjax.covariance import special_cases
 from qcjax.covariance.special_cases import Neighbours, Probed
 from qcjax.covariance.unstructured import VISIT
 from qcjax.design.sample import LongSample, Sample
+from qcjax.design.time_steps import common_step
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.likelihood.model import Bounds, Chunk, Model
 
@@ -132,12 +133,13 @@ def covariance_bounds(fitted: FittedModel) -> Bounds:
 def _probed(side: AlignedFit) -> Probed:
     lower, upper = covariance_bounds(side.fitted)
     return Probed(
-        side.fitted.model.covariance,
+        side.fitted.parameters.covariance,
         lower,
         upper,
         forms=lambda coordinates: _forms(side, coordinates),
         by_visit=lambda: _by_visit(side),
         neighbours=lambda: _neighbours(side),
+        on_steps=lambda: common_step(_neighbours(side).gaps) is not None,
     )
 
 

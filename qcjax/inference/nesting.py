@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from qcjax.covariance.exchangeable import Independent
-from qcjax.covariance.special_cases import TOLERANCE
+from qcjax.covariance.special_cases import TOLERANCE, gains_factors
 from qcjax.design.reading import read_again
 from qcjax.design.sample import Sample
 from qcjax.design.terms.second_terms import with_places
@@ -197,12 +197,23 @@ def _shortfall(small: FitContents, large: FitContents) -> tuple[str, ...]:
         return (f"{fault} by no more than its tolerance, so the statistic is given as 0.",)
     if short > _ROUNDING + 2 * (small.record.loglik_error + large.record.loglik_error):
         raise InputError(f"{fault}. Try another solver, or use qc.compare.")
-    message = (
-        f"{fault}, or the quadrature is off by that much. The statistic is given as 0. Fit both "
-        "with more `nodes` to tell which."
-    )
+    message = f"{fault}, or the quadrature is off by that much. The statistic is given as 0."
+    if large.fitted.model.random is not None:
+        message += " Fit both with more `nodes` to tell which."
     warnings.warn(message, FitWarning, stacklevel=4)
     return (message,)
+
+
+def _copula_notes(small: FitContents, large: FitContents) -> Iterator[str]:
+    """What limits the accuracy of a test between Gaussian copulas."""
+    if large.fitted.points:
+        error = 2 * np.hypot(small.record.loglik_error, large.record.loglik_error)
+        yield f"Numerical integration leaves an error of about {error:.2f} in the statistic."
+    if gains_factors(small.fitted.source, large.fitted.source):
+        yield (
+            "A factor that is not needed has undetermined loadings, which makes this p-value too "
+            "small. Test the smaller fit against the unstructured one instead."
+        )
 
 
 def likelihood_ratio_test(
@@ -222,6 +233,7 @@ def likelihood_ratio_test(
             "The fits have as many parameters, so they are not nested. Use qc.compare."
         )
     boundaries, notes = _count_boundaries(small, large, variables), _shortfall(small, large)
+    notes += tuple(_copula_notes(small, large))
     statistic = 2 * (large.record.loglik - small.record.loglik)
     statistic = statistic if statistic > 1e-8 else 0.0
     p, reference = float(special.chdtrc(df, statistic)), f"chi-square({df})"

@@ -11,7 +11,7 @@ def boundaries_by_name(small: FittedModel, large: FittedModel) -> dict[str, int 
     same_times = small.recipe.roles.time == large.recipe.roles.time
     return _predictor_boundaries(small, large) | {
         "covariance": covariance_boundaries_by_name(
-            small.model.covariance,
+            small.parameters.covariance,
             large.model.covariance,
             covariance_bounds(large).lower,
             same_times,

@@ -162,7 +162,7 @@ def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tup
     E[Y] depends on Gamma's diagonal and trace. For most structures those follow from the size of
     the group alone, so the table needs no times, and may even lack the groups.
     """
-    table, roles = as_frame(data), fitted.recipe.roles
+    table, roles, fitted = as_frame(data), fitted.recipe.roles, fitted.for_margins()
     if group_size is not None and not (roles.groups and group_size >= 1):
         raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
     covariance = fitted.source

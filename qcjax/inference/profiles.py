@@ -32,9 +32,16 @@ from qcjax.estimation.standard_errors import coordinate_labels, parameter_values
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import NO_EXCESS, Bounds, Model
 from qcjax.runtime.compiled import fetch
+from qcjax.runtime.options import seldom
 from qcjax.solvers.newton import newton
 from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.objective import Objective
+
+#: A Gaussian copula's profiles take this multiple of the points for second derivatives, which is as
+#: many as its search ended with.
+POINTS_MULTIPLE = 16
+# Those points leave an error of about 0.01 standard errors, so searches on them stop within this.
+_ON_POINTS = 3e-3
 
 
 class Slice(NamedTuple):
@@ -144,19 +151,54 @@ def _variance_or_correlation(
     return value(x), jax.grad(value)(x), jax.hessian(value)(x)
 
 
+@seldom
+def _copula_parameter(
+    model: Model, x: Float[Array, "coordinates"], place: Int[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, "coordinates"], Float[Array, "coordinates coordinates"]]:
+    """One of the parameters that a Gaussian copula reports, with its gradient and Hessian."""
+
+    def value(x: Array) -> Array:
+        return jnp.stack([*model.at(x).covariance.report().values()])[place]
+
+    return value(x), jax.grad(value)(x), jax.hessian(value)(x)
+
+
 def _effects_path(objective: Objective, fitted: FittedModel, pair: tuple[int, int]) -> Path:
-    """For an SD or a correlation of the random effects, by a quadratic penalty.
+    """For an SD or a correlation of the random effects."""
+
+    def derivatives(x: np.ndarray) -> tuple[Any, ...]:
+        return fetch(_variance_or_correlation, fitted.model, x, *map(np.asarray, pair))
+
+    return _penalized_path(objective, fitted, derivatives, is_sd=pair[0] == pair[1])
+
+
+def _copula_path(objective: Objective, fitted: FittedModel, place: int) -> Path:
+    """For the parameter of a Gaussian copula that has this place among those that it reports."""
+    model = fitted.model
+
+    def derivatives(x: np.ndarray) -> tuple[Any, ...]:
+        return fetch(_copula_parameter, model, x, np.asarray(place))
+
+    # At the estimates a slope could be 0 by chance, so the slopes are taken at a generic point.
+    generic = np.where(model.marks(*model.kinds), np.linspace(0.5, 0.9, model.size), fitted.x)
+    if (moving := np.flatnonzero(derivatives(generic)[1])).size == 1:
+        return _coordinate_path(fitted, int(moving[0]), place)
+    return _penalized_path(objective, fitted, derivatives, is_sd=False)
+
+
+def _penalized_path(
+    objective: Objective,
+    fitted: FittedModel,
+    derivatives: Callable[[np.ndarray], tuple[Any, ...]],
+    is_sd: bool,
+) -> Path:
+    """For an SD or a correlation, by a quadratic penalty. An SD's `derivatives` are its square's.
 
     These are nonlinear in several coordinates, so no bound can hold them. A penalty draws the
     variance or the correlation towards t instead. Wherever it ends up, the other parameters are at
     their best for that value, so the point lies on the profile. t may pass the ends of the
     parameter's range, so that the parameter can reach them.
     """
-    model, is_sd = fitted.model, pair[0] == pair[1]
-
-    def derivatives(x: np.ndarray) -> tuple[Any, ...]:
-        return fetch(_variance_or_correlation, model, x, *map(np.asarray, pair))
-
     estimate, slope, curve = derivatives(fitted.x)
     spreads = 1 / np.maximum(np.abs(np.diag(objective(fitted.x).hessian)), 1e-300)
     step = float(np.sqrt(slope**2 @ spreads) + np.abs(np.diag(curve)) @ spreads / 2)
@@ -206,7 +248,7 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMa
             value + more[0], value, gradient @ matrix + more[1], hessian + more[2], meat
         )
 
-    found = []
+    found, threshold = [], _ON_POINTS**2 if fitted.points else 1e-9
     for x in (fitted.x, *fitted.rivals):
         z = np.linalg.lstsq(matrix, x)[0]
         if not matrix.any(axis=0).all():
@@ -214,7 +256,7 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMa
             # only be clear of the origin.
             z[model.c_index] = max(z[model.c_index], 0.05)
         z = np.clip(z, *part.bounds)
-        found.append(newton(restricted, z, part.bounds, 1e-9, slack=model.slack))
+        found.append(newton(restricted, z, part.bounds, threshold, slack=model.slack))
     z, best, converged = max(found, key=lambda solution: solution.evaluation.value)
     return _SliceMaximum(float(best.loglik), converged or not np.isfinite(best.value), matrix @ z)
 
@@ -264,7 +306,8 @@ def _limit(
     for doubling in range(1, 16):
         outer = float(np.clip(path.estimate + side * path.step * 2**doubling, *path.ends))
         if outer != inner and excess(outer) < 0:
-            limit: Any = optimize.brentq(excess, inner, outer, xtol=1e-7 * path.step)
+            tolerance = (_ON_POINTS if fitted.points else 1e-7) * path.step
+            limit: Any = optimize.brentq(excess, inner, outer, xtol=tolerance)
             return value(limit) if visited[limit].converged else np.nan
         if outer in path.ends:
             return value(outer)
@@ -289,10 +332,12 @@ def _warn_if_better(
         shown = ", ".join(
             f"{a} = {b:.4g}" for a, b in zip(fitted.layout.names, values, strict=False)
         )
+        exact = fitted.model.covariance.has_exact_margins
+        remedy = "a simpler correlation" if exact else "a ridge or a simpler covariance"
         warnings.warn(
             f"The profile of {name!r} met a point whose loglikelihood is {gain:.3g} above the "
             f"fit's, with {shown}. So the fit is at a local maximum, and neither its estimates nor "
-            "this interval can be trusted. Fit again, or try a ridge or a simpler covariance.",
+            f"this interval can be trusted. Fit again, or try {remedy}.",
             ConvergenceWarning,
             stacklevel=4,
         )
@@ -315,7 +360,8 @@ def profile_intervals(
     estimates = dict(zip(names, user_values(model, fitted.x, layout), strict=True))
     pairs = {} if model.random is None else model.random.pairs()
     pairs = {f"random.{name}": pair for name, pair in pairs.items()}
-    labels += [*pairs, *layout.names]
+    of_copula = [*model.covariance.estimates(1.0)] if model.covariance.has_exact_margins else []
+    labels += [*pairs, *of_copula, *layout.names]
     floor = objective(fitted.x).value - special.chdtri(1, alpha) / 2
     rows = {}
     for name in (
@@ -339,6 +385,8 @@ def profile_intervals(
                 rows[name] = [-1.0, 1.0]
                 continue
             path = _effects_path(objective, fitted, pairs[name])
+        elif name in of_copula:
+            path = _copula_path(objective, fitted, of_copula.index(name))
         elif name in layout.names:
             path = _linear_path(fitted, layout.matrix[names.index(name)])
             path = path._replace(reported=params[name]) if name in levelling else path

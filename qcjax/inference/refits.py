@@ -127,12 +127,15 @@ def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
     """The points from which each refit starts.
 
     First come the maxima of the original data, moved a little off any boundary so that a search can
-    leave it. Other shapes of Gamma follow.
+    leave it. Other shapes of Gamma follow. A Gaussian copula that the fit searched from several
+    starts has those too, since a replicate's best maximum may lie near any of them.
     """
     model = fitted.model
     shapes = []
     points = [with_some_excess(model, x) for x in (fitted.x, *fitted.rivals)]
     points = [away_from_limits(model, x, sample) for x in points]
+    if model.covariance.has_exact_margins:
+        points += reshaped(model, points[0], sample.extent())
     if model.indices("scale", "root").size:
         usual = np.concatenate([np.zeros(model.c_index + 1), model.covariance.coordinates()])
         lifted = (

@@ -51,11 +51,11 @@ def _array(values: Any) -> Any:
     return values if values is None or eqx.is_array(values) else jnp.asarray(values)
 
 
-def _effect_covariates(random: Any, z: Any) -> Any:
+def _effect_covariates(random: Any, z: Any, covariance: Covariance) -> Any:
     """`z` as an array, once it has been checked against the random effects."""
     if random is None and z is None:
         return None
-    count = len(checked_effects(random).names)
+    count = len(checked_effects(random, covariance).names)
     z = np.ones((1, 1)) if z is None and count == 1 else _array(z)
     if np.ndim(z) < 2 or z.shape[-1] != count:
         found = "is missing" if z is None else f"has shape {z.shape}"
@@ -108,7 +108,7 @@ class Batched:
             k for k, v in columns.items() if covariance.column_rank(k, np.shape(v)) == 2
         )
         mask, time, c = _array(mask), _array(time), as_leaf(c)
-        z = _effect_covariates(random, z)
+        z = _effect_covariates(random, z, covariance)
         check_nodes(nodes, 1)
         return Batched(
             family, covariance.plain(), eta, mask, time, columns, c, random, z, nodes, matrices

@@ -49,7 +49,8 @@ class QuasiCopula(Distribution):
 
     Args:
         family: the base distribution, or a list with one for each slot.
-        covariance: the structure of Gamma. Its parameters may have batch axes.
+        covariance: the structure of Gamma, whose parameters may have batch axes; or one
+            `GaussianCopula` for all groups.
         eta: the linear predictors, of shape (..., slots).
         mask: true for real slots and false for padding, of shape (..., slots). By default, all
             slots are real.

@@ -22,6 +22,7 @@ from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.with_effects import WithEffects
 from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quadrature import Rule
+from qcjax.distribution.score_limits import check_tails
 from qcjax.errors import InputError
 from qcjax.families.base import Family
 from qcjax.families.mixed import Mixed
@@ -68,7 +69,7 @@ class Arranged(NamedTuple):
         """The covariates of the random effects, (effects, slots, groups), with 0 in padding."""
         if random is None and z is None:
             return None
-        random = checked_effects(random)
+        random = checked_effects(random, self.covariance)
         if random.entries.ndim > 1:
             raise InputError(
                 f"random holds {random.entries.shape[:-1]} sets of effects. Give one for all "
@@ -121,7 +122,13 @@ def _for_groups(name: str, value: Any, rank: int, groups: int) -> Any:
     return value.reshape(own) if batch == (1,) else value
 
 
-def checked_effects(random: Any) -> RandomEffects:
+def checked_effects(random: Any, covariance: Covariance) -> RandomEffects:
+    if covariance.has_exact_margins:
+        raise InputError(
+            "The Gaussian copula takes no random effects, since it keeps each base as the exact "
+            "margin. Leave out `random` and `z`: GaussianCopula(shared=...) plays the part of a "
+            "random intercept."
+        )
     if not isinstance(random, RandomEffects):
         raise InputError(f"random is {random!r}. Give qc.RandomEffects(sd), or leave out z.")
     return random
@@ -131,6 +138,9 @@ def check_kinds(family: Any, covariance: Any) -> None:
     _check_family(family)
     if not isinstance(covariance, Covariance):
         raise InputError(f"Got {covariance!r}. Give a covariance, such as qc.RandomIntercept(0.1).")
+    if covariance.has_exact_margins:
+        for member in family if isinstance(family, list | tuple) else [family]:
+            check_tails(member)
 
 
 def _check_family(family: Any) -> None:

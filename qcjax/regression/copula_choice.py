@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from qcjax.covariance.base import Covariance
+from qcjax.covariance.copula_names import common_factors
 from qcjax.covariance.correlations import CORRELATIONS, UnstructuredCorrelation
 from qcjax.covariance.gaussian_copula import GaussianCopula
 from qcjax.errors import InputError, unknown
+from qcjax.regression.idle_options import idle
 
 COPULAS = ("quasi", "gaussian")
 #: The most traits for a matrix with every correlation free, whose parameters grow as their square.
@@ -13,9 +18,18 @@ MOST_TRAITS = 50
 
 
 def is_gaussian(copula: Any, correlation: Any, covariance: Any) -> bool:
-    """Whether the Gaussian copula is asked for. `covariance` is None unless the user gave one."""
+    """Whether the Gaussian copula is asked for by name. `covariance` is None unless given."""
     if copula not in COPULAS:
         raise unknown("copula", copula, COPULAS)
+    if isinstance(covariance, Covariance) and covariance.has_exact_margins:
+        if correlation is not None:
+            raise InputError(
+                f"correlation={correlation!r} was given beside a GaussianCopula, which has its "
+                "own. Leave out `covariance`, and give copula='gaussian'."
+            )
+        return False
+    if isinstance(covariance, str) and covariance == GaussianCopula.name:
+        raise InputError("For the Gaussian copula, give copula='gaussian' and no `covariance`.")
     if copula == "quasi" and correlation is not None:
         raise InputError(
             f"correlation={correlation!r} is for the Gaussian copula. Add copula='gaussian', or "
@@ -27,6 +41,24 @@ def is_gaussian(copula: Any, correlation: Any, covariance: Any) -> bool:
             f"have. Leave it out, and give `correlation`: one of {', '.join(CORRELATIONS)}."
         )
     return copula == "gaussian"
+
+
+def form_of(given: GaussianCopula) -> tuple[str, int | None]:
+    """The correlation and the rank of a user's object. A fit takes nothing else from it."""
+    if not np.array_equal(given.points, GaussianCopula.of(given.structure).points):
+        idle(f"points={given.points[0]}", "a fit takes as many points as it needs")
+    return given.structure.name, common_factors(given.structure)
+
+
+def like(given: GaussianCopula) -> GaussianCopula:
+    """The copula for repeated measures that has the form of a user's object."""
+    correlation, rank = form_of(given)
+    if rank is not None:
+        raise InputError(
+            "Common factors are for several traits: use fit_multivariate with `rank`. For repeated "
+            "measures, give copula='gaussian' and a `correlation`."
+        )
+    return for_visits(correlation)
 
 
 def for_visits(correlation: Any) -> GaussianCopula:

@@ -81,7 +81,7 @@ class FitMethods(FitEmbedding):
             group_size: the number of rows to assume in each row's group, on which a quasi-copula's
                 E[Y] depends. By default it is the group's size in `new`, or, if that has no column
                 of groups, the commonest size in the fit. Under the Markov form E[Y] depends on the
-                earlier rows instead.
+                earlier rows instead, and under the Gaussian copula on no other row.
 
         Returns:
             A Series of shape (rows,), or for a multivariate fit a table of shape (rows, traits).
@@ -257,14 +257,14 @@ class FitMethods(FitEmbedding):
             >>> fit.profile_intervals(["age"]).loc["age"].round(3).to_dict()
             {'lower': -0.01, 'upper': -0.008}
         """
-        from qcjax.inference.profiles import profile_intervals
+        from qcjax.inference.profiles import POINTS_MULTIPLE, profile_intervals
 
         check_alpha(alpha)
         self._refuse_if_weighted("profile")
         with self._working():
-            sample = self._own_rows(data)
-            objective = objective_of(self._fitted.model, sample, Options().site())
-            return profile_intervals(objective, self._fitted, sample, self.params, names, alpha)
+            fitted, sample = self._fitted.for_refits(POINTS_MULTIPLE), self._own_rows(data)
+            objective = objective_of(fitted.model, sample, Options().site())
+            return profile_intervals(objective, fitted, sample, self.params, names, alpha)
 
     def bootstrap(
         self,

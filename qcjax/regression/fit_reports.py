@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from qcjax.covariance.copula_names import as_copula, correlation_name
 from qcjax.design.responses import family_name
 from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha, unknown
@@ -23,6 +24,7 @@ from qcjax.inference.implied_moments import (
     implies_independence,
     summary_subsample,
 )
+from qcjax.inference.intervals import wald_limits
 from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression.summary import Summary, general_notes, response_notes
 from qcjax.runtime.devices import DeviceChoice
@@ -115,6 +117,13 @@ class FitReports(abc.ABC):
     def _covariance_name(self) -> str:
         return self._fitted.covariance_name
 
+    @property
+    def _dependence_facts(self) -> list[tuple[str, str]]:
+        if (copula := as_copula(self._fitted.model.covariance)) is None:
+            return [("Covariance", self._covariance_name)]
+        points = [("Points", f"{self._fitted.points} for each group")] * bool(self._fitted.points)
+        return [("Correlation", correlation_name(copula.structure)), *points]
+
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
@@ -138,7 +147,8 @@ class FitReports(abc.ABC):
 
         The coefficients come first, followed by any for excess zeros and any cuts of an ordinal
         response. Then come the `random.` parameters of any random effects, the `cov.` parameters of
-        Gamma, and the `family.` parameters, such as a dispersion.
+        Gamma or the `copula.` ones of a Gaussian copula, and the `family.` parameters, such as a
+        dispersion.
         """
         return self._series(self._record.estimates.values, "estimate")
 
@@ -183,6 +193,14 @@ class FitReports(abc.ABC):
     def loglik(self) -> float:
         """The loglikelihood at the estimates, with all constants and without any ridge."""
         return self._record.loglik
+
+    @property
+    def loglik_error(self) -> float:
+        """An estimate of the numerical error in `loglik`. It is 0 if no integral was needed.
+
+        Random effects need one, and so do discrete responses under the Gaussian copula.
+        """
+        return self._record.loglik_error
 
     @property
     def objective(self) -> float:
@@ -245,8 +263,8 @@ class FitReports(abc.ABC):
         """The shape of Gamma apart from its size, as a Series indexed by name.
 
         It holds shares of variance components, correlations within an unstructured Gamma, or the
-        Markov form's sign. These stay finite when Gamma is infinite. It is empty for other
-        structures.
+        Markov form's sign. These stay finite when Gamma is infinite. For a Gaussian copula it holds
+        any factors' loadings, or the share of noise in `"exchangeable+ar1"`. Otherwise it is empty.
         """
         return pd.Series(self._record.estimates.shape, dtype=float, name="estimate")
 
@@ -294,7 +312,7 @@ class FitReports(abc.ABC):
         """Wald confidence intervals.
 
         They stay within each parameter's range. Those of positive parameters are made on the log
-        scale.
+        scale, and those of a Gaussian copula's correlations on Fisher's.
 
         Args:
             alpha: one minus the confidence level.
@@ -313,13 +331,8 @@ class FitReports(abc.ABC):
 
     def _ends(self, alpha: float) -> Float[np.ndarray, "2 parameters"]:
         """The lower and the upper limits of the Wald intervals."""
-        estimates = self._record.estimates
-        (lowest, highest), values = estimates.ranges, estimates.values
-        reach = np.outer([-1, 1], self._critical(alpha, self._freedom) * self.std_errors.to_numpy())
-        with np.errstate(all="ignore"):
-            positive = (lowest == 0) & (highest == np.inf)
-            ends = np.where(positive, values * np.exp(reach / values), values + reach)
-        return np.clip(ends, lowest, highest)
+        margins = self._critical(alpha, self._freedom) * self.std_errors.to_numpy()
+        return wald_limits(self._record.estimates, margins, self._fitted.model.covariance)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates and their Wald inference in one table.
@@ -373,6 +386,7 @@ class FitReports(abc.ABC):
         title, facts, notes = self._describe()
         figures = [
             ("Log-likelihood", f"{self.loglik:.3f}"),
+            *[("Its error", f"about {self.loglik_error:.3f}")] * bool(self._fitted.points),
             *(
                 [("Weights", str(self._fitted.recipe.roles.weights))]
                 if self._weighted

@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from qcjax.covariance.copula_names import as_copula
 from qcjax.errors import InputWarning
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents, Options
-from qcjax.inference.advice import ignores_time
+from qcjax.inference.calls import ignores_time
 
 
 class IdleOptionWarning(InputWarning):
@@ -24,11 +25,14 @@ def time_note(fitted: FittedModel) -> str | None:
     recipe, name = fitted.recipe, fitted.covariance_name
     if recipe.roles.time is None or recipe.times is not None or not ignores_time(fitted.source):
         return None
+    argument, fading = "covariance", "'markov' or 'ar1'"
+    if copula := as_copula(fitted.source):
+        argument, name, fading = "correlation", copula.structure.name, "'ar1' or 'exchangeable+ar1'"
     return (
-        f"time={recipe.roles.time!r} has no effect on the estimates, since the covariance {name!r} "
+        f"time={recipe.roles.time!r} has no effect on the estimates, since the {argument} {name!r} "
         "does not read it. It only drops any rows that lack it, and orders the rest for check() "
-        "and the implied correlation. For dependence that fades with time, use the covariance "
-        "'markov' or 'ar1'."
+        f"and the implied correlation. For dependence that fades with time, use the {argument} "
+        f"{fading}."
     )
 
 
@@ -66,6 +70,8 @@ def of_prediction(
         idle(f"group_size={group_size}", f"kind={kind!r} does not depend on a row's group")
     elif group_size is not None and fitted.model.covariance.is_independent:
         idle(f"group_size={group_size}", "without Gamma, E[Y] is the same in a group of any size")
+    elif group_size is not None and fitted.model.covariance.has_exact_margins:
+        idle(f"group_size={group_size}", "the Gaussian copula leaves E[Y] as the family gives it")
 
 
 def of_check(fitted: FittedModel, seed: Any) -> None:

@@ -9,9 +9,11 @@ from jaxtyping import Float
 
 from qcjax.covariance import CovarianceSpec, make_covariance
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.copula_names import as_copula
 from qcjax.design.sample import LongSample, Roles, Sample
 from qcjax.design.terms.formulas import has_trials
 from qcjax.design.terms.random_terms import random_terms
+from qcjax.distribution.score_limits import check_tails
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import warn
 from qcjax.estimation.fitting import Options, analyse
@@ -62,14 +64,6 @@ class Fit(FitMethods):
         """
         return pd.Series(self._correlation, ["mean", "min", "max"], name="correlation", copy=True)
 
-    @property
-    def loglik_error(self) -> float:
-        """An estimate of the quadrature's error in `loglik`: its change under more nodes.
-
-        It is 0 without random effects.
-        """
-        return self._record.loglik_error
-
     def random_effects(self, data: Any = None) -> pd.DataFrame:
         """Each group's random effects given its responses: their posterior means and SDs.
 
@@ -94,9 +88,10 @@ class Fit(FitMethods):
         with self._working():
             sample = self._rows(data, "responses")
             if self._fitted.model.random is None or not isinstance(sample, LongSample):
+                exact = self._fitted.model.covariance.has_exact_margins
+                remedy = "Use" if exact else "Add a term such as (1 | id), or use"
                 raise InputError(
-                    f"{self.formula!r} has no random effects. Add a term such as (1 | id), or use "
-                    "predict_conditional()."
+                    f"{self.formula!r} has no random effects. {remedy} predict_conditional()."
                 )
             return posterior_effects(self._fitted, sample)
 
@@ -120,7 +115,7 @@ class Fit(FitMethods):
         ragged = f"{smallest} to {largest}, mean {self.nobs / self.n_groups:.1f}"
         facts = [
             ("Family", f"{self._family_name}, {model.family.link} link"),
-            ("Covariance", self._covariance_name),
+            *self._dependence_facts,
             ("Rows used", f"{self.nobs}"),
             ("Rows dropped", f"{self.n_dropped}"),
             ("Groups", f"{self.n_groups} ({roles.groups})"),
@@ -135,8 +130,9 @@ class Fit(FitMethods):
         mean, lowest, highest = self._correlation if dependent else (0, 0, 0)
         spread = f" on average ({lowest:.3f} to {highest:.3f})" if highest - lowest > 5e-4 else ""
         implied = f"{mean:.3f}{spread}" if np.isfinite(mean) else "unknown for this family"
+        kind = "Gaussian copula" if model.covariance.has_exact_margins else "Quasi-copula"
         return (
-            "Quasi-copula fit" if model.random is None else "Mixed model fit",
+            f"{kind if model.random is None else 'Mixed model'} fit",
             facts,
             [
                 f"Implied correlation of neighbouring responses: {implied}.",
@@ -185,6 +181,9 @@ def specify(
             "a row of traits for each subject, use fit_multivariate."
         )
     covariance = make_covariance(covariance)
+    if given := as_copula(covariance):
+        covariance = copula_choice.like(given)
+        check_tails(family)
     if covariance.has_exact_margins and effects_groups is not None:
         raise InputError(
             "The Gaussian copula takes no random terms, since its coefficients act on the mean "
@@ -249,7 +248,7 @@ def fit(
         trials: the binomial's trials: a column or a number.
         event: which of a binary response's two labels counts as 1. The summary names it.
         ridge: subtracts `ridge * groups * sum(scale ** 2) / 2` from the loglikelihood, where
-            the scales are theta or sigma2. It keeps Gamma finite.
+            the scales are theta or sigma2. It keeps Gamma finite. The Gaussian copula takes none.
         solver: `"newton"`, `"lbfgs"` or `"block"`. All end with the same test of convergence.
         cov_type: `"robust"` for the sandwich, or `"model"` for the observed information.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a `jax.Device`; or, to shard the groups, `"all"`, a
@@ -306,6 +305,11 @@ def fit(
         correlation,
         dispersion,
     )
+    if nodes is not None and covariance.has_exact_margins:
+        raise InputError(
+            f"nodes={nodes!r} is for random effects, and the Gaussian copula has none. It chooses "
+            "its own number of points. Leave `nodes` out."
+        )
     if nodes is not None and not (isinstance(formula, str) and random_terms(formula).groups):
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
     options = Options(ridge, solver, cov_type, device, distributed, nodes)

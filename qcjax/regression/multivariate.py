@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from qcjax.covariance import COVARIANCES, CovarianceSpec, make_covariance
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.copula_names import as_copula
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.covariance_inputs import check_for_traits
 from qcjax.design.responses import family_name
 from qcjax.design.sample import Roles, Sample
 from qcjax.design.terms import formulas
+from qcjax.distribution.score_limits import check_tails
 from qcjax.errors import InputError, listing, unknown
 from qcjax.estimation.concerns import warn
 from qcjax.estimation.fitting import Options, analyse
@@ -97,7 +99,7 @@ class MultivariateFit(FitMethods):
                 ("Trait", f"{name}: {family_name(m)}, {m.link}")
                 for name, m in zip(self.traits, members, strict=True)
             ),
-            ("Covariance", self._covariance_name),
+            *self._dependence_facts,
             ("Subjects", f"{self.nobs}"),
             ("Rows dropped", f"{self.n_dropped}"),
         ]
@@ -109,7 +111,8 @@ class MultivariateFit(FitMethods):
         notes += self._derived.get("advice", [])
         if any(self._record.lacking.get(name) for name in self.traits):
             notes.append("Subjects who lack some traits are kept: those are integrated out.")
-        return "Multivariate quasi-copula fit", facts, notes
+        exact = self._fitted.model.covariance.has_exact_margins
+        return f"Multivariate {'Gaussian copula' if exact else 'quasi-copula'} fit", facts, notes
 
 
 def _per_trait(given: Any, traits: list[str], what: str) -> tuple[Any, ...]:
@@ -137,6 +140,11 @@ def _trait_covariance(
     if by_name and covariance not in names:
         raise unknown("covariance", covariance, names)
     structure = make_covariance(covariance)
+    if given := as_copula(structure):
+        correlation, own_rank = copula_choice.form_of(given)
+        if rank not in (None, own_rank):
+            idle(f"rank={rank}", "the GaussianCopula that was given has its own form")
+        return copula_choice.for_traits(correlation, own_rank, traits)
     if not structure.has_row_per_time:
         if rank is not None:
             raise InputError(
@@ -206,8 +214,12 @@ def specify_traits(
     family = Mixed(members, tuple(traits))
     is_default = isinstance(covariance, str) and covariance == Unstructured.name
     if copula_choice.is_gaussian(copula, correlation, None if is_default else covariance):
-        return roles, family, copula_choice.for_traits(correlation, rank, traits)
-    return roles, family, _trait_covariance(covariance, rank, traits)
+        structure = copula_choice.for_traits(correlation, rank, traits)
+    else:
+        structure = _trait_covariance(covariance, rank, traits)
+    if structure.has_exact_margins:
+        check_tails(family)
+    return roles, family, structure
 
 
 def fit_multivariate(

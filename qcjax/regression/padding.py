@@ -11,6 +11,7 @@ from qcjax.design.reading import read_sample
 from qcjax.design.responses import shaped
 from qcjax.design.terms import formulas
 from qcjax.errors import InputError, InputWarning, unknown
+from qcjax.estimation.copula_checks import check_scores
 from qcjax.regression.idle_options import idle
 from qcjax.regression.longitudinal import fit, specify
 from qcjax.regression.multivariate import fit_multivariate, specify_traits
@@ -83,6 +84,7 @@ def pad(
     with working():
         first = read_sample(table, roles, base, covariance)
         base = shaped(base, first.recipe)
+        check_scores(first, base, covariance)
         with warnings.catch_warnings():
             # The first reading has already given any warnings about the table.
             warnings.simplefilter("ignore", InputWarning)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from qcjax.design.categories import order_text
 from qcjax.design.sample import Recipe
-from qcjax.errors import printable
+from qcjax.errors import listing, printable
 from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families.base import Family
@@ -21,6 +21,8 @@ from qcjax.tables.printing import figure, html_table, wrapped
 _VANISHED = {"cov": "Gamma", "random": "an SD"}
 # With fewer degrees of freedom than this, a note says that an interval rests on a few groups.
 _FEW_DEGREES = 4
+# Common factors that explain more than this share of a variance leave it none of its own.
+_WHOLLY_EXPLAINED = 0.999
 
 
 def _undefined(name: str) -> str:
@@ -44,6 +46,16 @@ def _boundary_notes(estimates: Estimates) -> list[str]:
             "Gamma, which is singular or infinite",
             *(p for p in parts if "cov.gamma[" not in p),
         ]
+    if sum(name.startswith("copula.corr[") for name in values) > 1:
+        parts = [
+            "the correlation matrix, which is singular",
+            *(p for p in parts if "copula.corr[" not in p),
+        ]
+    for vanished, idle in [("copula.serial", "copula.rho"), ("copula.rho", "copula.serial")]:
+        if values.get(vanished) == 0 and values.get(idle):
+            parts[parts.index(f"{idle} = {values[idle]:.4g}")] = (
+                f"{idle} (arbitrary while {vanished} is 0)"
+            )
     notes = [
         f"At the boundary: {', '.join(parts)}. No Wald interval applies there, and the other "
         "standard errors take these values as fixed."
@@ -52,6 +64,29 @@ def _boundary_notes(estimates: Estimates) -> list[str]:
         notes.append(
             "Infinite Gamma is a proper density, but the most dependence and overdispersion "
             "that the model can express. The data may hold more."
+        )
+    return notes
+
+
+def _shape_notes(estimates: Estimates, is_copula: bool) -> list[str]:
+    """Notes that give `cov_shape`, and name any boundary that shows only there."""
+    shape = {name: value for name, value in estimates.shape.items() if math.isfinite(value)}
+    listed = ", ".join(f"{name} = {value:.3g}" for name, value in shape.items())
+    if not (shape and is_copula):
+        return [f"Shape of Gamma: {listed}."] if shape else []
+    fixed = "That is a boundary, which the standard errors take as fixed."
+    if (noise := shape.get("noise")) is not None:
+        note = f"The rest of a normal score's variance, {noise:.3g}, is independent noise."
+        return [note if noise else f"{note} {fixed}"]
+    explained: dict[str, float] = {}
+    for name, value in shape.items():
+        trait = name.removeprefix("loading[").rpartition(",")[0]
+        explained[trait] = explained.get(trait, 0) + value**2
+    notes = [f"The common factors have {listed}."]
+    if whole := [trait for trait, share in explained.items() if share > _WHOLLY_EXPLAINED]:
+        notes.append(
+            f"The factors explain all the variance of {listing(whole)} (a Heywood case), which "
+            "is a boundary. Another rank may fit better."
         )
     return notes
 
@@ -117,9 +152,14 @@ def general_notes(
             "Coefficients act on the base mean, from which E[Y] differs as Gamma grows. "
             "The cov. parameters describe Gamma, not the responses' covariance."
         )
+    if is_copula := any(name.startswith("copula.") for name in estimates.names[coefficients:]):
+        notes.append(
+            "Each response has exactly its family's distribution, so coefficients compare "
+            "populations, as in GEE. The copula. parameters describe the correlation of the "
+            "responses' normal scores."
+        )
     notes += _boundary_notes(estimates)
-    if shape := [f"{name} = {v:.3g}" for name, v in estimates.shape.items() if math.isfinite(v)]:
-        notes.append(f"Shape of Gamma: {', '.join(shape)}.")
+    notes += _shape_notes(estimates, is_copula)
     if record.maxima > 1:
         notes.append(
             f"The likelihood has several maxima. This is the best of {record.maxima} found."

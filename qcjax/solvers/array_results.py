@@ -19,8 +19,8 @@ class Status(enum.IntEnum):
         CONVERGED: a maximum was found.
         NOT_CONVERGED: the search stalled or used up `max_evaluations`. The estimates are those of
             the point where it stopped.
-        INVALID_DATA: a value is not finite, a response lies outside the family's support, or
-            there are fewer than two groups.
+        INVALID_DATA: a value is not finite, a response lies outside the family's support (or,
+            for the Gaussian copula, at an end with no point mass), or there are under two groups.
         COLLINEAR: the columns of `x`, or those of `z`, are linearly dependent.
         SEPARATION: some responses are predicted perfectly, so a coefficient runs to infinity.
 
@@ -44,7 +44,7 @@ class ArrayFit(eqx.Module):
         coef: the coefficients, (coefficients,). They are NaN if the data were invalid or
             collinear, and so are `loglik` and the two covariances.
         family: the family, with its estimates.
-        covariance: the structure of Gamma, with its estimates.
+        covariance: the structure of Gamma or the Gaussian copula, with its estimates.
         c: 1; or 0 if the estimate of Gamma is infinite, and then `covariance` holds its shape.
         loglik: the full loglikelihood, without any ridge penalty.
         robust_cov: the sandwich covariance of `coef`, (coefficients, coefficients), with the

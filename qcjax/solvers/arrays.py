@@ -22,6 +22,8 @@ from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.dependence import Bases
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.distribution.quadrature import MOST_NODES, Rule, check_nodes
+from qcjax.distribution.rectangles import BLOCK
+from qcjax.distribution.score_limits import has_infinite_score
 from qcjax.distribution.slots import spacing_of
 from qcjax.errors import InputError
 from qcjax.families.base import Family
@@ -35,7 +37,7 @@ from qcjax.runtime.meshes import array_entry
 from qcjax.solvers.array_results import ArrayFit, Status
 from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
 from qcjax.solvers.nodes import FEWEST_NODES
-from qcjax.solvers.start import independent_point, residual_shift, without_dependence
+from qcjax.solvers.start import independent_point, reshaped, residual_shift, without_dependence
 from qcjax.solvers.traced import Candidates, best_of, drained, traced_newton
 from qcjax.solvers.traced_effects import best_with_effects
 from qcjax.solvers.with_gamma import further_starts, given_start, mm_start
@@ -154,10 +156,12 @@ def _search(
     bounds, x = cast((model.bounds(extent), independent_point(model, beta)), dtype)
 
     p = beta.size
-    initial_information = jnp.trace(-derivatives(model, x, chunk).totals.hessian[:p, :p])
+    # Under independence a Gaussian copula's integral is exact on any points.
+    plain = dataclasses.replace(model, covariance=model.covariance.with_points(BLOCK, BLOCK))
+    initial_information = jnp.trace(-derivatives(plain, x, chunk).totals.hessian[:p, :p])
     held = without_dependence(model, bounds, x)
     threshold = decrement_threshold(jnp.sum(mask), dtype)
-    x, glm, _ = traced_newton(model, [chunk], x, held, threshold, jnp.asarray(steps))
+    x, glm, _ = traced_newton(plain, [chunk], x, held, threshold, jnp.asarray(steps))
     separated = drained(model.coefficient_information(glm.hessian), initial_information)
 
     if model.indices("scale").size:
@@ -170,7 +174,7 @@ def _search(
         information = jnp.trace(-glm.hessian[:p, :p]) / (p * jnp.sum(mask).astype(dtype))
         found = best_with_effects(model, chunk, x.astype(dtype), information, shift, extent, steps)
         return _Found(model, *found, separated)
-    by_stage = [[x]]
+    by_stage = [[x, *(reshaped(model, x, extent)[1:] if covariance.has_exact_margins else [])]]
     if model.indices("scale", "root").size:
         by_stage += further_starts(model, x, shift[None], extent)
     candidates = Candidates.of(by_stage, dtype)
@@ -224,6 +228,8 @@ def _fit(
     rows, groups = (jnp.sum(part).astype(chunk.y.dtype) for part in (mask, mask.any(axis=0)))
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(chunk)]
     valid = jnp.all(jnp.stack(finite)) & jnp.all(family.contains(chunk.y)) & (groups > 1)
+    if covariance.has_exact_margins:
+        valid &= ~jnp.any(has_infinite_score(family, chunk.y))
     transform, collinear = _whitening(stop_gradient(chunk.design.x), rows)
     chunk = chunk._replace(design=RowDesign(jnp.tensordot(transform.T, chunk.design.x, 1)))
     units = None
@@ -301,8 +307,9 @@ def fit_arrays(
 
     Args:
         family: the base distribution of every response. Its own parameters are estimated.
-        covariance: the structure of Gamma, such as `RandomIntercept()`. Its parameters are
-            estimated, and are shared by all groups.
+        covariance: the structure of Gamma, such as `RandomIntercept()`, or a `GaussianCopula`. Its
+            parameters are estimated, and are shared by all groups. Unlike `fit`, it keeps the
+            copula's number of points, so check the result with more.
         x: covariates, (groups, slots, coefficients). Include a column of ones for an intercept.
         y: responses, (groups, slots).
         mask: true for real slots, (groups, slots). The others are padding, and may hold anything.
@@ -345,6 +352,8 @@ def fit_arrays(
         arranged.slots,
     )
     check_shared(covariance)
+    if ridge is not None and covariance.has_exact_margins:
+        raise InputError("The ridge acts on Gamma, and the Gaussian copula has none. Leave it out.")
     z = arranged.effects(random, z)
     if random is not None:
         nodes = _checked_nodes(nodes, len(random.names))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from simulated import long_table, poisson_fit
+from simulated import long_table, poisson_fit, series_table
 
 import qcjax as qc
 
@@ -30,6 +30,8 @@ PLAIN = LONG | {"covariance": "independent"}
 WIDE = {"formula": "z + y ~ x", "data": TABLE, "families": ["gaussian", "poisson"]}
 APART = WIDE | {"covariance": "independent"}
 ORDINAL = PLAIN | {"formula": "g ~ x", "family": "ordinal"}
+SERIES = {"formula": "y ~ x", "data": series_table(), "groups": "id"}
+COPULA = SERIES | {"copula": "gaussian"}
 SOME = TABLE.head(40)
 
 
@@ -83,13 +85,20 @@ CASES = {
         "time": [
             effect("t", LONG, covariance="ar1"),
             *(warns("t", LONG, covariance=name) for name in (None, "cs", "independent")),
+            warns("t", COPULA),
         ],
         "offset": [effect("t", PLAIN)],
         "trials": [effect("n", PLAIN, family=qc.Binomial(30)), refused("n", PLAIN)],
         "event": [effect("high", PLAIN, formula="b ~ x", family="bernoulli"), refused(1, PLAIN)],
-        "ridge": [effect(1.0, LONG), warns(1.0, PLAIN)],
+        "copula": [effect("gaussian", SERIES), refused("gaussian", PLAIN), refused("t", LONG)],
+        "correlation": [effect("ar1", COPULA), refused("ar1", LONG), refused("cs", COPULA)],
+        "ridge": [effect(1.0, LONG), warns(1.0, PLAIN), refused(1.0, COPULA)],
         "solver": [effect("block", LONG)],
-        "nodes": [effect(25, LONG, formula="y ~ x + (1 | id)"), refused(9, PLAIN)],
+        "nodes": [
+            effect(25, LONG, formula="y ~ x + (1 | id)"),
+            refused(9, PLAIN),
+            refused(9, COPULA),
+        ],
         "zero": [effect("~ 1", PLAIN, formula="c ~ x"), refused("~ 1", PLAIN, family="gaussian")],
         "dispersion": [effect("~ x", PLAIN, family="gaussian"), refused("~ x", PLAIN)],
         "levels": [
@@ -106,7 +115,11 @@ CASES = {
             effect(1, WIDE),
             warns(1, WIDE, covariance=qc.Unstructured(np.eye(2))),
             refused(1, APART),
+            refused(1, WIDE, copula="gaussian"),
         ],
+        # Their effects need kernels of their own, and are in test_copula_methods.py.
+        "copula": [refused("gaussian", APART)],
+        "correlation": [refused("unstructured", WIDE), refused("ar1", WIDE, copula="gaussian")],
         "links": [effect({"y": "identity"}, APART), refused({"x": "log"}, APART)],
         "offset": [effect({"z": "t"}, APART)],
         "trials": [refused({"y": "n"}, APART)],
@@ -129,6 +142,7 @@ CASES = {
             warns(9, kind="linear"),
             warns(9, kind="base_mean"),
             warns(9, on=PLAIN),
+            warns(9, on=COPULA),
         ],
     },
     "predict_conditional": {"new": [effect(SOME, quantiles=())], "quantiles": [effect(())]},
@@ -150,6 +164,7 @@ CASES = {
     "check": DRAWS | {"alpha": [effect(1e-300, data=TABLE.assign(y=TABLE.y + TABLE.id % 2))]},
     "plot": DRAWS,
     "random_effects": {"data": [effect(SOME, on=LONG | {"formula": "y ~ x + (1 | id)"})]},
+    "pad": {"data": [effect(SOME)], "width": [effect(9), refused(1)]},
     "cov_params": {"cov_type": [effect("model")]},
     "conf_int": ALPHA,
     "tidy": ALPHA,
