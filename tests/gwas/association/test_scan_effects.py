@@ -63,6 +63,19 @@ def test_other_links(name, family, draw):
     np.testing.assert_array_equal(found.BETA_y, found.GLM_BETA_y)
 
 
+def test_rounding_is_no_predictor_of_a_gamma_traits_variance():
+    """With the log link, everyone's score has the same expected variance, apart from rounding."""
+    rng, table = people(1)
+    genotypes = np.array([rng.binomial(2, p, N) for p in (0.005, 0.01, 0.02, 0.1, 0.4)])
+    table["y"] = rng.gamma(3, np.exp(0.4 * table.x + 0.5 * genotypes[2]) / 3)
+    wanted = scan(genotypes, table, "y:gamma").LOG10P
+    in_other_units = scan(genotypes, table.assign(x=170 + 2.54 * table.x), "y:gamma")
+    order = rng.permutation(N)
+    shuffled = scan(genotypes[:, order], table.iloc[order].reset_index(drop=True), "y:gamma")
+    for found in (in_other_units, shuffled):
+        np.testing.assert_allclose(found.LOG10P, wanted, rtol=1e-4, atol=1e-5)
+
+
 def test_dispersions_are_those_of_the_traits_own_fits():
     rng, table = people(2)
     g, shared = rng.binomial(2, 0.2, N), rng.normal(size=N)
