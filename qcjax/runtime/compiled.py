@@ -32,6 +32,8 @@ from qcjax.runtime.transfers import (
 
 # Held while a `_Kernel` is looked up, so that two threads cannot each make their own.
 _LOOKUP = threading.Lock()
+# JAX's type comes last, since the test for it is the slowest.
+_ARRAYS = np.ndarray, np.generic, jax.Array
 
 
 class Packed(NamedTuple):
@@ -47,14 +49,11 @@ class Packed(NamedTuple):
     placement: Placement | None = None
 
 
-def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
-
-
 def pack(tree: Any) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
-    static = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
-    return Packed((treedef, static), [leaf for leaf in leaves if _is_array(leaf)])
+    static = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
+    arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None]
+    return Packed((treedef, static), arrays)
 
 
 def unpack(structure: Any, arrays: Sequence[Any]) -> Any:
@@ -93,32 +92,32 @@ class _Kernel:
             flat, compiler_options=compiler_options(self._platform, self._function, shapes)
         )
 
-    def _load_or_compile(self, arguments: tuple[list[Any], ...]) -> Callable[..., Any]:
-        """The executable for these shapes, from the disk cache if possible."""
+    def _first_call(self, arguments: tuple[list[Any], ...]) -> tuple[Callable[..., Any], Any]:
+        """The executable for these shapes, from the disk cache if possible, and its result."""
         folder = cache.cache_folder() if self._stored and jax.process_count() == 1 else None
         key = folder and key_of(self._function, list(map(unpack, self._structures, arguments)))
         if not (folder and key):
-            return self._jitted(arguments)
+            jitted = self._jitted(arguments)
+            return jitted, jitted(*arguments)
         if (compiled := cache.load(folder, key)) is not None:
-            # A loaded kernel is linked only when it first runs, so a trial run is the only way to
+            # A loaded kernel is linked only when it first runs, so that run is the only way to
             # learn whether it works. If it does not, it is compiled afresh.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.block_until_ready(compiled(*arguments))
-                return compiled
+                return compiled, jax.block_until_ready(compiled(*arguments))
         compiled = self._jitted(arguments).lower(*arguments).compile()
         # An executable that came from JAX's own persistent cache cannot be serialized again.
         if source_is_unchanged() and not jax.config.values["jax_compilation_cache_dir"]:
             cache.store(folder, key, compiled)
-        return compiled
+        return compiled, compiled(*arguments)
 
     def __call__(self, *arguments: list[Any]) -> Any:
         kinds = tuple((array.shape, array.dtype) for arrays in arguments for array in arrays)
         if (ready := self._ready.get(kinds)) is not None:
             return ready(*arguments)
         with self._compiling.setdefault(kinds, threading.Lock()):
-            ready = self._ready.get(kinds) or self._load_or_compile(arguments)
-            result = ready(*arguments)
-            self._ready[kinds] = ready
+            if (ready := self._ready.get(kinds)) is not None:
+                return ready(*arguments)
+            self._ready[kinds], result = self._first_call(arguments)
         return result
 
 
