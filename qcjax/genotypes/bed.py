@@ -27,9 +27,13 @@ def read_words(
     length = -(-samples // 4)
     words = aligned_zeros((rows, padded_width(samples) // PER_WORD), np.dtype(np.uint32))
     words[variants.size :] = LOWER_BITS
+    following = None
     with open(path, "rb") as file:
         for row, variant in zip(words.view(np.uint8)[:, :length], variants.tolist(), strict=False):
-            file.seek(3 + variant * length)
+            # Variants mostly come in the file's order, and a seek costs a third as much as a read.
+            if variant != following:
+                file.seek(3 + variant * length)
+            following = variant + 1
             if file.readinto(row.data) < length:
                 raise ValueError("it ends early")
     return words

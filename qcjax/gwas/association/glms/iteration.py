@@ -142,7 +142,7 @@ class PlacedGlm:
         """The results of the `variants` that are not padding."""
         glm, hardware, count = self.glm, self.site.hardware, np.count_nonzero(variants.place >= 0)
         size, words = genotypes.values.shape
-        given = pack(genotypes), self._rows, self.site.place(variants, split=False)
+        given = pack(genotypes), self._rows, pack(variants)
         at_once = min(max(hardware.tile_cells // words, 1), variants.place.size)
         listed, counts = call(list_rows, *given, at_once)
         carriers, uncalled = to_host(counts)[:count].T
@@ -153,7 +153,8 @@ class PlacedGlm:
             """Fit each of these variants in the smallest kind of pool that holds it."""
             rows = np.where(all_rows, glm.y.size, carriers + variants.strict[:count] * uncalled)
             kinds = np.searchsorted([layout.rows for layout in layouts], rows)
-            for kind, layout in enumerate(layouts):
+            for kind in sorted(set(kinds[which].tolist())):
+                layout = layouts[kind]
                 for pooled in layout.shared_out(np.flatnonzero(which & (kinds == kind)), rows):
                     plan = _plan(layout, pooled, rows[pooled], all_rows, firth)
                     results[:, pooled] = self._fit_pool(batch, plan, layout)[:, : pooled.size]

@@ -108,6 +108,8 @@ class Patterns(NamedTuple):
         """
         people = PER_WORD * self.sample.shape[1]
         candidates = rows[count_bits(self.sample[rows]) > _LEAST_MISSING * people]
+        if candidates.size < 2:
+            return
         sample = self.sample[candidates]
         overlap = count_bits(sample[:, None] & sample)
         alike = overlap > _LEAST_OVERLAP * np.maximum.outer(np.diag(overlap), np.diag(overlap))

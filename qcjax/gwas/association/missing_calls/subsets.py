@@ -210,6 +210,8 @@ class _Choice:
             return self._those_that_fit(subset, np.flatnonzero(near))
 
         yield from map(assign, extrapolated)
+        if not self._in_cohort[1].any():
+            return
         for neighbours in runs:
             # Bin what is left by call rate, and fit a null to the first pattern of a crowded bin.
             left = neighbours[(candidates & self._unassigned)[neighbours]]
