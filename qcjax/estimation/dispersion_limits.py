@@ -122,7 +122,7 @@ def find_limits(optimum: Optimum, sample: Sample, team: Team) -> Limits:
         above, below, vague, rows = team.total(
             [np.sum(sides > 0), np.sum(sides < 0), np.sum(variance > _VAGUE), sides.size]
         )
-        found, free = _unbounded(regression, sides, sample, team) if above + below else ({}, None)
+        found, free = _unbounded(regression, sides, sample, team)
         if found:
             values |= found
             directions.append(np.eye(x.size)[:, places] @ free)

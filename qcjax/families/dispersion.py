@@ -177,7 +177,7 @@ def with_dispersion(family: Family, formula: str) -> Family:
         return family.replace(base=with_dispersion(family.base, formula))
     _check_has_spread(family, formula)
     level = np.mean(np.asarray(_log_spread(family)))
-    return Dispersed(
+    return Dispersed(  # pyright: ignore[reportCallIssue]
         base=_with_spread(family, None),
         formula=formula,
         coefficients=[level if np.isfinite(level) else 0.0],

@@ -264,7 +264,7 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMa
 def _along_path(
     fitted: FittedModel, path: Path, visited: dict[float, _SliceMaximum], t: float
 ) -> FittedModel:
-    """The fit with a further start for the slice at t, on the line through the two nearest maxima.
+    """The fit moved to a start for the slice at t, on the line through the two nearest maxima.
 
     Where the likelihood levels off, a search from afar could stop on the plateau.
     """
@@ -273,7 +273,7 @@ def _along_path(
         return fitted
     a, b = sorted(known, key=lambda at: abs(at - t))[:2]
     start = known[a] + (t - a) / (b - a) * (known[b] - known[a])
-    return dataclasses.replace(fitted, rivals=np.vstack([fitted.rivals, start]))
+    return dataclasses.replace(fitted, x=start)
 
 
 def _limit(

@@ -251,3 +251,13 @@ class Student(Logistic):
 def test_what_cannot_be_fitted_is_refused(family, formula, message):
     with pytest.raises(qc.InputError, match=message):
         qc.fit("y ~ x", long_table(), "id", family, dispersion=formula)
+
+
+@slow
+def test_the_command_takes_a_dispersion_formula(command, tmp_path):
+    GROWTH.to_csv(tmp_path / "growth.csv", index=False)
+    flags = ["--groups", "Subject", "--covariance", "independent", "--dispersion", "~ Sex"]
+    result = command(
+        "fit", tmp_path / "growth.csv", "distance ~ age", "--family", "gaussian", *flags
+    )
+    assert "dispersion:Sex[T.Male]" in result.output
