@@ -152,3 +152,29 @@ class Unstructured(Covariance):
         # A rank that was not full was the user's choice, and is kept.
         rank = len(labels) if self.rank == len(self.traits) else min(self.rank, len(labels))
         return cast(Self, Unstructured(np.eye(len(labels), rank), labels))
+
+
+class Rotated(Unstructured):
+    """Gamma = A L L' A' for given orthogonal axes A. A fit's kernel takes this form for traits.
+
+    With A = I it is `Unstructured`. With Gamma's principal axes, L is diagonal and its entries are
+    good coordinates even where Gamma is singular; see `solvers/principal_axes.py`.
+    """
+
+    axes: Float[EitherArray, "slots slots"]
+
+    def __init__(self, source: Unstructured, axes: Float[EitherArray, "slots slots"]) -> None:
+        self.rank, self.traits, self.entries = source.rank, source.traits, source.entries
+        self.axes = axes
+
+    @property
+    def factor(self) -> Float[EitherArray, "slots rank"]:
+        return jnp.matmul(self.axes, super().factor, precision="highest")
+
+    def quadratic(self, r: Float[Array, "slots"], slots: Slots) -> Float[Array, ""]:
+        return jnp.sum(jnp.matmul(r, self.factor, precision="highest") ** 2)
+
+
+def can_rotate(covariance: Covariance) -> bool:
+    """Whether `Rotated` can stand for this structure. A user's subclass may be another model."""
+    return type(covariance) is Unstructured

@@ -16,10 +16,10 @@ _ENOUGH_GROUPS = 4
 
 
 def _row_loadings(
-    basis: Float[np.ndarray, "basis rows"], terms: Float[np.ndarray, "terms basis"], team: Team
-) -> Float[np.ndarray, "terms basis"]:
+    basis: Float[np.ndarray, "basis rows"], team: Team
+) -> Float[np.ndarray, "basis basis"]:
     """The matrix that, times `basis`, gives each row's weight in each least-squares coefficient."""
-    return terms @ np.linalg.pinv(team.total(basis @ basis.T), 1e-10, hermitian=True)
+    return np.linalg.pinv(team.total(basis @ basis.T), 1e-10, hermitian=True)
 
 
 def _effective_groups(
@@ -39,10 +39,13 @@ def sparse_terms(
     fewest = min(_ENOUGH_GROUPS, groups / 2)
     transform = sample.recipe.whole_transform()
     sparse = np.zeros((len(parts), p), bool)
+    # Complete traits have the same rows. All processes must agree, since they add up together.
+    complete = not team.total(int(not sample.complete))
+    shared = _row_loadings(parts[0].basis, team) if complete else None
     for j, part in enumerate(parts):
         basis, own = part.basis, slice(j * p, (j + 1) * p)
         terms = transform[own, own]
-        loadings = _row_loadings(basis, terms, team)
+        loadings = terms @ (_row_loadings(basis, team) if shared is None else shared)
         # The effective number is at least the variance over the largest share of any group. A
         # cheap bound on that share clears most terms of a large table without a pass over its rows.
         largest = max(basis.max(initial=0), -basis.min(initial=0)) ** 2 * sample.sizes.max()
@@ -58,7 +61,7 @@ def sparse_terms(
             # Under dependence a long group counts for less than its number of rows. So a term is
             # marked only if it is also sparse when all groups are weighted equally.
             even = basis / np.sqrt(np.bincount(numbers)[numbers])
-            loadings = _row_loadings(even, terms[few], team)
+            loadings = terms[few] @ _row_loadings(even, team)
             sparse[j, few] = [
                 _effective_groups(row @ even, numbers, team) < fewest for row in loadings
             ]

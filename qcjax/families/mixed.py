@@ -33,6 +33,12 @@ class _EachLink(Link):
         return namespace(mu).stack([link.predictor(mu[j]) for j, link in enumerate(self.members)])
 
 
+def _runs(places: list[int]) -> list[slice]:
+    """These places as slices of consecutive ones, which XLA copies faster than it gathers."""
+    runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+
+
 class Mixed(Family):
     """A family for each position on the first axis of its arguments.
 
@@ -71,6 +77,46 @@ class Mixed(Family):
             for slot, member in enumerate(self.members)
         ]
 
+    def _kinds(self) -> list[list[int]]:
+        """The slots, gathered so that the members of each list differ only in their arrays."""
+        kinds: dict[Any, list[int]] = {}
+        for slot, member in enumerate(self.members):
+            leaves, tree = jax.tree.flatten(member)
+            forms = (leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
+            kinds.setdefault((tree, *forms), []).append(slot)
+        return list(kinds.values())
+
+    def _batch(self, slots: list[int]) -> tuple[Family, Family]:
+        """For members of one kind: their arrays, stacked on a new first axis; and all the rest."""
+        arrays, rest = eqx.partition([self.members[j] for j in slots], eqx.is_array)
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), rest[0]
+
+    def by_trait(self, work: Callable[..., Any], *arrays: Float[EitherArray, "traits ..."]) -> Any:
+        """`work(member, *rows)` for each member and its rows of the arrays, stacked, in JAX.
+
+        Members of one kind run as a batch, so that their code is compiled once. `work` returns a
+        pytree of arrays, with the same shapes for every member.
+        """
+
+        def of_kind(slots: list[int]) -> Any:
+            if len(slots) == 1:
+                found = work(self.members[slots[0]], *(array[slots[0]] for array in arrays))
+                return jax.tree.map(lambda result: result[None], found)
+            batch, rest = self._batch(slots)
+            rows = (jnp.concatenate([array[run] for run in _runs(slots)]) for array in arrays)
+            return jax.vmap(lambda own, *rows: work(eqx.combine(own, rest), *rows))(batch, *rows)
+
+        kinds = self._kinds()
+        # Without the barrier XLA would compute all kinds in one loop, which it cannot vectorize.
+        results = [jax.lax.optimization_barrier(of_kind(slots)) for slots in kinds]
+        order = _runs(np.argsort(np.concatenate(kinds)).tolist())
+
+        def in_order(*parts: Array) -> Array:
+            joined = jnp.concatenate(parts)
+            return jnp.concatenate([joined[run] for run in order])
+
+        return jax.tree.map(in_order, *results)
+
     def _stacked(
         self, method: str, *arrays: Float[EitherArray, "traits ..."]
     ) -> Float[EitherArray, "traits ..."]:
@@ -88,7 +134,7 @@ class Mixed(Family):
     def log_kernel(
         self, y: Float[Array, "traits ..."], eta: Float[Array, "traits ..."]
     ) -> Float[Array, "traits ..."]:
-        return self._stacked("log_kernel", y, eta)
+        return self.by_trait(lambda member, y, eta: member.log_kernel(y, eta), y, eta)
 
     def log_constant(self, y: Float[EitherArray, "traits ..."]) -> Float[EitherArray, "traits ..."]:
         return self._stacked("log_constant", y)
@@ -127,11 +173,15 @@ class Mixed(Family):
         return self._stacked("contains", y)
 
     def residual(self, y: Float[Array, "traits ..."], eta: Float[Array, "traits ..."]) -> Residual:
-        factors, exponents = zip(*self._each("residual", y, eta), strict=True)
-        if all(jnp.ndim(exponent) == 0 for exponent in exponents):
-            return Residual(jnp.stack(factors))
-        whole = [jnp.broadcast_to(exponent, factors[0].shape) for exponent in exponents]
-        return Residual(jnp.stack(factors), jnp.stack(whole))
+        has_exponent = []
+
+        def of_member(member: Family, y: Array, eta: Array) -> tuple[Array, Array]:
+            factor, exponent = member.residual(y, eta)
+            has_exponent.append(eqx.is_array(exponent) or exponent != 0)
+            return factor, jnp.broadcast_to(jnp.asarray(exponent, factor.dtype), factor.shape)
+
+        factors, exponents = self.by_trait(of_member, y, eta)
+        return Residual(factors, exponents) if any(has_exponent) else Residual(factors)
 
     def stand_in(
         self,
@@ -154,19 +204,16 @@ class Mixed(Family):
             return work(self.members[slot])
         # The slot is traced, so the choice needs a compiled switch. Members of the same structure
         # share a branch, which selects their parameters, since each branch adds to compile time.
-        kinds: dict[Any, list[int]] = {}
-        for index, member in enumerate(self.members):
-            leaves, tree = jax.tree.flatten(member)
-            kinds.setdefault((tree, *map(jnp.shape, leaves)), []).append(index)
+        kinds = self._kinds()
 
-        def branch(indices: list[int]) -> Callable[[], Any]:
-            rank = jnp.argmax(jnp.asarray(indices) == slot)
-            alike = [self.members[index] for index in indices]
-            return lambda: work(jax.tree.map(lambda *leaves: jnp.stack(leaves)[rank], *alike))
+        def branch(slots: list[int]) -> Callable[[], Any]:
+            rank = jnp.argmax(jnp.asarray(slots) == slot)
+            batch, rest = self._batch(slots)
+            return lambda: work(eqx.combine(jax.tree.map(lambda leaf: leaf[rank], batch), rest))
 
-        kind = {index: k for k, indices in enumerate(kinds.values()) for index in indices}
+        kind = {index: k for k, slots in enumerate(kinds) for index in slots}
         chosen = jnp.asarray([kind[index] for index in range(len(kind))])[slot]
-        return jax.lax.switch(chosen, [branch(indices) for indices in kinds.values()])
+        return jax.lax.switch(chosen, [branch(slots) for slots in kinds])
 
     def among(self, slots: Sequence[int]) -> Self:
         members, traits = zip(*((self.members[j], self.traits[j]) for j in slots), strict=True)

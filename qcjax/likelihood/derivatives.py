@@ -136,6 +136,22 @@ class Stages:
         own = self._owners[:, None] == np.arange(along.shape[-2])
         return along[self._ranks] * own.reshape(len(own), *[1] * (along.ndim - 3), -1, 1)
 
+    def pull_back_to_phi(
+        self,
+        gradients: Float[Array, "count statistics slots groups"],
+        along: Float[Array, "directions statistics slots groups"],
+    ) -> Float[Array, "count phi"]:
+        """Gradients in the statistics as gradients in phi, from their slopes `along` directions."""
+
+        def total(left: Array, right: Array) -> Array:
+            return products(left.reshape(len(left), -1), right.reshape(len(right), -1))
+
+        if not self.model.family.is_per_response:
+            return total(gradients, along)
+        owners, counts = np.unique(self._owners, return_counts=True)
+        pairs = zip(owners.tolist(), counts.tolist(), strict=True)
+        return jnp.hstack([total(gradients[:, :, j], along[:count, :, j]) for j, count in pairs])
+
     def by_pairs_of_phi(
         self, along: Float[Array, "directions directions slots"]
     ) -> Float[Array, "phi phi"]:
@@ -300,12 +316,12 @@ def derivatives(
     dep_beta = design.pull_back(barrier(over_statistics(slope * by_r_dep)))
     beta_scores = design.scores(slopes := chain_rule(by_eta))
     if nuisance.size:
-        by_r_phi, r_by_phi = barrier(pushed[1]), changes[1].reshape(nuisance.size, -1)
+        by_r_phi = barrier(pushed[1])
         direct = stages.by_each_phi(chain_rule(by_eta_phi))
         phi_beta = design.pull_back(barrier(direct + over_statistics(slope * by_r_phi)))
         phi_phi = stages.by_pairs_of_phi(jnp.sum(chain_rule(by_phi2), axis=3))
-        phi_phi += products(by_r_phi.reshape(r_by_phi.shape), r_by_phi)
-        dep_phi = products(by_r_dep.reshape(len(dep_dep), -1), r_by_phi)
+        phi_phi += stages.pull_back_to_phi(by_r_phi, by_phi.r)
+        dep_phi = stages.pull_back_to_phi(by_r_dep, by_phi.r)
         phi_scores = jnp.sum(stages.by_each_phi(chain_rule(by_phi)), axis=1)
         mean_mean = jnp.block([[beta_beta, phi_beta.T], [phi_beta, phi_phi]])
         dep_mean = jnp.hstack([dep_beta, dep_phi])

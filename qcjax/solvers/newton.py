@@ -234,6 +234,18 @@ class Solution(NamedTuple):
     converged: bool | EitherArray
 
 
+def ending(x: Point, state: NewtonState) -> Solution:
+    """The result of a search on the host that has stopped at `x`."""
+    if not state.converged:
+        return Solution(x, state.evaluation, False)
+    # The last step is too small to be worth evaluating, so its predicted gain is added. It is
+    # still taken, because it lands exactly on any bound.
+    found, gain = state.evaluation, state.decrement / 2
+    return Solution(
+        state.target, found._replace(value=found.value + gain, loglik=found.loglik + gain), True
+    )
+
+
 def newton(
     fun: Callable[[Point], Evaluation],
     x: Point,
@@ -255,11 +267,4 @@ def newton(
             if state.iter_num and stop_early(x, state):
                 return Solution(state.target, state.evaluation, False)
             x, state = solver.update(x, state)
-    if not state.converged:
-        return Solution(x, state.evaluation, False)
-    # The last step is too small to be worth evaluating, so its predicted gain is added. It is
-    # still taken, because it lands exactly on any bound.
-    found, gain = state.evaluation, state.decrement / 2
-    return Solution(
-        state.target, found._replace(value=found.value + gain, loglik=found.loglik + gain), True
-    )
+    return ending(x, state)

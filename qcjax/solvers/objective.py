@@ -7,12 +7,13 @@ groups. A kernel sums over each batch, and the host adds up those sums.
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from qcjax.covariance.unstructured import Rotated, Unstructured, can_rotate
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.marginal import marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
@@ -76,11 +77,24 @@ class Objective:
         p = model.n_coefficients
         self.model = model
         self.wide_model = dataclasses.replace(model, n_coefficients=p + self._spare)
-        self._packed = pack(self.wide_model)
+        #: Whether Gamma's factor can be given in other axes; see `principal_axes.py`.
+        self.rotates = model.family.is_per_response and can_rotate(model.covariance)
+        in_kernel = self.wide_model
+        if self.rotates:
+            # The usual axes are one choice among others, so that one kernel serves them all.
+            self._usual_axes = np.eye(len(model.family.per_response()))
+            covariance = Rotated(cast(Unstructured, model.covariance), self._usual_axes)
+            in_kernel = dataclasses.replace(in_kernel, covariance=covariance)
+        self._packed = pack(in_kernel)
         #: Where the model's own coordinates stand among those of the wide one.
         self.places = np.r_[:p, p + self._spare : self._spare + model.size]
         self._latest: tuple[bytes, Evaluation] | None = None
         self._components: list[Array] = []
+
+    def _with_axes(self, axes: Float[np.ndarray, "traits traits"]) -> Packed:
+        """The packed model in other axes. Packing it anew would take as long as a small kernel."""
+        arrays = [axes if array is self._usual_axes else array for array in self._packed.arrays]
+        return self._packed._replace(arrays=arrays)
 
     def widened(self, x: Point) -> Float[np.ndarray, "wide_coordinates"]:
         """`x` as a point of `wide_model`, with 0 for each spare coefficient."""
@@ -137,14 +151,23 @@ class Objective:
 
         return in_parallel(of_share, self.batches) if self._threaded else of_share(self.batches)
 
-    def __call__(self, x: Point) -> Evaluation:
-        if self._latest is not None and self._latest[0] == x.tobytes():
-            return self._latest[1]
+    def __call__(
+        self, x: Point, axes: Float[np.ndarray, "traits traits"] | None = None
+    ) -> Evaluation:
+        """If the objective `rotates`, `x` may hold Gamma's factor in other `axes`."""
+        if axes is not None:
+            self._latest = None
+            return self._evaluate(self._with_axes(axes), x)
+        if self._latest is None or self._latest[0] != x.tobytes():
+            self._latest = x.tobytes(), self._evaluate(self._packed, x)
+        return self._latest[1]
+
+    def _evaluate(self, model: Packed, x: Point) -> Evaluation:
         point = pack(self.widened(x))
 
         def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
             # Launch every kernel before waiting for the first result.
-            launched = [call(batch_sums, self._packed, point, batch) for batch in share]
+            launched = [call(batch_sums, model, point, batch) for batch in share]
             return [(to_host(sums), components) for sums, components in launched]
 
         results = in_parallel(work, self.batches) if self._threaded else work(self.batches)
@@ -157,6 +180,5 @@ class Objective:
             found = Evaluation(
                 *found[:2], found.gradient[own], found.hessian[square], found.meat[square]
             )
-        self._latest = x.tobytes(), found
         self._components = [components for _, components in results]
-        return self._latest[1]
+        return found

@@ -5,19 +5,21 @@ Nothing here knows which starts a model needs. `with_gamma.py` and `with_effects
 
 import abc
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from qcjax.covariance.base import Extent
+from qcjax.covariance.unstructured import Unstructured
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
 from qcjax.solvers.newton import NewtonState, Point, Solution, newton, restricted
 from qcjax.solvers.objective import Objective
+from qcjax.solvers.principal_axes import Axes, RotatedPoint, newton_in_axes
 from qcjax.solvers.start import effect_entries
 
 Ascent = Callable[[Objective, Point, Bounds], Point]
@@ -106,7 +108,7 @@ class Multistart:
 
     def __init__(
         self,
-        fun: Callable[[Point], Evaluation],
+        fun: Callable[..., Evaluation],
         bounds: Bounds,
         initial_information: Float[np.ndarray, "terms"],
         threshold: float,
@@ -189,12 +191,18 @@ class Multistart:
         solution = newton(
             self.fun, x, self.bounds, self.threshold, stop_early=stop_early, slack=self.slack
         )
+        self._record(solution)
+
+    def _record(self, solution: Solution) -> None:
         if self.separating(solution.evaluation).size:
             solution = solution._replace(converged=False)
         # The first result is kept in any case, so that there is something to report. A later
         # search that diverged or stalled must not displace a true maximum.
         if solution.converged or not self.found:
             self.found.append(solution)
+
+    def search_more_widely(self, starts: Iterable[Point]) -> None:
+        """Try the starts again by another method, if there is one. Here there is none."""
 
     def repeat(self) -> None:
         """Find each maximum again, after a change of quadrature rule has moved it a little."""
@@ -245,6 +253,78 @@ class Multistart:
         )
 
 
+class RotatingMultistart(Multistart):
+    """A `Multistart` for an objective that `rotates`, whose searches run in Gamma's principal axes.
+
+    What it has `found` is in the ordinary coordinates all the same. `groups` is the number of
+    groups in the objective, and the other arguments are those of `Multistart`.
+    """
+
+    def __init__(self, groups: int, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.groups = groups
+        self._rotated: list[tuple[Solution, Axes]] = []
+
+    def _leads_to_known_maximum(self, target: RotatedPoint, state: NewtonState) -> bool:
+        """Whether the next step would land within a standard error of a known maximum.
+
+        Each is compared in its own axes, since many factors give nearly the same singular Gamma.
+        """
+        for (x, top, _), axes in self._rotated:
+            gap = target.in_axes(self.model, axes) - x
+            near = abs(gap @ top.hessian @ gap) + abs(top.gradient @ gap) < 1
+            if near and state.evaluation.value <= top.value:
+                return True
+        return False
+
+    def search_from(self, x: Point, near_a_maximum: bool = False) -> None:
+        def stop_early(target: RotatedPoint, state: NewtonState) -> bool:
+            if not self.found:
+                return False
+            highest_hope = state.evaluation.value + 3 * state.decrement
+            if near_a_maximum and self.best.converged and highest_hope < self.best.evaluation.value:
+                return True
+            return self._leads_to_known_maximum(target, state)
+
+        if not self.found:
+            self._rotated = []
+        x, model = np.clip(x, *self.bounds), self.model
+        solution, axes = newton_in_axes(
+            self.fun, model, x, self.bounds, self.threshold, self.groups, stop_early
+        )
+        if self.found and not solution.converged:
+            return
+        x = RotatedPoint(solution.x, axes).usual(model)
+        self._record(Solution(x, self.fun(x), solution.converged))
+        if self.found[-1].x is x and self.found[-1].converged:
+            self._rotated.append((solution, axes))
+
+    def _nears_known_maximum(self, state: NewtonState) -> bool:
+        target = RotatedPoint.of(self.model, state.target)
+        return super()._nears_known_maximum(state) or self._leads_to_known_maximum(target, state)
+
+    def search_more_widely(self, starts: Iterable[Point]) -> None:
+        """Try the starts again with undamped steps in the Cholesky factor, if maxima may abound.
+
+        They may if several were met. They also may at an infinite Gamma of rank 1, where each
+        subject's density is 0 on a surface, and every cell between those has its own maximum. Long
+        steps in other coordinates cross into other cells.
+        """
+        best = self.best
+        sizes = np.linalg.eigvalsh(cast(Unstructured, self.model.at(best.x).covariance).gamma)
+        in_a_cell = sizes[-1] > 0.95 * sizes.sum() and self.model.strength(best.x) > 0.95
+        if in_a_cell or len(self.other_maxima()) or not best.converged:
+            for x in starts:
+                super().search_from(x)
+
+
+def multistart_of(objective: Objective, *arguments: Any) -> Multistart:
+    """The kind of `Multistart` that suits this objective, made from these arguments."""
+    if objective.rotates:
+        return RotatingMultistart(objective.groups, *arguments)
+    return Multistart(*arguments)
+
+
 def local_maximum(objective: Objective, x: Point, bounds: Bounds, threshold: float) -> Optimum:
     """The maximum that Newton's method reaches from the good start `x`. No other is tried."""
     search = Multistart.at(objective, x, bounds, threshold)
@@ -265,8 +345,8 @@ def _on_subsample(search: Multistart, subsample: Objective, share: float) -> Mul
     # table's estimate keeps such a coefficient finite.
     ridge = np.pad(1e-3 * information, (0, anchor.size - information.size))
 
-    def penalized(x: Point) -> Evaluation:
-        found, gap = subsample(x), x - anchor
+    def penalized(x: Point, axes: Axes | None = None) -> Evaluation:
+        found, gap = subsample(x, axes), x - anchor
         return found._replace(
             value=found.value - ridge @ gap**2 / 2,
             gradient=found.gradient - ridge * gap,
@@ -274,7 +354,7 @@ def _on_subsample(search: Multistart, subsample: Objective, share: float) -> Mul
         )
 
     bounds = search.bounds._replace(lower=lower)
-    trial = Multistart(penalized, bounds, information, 1e-7, search.model)
+    trial = multistart_of(subsample, penalized, bounds, information, 1e-7, search.model)
     trial.slack = search.slack
     trial.threshold = max(trial.threshold, search.slack / 4)
     trial.search_from(anchor)

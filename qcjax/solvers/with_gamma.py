@@ -21,7 +21,14 @@ from qcjax.schedules import START_SUBSAMPLE_GROUPS, START_SUBSAMPLE_ROWS
 from qcjax.solvers.mm import MM_STEPS, mm_step
 from qcjax.solvers.newton import EitherPoint, Point, Solution, decrement_threshold
 from qcjax.solvers.objective import Objective
-from qcjax.solvers.search import IndependenceFit, Multistart, Optimum, Problem, trial_search
+from qcjax.solvers.search import (
+    IndependenceFit,
+    Multistart,
+    Optimum,
+    Problem,
+    multistart_of,
+    trial_search,
+)
 from qcjax.solvers.start import reshaped, with_gamma_coordinates
 
 # The range of the first start's `Model.strength`. It stays short of 1, which is c = 0, because
@@ -217,6 +224,7 @@ def try_further_starts(search: Multistart, problem: Problem, start: Point) -> No
         ]:
             for x in itertools.chain(*later):
                 trial.search_from(x)
+            trial.search_more_widely(itertools.chain([start], first, *later))
 
 
 def maximize_with_gamma(problem: Problem, glm: IndependenceFit) -> Optimum:
@@ -224,7 +232,8 @@ def maximize_with_gamma(problem: Problem, glm: IndependenceFit) -> Optimum:
     objective, start = first_start(problem.objective, with_better_sign(problem.objective, glm.x))
     problem, model = problem._replace(objective=objective), objective.model
     threshold = decrement_threshold(objective.rows)
-    search = Multistart(objective, problem.bounds, glm.initial_information, threshold, model)
+    information = glm.initial_information
+    search = multistart_of(objective, objective, problem.bounds, information, threshold, model)
     search.search_from(problem.before_newton(start))
     if model.indices("scale", "root").size and not glm.is_separated:
         try_further_starts(search, problem, start)
