@@ -306,16 +306,16 @@ class RotatingMultistart(Multistart):
     def search_more_widely(self, starts: Iterable[Point]) -> None:
         """Try the starts again with undamped steps in the Cholesky factor, if maxima may abound.
 
-        They may if several were met. They also may at an infinite Gamma of rank 1, where each
-        subject's density is 0 on a surface, and every cell between those has its own maximum. Long
-        steps in other coordinates cross into other cells.
+        They may if several were met. They also may if Gamma has rank 1 and c is within five
+        standard errors of 0. At c = 0 each subject's density is then 0 on a surface, and every cell
+        between those has its own maximum. Long steps in other coordinates cross into other cells.
         """
-        best = self.best
-        sizes = np.linalg.eigvalsh(cast(Unstructured, self.model.at(best.x).covariance).gamma)
-        in_a_cell = sizes[-1] > 0.95 * sizes.sum() and self.model.strength(best.x) > 0.95
-        if in_a_cell or len(self.other_maxima()) or not best.converged:
-            for x in starts:
-                super().search_from(x)
+        (x, top, converged), c = self.best, self.model.c_index
+        sizes = np.linalg.eigvalsh(cast(Unstructured, self.model.at(x).covariance).gamma)
+        near_cells = sizes[-1] > 0.95 * sizes.sum() and x[c] ** 2 * abs(top.hessian[c, c]) < 25
+        if near_cells or len(self.other_maxima()) or not converged:
+            for start in starts:
+                super().search_from(start)
 
 
 def multistart_of(objective: Objective, *arguments: Any) -> Multistart:
