@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,6 +42,12 @@ def _require(condition: Any, message: str) -> None:
         raise InputError(f"GaussianCopula {message}")
 
 
+def _checked(value: Any, condition: Any, message: str) -> Any:
+    """`value`, if the condition holds. If not, an error; or under tracing, NaN."""
+    _require(condition, message)
+    return value if is_concrete(condition) else jnp.where(jnp.all(condition), value, jnp.nan)
+
+
 def _free(matrix: Any, loadings: Any) -> Correlation:
     """The unstructured form with this correlation `matrix`, or with these `loadings`."""
     given = as_leaf(loadings if matrix is None else matrix)
@@ -49,12 +56,16 @@ def _free(matrix: Any, loadings: Any) -> Correlation:
     size, columns = given.shape
     if matrix is None:
         _require(1 <= columns < size, "needs loadings with fewer columns than rows.")
-        _require(xp.triu(given, 1) == 0, "needs loadings that are 0 above the diagonal.")
-        _require(xp.sum(given**2, axis=1) < 1, "needs each row's squared loadings to sum below 1.")
+        above, lengths = xp.triu(given, 1), xp.sum(given**2, axis=1)
+        given = _checked(given, above == 0, "needs loadings that are 0 above the diagonal.")
+        given = _checked(given, lengths < 1, "needs each row's squared loadings to sum below 1.")
     else:
         _require(size == columns, f"got a matrix of shape {given.shape}. Give a square one.")
-        _require(xp.abs(given - given.T) < 1e-6, "got a matrix that is not symmetric.")
-        _require(xp.abs(xp.diagonal(given) - 1) < 1e-6, "needs ones on the matrix's diagonal.")
+        # A caller's product in float32 may keep only three digits on a GPU.
+        slack = 1e-6 if given.dtype == np.float64 else 2e-3
+        skew, excess = xp.abs(given - given.T), xp.abs(xp.diagonal(given) - 1)
+        given = _checked(given, skew < slack, "got a matrix that is not symmetric.")
+        given = _checked(given, excess < slack, "needs ones on the matrix's diagonal.")
         if is_concrete(given):
             _require(np.linalg.eigvalsh(given) > 0, "needs a positive definite matrix.")
         given = xp.linalg.cholesky(given)
@@ -70,7 +81,7 @@ def _patterned(shared: Any, serial: Any, rho: Any) -> Correlation:
     for name, value in values.items():
         _require(value.ndim == 0, f"got {name} of shape {value.shape}. Give one number.")
         fine = namespace(value).abs(value) < 1 + 1e-9 * (name == "serial")
-        _require(fine, f"got {name}={value}. Give a number between -1 and 1.")
+        values[name] = _checked(value, fine, f"got {name}={value}. Give a number between -1 and 1.")
     if set(values) == {"shared"}:
         return ExchangeableCorrelation(fisher(values["shared"]))
     if set(values) == {"rho"}:
@@ -78,8 +89,11 @@ def _patterned(shared: Any, serial: Any, rho: Any) -> Correlation:
     _require(len(values) == 3, "needs a matrix; loadings; shared; rho; or shared, serial and rho.")
     shared, serial = values["shared"], values["serial"]
     fine = (shared >= 0) & (serial >= 0) & (shared + serial <= 1 + 1e-6)
-    _require(fine, "needs shared and serial to be 0 or more, with a sum of at most 1.")
-    share = namespace(shared, serial).minimum(serial / (1 - shared), 1)
+    message = "needs shared and serial to be 0 or more, with a sum of at most 1."
+    share = _checked(serial / (1 - shared), fine, message)
+    # Rounding may take the share past 1. A plain minimum would spoil its gradient at that end.
+    excess = namespace(share).maximum(share - 1, 0)
+    share -= excess if is_concrete(excess) else jax.lax.stop_gradient(excess)
     return ExchangeableAR1Correlation(fisher(rho), shared_z=fisher(shared), serial_share=share)
 
 

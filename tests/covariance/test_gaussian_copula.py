@@ -151,3 +151,24 @@ def test_second_derivatives_are_finite_all_along_both_tails(x64):
 
     slopes, curves = jax.jit(lambda eta: jax.jvp(jax.jacfwd(logliks), (eta,), (1.0,)))(7.0)
     assert np.isfinite(slopes).all() and np.isfinite(curves).all() and np.median(curves) < 0
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"shared": 1.5},
+        {"rho": -1.5},
+        {"shared": 0.6, "serial": 0.6, "rho": 0.5},
+        {"matrix": np.array([[2, 0.5], [0.5, 2]])},
+        {"loadings": np.array([[1.2], [0.1], [0.1]])},
+    ],
+)
+def test_bad_arguments_that_are_traced_are_not_made_valid(arguments):
+    assert not jax.jit(lambda given: qc.GaussianCopula(**given).is_valid())(arguments)
+
+
+def test_the_serial_part_keeps_its_gradient_when_it_leaves_no_noise():
+    def reported(serial):
+        return qc.GaussianCopula(shared=0.5, serial=serial, rho=0.3).report()["serial"]
+
+    assert jax.jit(jax.grad(reported))(0.5) == pytest.approx(1)
