@@ -21,6 +21,9 @@ _NEGLIGIBLE = 1e-3
 _COARSEST, _COARSEST_TENTHS = 0.25, 0.1
 # The shortest gap may span at most this many steps.
 _FINEST = 12
+# Some fine step fits any few gaps. So one of which the shortest gap spans more than this many is
+# believed only if it would fit so many distinct gaps with less than this probability.
+_FEW_PARTS, _BY_CHANCE = 3, 0.01
 
 
 class Steps(NamedTuple):
@@ -118,8 +121,10 @@ def rounded_steps(grouping: Grouping, team: Team) -> Steps | None:
     for parts in range(1, _FINEST + 1):
         if (rough := _refined(gaps, parts, error)) is None or rough < shortest:
             continue
-        alike = np.diff(np.rint(gaps / rough)) == 0
-        if not np.any(alike & (np.diff(gaps) > 1e-7 * rough)):
+        alike, differ = np.diff(np.rint(gaps / rough)) == 0, np.diff(gaps) > 1e-7 * rough
+        if not np.any(alike & differ):
+            return None
+        if parts > _FEW_PARTS and (2 * error / rough) ** differ.sum() > _BY_CHANCE:
             return None
         if (step := _step_of_visits(grouping, rough, error, team)) is not None:
             return Steps(step, float(error))

@@ -142,6 +142,12 @@ def steps_of(time, kept=slice(None)):
     return rounded_steps(group_rows(pd.Series(IDS[kept]), pd.Series(time[kept])), ALONE)
 
 
+def test_a_few_uneven_gaps_are_not_taken_for_rounded_steps():
+    # Sitka's days, in hundreds. Their gaps are within rounding of 4, 5, 5 and 6 steps of 0.0534.
+    time = np.array([1.52, 1.74, 2.01, 2.27, 2.58, np.nan])[VISIT]
+    assert steps_of(time, VISIT < 5) is None
+
+
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 @pytest.mark.parametrize("step", [1 / 12, 1 / 3, 30 / 365.25, 13 / 12])
 @pytest.mark.parametrize("visits", [VISIT, np.array([0, 1, 3, 6, 12, 36])[VISIT]])
