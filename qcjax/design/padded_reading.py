@@ -16,6 +16,7 @@ from qcjax.design.reading import _read, read_again
 from qcjax.design.rounded_times import STEPS
 from qcjax.design.sample import LongSample, Recipe, Sample
 from qcjax.design.terms import formulas
+from qcjax.design.time_levels import LEVELS
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.runtime.padding import Block
@@ -39,14 +40,15 @@ def coding(recipe: Recipe) -> dict[str, str]:
         return [getattr(spec, "transform_state", None) for spec in specs]
 
     roles, effects, seconds = recipe.roles, recipe.effects, recipe.all_seconds
-    transforms = {name: own for name, own in recipe.response_state.items() if name != STEPS}
+    state = recipe.response_state
+    transforms = {name: own for name, own in state.items() if name not in (STEPS, LEVELS)}
     parts = {
         "terms": [recipe.terms, states(recipe.spec), [o for o in roles.offsets if o is not None]],
         "responses": [len(recipe.responses), recipe.labels, recipe.categories, transforms],
         "trials": [trials for trials in roles.trials if trials is not None],
         "random effects": effects and effects.learned(),
         "second predictors": [[own.names, states(own.spec)] for own in seconds],
-        "times": [roles.time, recipe.time_step, recipe.times],
+        "times": [roles.time, recipe.time_step, recipe.times, state.get(LEVELS)],
     }
 
     def text(part: Any) -> str:

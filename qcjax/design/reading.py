@@ -31,6 +31,7 @@ from qcjax.design.terms import formulas, matrices
 from qcjax.design.terms.learning import Learner, not_learned
 from qcjax.design.terms.random_terms import new_effects, random_terms
 from qcjax.design.terms.second_terms import Second
+from qcjax.design.time_levels import LEVELS, on_levels, ranked_levels
 from qcjax.design.time_steps import in_steps
 from qcjax.design.used_columns import (
     Needs,
@@ -99,10 +100,16 @@ def _grouped(
     """
     subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
     time = None if roles.time is None else frame[roles.time]
+    if time is not None and (levels := recipe.response_state.get(LEVELS)):
+        time = on_levels(time, list(levels), recipe.times is not None)
     grouping = group_rows(subjects, time, fresh or recipe.coded_times)
     if fresh:
         times = distinct_times(covariance, grouping)
         recipe = dataclasses.replace(recipe, times=times, coded_times=True)
+        reads_ranks = times is not None or covariance.uses_gaps
+        if time is not None and reads_ranks and (levels := ranked_levels(time)):
+            state = recipe.response_state | {LEVELS: levels}
+            recipe = dataclasses.replace(recipe, response_state=state)
     if steps := recipe.response_state.get(STEPS):
         grouping = unrounded(grouping, Steps(**steps))
     if recipe.time_step is not None and roles.time is not None:
