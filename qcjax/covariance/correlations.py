@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qcjax.arrays import EitherArray, as_leaf, namespace
+from qcjax.arrays import EitherArray, as_leaf, is_concrete, namespace
 from qcjax.covariance.autoregressive import power, whole_if_near
 from qcjax.covariance.unstructured import VISIT
 from qcjax.distribution.slots import Extent, Slots
@@ -26,6 +26,11 @@ from qcjax.parameters import Parametric, parameter
 #: A correlation of 1 leaves no density, so a search stops at this z, which is 1 - 3e-8.
 LARGEST_Z = 9.0
 _ANY_Z = (-LARGEST_Z, LARGEST_Z)
+# A rho may be negative only if time is counted in steps: that is, if the shortest and the typical
+# gap are at most these. Whether 300 or 301 days have passed is no reason for a change of sign.
+_STEPS_APART = (2, 12)
+# Otherwise rho is held over the shortest gap, but over no less than this share of the typical one.
+_LEAST_UNIT = 0.01
 
 Number = Float[EitherArray, ""]
 Ranges = dict[str, tuple[float, float]]
@@ -107,12 +112,18 @@ class ExchangeableCorrelation(Correlation):
         return {"shared"} if abs(self.z) >= LARGEST_Z else set()
 
 
+def _is_signed(extent: Extent) -> Bool[EitherArray, ""]:
+    """Whether a fit to these groups lets rho be negative, and so holds it per unit of time."""
+    shortest, typical = _STEPS_APART
+    return extent.alternates & (extent.spacing[0] <= shortest) & (extent.gap <= typical)
+
+
 class AR1Correlation(Correlation):
     """The correlation rho ** gap, for the gap between two times."""
 
     z: Number = parameter(bounds=_ANY_Z, default=0.0)
-    #: The gap over which `z` holds. A fit takes a typical one, so that its search does not depend
-    #: on the unit of time.
+    #: The gap over which `z` holds. A fit takes one from the data, so that its search does not
+    #: depend on the unit of time.
     unit: Number = eqx.field(default=1.0, converter=as_leaf)
 
     name: ClassVar[str] = "ar1"
@@ -133,17 +144,24 @@ class AR1Correlation(Correlation):
     def _starting_at(self, correlation: float, extent: Extent) -> Self:
         """A copy with this correlation over the typical gap."""
         xp = namespace(extent.gap, extent.alternates)
-        unit = as_leaf(xp.where(extent.alternates, 1.0, extent.gap))
+        # A gap below the unit is a fractional power, which leaves 0 with an infinite slope. A fast
+        # decay would then lie so near 0 that a search would step over it, and stay there.
+        short = xp.maximum(extent.spacing[0], _LEAST_UNIT * extent.gap)
+        unit = as_leaf(xp.where(_is_signed(extent), 1.0, short))
         return self.replace(z=fisher(correlation ** (unit / extent.gap)), unit=unit)
 
     def starts(self, extent: Extent) -> Sequence[Self]:
-        return [self._starting_at(0.5, extent)]
+        first, signed = self._starting_at(0.5, extent), _is_signed(extent)
+        if is_concrete(extent.gap, signed) and not (signed and extent.gap > 1):
+            return [first]
+        # Even gaps hide rho's sign, so there can be a maximum on each side of 0.
+        return [first, first.replace(z=namespace(first.z).where(signed, -first.z, first.z))]
 
     def ranges(self, extent: Extent) -> Ranges:
-        return {"rho": (0.0 - extent.alternates, 1.0)}
+        return {"rho": (0.0 - _is_signed(extent), 1.0)}
 
     def limits(self, extent: Extent) -> Ranges:
-        return {"z": (-LARGEST_Z * extent.alternates, LARGEST_Z)}
+        return {"z": (-LARGEST_Z * _is_signed(extent), LARGEST_Z)}
 
     def report(self) -> dict[str, Number]:
         xp, rho, plain = namespace(self.z, self.unit), _tanh(self.z), self.unit == 1

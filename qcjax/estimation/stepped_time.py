@@ -90,8 +90,10 @@ def allow_negative_rho(first: Result, fit: Callable[[LongSample], Result], team:
     gaps = team.join(own)
     step = common_step(gaps)
     if step == 1 and np.all(gaps == np.rint(gaps)):
-        # The user's unit already is the step.
-        step = None
+        # The user's unit already is the step. But a Gaussian copula's rho is negative only over
+        # short gaps, so it counts longer steps, such as weeks, even if they are odd.
+        whole = float(np.gcd.reduce(gaps.astype(np.int64)))
+        step = whole if whole > 1 and fitted.source.has_exact_margins else None
     # A negative rho would show as a negative correlation over odd numbers of steps.
     if (
         step

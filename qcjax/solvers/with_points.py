@@ -19,7 +19,7 @@ from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.solvers.newton import Point, Solution, curvature_scale, decrement_threshold, restricted
 from qcjax.solvers.objective import Objective
-from qcjax.solvers.search import IndependenceFit, Multistart, Optimum, Problem
+from qcjax.solvers.search import SAME_MAXIMUM, IndependenceFit, Multistart, Optimum, Problem
 from qcjax.solvers.start import with_gamma_coordinates
 
 #: A search begins with this many points, and takes second derivatives on half of them.
@@ -33,6 +33,8 @@ _LAST_DECREMENT = 1e-4
 # The error that is sought in the loglikelihood of 5,000 groups. It grows as the root of their
 # number, so each group is integrated as accurately in a table of any size.
 _ERROR, _AT_GROUPS = 0.05, 5_000
+# A maximum that is this far below the best is no rival to it, and is not followed with more points.
+_FAR_BELOW = 20
 
 
 def allowed_error(groups: int) -> float:
@@ -89,6 +91,22 @@ def _accurate_value(objective: Objective, x: Point, count: int) -> tuple[int, fl
         count, before = 2 * count, now
 
 
+def _try_starts(search: Multistart, problem: Problem, glm: IndependenceFit) -> None:
+    """Search from each of the copula's starts, and keep the maxima that matter."""
+    model, floor = problem.objective.model, glm.evaluation.value + SAME_MAXIMUM
+    for start in model.covariance.starts(problem.extent):
+        x = with_gamma_coordinates(model, glm.x, start.coordinates())
+        search.search_from(problem.before_newton(x))
+        # The likelihood can level off as a decay nears 0. A search stops anywhere on that plateau,
+        # with a tiny standard error, so such a point is not taken for a maximum.
+        search.found = [s for s in search.found if not s.converged or s.evaluation.value > floor]
+    if not search.found:
+        independent = model.covariance.at_independence().coordinates()
+        search.search_from(with_gamma_coordinates(model, glm.x, independent))
+    lowest = search.best.evaluation.value - _FAR_BELOW
+    search.found = [s for s in search.found if not s.evaluation.value < lowest]
+
+
 def maximize_with_points(problem: Problem, glm: IndependenceFit) -> Optimum:
     """The best maximum of a copula that keeps the bases as its margins."""
     objective, model = problem.objective, problem.objective.model
@@ -96,9 +114,7 @@ def maximize_with_points(problem: Problem, glm: IndependenceFit) -> Optimum:
     count = FIRST_POINTS
     threshold = decrement_threshold(objective.rows) if is_exact else _LAST_DECREMENT
     search = Multistart(objective, problem.bounds, glm.initial_information, threshold, model)
-    for start in model.covariance.starts(problem.extent):
-        x = with_gamma_coordinates(model, glm.x, start.coordinates())
-        search.search_from(problem.before_newton(x))
+    _try_starts(search, problem, glm)
     if is_exact:
         return search.finish(objective)
 

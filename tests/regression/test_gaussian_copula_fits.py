@@ -132,3 +132,61 @@ def test_draws_from_the_fit_have_independent_uniform_residuals():
     residuals = checked.residuals.dropna()
     assert all(stats.kstest(residuals[name], "uniform").pvalue > 1e-3 for name in residuals)
     assert np.abs(residuals.corr() - np.eye(3)).max().max() < 0.04
+
+
+def series_with_decay(gaps, rho, seed=0):
+    """A table drawn from an AR(1), and its greatest loglikelihood over decays near `rho`."""
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(gaps(rng, (27, 4)), axis=1)
+    apart = np.abs(times[:, :, None] - times[:, None]).astype(float)
+    y = np.linalg.cholesky(rho**apart) @ rng.normal(size=(27, 4, 1))
+
+    def loglik(rho):
+        factor = np.linalg.cholesky(rho**apart)
+        ones, white = np.linalg.solve(factor, np.dstack([y**0, y])).reshape(-1, 2).T
+        rest = white - ones * (ones @ white) / (ones @ ones)
+        return stats.norm.logpdf(rest, 0, np.sqrt(np.mean(rest**2))).sum() - np.sum(
+            np.log(np.diagonal(factor, axis1=1, axis2=2))
+        )
+
+    table = pd.DataFrame({"id": np.repeat(range(27), 4), "t": times.ravel(), "y": y.ravel()})
+    return table, max(loglik(np.sign(rho) * abs(rho) ** k) for k in np.geomspace(0.3, 3, 200))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gaps", "rho"),
+    [
+        pytest.param(lambda rng, size: rng.choice([2, 2, 3], size), -0.8, id="mostly even gaps"),
+        pytest.param(lambda rng, size: rng.integers(2e7, 4e7, size), 1 - 7e-9, id="in seconds"),
+        pytest.param(lambda rng, size: rng.exponential(size=size), 1e-6, id="a fast decay"),
+    ],
+)
+def test_ar1_reaches_its_maximum_however_the_times_are_spaced(gaps, rho):
+    table, highest = series_with_decay(gaps, rho)
+    fit = qc.fit("y ~ 1", table, "id", time="t", copula="gaussian", correlation="ar1")
+    assert fit.converged and fit.loglik == pytest.approx(highest, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_negative_rho_between_weekly_visits_is_found():
+    table, highest = series_with_decay(lambda _, size: np.full(size, 7), -(0.6 ** (1 / 7)))
+    with pytest.warns(qc.FitWarning, match="per step of 7"):
+        fit = qc.fit("y ~ 1", table, "id", time="t", copula="gaussian", correlation="ar1")
+    assert fit.loglik == pytest.approx(highest, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_named_visits_keep_their_meaning_in_new_rows(tmp_path):
+    table, names = series_with_decay(lambda _, size: np.ones(size, int), 0.7)[0], list("dcba")
+    table["t"] = pd.Categorical.from_codes(table.t - 1, pd.Index(names), ordered=True)
+    fit = qc.fit("y ~ 1", table, "id", time="t", copula="gaussian", correlation="unstructured")
+    fit.save(tmp_path / "fit.json")
+    late, r = table.iloc[2:4], fit.params["copula.corr[b,a]"]
+    mean = fit.params["Intercept"]
+    for time in (late.t, late.t.cat.remove_unused_categories(), late.t.astype(str)):
+        for own in (fit, qc.load(tmp_path / "fit.json")):
+            found = own.predict_conditional(late.assign(t=time))["mean"]
+            np.testing.assert_allclose(found, mean + r * (late.y[::-1] - mean), rtol=1e-5)
+    with pytest.raises(qc.InputError, match=r"'t' is 'z' in row 2.*knows only"):
+        fit.predict_conditional(late.assign(t=late.t.cat.rename_categories({"a": "z"})))
