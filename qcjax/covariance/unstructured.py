@@ -161,7 +161,7 @@ class Rotated(Unstructured):
     good coordinates even where Gamma is singular; see `solvers/principal_axes.py`.
     """
 
-    axes: Float[EitherArray, "slots slots"]
+    axes: Float[EitherArray, "slots slots"]  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(self, source: Unstructured, axes: Float[EitherArray, "slots slots"]) -> None:
         self.rank, self.traits, self.entries = source.rank, source.traits, source.entries

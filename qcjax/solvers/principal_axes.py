@@ -62,7 +62,7 @@ class RotatedPoint(NamedTuple):
 
     def in_axes(self, model: Model, axes: Axes) -> Point:
         """The same model's coordinates in other axes, with no negative pivot."""
-        factor = np.linalg.qr((axes.T @ self._factor(model)).T, mode="r").T
+        factor = np.linalg.qr((axes.T @ self._factor(model)).T).R.T
         return self._with(model, factor * np.where(np.diag(factor) < 0, -1, 1))
 
     def usual(self, model: Model) -> Point:
