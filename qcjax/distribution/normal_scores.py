@@ -5,15 +5,18 @@ score of the value below it to its own.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from qcjax.distribution.normal import OPEN, barrier, inverse_cdf
 from qcjax.families.base import Family
+from qcjax.families.mixed import Mixed
 
 
 def _least_tail(dtype: jnp.dtype) -> float:
@@ -104,6 +107,11 @@ def _ends(family: Family, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]
     return jax.tree.map(lambda *pair: jnp.stack(pair), below, own)
 
 
+def _exact(family: Family, y: Float[Array, "*shape"], eta: Float[Array, "*shape"]) -> Array:
+    """A normal response's score, as both ends of its interval."""
+    return jnp.stack([normal_scores(family, y, eta)] * 2)
+
+
 def score_intervals(
     family: Family,
     y: Float[Array, "slots groups"],
@@ -111,16 +119,20 @@ def score_intervals(
     observed: Bool[Array, "slots groups"],
 ) -> Float[Array, "2 slots groups"]:
     """The two ends of each response's interval of scores, which are equal if it is continuous."""
-    whole = [(family, y, eta)]
-    parts = (
-        list(zip(family.per_response(), y, eta, strict=True)) if family.is_per_response else whole
-    )
-    # All traits go through the normal quantile together, so that it is compiled only once.
-    positions = [_ends(*part) for part in parts if not part[0].is_normal]
-    scores = iter(positions and jax.tree.map(lambda *each: jnp.stack(each), *positions).score())
-    ends = [
-        jnp.stack([normal_scores(*part)] * 2) if part[0].is_normal else next(scores)
-        for part in parts
-    ]
-    ends = jnp.stack(ends, axis=1) if family.is_per_response else ends[0]
+    if not family.is_per_response:
+        ends = _exact(family, y, eta) if family.is_normal else _ends(family, y, eta).score()
+    else:
+        is_normal = np.array([member.is_normal for member in family.per_response()])
+        normal, others, parts = np.flatnonzero(is_normal), np.flatnonzero(~is_normal), []
+
+        def of_traits(work: Callable[..., Any], traits: Int[np.ndarray, "some"]) -> Any:
+            some = cast(Mixed, family.among(traits.tolist()))
+            return some.by_trait(work, *(jnp.stack([a[j] for j in traits]) for a in (y, eta)))
+
+        if normal.size:
+            parts += list(of_traits(_exact, normal))
+        if others.size:
+            # These go through the normal quantile together, so that it is compiled only once.
+            parts += list(of_traits(_ends, others).score())
+        ends = jnp.stack([parts[k] for k in np.argsort(np.r_[normal, others])], axis=1)
     return barrier(jnp.where(observed[None], ends, 0).astype(eta.dtype))

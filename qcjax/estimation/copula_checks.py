@@ -11,6 +11,7 @@ from qcjax.estimation.concerns import Concern
 from qcjax.estimation.standard_errors import Estimates
 from qcjax.families.base import Family
 from qcjax.solvers.search import Optimum
+from qcjax.solvers.with_points import running_off
 from qcjax.tables.frames import row_name
 
 # With less information than this in a correlation on Fisher's scale, the likelihood is flat. One
@@ -46,6 +47,7 @@ def extreme_concerns(optimum: Optimum, estimates: Estimates, largest_group: int)
     if not model.covariance.integrated_slots(model.family, largest_group):
         return []
     flat = model.marks(*model.kinds) & (np.abs(np.diag(optimum.evaluation.hessian)) < _FLAT)
+    flat |= running_off(model, optimum.x, optimum.evaluation.hessian)
     if not flat.any():
         return []
     pushed = model.at(np.where(flat, np.where(optimum.x < 0, lower, upper), optimum.x))

@@ -10,7 +10,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from qcjax.distribution.rectangles import MOST_POINTS
 from qcjax.likelihood.derivatives import group_values
@@ -40,6 +40,16 @@ _FAR_BELOW = 20
 def allowed_error(groups: int) -> float:
     """The error in the loglikelihood past which a fit warns."""
     return 2 * _ERROR * max(groups / _AT_GROUPS, 1) ** 0.5
+
+
+def running_off(
+    model: Model, x: Point, hessian: Float[np.ndarray, "coordinates coordinates"]
+) -> Bool[np.ndarray, "coordinates"]:
+    """The correlations that are beyond 0.96 in size, where the likelihood has become nearly flat.
+
+    They have no maximum for more points to settle on, and the fit warns of them.
+    """
+    return model.marks(*model.kinds) & (np.abs(x) > 2) & (np.abs(np.diag(hessian)) < 3)
 
 
 def _with_points(objective: Objective, count: int, for_curvature: int | None = None) -> Objective:
@@ -124,6 +134,8 @@ def maximize_with_points(problem: Problem, glm: IndependenceFit) -> Optimum:
         search.fun = objective = _with_points(objective, count, max(FIRST_POINTS, count // 16))
         search.repeat()
         moved = _largest_move(before, search.best, problem)
+        if running_off(model, search.best.x, search.best.evaluation.hessian).any():
+            break
     found = search.finish(objective)
     if not found.converged:
         return found._replace(error=np.nan)

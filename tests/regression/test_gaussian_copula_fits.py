@@ -190,3 +190,15 @@ def test_named_visits_keep_their_meaning_in_new_rows(tmp_path):
             np.testing.assert_allclose(found, mean + r * (late.y[::-1] - mean), rtol=1e-5)
     with pytest.raises(qc.InputError, match=r"'t' is 'z' in row 2.*knows only"):
         fit.predict_conditional(late.assign(t=late.t.cat.rename_categories({"a": "z"})))
+
+
+@pytest.mark.slow
+def test_an_empty_cell_is_reported_without_a_long_search():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(1 * (rng.standard_normal((300, 1)) > [-0.5, 0.5]), columns=["a", "b"])
+    with pytest.warns(qc.FitWarning, match=r"corr\[a,b\].* towards -1 or 1"):
+        fit = qc.fit_multivariate("a + b ~ 1", table, "bernoulli", copula="gaussian")
+    # At a correlation of 1, the fit reproduces the shares of the three cells that occur.
+    counts = table.value_counts().to_numpy()
+    assert fit.loglik == pytest.approx(counts @ np.log(counts / 300), abs=0.05)
+    assert fit._record.evaluations < 60
