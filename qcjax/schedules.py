@@ -94,6 +94,9 @@ GLM_POOL_ROWS, GLM_POOL_GROWTH = 4_096, 8
 GLM_ROWS_PER_VARIANT = 8
 #: Carriers are listed for one of this many parts of a batch at a time, or for this many variants.
 GLM_LISTED_PARTS, GLM_LISTED_VARIANTS = 4, 256
+#: A pool has at least TERM_MULTIPLE terms, and a multiple of this. Coarser padding would be costly,
+#: since the work of a step grows as their square.
+GLM_TERM_MULTIPLE = 4
 #: A pool is cut into about this many runs, within these limits on the rows of a run.
 GLM_POOL_RUNS, GLM_RUN_ROWS = 1_024, (32, 256)
 #: From this many rows in a pool, and up to this many terms, the loop that inverts the information

@@ -23,6 +23,7 @@ from qcjax.schedules import (
     GLM_POOL_RUNS,
     GLM_ROWS_PER_VARIANT,
     GLM_RUN_ROWS,
+    GLM_TERM_MULTIPLE,
     TERM_MULTIPLE,
 )
 
@@ -35,7 +36,7 @@ def padded_rows(rows: int) -> int:
 
 def padded_terms(terms: int) -> int:
     """The columns of a design that has this many covariates. The last is kept for a variant."""
-    return (terms // TERM_MULTIPLE + 1) * TERM_MULTIPLE
+    return max((terms // GLM_TERM_MULTIPLE + 1) * GLM_TERM_MULTIPLE, TERM_MULTIPLE)
 
 
 class Layout(NamedTuple):
