@@ -17,8 +17,11 @@ def log10p(
     statistic: Float[np.ndarray, "variants"], df: int | Int[np.ndarray, "variants"]
 ) -> Float[np.ndarray, "variants"]:
     """-log10 of the chi-square distribution's upper tail. It is finite for any finite statistic."""
-    p, a = special.chdtrc(df, statistic), np.broadcast_to(df / 2, statistic.shape)
-    with np.errstate(divide="ignore"):
+    a = np.broadcast_to(df / 2, statistic.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # With one degree of freedom it is the normal tail, which is much quicker to compute.
+        one = np.all(df == 1)
+        p = special.erfc(np.sqrt(statistic / 2)) if one else special.chdtrc(df, statistic)
         logs = np.log(p)
     # In the far tail, use the asymptotic series of the upper incomplete gamma function (Abramowitz
     # and Stegun 1964, 6.5.32).
