@@ -36,6 +36,7 @@ def case_control(seed, n):
     return rng, table.assign(y=rng.binomial(1, special.expit(table.x - 1)))
 
 
+@pytest.mark.slow
 def test_the_person_from_whom_variants_share_nulls():
     rng, table = case_control(0, n := PEOPLE_TO_SHARE_NULLS)
     array = (table.y == 0) & (rng.random(n) < 0.6)

@@ -10,6 +10,7 @@ import qcjax as qc
 from tests.gwas.cohort.test_scan_inputs import write_bgen
 
 
+@pytest.mark.slow
 def test_rank_normal(cohort):
     skewed, more = (
         cohort.table.assign(a=np.exp(cohort.table.a)),
@@ -36,6 +37,7 @@ def test_conditioning_equals_a_covariate(cohort):
         cohort.scan(condition="rs1,rs1x")
 
 
+@pytest.mark.slow
 def test_level_and_slope_beside_the_mixed_model():
     rng, n = np.random.default_rng(0), 500
     g, person = rng.binomial(2, 0.3, (n, 400)), np.repeat(np.arange(n), rng.integers(1, 7, n))
@@ -85,6 +87,7 @@ def test_info_is_the_share_of_variance_that_dosages_keep(cohort, scanned):
         assert (table.NOTE == "LOW_INFO").equals(table.INFO < 0.5) and table.CHISQ.count() > 5
 
 
+@pytest.mark.slow
 def test_streamed_results_and_each_traits_own_counts(cohort, tmp_path, monkeypatch):
     monkeypatch.setattr("qcjax.gwas.execution.jobs._STRIP", 50)
     pheno = cohort.table.assign(a=cohort.table.a.where(cohort.table.x > 0))

@@ -72,6 +72,7 @@ def test_three_formats_agree(cohort, scanned):
         assert_same_results(cohort.scan(path).table, scanned.table)
 
 
+@pytest.mark.slow
 def test_dosages_on_a_subset_of_samples(cohort):
     g = np.clip(cohort.g + np.random.default_rng(0).normal(0, 0.2, cohort.g.shape), 0, 2)
     keep = cohort.ids[::-1][50:]
@@ -128,6 +129,7 @@ def test_layouts_are_matched_by_id(cohort, scanned, first, sep):
     assert "2 not in the genotypes" in repr(found) and "b: read as 1/2" in repr(found)
 
 
+@pytest.mark.slow
 def test_categorical_covariates_and_dropped_samples(cohort):
     site = np.resize(["north", "south", "east"], N)
     covar = cohort.table[["IID", "x"]].assign(site=np.where(np.arange(N) < 5, "NONE", site))[:-10]
@@ -139,6 +141,7 @@ def test_categorical_covariates_and_dropped_samples(cohort):
     )
 
 
+@pytest.mark.slow
 def test_codes_for_missing(cohort):
     holes = np.arange(N) < 30
     table = cohort.table.assign(a=cohort.table.a.mask(holes), b=cohort.table.b.mask(holes[::-1]))

@@ -193,6 +193,7 @@ def test_format_2_keeps_a_refit_only_if_the_score_test_stands(cohort, tmp_path, 
     assert list(notes.parent.iterdir()) == [notes]
 
 
+@pytest.mark.slow
 def test_a_conditional_scan_in_format_2_resumes_with_other_people(cohort, tmp_path, monkeypatch):
     """That format's release kept the people who lack the call, so its null was another."""
     more = {"condition": f"rs{HIT}", "extract": ["rs0", "rs1"], "refit": "none"}

@@ -102,6 +102,7 @@ def test_a_gpus_sizes_and_streaming_change_no_result(colony, found):
     assert_same_results(there.table, found.table)
 
 
+@pytest.mark.slow
 def test_repeated_measures_of_relatives(colony):
     rng, rows = np.random.default_rng(1), colony.table.dropna().loc[lambda t: t.index.repeat(3)]
     rows = rows.assign(t=np.arange(len(rows)) % 3, y=rng.poisson(np.exp(0.5 * rows.a)))

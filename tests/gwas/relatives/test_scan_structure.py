@@ -251,6 +251,7 @@ def test_a_stored_model_of_format_2():
     np.testing.assert_allclose(found.table.GLM_BETA_y[g.dropna(axis=1).columns], wanted, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_scans_own_model_is_fitted_again_for_another_species(peoples, tmp_path):
     """Chromosomes 23 to 26 are autosomes in sheep, but a first scan takes them for X, Y and MT."""
     sheep = peoples.bed("sheep", peoples.g, 15 + peoples.chromosomes)
