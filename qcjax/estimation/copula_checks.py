@@ -8,15 +8,17 @@ from qcjax.design.sample import Sample
 from qcjax.distribution.score_limits import has_infinite_score
 from qcjax.errors import FitWarning, InputError, listing
 from qcjax.estimation.concerns import Concern
-from qcjax.estimation.standard_errors import Estimates
 from qcjax.families.base import Family
 from qcjax.solvers.search import Optimum
 from qcjax.solvers.with_points import running_off
 from qcjax.tables.frames import row_name
 
-# With less information than this in a correlation on Fisher's scale, the likelihood is flat. One
-# subject in a cell gives 10 or more, and an empty cell leaves about 0.1 where the search stops.
-_FLAT = 1.0
+# A correlation beyond the first of these on Fisher's scale, with less information than the second,
+# lies where the likelihood is flat. One subject in a cell gives information of 10 or more. An empty
+# cell leaves almost none, but few points can put it as high as 1.5.
+_STRONG, _FLAT = 0.5, 2.0
+# Past this on Fisher's scale, a correlation is within 0.001 of -1 or 1.
+_EXTREME = 4.0
 # A correlation counts as -1 or 1 if it is this near.
 _NEAR_ONE = 1e-4
 
@@ -37,42 +39,36 @@ def check_scores(sample: Sample, family: Family, covariance: Covariance) -> None
             )
 
 
-def extreme_concerns(optimum: Optimum, estimates: Estimates, largest_group: int) -> list[Concern]:
-    """A concern if discrete responses push a correlation to -1 or 1.
+def hold_extremes(optimum: Optimum, largest_group: int) -> tuple[Optimum, list[Concern]]:
+    """Hold fixed any correlation that discrete responses push to -1 or 1, and warn of it.
 
     That happens when a cell of their table is empty. The likelihood then flattens out well before
-    the end of the range, so the search stops at an arbitrary point on the way.
+    the end of the range, so the search stops at an arbitrary point on the way. Standard errors
+    treat that point as a boundary, since the curvature there is only noise.
     """
-    model, (lower, upper) = optimum.model, optimum.bounds
+    model, x, (lower, upper) = optimum.model, optimum.x, optimum.bounds
     if not model.covariance.integrated_slots(model.family, largest_group):
-        return []
-    flat = model.marks(*model.kinds) & (np.abs(np.diag(optimum.evaluation.hessian)) < _FLAT)
-    flat |= running_off(model, optimum.x, optimum.evaluation.hessian)
+        return optimum, []
+    information = np.abs(np.diag(optimum.evaluation.hessian))
+    # There is no information at all on a pair that was never observed together.
+    flat = (np.abs(x) > _STRONG) & (information > 0) & (information < _FLAT)
+    flat = (flat | (np.abs(x) > _EXTREME)) & model.marks(*model.kinds)
+    flat |= running_off(model, x, optimum.evaluation.hessian)
+    if "serial" in model.covariance.report():
+        # Beside a shared part, the serial one is often vague without being extreme.
+        flat[model.c_index + 1 :] &= np.equal(model.covariance.labels(), "shared_z")
     if not flat.any():
-        return []
-    pushed = model.at(np.where(flat, np.where(optimum.x < 0, lower, upper), optimum.x))
-    values = dict(zip(estimates.names, estimates.values, strict=True))
-
-    def has_meaning(name: str) -> bool:
-        # The likelihood is also flat in a decay with nothing to act on, or an unobserved pair.
-        idle = name in estimates.at_boundary and abs(values[name]) < 1 - _NEAR_ONE
-        return not idle and name not in estimates.unidentified
-
-    ends = pushed.covariance.estimates(pushed.c).items()
-    if names := [name for name, end in ends if abs(end) > 1 - _NEAR_ONE and has_meaning(name)]:
+        return optimum, []
+    pushed = model.at(np.where(flat, np.where(x < 0, lower, upper), x)).covariance
+    if names := [name for name, end in pushed.estimates(1.0).items() if abs(end) > 1 - _NEAR_ONE]:
         what = f"{listing(names)} towards -1 or 1"
-    elif (
-        model.covariance.has_row_per_time
-        and pushed.covariance.edge_labels()
-        and not estimates.unidentified
-    ):
+    elif pushed.edge_labels():
         what = "the correlations towards a singular matrix"
     else:
-        return []
+        return optimum, []
     message = (
         f"The data push {what}, as when some combination of discrete responses never occurs. The "
-        "likelihood is flat there, so the estimate is only where the search stopped, and its "
-        "standard error means nothing. Use profile_intervals(), merge sparse categories, or drop "
-        "a response."
+        "likelihood is flat there, so the estimate is only where the search stopped, and no Wald "
+        "interval applies. Use profile_intervals(), merge sparse categories, or drop a response."
     )
-    return [Concern(FitWarning, message)]
+    return optimum._replace(bounds=optimum.bounds.holding(flat, x)), [Concern(FitWarning, message)]

@@ -34,7 +34,7 @@ from qcjax.estimation.concerns import (
     sparse_concerns,
     zero_concerns,
 )
-from qcjax.estimation.copula_checks import check_scores, extreme_concerns
+from qcjax.estimation.copula_checks import check_scores, hold_extremes
 from qcjax.estimation.decay_start import rough_decay
 from qcjax.estimation.dispersion_limits import find_limits
 from qcjax.estimation.fit_facts import FitStatistics
@@ -218,7 +218,7 @@ def _concerns(
     team: Team,
 ) -> list[Concern]:
     """Every warning about the fit, in the order in which they are issued."""
-    optimum, parts, extent, groups = maximum
+    optimum, parts, _, groups = maximum
     recipe, terms = sample.recipe, len(sample.basis)
     names = coefficient_names(recipe)
     separating = separating_terms(optimum.separating, parts, recipe, names)
@@ -233,7 +233,6 @@ def _concerns(
         *zero_concerns(optimum, inverse_information),
         *quadrature_concerns(optimum, options.nodes),
         *point_concerns(optimum, groups),
-        *extreme_concerns(optimum, estimates, int(extent.largest_group)),
         *find_concerns(optimum, estimates, separating, groups, terms, options.cov_type),
         *sparse_concerns(sparse, sample.weights is not None),
     ]
@@ -269,10 +268,11 @@ def fit_sample(
     layout = layout_of(model, sample.recipe)
     factor = small_sample_factor(maximum.groups, counts.rows, len(sample.basis))
     limits = find_limits(optimum, sample, team)
+    for_errors, concerns = hold_extremes(optimum, int(maximum.extent.largest_group))
     estimates, uncertainty = estimate(
-        optimum, maximum.extent, layout, maximum.groups, factor, limits
+        for_errors, maximum.extent, layout, maximum.groups, factor, limits
     )
-    concerns = _concerns(sample, maximum, layout, estimates, uncertainty["model"], options, team)
+    concerns += _concerns(sample, maximum, layout, estimates, uncertainty["model"], options, team)
 
     constant = _log_constant(sample, maximum.parts, team)
     loglik = mean_weight * float(optimum.evaluation.loglik + constant)

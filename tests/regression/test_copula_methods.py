@@ -269,7 +269,8 @@ def test_discrete_traits_report_their_points_and_an_empty_cell():
         fit.profile_intervals(name).loc[name], fit.conf_int().loc[name], atol=0.02
     )
     with pytest.warns(qc.FitWarning, match=r"push 'copula.corr\[a,b\]' towards -1 or 1"):
-        both(table.assign(b=table.b * table.a))
+        apart = both(table.assign(b=table.b * table.a))
+    assert apart.at_boundary == (name,) and apart.std_errors.drop(name).notna().all()
 
 
 @slow
