@@ -180,7 +180,7 @@ class GaussianCopula(Covariance):
         y: Float[Array, "slots groups"],
         eta: Float[Array, "slots groups"],
         observed: Bool[Array, "slots groups"],
-        shift: None,
+        shift: Array | None,
     ) -> Float[Array, "2 slots groups"]:
         return score_intervals(family, y, eta, observed)
 

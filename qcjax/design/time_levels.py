@@ -31,9 +31,9 @@ def on_levels(time: pd.Series, levels: list[str], has_row_per_time: bool) -> pd.
     if (known := labels.isin(levels)).all():
         return labels.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered=True))
     if has_row_per_time and ranked_levels(time) is not None:
-        row = known.idxmin()
+        row, label = next(iter(labels[~known].items()))
         raise InputError(
-            f"The time {time.name!r} is {labels[row]!r} in {row_name(row)}, but the fit knows only "
+            f"The time {time.name!r} is {label!r} in {row_name(row)}, but the fit knows only "
             f"{listing(levels)}. Use the times of the fitted table."
         )
     return time
