@@ -190,12 +190,17 @@ class ExchangeableAR1Correlation(AR1Correlation):
 
     def starts(self, extent: Extent) -> Sequence[Self]:
         # A slow decay and a lasting part can stand in for each other, which can give two maxima.
-        return [
+        found = [
             self._starting_at(rho, extent).replace(
                 shared_z=fisher(shared), serial_share=as_leaf(share)
             )
             for shared, share, rho in [(0.3, 0.7, 0.4), (0.02, 0.6, 0.9)]
         ]
+        first, signed = found[0], _is_signed(extent)
+        if is_concrete(signed) and not signed:
+            return found
+        # Without a serial part rho has no gradient, so a search cannot cross to a negative one.
+        return [*found, first.replace(z=namespace(first.z).where(signed, -first.z, first.z))]
 
     def ranges(self, extent: Extent) -> Ranges:
         return {"shared": (0.0, 1.0), "serial": (0.0, 1.0)} | super().ranges(extent)

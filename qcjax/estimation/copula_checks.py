@@ -13,10 +13,6 @@ from qcjax.solvers.search import Optimum
 from qcjax.solvers.with_points import running_off
 from qcjax.tables.frames import row_name
 
-# A correlation beyond the first of these on Fisher's scale, with less information than the second,
-# lies where the likelihood is flat. One subject in a cell gives information of 10 or more. An empty
-# cell leaves almost none, but few points can put it as high as 1.5.
-_STRONG, _FLAT = 0.5, 2.0
 # Past this on Fisher's scale, a correlation is within 0.001 of -1 or 1.
 _EXTREME = 4.0
 # A correlation counts as -1 or 1 if it is this near.
@@ -49,11 +45,8 @@ def hold_extremes(optimum: Optimum, largest_group: int) -> tuple[Optimum, list[C
     model, x, (lower, upper) = optimum.model, optimum.x, optimum.bounds
     if not model.covariance.integrated_slots(model.family, largest_group):
         return optimum, []
-    information = np.abs(np.diag(optimum.evaluation.hessian))
-    # There is no information at all on a pair that was never observed together.
-    flat = (np.abs(x) > _STRONG) & (information > 0) & (information < _FLAT)
-    flat = (flat | (np.abs(x) > _EXTREME)) & model.marks(*model.kinds)
-    flat |= running_off(model, x, optimum.evaluation.hessian)
+    flat = running_off(model, x, optimum.evaluation.hessian)
+    flat |= (np.abs(x) > _EXTREME) & model.marks(*model.kinds)
     if "serial" in model.covariance.report():
         # Beside a shared part, the serial one is often vague without being extreme.
         flat[model.c_index + 1 :] &= np.equal(model.covariance.labels(), "shared_z")

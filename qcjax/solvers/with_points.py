@@ -45,11 +45,15 @@ def allowed_error(groups: int) -> float:
 def running_off(
     model: Model, x: Point, hessian: Float[np.ndarray, "coordinates coordinates"]
 ) -> Bool[np.ndarray, "coordinates"]:
-    """The correlations that are beyond 0.96 in size, where the likelihood has become nearly flat.
+    """The correlations that have moved out to where the likelihood is nearly flat.
 
     They have no maximum for more points to settle on, and the fit warns of them.
     """
-    return model.marks(*model.kinds) & (np.abs(x) > 2) & (np.abs(np.diag(hessian)) < 3)
+    size, information = np.abs(x), np.abs(np.diag(hessian))
+    # One subject in a cell gives information of 10 or more. An empty cell leaves almost none, but
+    # few points can put it at 2 or so. A pair that was never observed together has exactly none.
+    flat = ((size > 0.5) & (information < 2)) | ((size > 2) & (information < 3))
+    return model.marks(*model.kinds) & flat & (information > 0)
 
 
 def _with_points(objective: Objective, count: int, for_curvature: int | None = None) -> Objective:
