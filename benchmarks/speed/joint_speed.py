@@ -1,12 +1,13 @@
 """Joint fits of public tables of mixed traits: the two copulas' times, and their maxima.
 
-Each fit is timed warm, with its standard errors, beside the same fit under independence and the
-quasi-copula of commit 529e61d. That version is taken from git's history, so it needs a full clone.
+Each fit is timed warm, with its standard errors, in CPU time on one core. Beside it stand the same
+fit under independence, and the quasi-copula of commit 529e61d, which needs a full clone.
 The Gaussian copula's loglikelihood is checked against benchmarks/shared/copula_peer.py.
 """
 
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -39,9 +40,9 @@ try:
     case.fit(table)
 except ZeroDivisionError:
     Objective.__call__ = evaluate
-start = time.perf_counter()
+start = time.process_time()
 fit = case.fit(table)
-print(time.perf_counter() - start, fit.loglik)
+print(time.process_time() - start, fit.loglik)
 """
 
 
@@ -53,8 +54,9 @@ def older_fit(folder, name):
 
 def warm_fit(case, table, **model):
     case.fit(table, **model)
-    fits = []
-    return c.seconds(lambda: fits.append(case.fit(table, **model))), fits[0]
+    start = time.process_time()
+    fit = case.fit(table, **model)
+    return time.process_time() - start, fit
 
 
 def accuracy(case, table, independent, fit):
@@ -75,6 +77,7 @@ def main():
     parser.add_argument("tables", nargs="*", default=list(CASES), help="by default, all")
     parser.add_argument("--no-older", action="store_true", help=f"leave out commit {COMMIT}")
     args = parser.parse_args()
+    c.on_one_core()
     warnings.simplefilter("ignore", qc.FitWarning)
     c.print_machine()
     rows, failed = {}, 0

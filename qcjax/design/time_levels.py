@@ -31,7 +31,7 @@ def on_levels(time: pd.Series, levels: list[str], has_row_per_time: bool) -> pd.
     if (known := labels.isin(levels)).all():
         return labels.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered=True))
     if has_row_per_time and ranked_levels(time) is not None:
-        row, label = next(iter(labels[~known].items()))
+        row, label = labels.index[~known][0], labels[~known].iloc[0]
         raise InputError(
             f"The time {time.name!r} is {label!r} in {row_name(row)}, but the fit knows only "
             f"{listing(levels)}. Use the times of the fitted table."

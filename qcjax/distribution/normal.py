@@ -123,5 +123,5 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any, Any]:
     factor, inverse = cholesky(*primals)
     size = len(factor)
     halved = (np.tri(size) - np.eye(size) / 2)[..., None].astype(factor.dtype)
-    change = halved * product(product(inverse, tangents[0]), inverse.swapaxes(0, 1))
+    change = product(product(inverse, tangents[0]), inverse.swapaxes(0, 1)) * halved
     return (factor, inverse), (product(factor, change), -product(change, inverse))

@@ -41,7 +41,7 @@ class Points(NamedTuple):
 
     seeds: UInt32[Array, "groups"]
     #: How many give the value and its gradient.
-    count: Int[Array, ""]
+    for_value: Int[Array, ""]
     #: How many give the second derivatives. They cost far more, and need far less accuracy.
     for_curvature: Int[Array, ""]
 
@@ -179,7 +179,7 @@ def _along(gradient: Rectangle, change: Rectangle) -> Float[Array, "groups"]:
 
 @jax.custom_jvp
 def _value_and_gradient(box: Rectangle, points: Points) -> tuple[Array, Rectangle]:
-    return _with_gradient(box, points.seeds, points.count)
+    return _with_gradient(box, points.seeds, points.for_value)
 
 
 @_value_and_gradient.defjvp
@@ -200,7 +200,7 @@ def log_probability(box: Rectangle, points: Points) -> Float[Array, "groups"]:
     def work(block: Array) -> tuple[Array, None]:
         return _log_block(box, points.seeds, block), None
 
-    return _over_blocks(work, points.count, (box.lower[0], None))[0]
+    return _over_blocks(work, points.for_value, (box.lower[0], None))[0]
 
 
 @log_probability.defjvp

@@ -38,7 +38,7 @@ class NullModel:
         formula = f"{_side(traits)} ~ {_side(cohort.covariates)}"
         # The table already holds numbers in place of an ordered trait's labels, so its family must
         # not look for the labels.
-        families = [Ordinal(link=f.link) if f.is_ordered else f for f in traits.values()]
+        families = [Ordinal(link=str(f.link)) if f.is_ordered else f for f in traits.values()]
         if len(families) > 1:
             covariance = self.covariance or "unstructured"
             return fit_multivariate(
