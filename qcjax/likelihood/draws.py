@@ -57,7 +57,8 @@ def group_sample(
 
     Examples:
         >>> import jax
-        >>>         >>> import qcjax as qc
+        >>> import jax.numpy as jnp
+        >>> import qcjax as qc
         >>> gamma = qc.RandomIntercept(0.5)
         >>> qc.group_sample(jax.random.key(0), qc.Bernoulli(), gamma, jnp.zeros((4, 3))).shape
         (4, 3)
