@@ -299,7 +299,7 @@ def _limit(
             return path.value(t)
         return path.reached((visited.get(t) or _best_on(objective, fitted, path.slice(t))).x)
 
-    if path.reported == path.value(side * np.inf):
+    if path.reported == side * np.inf == path.value(side * np.inf):
         return path.value(side * np.inf)
     may_level_off = path.reported is not None and math.isfinite(path.reported)
     inner = path.estimate
