@@ -138,7 +138,7 @@ def test_bad_arguments(arguments, words):
 def test_too_many_discrete_responses_are_refused():
     y = np.ones((1, 101))
     with pytest.raises(qc.InputError, match=r"101 discrete responses.*limit is 100"):
-        qc.group_log_prob(qc.Poisson(), qc.GaussianCopula(shared=0.1), y, y)
+        loglik(qc.Bernoulli(), qc.GaussianCopula(shared=0.1), 0.0, y)
 
 
 @pytest.mark.slow

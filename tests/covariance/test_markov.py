@@ -41,6 +41,7 @@ def test_density_and_score(name, x64):
 
 @pytest.mark.parametrize("c", [0.0, 1.0])
 @pytest.mark.parametrize("random", [None, qc.RandomEffects(1.2)])
+@pytest.mark.slow
 def test_masses_sum_to_one_and_draws_follow_them(c, random, x64):
     y = np.array(list(itertools.product(range(3), repeat=4)), float)
     model, more = (qc.Binomial(2), qc.Markov(2.0, 0.5)), {"time": TIME, "c": c, "random": random}
@@ -79,6 +80,7 @@ def test_a_fit_finds_the_sign_and_the_decay(sign):
     assert not fit.check().flagged
 
 
+@pytest.mark.slow
 def test_moments_and_conditionals_are_the_enumerated_ones():
     table, fit = chains(1)
     rows, (a, b, theta, rho) = table[:4], fit.params

@@ -113,6 +113,7 @@ def test_a_linear_mixed_model_has_closed_forms():
     np.testing.assert_allclose(fit.predict_conditional(rows), wanted, atol=0.02)
 
 
+@pytest.mark.slow
 def test_profiles_are_those_of_lme4():
     # confint(lmer(Reaction ~ Days + (Days | Subject), sleepstudy))
     wanted = [[14.3815, 37.7160], [3.8012, 8.7534], [-0.4815, 0.6850]]
@@ -156,6 +157,7 @@ def test_derivatives_are_those_of_the_value():
         np.testing.assert_allclose(curve, found.hessian[k, :-2] * scale * scale[k], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_predictions_of_counts_are_the_integrated_ones():
     table, fit = counts()
     (a, b, sd), rows = fit.params, table[table.id == 0]
@@ -201,6 +203,7 @@ def test_with_an_sd_of_0_it_is_the_fit_without_effects():
     assert mixed.check(seed=0).table["implied"].filter(like="correlation").eq(0).all()
 
 
+@pytest.mark.slow
 def test_means_near_the_pole_of_the_inverse_link_come_with_a_warning():
     table, rng = long_table(), np.random.default_rng(0)
     eta = 6 + table.x.clip(-2, 2) / 2 + rng.normal(0, 0.6, table.id.max() + 1)[table.id]
@@ -238,6 +241,7 @@ def test_binary_pairs_with_a_large_sd():
     assert coarse.converged and coarse.loglik_error > 0.1
 
 
+@pytest.mark.slow
 def test_the_advice_is_a_call_that_runs():
     data = CASES["sleepstudy"].table()
     fit = qc.fit("y ~ t", data, "id", time="t")

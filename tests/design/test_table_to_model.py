@@ -170,6 +170,7 @@ def test_months_in_years():
 
 
 @pytest.mark.parametrize(("covariance", "share"), [("markov", 1), ("markov", 0.8), ("ar1", 0.8)])
+@pytest.mark.slow
 def test_rounded_times_give_the_fit_of_exact_ones(covariance, share, tmp_path):
     y = np.random.default_rng(5).normal(size=(60, 6)).cumsum(axis=1).ravel() / np.sqrt(VISIT + 1)
     exact = pd.DataFrame({"id": IDS, "t": ENTRY + VISIT / 12, "y": y})

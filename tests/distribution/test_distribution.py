@@ -105,7 +105,14 @@ def tilted(family, mean, dtype=float):
     return dist.conditional([1], [1.5])
 
 
-@pytest.mark.parametrize(("family", "mean"), CASES, ids=IDS)
+@pytest.mark.parametrize(
+    ("family", "mean"),
+    [
+        pytest.param(*case, marks=[pytest.mark.slow] * (case[0].name in ("gamma", "beta")))
+        for case in CASES
+    ],
+    ids=IDS,
+)
 def test_cdf_quantile_and_draws(family, mean):
     dist, cdf = tilted(family, mean), oracle_cdf(family, mean, 1.5)
     levels = np.array([1e-6, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-4])

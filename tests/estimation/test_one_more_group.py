@@ -34,6 +34,7 @@ def counts(groups, size, seed=0):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_one_more_group(case):
     formula, covariance, size, groups = CASES[case]
     table = counts(groups + 1, size)

@@ -63,6 +63,7 @@ def test_the_distribution_is_the_enumerated_one(x64):
         np.testing.assert_allclose(np.mean(draws[:, j, None] <= values, axis=0), cdf, atol=0.012)
 
 
+@pytest.mark.slow
 def test_a_point_mass_beside_a_gamma(x64):
     found = qc.QuasiCopula(qc.ZeroInflated(qc.Gamma(3.0), 0.25), [1.5], [[2.0]])
     y, weights = oracles.nodes(base := stats.gamma(3, scale=2 / 3))
@@ -166,6 +167,7 @@ def counts():
     )
 
 
+@pytest.mark.slow
 def test_check_suggests_zeros_and_no_excess_is_a_boundary():
     plain = qc.fit("y ~ x + (1 | id)", data := counts(), family="poisson")
     check = plain.check()

@@ -122,6 +122,7 @@ def test_others_are_refused(pair, part):
         qc.lr_test(*pair())
 
 
+@pytest.mark.slow
 def test_an_unstructured_gamma_holds_only_what_follows_from_the_visits():
     table = TABLE[TABLE.visit < 3]
     free = qc.fit("y ~ x", table, "id", "poisson", covariance="unstructured", time="visit")
@@ -134,6 +135,7 @@ def test_an_unstructured_gamma_holds_only_what_follows_from_the_visits():
         qc.lr_test(by_row, free)
 
 
+@pytest.mark.slow
 def test_traits_in_another_order():
     table = trait_table()
     small = qc.fit_multivariate("a + c ~ 1", table, ["gaussian", "poisson"], covariance="cs")

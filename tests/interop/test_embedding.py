@@ -237,6 +237,7 @@ class SquaredExponential(qc.Covariance):
         return self.sigma2 * jnp.exp(-(((slots.time[:, None] - slots.time) / self.length) ** 2))
 
 
+@pytest.mark.slow
 def test_own_family_and_covariance(tmp_path):
     # Rejection from independent logistic draws, with a bound that 1e-4 of them exceed.
     rng, time = np.random.default_rng(0), np.arange(3.0)
@@ -260,6 +261,7 @@ def test_own_family_and_covariance(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_own_covariance_is_sampled_through_its_matrix():
     table = long_table(groups=60)
     own = qc.fit("y ~ x", table, "id", "poisson", covariance=Decaying(), time="t")

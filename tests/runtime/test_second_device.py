@@ -48,7 +48,8 @@ def test_a_fit_keeps_its_device_until_it_is_pickled():
 
 def test_no_method_of_a_fit_works_outside_its_devices():
     for path in (Path(qc.__file__).parent / "regression").glob("*.py"):
-        assert " working()" not in path.read_text(), path
+        # qc.pad has no fit, and so no devices of its own.
+        assert " working()" not in path.read_text() or path.name == "padding.py", path
 
 
 @pytest.mark.slow

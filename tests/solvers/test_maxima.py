@@ -44,6 +44,7 @@ def highest_by_brute_force(table):
     return best
 
 
+@pytest.mark.slow
 def test_a_linear_mixed_model_reaches_the_highest_peak():
     fits = [qc.fit("y ~ x + w + (1 | id)", conflicting(seed)) for seed in range(40)]
     right = [highest_by_brute_force(conflicting(seed)) for seed in range(40)]
