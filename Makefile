@@ -27,8 +27,9 @@ notebooks: $(VENV)/.full
 
 BENCHMARKS := $(subst /,.,$(basename $(wildcard \
 	$(foreach question,speed calibration power accuracy,benchmarks/$(question)/[a-z]*.py))))
+# Quick runs only show that the scripts work, so two may share the machine.
 benchmarks-quick: $(VENV)/.full
-	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m $$name --quick; done
+	printf '%s\n' $(BENCHMARKS) | xargs -P 2 -I NAME $(BIN)/python -m NAME --quick
 
 # NVIDIA's libraries take gigabytes, so they get an environment of their own.
 gpu-report:
