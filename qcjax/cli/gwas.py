@@ -96,8 +96,12 @@ def gwas(
         float, _option(MODEL, "P", "The p-value for hits, or at which algorithm1 stops.")
     ] = 5e-8,
     keep: Annotated[Path | None, _option(CHOOSE, "FILE", "Samples to keep.")] = None,
+    remove: Annotated[Path | None, _option(CHOOSE, "FILE", "Samples to leave out.")] = None,
     extract: Annotated[
         Path | None, _option(CHOOSE, "FILE", "Variants to test, by ID or position.")
+    ] = None,
+    exclude: Annotated[
+        Path | None, _option(CHOOSE, "FILE", "Variants to leave out, also of --related's model.")
     ] = None,
     chromosomes: Annotated[str | None, _option(CHOOSE, "LIST", "Such as 1-22,X.", "--chr")] = None,
     region: Annotated[

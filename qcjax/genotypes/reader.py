@@ -208,3 +208,5 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     #: What the log calls it, when it counts the people who are not in it.
     role: str = "the genotypes"
+    #: The numbers of the variants that --exclude lists. No test or polygenic model uses them.
+    excluded: Int[np.ndarray, "excluded"] = np.zeros(0, int)

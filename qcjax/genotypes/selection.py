@@ -2,16 +2,18 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from qcjax.errors import InputError, listing
 from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.logs import Logger, no_effect
+from qcjax.genotypes.reader import Source
 from qcjax.genotypes.variant_lists import listed_variants
 from qcjax.tables.decoding import decode, read_bytes
 from qcjax.tables.digits import plain_digits
@@ -63,6 +65,27 @@ def _in_region(tables: list[pd.DataFrame], region: str, genome: Genome) -> list[
     return [t[(genome.codes(t["CHROM"]) == code) & t["POS"].between(*ends)] for t in tables]
 
 
+def with_exclusions(
+    tested: list[Source], others: list[Source], exclude: Any, genome: Genome, log: Logger
+) -> tuple[list[Source], list[Source]]:
+    """The `tested` sources and the polygenic model's `others`, each told what --exclude lists."""
+    if exclude is None:
+        return tested, others
+    sources, entries = tested + others, listed_ids(exclude)
+    if not entries:
+        log(no_effect("--exclude", "it lists no variant."))
+        return tested, others
+    found = listed_variants([each.variants for each in sources], entries, "--exclude", genome, log)
+    if count := sum(map(len, found)):
+        log(f"--exclude leaves out {count} of {sum(len(s.variants) for s in sources)} variants.")
+    else:
+        ids = listing(sources[0].variants["ID"][:3])
+        reason = f"it lists {listing(entries, 3)}, and the genotypes have IDs such as {ids}."
+        log.warn(no_effect("--exclude", reason))
+    sources = [s._replace(excluded=t.index.to_numpy()) for s, t in zip(sources, found, strict=True)]
+    return sources[: len(tested)], sources[len(tested) :]
+
+
 def select_variants(
     tables: list[pd.DataFrame],
     extract: Any,
@@ -70,10 +93,14 @@ def select_variants(
     region: str | None,
     genome: Genome,
     log: Logger,
+    excluded: Sequence[Int[np.ndarray, "excluded"]] = (),
 ) -> list[pd.DataFrame]:
-    """For each source's table of variants, the rows that pass all of the options that are given."""
-    if excluded := sum(int((t["POS"] < 0).sum()) for t in tables):
-        log(f"Left out {excluded} variants with a negative position, PLINK's mark for excluded.")
+    """For each source's table of variants, the rows that pass all of the options that are given.
+
+    `excluded` has each source's `Source.excluded`.
+    """
+    if negative := sum(int((t["POS"] < 0).sum()) for t in tables):
+        log(f"Left out {negative} variants with a negative position, PLINK's mark for excluded.")
         tables = [t[t["POS"] >= 0] for t in tables]
     # Each option is judged against all the variants, so that it is not blamed for another's work.
     choices = {}
@@ -91,8 +118,12 @@ def select_variants(
         if counts[flag] == total:
             log(no_effect(flag, f"it takes all {total} variants."))
         tables = [t[t.index.isin(own.index)] for t, own in zip(tables, chosen, strict=True)]
+    if excluded:
+        tables = [t[~t.index.isin(own)] for t, own in zip(tables, excluded, strict=True)]
     if not sum(map(len, tables)):
         each = "".join(f" {flag} takes {count} of {total}." for flag, count in counts.items())
+        if count := sum(map(len, excluded)):
+            each += f" --exclude leaves out {count}."
         raise InputError(
             f"No variant is left.{each} Check the options against the file's IDs and chromosomes."
             + (" If X, Y or MT has a number, give --autosomes." if genome.autosomes is None else "")

@@ -15,7 +15,7 @@ from qcjax.families.base import Family
 from qcjax.genotypes.chromosomes import find_genome
 from qcjax.genotypes.opening import open_sources
 from qcjax.genotypes.ploidy import per_allele
-from qcjax.genotypes.selection import select_variants
+from qcjax.genotypes.selection import select_variants, with_exclusions
 from qcjax.gwas.association.block import Testing
 from qcjax.gwas.association.null.fitting import NullModel
 from qcjax.gwas.association.variants.score_test import Filters
@@ -91,6 +91,8 @@ def scan(
     by_time: bool = False,
     min_info: float = 0.0,
     stream: bool = False,
+    remove: Any = None,
+    exclude: Any = None,
 ) -> Scan:
     """Test each genetic variant for an effect on one or several traits.
 
@@ -181,10 +183,13 @@ def scan(
         min_info: the least imputation quality, INFO, that a variant's dosages need to be tested.
         stream: whether to leave the results on disk, as the command does, so that memory stays
             small. It needs `out`. The result's `table` is then read when first used.
+        remove: the people to leave out, given as for `keep`, even if that lists them.
+        exclude: the variants to leave out, given as for `extract`, even if that lists them. With
+            `related`, the polygenic model does without them too.
 
     Returns:
-        A `Scan`. Its `table` has a row for each variant that `extract`, `chromosomes` and `region`
-            choose, including those that a filter then skips.
+        A `Scan`. Its `table` has a row for each variant that `extract`, `exclude`, `chromosomes`
+            and `region` choose, including those that a filter then skips.
 
     Examples:
         Simulate 500 people with 20 variants, of which the third raises the trait by 0.8.
@@ -240,12 +245,14 @@ def scan(
         sources = open_sources(genotypes, sample)
         others = [] if model_genotypes is None else open_sources(model_genotypes, sample)
         genome = find_genome(sources + others + relatives.stored_sources, autosomes, tell)
-        variants = select_variants(
-            [each.variants for each in sources], extract, chromosomes, region, genome, tell
-        )
+        sources, others = with_exclusions(sources, others, exclude, genome, tell)
+        tables, excluded = [s.variants for s in sources], [s.excluded for s in sources]
+        variants = select_variants(tables, extract, chromosomes, region, genome, tell, excluded)
         cohort = relatives.cohort(
             sources + others,
-            lambda among: assemble(pheno, covar, among, variables, keep, codes, read_options or {}),
+            lambda among: assemble(
+                pheno, covar, among, variables, keep, codes, read_options or {}, remove
+            ),
         )
         cohort = conditioned(cohort, sources + others, condition, tell, genome)
         cohort = without_decided_levels(cohort, variables.traits, tell)

@@ -49,6 +49,8 @@ CASES = {
     ],
     "sample": [("bgen", "@names", CHANGES), ("plain", "@names", WARNS)],
     "keep": [("plain", "@most", CHANGES), ("plain", "@everyone", SAYS)],
+    "remove": [("plain", ["00003"], CHANGES), ("plain", [], SAYS), ("plain", ["3"], WARNS)],
+    "exclude": [("plain", ["rs0"], CHANGES), ("plain", [], SAYS), ("plain", ["rs0x"], WARNS)],
     "extract": [("plain", ["rs0"], CHANGES), ("plain", [f"rs{k}" for k in range(12)], SAYS)],
     "chromosomes": [("genome", "2", CHANGES), ("plain", "1-22", SAYS), ("plain", "1,7", WARNS)],
     "region": [("plain", "1:1-900000", CHANGES), ("plain", "1:1-9000000", SAYS)],

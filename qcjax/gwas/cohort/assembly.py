@@ -120,6 +120,7 @@ def assemble(
     keep: Any,
     codes: Codes,
     reading: Mapping[str, Any],
+    remove: Any = None,
 ) -> Cohort:
     """Load the tables, read their codes, and match their people to those of the `sources`."""
     traits, time = list(variables.traits), variables.time
@@ -140,8 +141,9 @@ def assemble(
         )
     used = _used_columns(tables, variables, names, codes)
     first, *rest = (each._replace(table=own) for each, own in zip(loaded, used, strict=True))
+    second = rest[0] if rest else None
     table, columns = match_samples(
-        first, rest[0] if rest else None, traits, sources, keep, variables.repeated, time, codes.log
+        first, second, traits, sources, keep, remove, variables.repeated, time, codes.log
     )
     if variables.by_time and not is_numeric(table[time]):
         raise InputError(

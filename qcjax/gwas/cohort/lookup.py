@@ -15,10 +15,10 @@ from jaxtyping import Bool, Int
 from qcjax.errors import InputError, InputWarning, listing
 from qcjax.genotypes.id_sets import are_among
 from qcjax.genotypes.in_memory import ArrayReader
-from qcjax.genotypes.logs import Logger, log_unmatched
+from qcjax.genotypes.logs import Logger, log_unmatched, no_effect
 from qcjax.genotypes.reader import Source
-from qcjax.genotypes.sample_ids import joined_ids
-from qcjax.gwas.cohort.keeping import kept_ids
+from qcjax.genotypes.sample_ids import IDS, joined_ids
+from qcjax.gwas.cohort.sample_lists import listed_samples
 from qcjax.tables.column_types import typed_columns
 
 
@@ -240,19 +240,42 @@ def in_covariates(pheno: Named, covar: Named, genotypes: Places, time: str | Non
     return _lookup(pheno, covar, time)
 
 
-def in_keep(pheno: Named, keep: Any, log: Logger) -> Bool[np.ndarray, "rows"]:
-    """Which rows of the phenotypes --keep lists. An entry may have an FID or not."""
-    listed, kept, unmatched = kept_ids(keep, log), np.zeros(len(pheno.table), bool), []
-    paired = listed["FID"].notna() if "FID" in listed else np.zeros(len(listed), bool)
-    for part in (listed[paired], listed.loc[~paired, ["IID"]]):
+def _in_list(
+    pheno: Named, given: Any, flag: str, log: Logger
+) -> tuple[Bool[np.ndarray, "rows"], list[str], int]:
+    """Which rows of the phenotypes are listed, the entries that match none, and the list's length.
+
+    An entry may have an FID or not.
+    """
+    table = pheno.table
+    listed = listed_samples(given, flag, table.get("IID", pd.Series(dtype="str")), log)
+    rows, unmatched = np.zeros(len(table), bool), []
+    paired = listed["FID"].notna().to_numpy() if "FID" in listed else np.zeros(len(listed), bool)
+    exact = np.zeros(len(listed), bool)
+    if paired.any() and "IID" in table and _has_families(table):
+        # Where families reuse an IID, the entry "1 1" is one person, although an FID that repeats
+        # the IID is otherwise taken for a filler.
+        people = table[IDS].drop_duplicates()["IID"]
+        exact = paired & are_among(listed["IID"], people[people.duplicated()])
+        exact &= (listed["FID"] != "0").to_numpy()
+        keys, wanted = (t["FID"].fillna("0") + " " + t["IID"] for t in (table, listed[exact]))
+        rows |= are_among(keys, wanted)
+        unmatched += wanted[~are_among(wanted, keys)].tolist()
+    for part in (listed[paired & ~exact], listed.loc[~paired, ["IID"]]):
         found = np.zeros(len(part), bool)
-        for keys, wanted, note in _readings(pheno, Named("--keep", part)):
+        for keys, wanted, note in _readings(pheno, Named(flag, part)):
             if (found := are_among(wanted, keys)).any():
-                kept |= are_among(keys, wanted)
+                rows |= are_among(keys, wanted)
                 if note:
                     log(note)
                 break
         unmatched += part["IID"][~found].tolist()
+    return rows, unmatched, len(listed)
+
+
+def in_keep(pheno: Named, keep: Any, log: Logger) -> Bool[np.ndarray, "rows"]:
+    """Which rows of the phenotypes --keep lists. It is an error if there are none."""
+    kept, unmatched, entries = _in_list(pheno, keep, "--keep", log)
     if not kept.any():
         raise InputError(
             f"No sample of {pheno.name} is left: it has IDs such as "
@@ -260,5 +283,23 @@ def in_keep(pheno: Named, keep: Any, log: Logger) -> Bool[np.ndarray, "rows"]:
             f"{listing(unmatched, 3) or 'none'}. Give each sample a line, with its IID, or with "
             "the same FID and IID."
         )
-    log_unmatched("--keep", unmatched, len(listed), f"sample of {pheno.name}", log)
+    log_unmatched("--keep", unmatched, entries, f"sample of {pheno.name}", log)
     return kept
+
+
+def in_remove(pheno: Named, remove: Any, log: Logger) -> Bool[np.ndarray, "rows"]:
+    """Which rows of the phenotypes --remove lists. Quality control may well have listed nobody."""
+    removed, unmatched, entries = _in_list(pheno, remove, "--remove", log)
+    if not entries:
+        log(no_effect("--remove", "it lists no sample."))
+    elif not removed.any():
+        log.warn(
+            no_effect(
+                "--remove",
+                f"it lists {listing(unmatched, 3)}, and {pheno.name} has IDs such as "
+                f"{listing(pheno.table['IID'][:3])}. If both have FIDs, those must agree too.",
+            )
+        )
+    else:
+        log_unmatched("--remove", unmatched, entries, f"sample of {pheno.name}", log)
+    return removed

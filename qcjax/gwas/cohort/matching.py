@@ -9,7 +9,14 @@ from jaxtyping import Int
 from qcjax.errors import InputError
 from qcjax.genotypes.logs import Logger, no_effect
 from qcjax.genotypes.reader import Source
-from qcjax.gwas.cohort.lookup import Named, check_distinct, in_covariates, in_keep, in_source
+from qcjax.gwas.cohort.lookup import (
+    Named,
+    check_distinct,
+    in_covariates,
+    in_keep,
+    in_remove,
+    in_source,
+)
 
 #: The column that numbers the subjects.
 SUBJECT = "(subject)"
@@ -28,6 +35,7 @@ def match_samples(
     traits: list[str],
     sources: list[Source],
     keep: Any,
+    remove: Any,
     repeated: bool,
     time: str | None,
     log: Logger,
@@ -47,6 +55,10 @@ def match_samples(
         faults["not in --keep"] = ~in_keep(pheno, keep, log)
         if not np.any(faults["not in --keep"] & ~absent):
             log(no_effect("--keep", f"it lists all the genotyped samples of {pheno.name}."))
+    if remove is not None:
+        faults["in --remove"] = in_remove(pheno, remove, log)
+        if faults["in --remove"].any() and not np.any(faults["in --remove"] & ~absent):
+            log(no_effect("--remove", f"none of its samples is in {sources[0].role}."))
     if covar is not None:
         matches.append(in_covariates(pheno, covar, matches[0], time))
         rows = matches[-1].rows

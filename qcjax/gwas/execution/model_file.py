@@ -45,8 +45,8 @@ def another_model(name: str, differences: str) -> str:
     """
     return (
         f"{name} holds another scan's polygenic model. These differ: {differences}. Give the "
-        "traits, covariates, --keep and --condition of the scan that wrote it, or name a new "
-        "--model-file."
+        "traits, covariates, --keep, --remove, --exclude and --condition of the scan that wrote "
+        "it, or name a new --model-file."
     )
 
 

@@ -129,12 +129,15 @@ class Relatives:
         """What a polygenic model of this null, from the variants of the `sources`, depends on."""
         samples, listed = sources[0].samples, self._listed
         columns = prepared.cohort.readers[-len(sources)].columns
+        excluded = [source.excluded for source in sources]
         return {
             "samples": digest(columns if samples is None else samples["IID"].iloc[columns]),
             "by_time": False,
             **null_identity(prepared.scanner, prepared.cohort.table),
             "model variants": None if listed is None else digest(listed),
             "model genotypes": [stamp(source.reader) for source in sources],
+            # None also matches a file from before this key.
+            "excluded variants": digest(*excluded) if any(map(len, excluded)) else None,
             # This decides which chromosomes the model may use. Humans have None, which also matches
             # a file from before this key.
             "autosomes": None if genome.autosomes == HUMAN else genome.autosomes or "all",
@@ -145,17 +148,23 @@ class Relatives:
         # A job for one chromosome need not have the files that the model came from, nor read their
         # chromosomes' numbers alike. If the people were found by their IDs, they are the model's
         # own, and dropping any of them would show as a change in the phenotypes.
+        differences = stored.differences(identity)
         excused = {
+            # A job's --exclude can be compared with the model's only on the model's own files.
+            "excluded variants": not identity["excluded variants"]
+            or "model genotypes" in differences,
             "model variants": self.variants is None,
             "model genotypes": self.genotypes is None,
             "samples": by_id,
             "autosomes": True,
         }
-        if changed := [key for key in stored.differences(identity) if not excused.get(key)]:
+        if changed := [key for key in differences if not excused.get(key)]:
             message = another_model(str(self.shared), ", ".join(changed))
             if "samples" in changed and stored.people is None:
                 message += " This one holds no IDs, so it needs the same people in the same order."
             raise InputError(message)
+        if identity["excluded variants"] and "model genotypes" in differences:
+            self.log(f"--exclude applies to the tests, and leaves {self.shared} as it was fitted.")
 
     def _with_ancestry(
         self,
@@ -205,7 +214,7 @@ class Relatives:
         null, readers = prepared.scanner.null, prepared.cohort.readers[-len(sources) :]
         site = Site(find_devices(prepared.scanner.device))
         with working(site):
-            tables = [source.variants for source in sources]
+            tables = [source.variants.drop(source.excluded) for source in sources]
             choice = choose_variants(
                 tables, readers, self._listed, prepare.genome, site.hardware, self.log
             )

@@ -51,6 +51,26 @@ def found(colony):
     return colony.scan(out=colony.folder / "first", ssf=True)
 
 
+@pytest.mark.slow
+def test_a_model_does_without_what_is_removed_or_excluded(colony, found, tmp_path):
+    ids, model = colony.variants.ID[::7].tolist(), tmp_path / "model.npz"
+    kept = np.arange(COUNT) % 7 > 0
+    write_bed(colony.folder / "fewer", colony.table.IID, colony.variants[kept], [colony.g[kept]])
+    wanted = colony.scan(file="fewer").table
+    # The scan's own model from an earlier run has those variants, so it must be fitted again.
+    shutil.copy(earlier := colony.folder / "first.model.npz", tmp_path / "r.model.npz")
+    assert_same_results(colony.scan(exclude=ids, out=tmp_path / "r").table, wanted)
+    shutil.copy(tmp_path / "r.model.npz", model)
+    assert "read from" in repr(colony.scan(exclude=ids, model_file=model))
+    assert len(colony.scan(model_file=model).table) == COUNT
+    other = colony.scan(file="five", exclude=colony.variants.ID[800:810], model_file=model)
+    assert len(other.table) == 190 and "as it was fitted" in repr(other)
+    with pytest.raises(qc.InputError, match="These differ: excluded variants"):
+        colony.scan(exclude=ids, model_file=earlier)
+    with pytest.raises(qc.InputError, match=r"drops 1 of its people.*--remove"):
+        colony.scan(remove=["1"], model_file=earlier)
+
+
 def test_against_generalized_least_squares(colony, found):
     seen = colony.table.a.notna().to_numpy()
     rest = np.linalg.svd(np.c_[np.ones(N), colony.table.age][seen])[0][:, 2:]
