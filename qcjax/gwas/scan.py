@@ -281,7 +281,7 @@ def scan(
     # 5. Report.
     def strips(for_export: bool = False) -> Iterator[pd.DataFrame]:
         for chosen, found in results.strips(variants):
-            strip = results_table(chosen, found, variables.effects, by_time, for_export)
+            strip = results_table(chosen, found, variables, for_export)
             yield per_allele(strip, genome)
 
     # With `stream`, each use of the results reads them from the checkpoints again.

@@ -33,7 +33,7 @@ def test_layout_and_counts(cohort, scanned):
         == "CHROM POS ID EFFECT_ALLELE OTHER_ALLELE EAF N CHISQ LOG10P LRT_CHISQ LRT_LOG10P "
         "BETA_a SE_a BETA_b SE_b BETA_c SE_c NOTE "
         "GLM_BETA_a GLM_SE_a GLM_BETA_b GLM_SE_b GLM_BETA_c GLM_SE_c INFO "
-        "DF LOG10P_a LOG10P_b LOG10P_c"
+        "DF LOG10P_a LOG10P_b LOG10P_c N_CASES_b N_CONTROLS_b EAF_CASES_b EAF_CONTROLS_b"
     )
     pd.testing.assert_frame_equal(table[["CHROM", "POS", "ID"]], cohort.variants)
     np.testing.assert_allclose(table.EAF, np.nanmean(cohort.g, axis=0) / 2)

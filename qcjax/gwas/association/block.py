@@ -30,7 +30,7 @@ from qcjax.gwas.association.null.adjustments import orthonormal, residuals
 from qcjax.gwas.association.null.construction import make_null
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.tiling import Tiling, batch_size
-from qcjax.gwas.association.variants.calls import count_calls
+from qcjax.gwas.association.variants.case_counts import Statuses, count_calls_and_cases
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.refit import Refit, refit
 from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
@@ -150,6 +150,11 @@ class Scanner:
         return Site(find_devices(self.device)[:1])
 
     @functools.cached_property
+    def statuses(self) -> Statuses | None:
+        """The cases and the controls, if they are counted."""
+        return Statuses.of(self.fitted, self.sample, self.null.size)
+
+    @functools.cached_property
     def _cached_subsets(self) -> Callable[[int], Subsets]:
         # Few are kept, since each is as large as the null and chromosomes mostly come in order.
         @functools.lru_cache(3)
@@ -192,14 +197,19 @@ class Scanner:
         everyone, male = flags_of(np.ones(people, bool), genotypes.width), None
         if reader.sexes is not None and ploidy.males_haploid.any():
             male = flags_of(reader.sexes.male, genotypes.width)
-        calls = call(count_calls, genotypes, ploidy, everyone, male)
-        size, missing = to_host(calls.size)[: variants.size], np.zeros(tiling.variants, int)
+        calls, by_status = call(
+            count_calls_and_cases, genotypes, ploidy, everyone, male, self.statuses, tiling.together
+        )
+        size, by_status = to_host((calls.size, by_status))
+        size, missing = size[: variants.size], np.zeros(tiling.variants, int)
         missing[: size.size] = people - size
         wanted = size >= filters.least_calls(ploidy.eligible[: size.size])
         patterns = Patterns.of(genotypes, missing, everyone, people)
         for assignment in subsets.assignments(patterns, wanted, extrapolated, tiling):
             subset, rows, _ = assignment
             found = score_tests(assignment, genotypes, calls, wanted, filters, tiling)
+            if by_status is not None:
+                found["by_status"] = by_status[rows]
             yield rows, found, (size[rows] < subset.null.size) & (not subset.is_cohort)
 
     def _score_tests(
@@ -281,6 +291,9 @@ class Scanner:
 
     def __call__(self, job: Job) -> Found:
         found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
+        if self.statuses is not None:
+            shape = job.variants.size, len(self.statuses.signs), 1
+            found["by_status"] = np.tile([0, np.nan], shape)
         loco_groups = (
             np.zeros(job.variants.size, int) if job.loco_groups is None else job.loco_groups
         )

@@ -62,6 +62,11 @@ class Variables:
         return [name for name in dict.fromkeys(names) if name and not name.isdecimal()]
 
     @property
+    def binary(self) -> list[str]:
+        """The traits that make each person a case or a control. A repeated measure does not."""
+        return [name for name, f in self.traits.items() if f.is_binary and not self.repeated]
+
+    @property
     def effects(self) -> list[str]:
         """The names of a variant's effects: one for each trait, and then any on the slope."""
         return [*self.traits, *(f"{name}_x_{self.time}" for name in self.traits if self.by_time)]

@@ -53,12 +53,13 @@ def digest(*items: Any) -> str:
     return total.hexdigest()
 
 
-def is_current(found: Found) -> bool:
+def is_current(found: Found, counts_cases: bool = False) -> bool:
     """Whether a block's results are of today's format.
 
-    Formats 1 and 2 had no test for each trait, and some of their joint tests were wrong.
+    Formats 1 and 2 had no test for each trait, and some of their joint tests were wrong. A scan
+    that `counts_cases` needs those counts too.
     """
-    return "trait_chisq" in found
+    return "trait_chisq" in found and ("by_status" in found or not counts_cases)
 
 
 class Checkpoints:

@@ -61,7 +61,7 @@ def _run_blocks(
     """Give every job a current checkpoint, by running those that lack one."""
     done, older = set(), {}
     for name in jobs:
-        if (found := checkpoints.load(name)) and is_current(found):
+        if (found := checkpoints.load(name)) and is_current(found, scanner.statuses is not None):
             done.add(name)
         elif found:
             older[name] = found

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.score_test import Found, Note
+from qcjax.gwas.cohort.assembly import Variables
 from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.files import read_results
 from qcjax.regression.longitudinal import Fit
@@ -26,8 +27,10 @@ class Scan:
     Attributes:
         table: a data frame with a row for each variant, in file order, and the columns of the
             results file. `LOG10P` is -log10 of the p-value of the joint test of all traits. Each
-            trait has `BETA_<trait>`, `SE_<trait>` and `LOG10P_<trait>`. `NOTE` says why a variant
-            was not tested. With `stream=True`, the table is read from disk when first used.
+            trait has `BETA_<trait>`, `SE_<trait>` and `LOG10P_<trait>`. A binary trait also has the
+            numbers and allele frequencies of cases and controls, such as `N_CASES_<trait>` and
+            `EAF_CONTROLS_<trait>`. `NOTE` says why a variant was not tested. With `stream=True`,
+            the table is read from disk when first used.
         null: the fit without any variant: a `Fit` for one trait, or else a `MultivariateFit`.
         threshold: the p-value below which a variant counts as a hit.
         log: the lines that say what was read, matched, dropped and found.
@@ -131,16 +134,16 @@ def _error_of_the_test(
 
 
 def results_table(
-    variants: pd.DataFrame, found: Found, traits: list[str], slope: bool, for_export: bool
+    variants: pd.DataFrame, found: Found, variables: Variables, for_export: bool
 ) -> pd.DataFrame:
     """The table of the `variants`, with the columns of the results file added from `found`.
-
-    `traits` names the effects. With `slope`, the last of them is the effect on the trend in time.
 
     With `for_export`, this is the table for exporting each trait alone. BETA and SE are then those
     that go with the trait's own test, and each trait also gets the N and the EAF of the people who
     have it.
     """
+    # With a slope, the last effect is that on the trend in time.
+    traits, slope = variables.effects, variables.by_time
     chisq, df = found["chisq"], found["df"].astype(np.int64)
     columns: dict[str, Any] = {
         "EAF": found["eaf"],
@@ -174,6 +177,14 @@ def results_table(
     columns["DF"] = df
     for j, trait in enumerate(traits):
         columns[f"LOG10P_{trait}"] = statistics.log10p(found["trait_chisq"][:, j], 1)
+    for j, trait in enumerate(variables.binary):
+        cases, controls = found["by_status"][:, 2 * j].T, found["by_status"][:, 2 * j + 1].T
+        columns |= {
+            f"N_CASES_{trait}": cases[0].astype(np.int64),
+            f"N_CONTROLS_{trait}": controls[0].astype(np.int64),
+            f"EAF_CASES_{trait}": cases[1],
+            f"EAF_CONTROLS_{trait}": controls[1],
+        }
     for j, trait in enumerate(traits if for_export else ()):
         columns |= {f"N {trait}": found["trait_n"][:, j], f"EAF {trait}": found["trait_eaf"][:, j]}
     return variants.assign(**columns)

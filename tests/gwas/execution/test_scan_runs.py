@@ -178,6 +178,7 @@ def as_format_2(run, out, monkeypatch, **changes):
     block = dict(np.load(path := out.with_suffix(".parts") / "block-0-0.npz"))
     for key in ("df", "trait_chisq", "trait_beta", "trait_se"):
         del block[key]
+    block.pop("by_status", None)
     np.savez(path, **block | {key: change(block[key]) for key, change in changes.items()})
     return fresh
 
