@@ -1,7 +1,7 @@
 """Normal random effects in the linear predictor."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -32,6 +32,9 @@ class RandomEffects(Parametric):
         >>> {name: round(float(value), 2) for name, value in effects.report().items()}
         {'sd[level]': 2.0, 'sd[slope]': 5.0, 'corr[level,slope]': 0.6}
     """
+
+    #: Whether these are a fit's many effects: of several factors or responses, or more than three.
+    is_many: ClassVar[bool] = False
 
     names: tuple[str, ...] = eqx.field(static=True)
     #: Effects are correlated only if they have the same number here.
@@ -94,6 +97,19 @@ class RandomEffects(Parametric):
         index = np.full((size, size), -1)
         index[self.places()] = np.arange(self.entries.size)
         return xp.where(index >= 0, self.entries[index], 0)
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the quadrature that averages a response over the effects."""
+        return len(self.names)
+
+    def of_factors(self) -> list[Int[np.ndarray, "own"]]:
+        """Which effects belong to each grouping factor.
+
+        Returns:
+            An array of indices for each factor.
+        """
+        return [np.arange(len(self.names))]
 
     def user_factor(self) -> Float[EitherArray, "effects effects"]:
         """A factor of the effects' covariance, in the units of the user's covariates.

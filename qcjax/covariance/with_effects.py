@@ -48,7 +48,7 @@ class WithEffects(Dependence):
 
     def points_per_row(self) -> int:
         assert self.rule is not None
-        return int(self.rule.count) ** len(self.random.names) * self.given.points_per_row()
+        return int(self.rule.count) ** self.random.dimension * self.given.points_per_row()
 
     def estimates(self, c: Float[EitherArray, ""]) -> dict[str, Float[EitherArray, ""]]:
         own = {f"random.{name}": value for name, value in self.random.report().items()}

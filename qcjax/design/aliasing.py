@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from qcjax.design.basis import obeys, orthonormalize
-from qcjax.design.sample import LongSample, Recipe, Sample
+from qcjax.design.sample import Recipe, Sample
 from qcjax.design.terms.random_terms import check_identified, standardized
 from qcjax.design.terms.second_terms import on_basis, with_places
 from qcjax.errors import InputError, listing
@@ -43,13 +43,13 @@ def _with_effects_on_basis(sample: Sample, team: Team | None) -> Sample:
 
     With a `team`, the basis is made from these rows. With None, the recipe's is used.
     """
-    if not isinstance(sample, LongSample) or sample.effects is None or not sample.recipe.effects:
+    if sample.effects is None or not sample.recipe.effects:
         return sample
     effects = sample.recipe.effects
     effects = effects if team is None else standardized(effects, sample.effects, team)
     recipe = dataclasses.replace(sample.recipe, effects=effects)
     z = effects.transform.T @ sample.effects
-    if team is not None and len(z) > 1:
+    if team is not None and len(z) > 1 and not effects.is_many:
         check_identified(effects, z, sample.group_numbers(), team)
     return dataclasses.replace(sample, recipe=recipe, effects=z)
 

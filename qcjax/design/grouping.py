@@ -137,6 +137,12 @@ def _codes(
     return codes, pd.Index(labels), np.bincount(codes)
 
 
+def numbered(column: pd.Series) -> tuple[Int[np.ndarray, "rows"], pd.Index]:
+    """Each row's number among the column's sorted labels, and those labels."""
+    codes, labels, sizes = _codes(column)
+    return np.repeat(np.arange(sizes.size), sizes) if codes is None else codes, labels
+
+
 def group_rows(groups: pd.Series, time: pd.Series | None, coded: bool = True) -> Grouping:
     """Sort the rows by group and time, and refuse a time that repeats within a group.
 

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from qcjax.covariance.base import Covariance
+from qcjax.covariance.random_effects import MOST_EFFECTS
 from qcjax.design.across_processes import all_or_none, check_same_design, check_separate_groups
 from qcjax.design.aliasing import on_known_basis, on_new_basis
 from qcjax.design.covariance_inputs import (
@@ -23,7 +24,9 @@ from qcjax.design.covariance_inputs import (
     feature_columns,
     gather_features,
 )
+from qcjax.design.factors import factor_values, read_factors
 from qcjax.design.grouping import Grouping, check_groups, group_rows
+from qcjax.design.identification import check_many_effects
 from qcjax.design.responses import Responses, check_varies, read_responses, stacked
 from qcjax.design.rounded_times import STEPS, Steps, rounded_steps, unrounded
 from qcjax.design.sample import LongSample, Recipe, Roles, Sample, WideSample
@@ -98,7 +101,10 @@ def _grouped(
 
     For a new fit, which is `fresh`, the recipe that is returned also records the distinct times.
     """
-    subjects = frame.index.to_series() if roles.groups is None else frame[roles.groups]
+    if roles.groups is None or recipe.has_many_effects:
+        subjects = frame.index.to_series()
+    else:
+        subjects = factor_values(frame, roles.factor_columns()[0])
     time = None if roles.time is None else frame[roles.time]
     if time is not None and (levels := recipe.response_state.get(LEVELS)):
         time = on_levels(time, list(levels), recipe.times is not None)
@@ -116,6 +122,34 @@ def _grouped(
         grouping = in_steps(grouping, recipe.time_step, roles.time, frame.index)
     features = gather_features(covariance, table, frame, roles.groups, grouping, recipe.times)
     return recipe, grouping, features
+
+
+def _units(frame: pd.DataFrame, roles: Roles) -> pd.Series | None:
+    """A label for each row's independent unit, or None if every row is one."""
+    if not (columns := roles.factor_columns()):
+        return None
+    if len(columns) == 1 and roles.clusters is None:
+        return factor_values(frame, columns[0])
+    factors = read_factors(frame, columns, roles.clusters)
+    if roles.clusters is not None:
+        return frame[roles.clusters]
+    # A cluster goes by the first of its levels of the factor that has the fewest.
+    widest = min(columns, key=lambda own: len(factors.labels[columns.index(own)]))
+    return factor_values(frame, widest).groupby(factors.clusters).transform("first")
+
+
+def _check_no_gamma(covariance: Covariance, recipe: Recipe) -> None:
+    """Refuse a covariance that the random terms of a long table rule out."""
+    if recipe.has_many_effects and not covariance.is_independent:
+        raise InputError(
+            f"`covariance` acts within the groups of one factor with up to {MOST_EFFECTS} random "
+            "effects, and this model has more factors or effects, or `groups` of its own. Leave "
+            "`covariance` out, or keep one such term and leave out `groups`."
+        )
+    if recipe.roles.factors and covariance.known_matrices():
+        raise InputError(
+            f"Known matrices need their groups in one column. Make {recipe.roles.groups} a column."
+        )
 
 
 def _read(
@@ -148,8 +182,7 @@ def _read(
     by_row = covariance.is_independent and not sides.effects
     weights = None
     if weighted:
-        groups = None if by_row or roles.groups is None else frame[roles.groups]
-        weights = read_weights(frame[weighted[0]], groups)
+        weights = read_weights(frame[weighted[0]], None if by_row else _units(frame, roles))
         if idle := int(np.sum(weights == 0)):
             frame, weights = frame[weights > 0], weights[weights > 0]
             notes.append(f"{idle} rows were dropped for a weight of 0.")
@@ -195,7 +228,9 @@ def _read(
         None,
         response_state=left.state,
         notes=notes,
-        effects=new_effects(random_matrices, random_terms(roles.formula))
+        effects=new_effects(
+            random_matrices, random_terms(roles.formula), names, roles.clusters is not None
+        )
         if random_matrices
         else None,
         categories=read.categories,
@@ -209,6 +244,12 @@ def _read(
             f"These rows give the terms {matrix.names}, but the fit has {recipe.terms}. Give each "
             "column the type that it had in the fitted table."
         )
+    z = np.vstack([part.values for part in random_matrices]) if random_matrices else None
+    factors = None
+    if z is not None and recipe.effects is not None and recipe.effects.is_many:
+        z = z[recipe.effects.columns]
+        if roles.factor_columns():
+            factors = read_factors(frame, roles.factor_columns(), roles.clusters)
     fields: dict[str, Any] = {
         "table": table.copy(deep=False),
         "rows": frame.index,
@@ -225,6 +266,8 @@ def _read(
         },
         "weights": weights,
         "for_copula": covariance.has_exact_margins,
+        "effects": z,
+        "factors": factors,
     }
     for doubt in likely_mistakes(parsed, frame, roles, family, covariance, not known):
         notes.append(doubt)
@@ -233,18 +276,17 @@ def _read(
     if recipe.roles.groups is None:
         covariance.check_size(family, len(read.y), "Each row")
         return WideSample(recipe, **fields), matrix.names, unlearned
+    _check_no_gamma(covariance, recipe)
     recipe, grouping, features = _grouped(recipe, roles, covariance, table, frame, not known)
     largest = int(grouping.sizes.argmax())
     whose = f"The group {str(grouping.labels[largest])!r}"
     covariance.check_size(family, int(grouping.sizes[largest]), whose)
-    z = np.vstack([part.values for part in random_matrices]) if random_matrices else None
     timed = _is_timed(covariance, grouping)
     sample = LongSample(
         recipe,
         grouping=grouping,
         features=features,
         timed=timed,
-        effects=z,
         by_row=by_row,
         **fields,
     )
@@ -277,7 +319,7 @@ def read_sample(
     with all_or_none(team):
         sample, *_ = _read(data, roles, family, covariance, None, "responses")
     check_same_design(sample.recipe, team)
-    if isinstance(sample, LongSample):
+    if isinstance(sample, LongSample) and sample.factors is None:
         check_separate_groups(sample.grouping.labels, roles.groups, team)
         # In groups of one row, a random effect is just overdispersion. Counts can show that, but a
         # binary response cannot, and a continuous one confounds it with its own dispersion.
@@ -289,7 +331,10 @@ def read_sample(
     shares = sample.y if sample.trials is None else sample.y / sample.trials
     for name, y in zip(sample.recipe.responses, shares, strict=True):
         check_varies(y if sample.complete else y[~np.isnan(y)], name, team)
-    return on_new_basis(sample, team)
+    sample = on_new_basis(sample, team)
+    if sample.factors is not None:
+        check_many_effects(sample, family)
+    return sample
 
 
 def read_again(
@@ -297,8 +342,11 @@ def read_again(
 ) -> Sample:
     """Read another table by the recipe of a fit.
 
-    Keyword arguments replace fields of the recipe's `Roles`: `time=None`, say, reads no times.
+    Keyword arguments replace fields of the recipe's `Roles`: `time=None`, say, reads no times, and
+    `groups=None` no column of groups or of grouping factors.
     """
+    if "groups" in roles and roles["groups"] is None:
+        roles |= {"factors": (), "clusters": None}
     changed = dataclasses.replace(recipe.roles, **roles)
     sample, names, unlearned = _read(data, changed, family, covariance, recipe, needs)
     sample = on_known_basis(sample, names)

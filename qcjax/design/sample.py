@@ -3,10 +3,14 @@
 A cell is one response of one row. Cells are numbered through all rows of the first response, then
 those of the second, and so on. A slot is a position within a group: a visit in a long table, or a
 trait in a wide one. A chunk holds many groups, padded to the same number of slots.
+
+In a model with many effects, each row is a group of its own, and the `factors` say which rows share
+effects. The independent units are then the factors' clusters.
 """
 
 import abc
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -19,6 +23,7 @@ from qcjax.covariance.unstructured import VISIT
 from qcjax.design.basis import Aliases
 from qcjax.design.categories import Categories
 from qcjax.design.covariance_inputs import Features
+from qcjax.design.factors import Factors
 from qcjax.design.grouping import Grouping
 from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
@@ -51,11 +56,25 @@ class Roles:
     #: The user's own functions and constants, which the formula may name.
     context: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     weights: str | None = None
+    #: The columns of each grouping factor, unless `groups` alone is the factor. With them, a long
+    #: table's `groups` is just the name of the first.
+    factors: tuple[tuple[str, ...], ...] = ()
+    #: A column of independent units, in which all the factors are nested.
+    clusters: str | None = None
+
+    def factor_columns(self) -> tuple[tuple[str, ...], ...]:
+        """The columns of each grouping factor. Plain `groups` count as one."""
+        return self.factors or (() if self.groups is None else ((self.groups,),))
+
+    def id_columns(self) -> list[str]:
+        """The columns that only say which rows belong together."""
+        named = (*itertools.chain(*self.factor_columns()), self.clusters)
+        return [name for name in dict.fromkeys(named) if name is not None]
 
     def columns(self) -> list[str]:
         """The columns named as the groups, the time, an offset or a number of trials."""
         trials = [name for name in self.trials if isinstance(name, str)]
-        named = (self.groups, self.time, *self.offsets, *trials)
+        named = (*self.id_columns(), self.time, *self.offsets, *trials)
         return [name for name in named if name is not None]
 
 
@@ -98,6 +117,10 @@ class Recipe:
     def all_seconds(self) -> list[Second]:
         """The second predictors of each response in turn."""
         return [second for name in self.responses for second in self.seconds.get(name, ())]
+
+    @property
+    def has_many_effects(self) -> bool:
+        return self.effects is not None and self.effects.is_many
 
     @property
     def specs(self) -> list[Any]:
@@ -176,6 +199,12 @@ class Sample(abc.ABC):
     #: Whether it is read for the Gaussian copula, which has a matrix and its own points for each
     #: group.
     for_copula: bool = dataclasses.field(default=False, kw_only=True)
+    #: The random effects' covariates.
+    effects: Float[np.ndarray, "effects rows"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+    #: The grouping factors of many effects. None also if the rows were read for their margins.
+    factors: Factors | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -185,6 +214,12 @@ class Sample(abc.ABC):
     @abc.abstractmethod
     def group_numbers(self) -> Int[np.ndarray, "cells"]:
         """The group of each cell."""
+
+    def unit_numbers(self) -> Int[np.ndarray, "cells"]:
+        """The independent unit of each cell: its group, or with many effects its cluster."""
+        if self.factors is None:
+            return self.group_numbers()
+        return np.tile(self.factors.clusters, len(self.y))
 
     @abc.abstractmethod
     def extent(self) -> Extent:
@@ -291,8 +326,6 @@ class LongSample(Sample):
     features: Features
     #: Whether the covariance is given the times themselves, and not just the order that they set.
     timed: bool
-    #: The random effects' covariates.
-    effects: Float[np.ndarray, "effects rows"] | None = None
     #: Whether the weights belong to rows, and not to groups.
     by_row: bool = False
 
@@ -334,6 +367,7 @@ class LongSample(Sample):
         cells = chunk_cells(self.y.size, len(self.basis), self.depth(), hardware)
         widths = shared_widths(self.sizes, cells, integrated=self.recipe.effects is not None)
         widths = tight_widths(self.sizes, cells) if self.for_copula else widths
+        widths = [1] if self.recipe.has_many_effects else widths
         for block in blocks(self.sizes, widths, cells, multiple, chosen, self.for_copula):
             yield block._replace(rows=self.grouping.rows(block.rows))
 
@@ -382,7 +416,12 @@ class WideSample(Sample):
             yield block._replace(rows=block.rows[0] // traits + first_cells)
 
     def chunk(self, block: Block, family: Family) -> Chunk:
-        return super().chunk(block, family)._replace(weights=_take(self.weights, block.rows[0]))
+        chunk = super().chunk(block, family)._replace(weights=_take(self.weights, block.rows[0]))
+        if self.effects is None or self.recipe.effects is None:
+            return chunk
+        moves = np.equal.outer(self.recipe.effects.responses, np.arange(len(self.y)))
+        z = np.take(self.effects, block.rows[:1], axis=1, mode="clip")
+        return chunk._replace(effects=z * moves[:, :, None])
 
     def _layout(self, block: Block) -> tuple[TraitDesign, Slots]:
         design = TraitDesign(np.take(self.basis, block.rows[0], axis=1, mode="clip"))

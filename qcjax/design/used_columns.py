@@ -72,7 +72,7 @@ def parse_against_table(
     if len(sides.responses) != len(members):
         raise InputError(
             f"The formula {roles.formula!r} has {len(sides.responses)} responses. Give one, or "
-            "use fit_multivariate."
+            "use fit_multivariate, which takes repeated measures by a term such as (1 | id)."
         )
     if any(member.is_ordered for member in members):
         # An ordinal model's cuts act as intercepts, so it has one whatever the formula says.
@@ -122,7 +122,9 @@ def usable_rows(
     """
     outcomes = [] if needs == "covariates" else parsed.sides.response_columns
     values = [roles.time, *covariance.columns(), *outcomes, *parsed.columns]
-    ids = [name for name in (roles.groups, *feature_columns(covariance)) if name not in values]
+    ids = [
+        name for name in (*roles.id_columns(), *feature_columns(covariance)) if name not in values
+    ]
     used = typed_columns(parsed.table, [*others, *outcomes, *parsed.columns], ids)
     for terms, spec in [(parsed.sides.terms, known and known.spec), *further_terms(parsed, known)]:
         parsed.notes.extend(n for n in check_types(terms, used, spec) if n not in parsed.notes)
@@ -152,7 +154,7 @@ def likely_mistakes(
     `fresh` is true for a new fit. In a later table only the labels of groups are checked, since an
     unknown level of a factor is an error there anyway.
     """
-    ids = {roles.groups, *feature_columns(covariance)}
+    ids = {*roles.id_columns(), *feature_columns(covariance)}
     # A formula that calls a method of a column, such as str.lower, may have tidied its labels.
     notes = [
         slip_note(column, name in ids)

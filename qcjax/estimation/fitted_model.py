@@ -110,7 +110,7 @@ class FittedModel:
         """A copy with this many quadrature nodes for each effect, or the most that are allowed."""
         if self.model.random is None:
             return self
-        count = min(count, MOST_NODES[len(self.model.random.names)])
+        count = min(count, MOST_NODES[self.model.random.dimension])
         return dataclasses.replace(self, model=self.model.with_nodes(count))
 
     @property

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from qcjax.covariance.base import Covariance, Extent
+from qcjax.covariance.many_effects import ManyEffects
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import VISIT
 from qcjax.design.across_processes import all_or_none, common_extent
@@ -88,6 +89,25 @@ class Options:
         if self.distributed and self.solver == "lbfgs":
             raise InputError("L-BFGS runs within one process. Use the solver 'newton' or 'block'.")
 
+    def check_for_many_effects(self) -> None:
+        """Raise an error for an option that serves only the quadrature over one factor."""
+        many = "several factors, several responses, `groups` of its own or more than three effects"
+        if self.nodes is not None:
+            raise InputError(
+                f"nodes={self.nodes!r} sets the quadrature over one factor's effects. A model with "
+                f"{many} is integrated by sampling, and chooses its own points. Leave `nodes` out."
+            )
+        if self.solver != "newton":
+            raise InputError(
+                f"A model with {many} has a search of its own, so solver={self.solver!r} cannot "
+                "be used. Leave `solver` out."
+            )
+        if self.distributed:
+            raise InputError(
+                f"A model with {many} is fitted within one process, since its rows share effects. "
+                "Leave out `distributed`, and give one process the whole table."
+            )
+
     def site(self) -> Site:
         """The devices and the processes on which the fit runs."""
         return Site(find_devices(self.device), Team.of_all() if self.distributed else ALONE)
@@ -133,7 +153,7 @@ def _with_unit_weights(sample: Sample, team: Team) -> tuple[Sample, float]:
     """
     if sample.weights is None:
         return sample, 1.0
-    numbers = sample.group_numbers()[: sample.weights.size]
+    numbers = sample.unit_numbers()[: sample.weights.size]
     means = np.bincount(numbers, sample.weights) / np.bincount(numbers)
     total, count = team.total([means.sum(), means.size])
     return dataclasses.replace(sample, weights=sample.weights * (count / total)), total / count
@@ -169,7 +189,11 @@ def _starting_model(
         return model
     if options.nodes is not None:
         check_nodes(options.nodes, len(effects.names))
-    random = RandomEffects.absent(effects.names, effects.blocks, effects.transform)
+    own = effects.names, effects.blocks, effects.transform
+    if sample.factors is None:
+        random = RandomEffects.absent(*own)
+    else:
+        random = ManyEffects(*own, effects.factors, effects.responses, sample.factors.names)
     # While the effects have size 0, as in the GLM start, one node is exact.
     return dataclasses.replace(model, random=random).with_nodes(1)
 
@@ -325,6 +349,8 @@ def analyse(
     site = options.site()
     with working(site):
         sample = read_sample(data, roles, family, covariance, site.team)
+        if sample.factors is not None:
+            options.check_for_many_effects()
         family = shaped(family, sample.recipe)
         with all_or_none(site.team):
             check_scores(sample, family, covariance)

@@ -27,6 +27,7 @@ from jaxtyping import Bool, Float, Int
 from qcjax.arrays import EitherArray, namespace
 from qcjax.covariance.base import Covariance, Extent, Slots
 from qcjax.covariance.dependence import Dependence
+from qcjax.covariance.many_effects import WithManyEffects
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.with_effects import WithEffects
 from qcjax.distribution.quadrature import Rule
@@ -224,7 +225,8 @@ class Model:
         """The whole model of dependence: Gamma or the Markov form, under any random effects."""
         if parameters.random is None:
             return parameters.covariance
-        return WithEffects(parameters.random, parameters.covariance, self.rule)
+        kind = WithManyEffects if parameters.random.is_many else WithEffects
+        return kind(parameters.random, parameters.covariance, self.rule)
 
     def bounds(self, extent: Extent) -> Bounds:
         """The range of each coordinate. If Gamma has no scale to estimate, c is held at 1."""

@@ -161,14 +161,12 @@ def specify(
     dispersion: str | None,
 ) -> tuple[Roles, Family, Covariance]:
     """The model that these arguments of `fit` describe. `pad` passes them by the same names."""
-    effects_groups = random_terms(formula).groups if isinstance(formula, str) else None
+    terms = random_terms(formula if isinstance(formula, str) else "")
+    effects_groups, factors, clusters = terms.groups, terms.factors, None
     if effects_groups is not None:
-        if groups is not None and str(groups).casefold() != effects_groups.casefold():
-            raise InputError(
-                f"groups is {groups!r}, but the random effects are for {effects_groups!r}. Both "
-                "name the independent subjects, so leave out `groups`."
-            )
-        groups = effects_groups
+        is_the_factor = len(factors) == 1 and str(groups).casefold() == effects_groups.casefold()
+        groups, clusters = effects_groups, None if is_the_factor else groups
+        factors = () if factors == ((groups,),) else factors
     if copula_choice.is_gaussian(copula, correlation, covariance):
         covariance = copula_choice.for_visits(correlation)
     if covariance is None:
@@ -178,7 +176,7 @@ def specify(
     if groups is None:
         raise InputError(
             "Give `groups`, the column that identifies subjects, or a term such as (1 | id). For "
-            "a row of traits for each subject, use fit_multivariate."
+            "several responses, use fit_multivariate."
         )
     covariance = make_covariance(covariance)
     if given := as_copula(covariance):
@@ -196,7 +194,18 @@ def specify(
             "a row of traits for each subject, use fit_multivariate."
         )
     offsets: tuple[Any, ...] = (offset,)
-    roles = Roles(formula, groups, time, offsets, (trials,), (event,), context or {}, weights)
+    roles = Roles(
+        formula,
+        groups,
+        time,
+        offsets,
+        (trials,),
+        (event,),
+        context or {},
+        weights,
+        factors,
+        clusters,
+    )
     return roles, family, covariance
 
 

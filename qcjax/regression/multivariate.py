@@ -15,6 +15,7 @@ from qcjax.design.covariance_inputs import check_for_traits
 from qcjax.design.responses import family_name
 from qcjax.design.sample import Roles, Sample
 from qcjax.design.terms import formulas
+from qcjax.design.terms.random_terms import random_terms
 from qcjax.distribution.score_limits import check_tails
 from qcjax.errors import InputError, listing, unknown
 from qcjax.estimation.concerns import warn
@@ -170,7 +171,7 @@ def specify_traits(
     formula: str,
     data: pd.DataFrame,
     families: Any,
-    covariance: CovarianceSpec,
+    covariance: CovarianceSpec | None,
     rank: int | None,
     links: Any,
     offset: Any,
@@ -188,10 +189,11 @@ def specify_traits(
     context = context or {}
     sides = formulas.parse(formula, data.columns, (), context)
     traits = [formulas.response_name(term) for term in sides.responses]
-    if sides.effects:
-        raise InputError("Random effects are for repeated measures of one trait. Use qc.fit.")
     if len(traits) < 2:
-        raise InputError(f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x'.")
+        raise InputError(
+            f"The formula {formula!r} has one trait. Give several, as in 'a + b ~ x', or "
+            "use qc.fit."
+        )
     arguments = {
         "families": families,
         "links": links,
@@ -210,13 +212,32 @@ def specify_traits(
         make_family(*spec)
         for spec in zip(kinds, links, counted, zeros, orders, spreads, strict=True)
     )
-    roles = Roles(formula, None, None, offsets, trials, events, context, weights)
+    roles = Roles(
+        formula,
+        None,
+        None,
+        offsets,
+        trials,
+        events,
+        context,
+        weights,
+        random_terms(formula).factors,
+    )
     family = Mixed(members, tuple(traits))
-    is_default = isinstance(covariance, str) and covariance == Unstructured.name
-    if copula_choice.is_gaussian(copula, correlation, None if is_default else covariance):
+    # "unstructured" describes the Gaussian copula's correlations too, so it may be given with it.
+    is_free = isinstance(covariance, str) and covariance == Unstructured.name
+    if copula_choice.is_gaussian(copula, correlation, None if is_free else covariance):
         structure = copula_choice.for_traits(correlation, rank, traits)
     else:
+        if covariance is None:
+            covariance = "independent" if sides.effects and rank is None else Unstructured.name
         structure = _trait_covariance(covariance, rank, traits)
+    if structure.has_exact_margins and sides.effects:
+        raise InputError(
+            "The Gaussian copula takes no random terms, since its coefficients act on the mean "
+            "over all subjects. Leave out `copula`. For dependence among the responses of one "
+            "visit, beyond their effects, give covariance='unstructured'."
+        )
     if structure.has_exact_margins:
         check_tails(family)
     return roles, family, structure
@@ -227,7 +248,7 @@ def fit_multivariate(
     data: Any,
     families: str | Family | Sequence[str | Family] | Mapping[str, str | Family] = "gaussian",
     *,
-    covariance: CovarianceSpec = "unstructured",
+    covariance: CovarianceSpec | None = None,
     rank: int | None = None,
     links: Any = None,
     offset: Any = None,
@@ -253,12 +274,17 @@ def fit_multivariate(
     family, None or a trait left out of the dict means the default.
 
     Args:
-        formula: such as `"bmi + smoker ~ age + sex"`, with the traits on the left.
-        data: a pandas or Polars DataFrame with a row for each subject. A missing trait is
-            integrated out. A row is dropped only if it lacks a covariate or every trait.
+        formula: such as `"bmi + smoker ~ age + sex"`, with the traits on the left. For traits
+            that were measured repeatedly, add random terms, as in `"a + b ~ t + (1 | id)"`. Each
+            trait gets its own effects, which `|` correlates across the traits and `||` does not.
+        data: a pandas or Polars DataFrame with a row for each subject, or with random terms for
+            each visit. A missing trait is integrated out. A row is dropped only if it lacks a
+            covariate or every trait.
         families: names, such as `"bernoulli"`, or `Family` objects.
         covariance: the structure of Gamma: `"unstructured"`, or one that `fit` takes, provided that
-            it needs no times or columns. The Markov form does not apply.
+            it needs no times or columns. The Markov form does not apply. The default is
+            `"unstructured"`, or with random terms `"independent"`. Gamma always acts among the
+            traits of one row.
         rank: a limit on the rank of an unstructured Gamma; or, for the Gaussian copula, a number
             of common factors.
         links: the links of families given by name, if not their defaults: names or `Link`s.

@@ -20,6 +20,7 @@ import qcjax
 from qcjax import errors
 from qcjax.covariance import COVARIANCES, components, correlations
 from qcjax.covariance.gaussian_copula import GaussianCopula
+from qcjax.covariance.many_effects import ManyEffects
 from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.design.sample import Recipe, Roles
@@ -54,6 +55,7 @@ _CLASSES = (
     *correlations.CORRELATIONS.values(),
     Model,
     RandomEffects,
+    ManyEffects,
     Rule,
     Estimates,
     components.VarianceComponents,
