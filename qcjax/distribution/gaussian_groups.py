@@ -16,13 +16,14 @@ from jaxtyping import Bool, Float, Int
 from qcjax.distribution.grids import atoms, grid
 from qcjax.distribution.groups import Dependent
 from qcjax.distribution.latent import Revealed
-from qcjax.distribution.normal import Square, cdf, cholesky, density
+from qcjax.distribution.normal import cdf, density
 from qcjax.distribution.normal_scores import normal_scores, score_intervals, score_of
 from qcjax.distribution.quantiles import Level, quantile, random_levels
 from qcjax.distribution.rectangles import BLOCK
 from qcjax.distribution.slots import Slots
 from qcjax.distribution.tilted import Tilt
 from qcjax.families.base import Family
+from qcjax.matrices import Square, cholesky
 from qcjax.runtime.random_keys import Keys, draw, split
 
 if TYPE_CHECKING:

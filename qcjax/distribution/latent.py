@@ -13,9 +13,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
 from qcjax.distribution import rectangles
-from qcjax.distribution.normal import OPEN, Square, cholesky, log_interval
+from qcjax.distribution.normal import OPEN, log_interval
 from qcjax.distribution.rectangles import Points, Rectangle
 from qcjax.families.base import Family
+from qcjax.matrices import Square, cholesky
 
 
 def _kinds(family: Family, slots: int) -> tuple[Int[np.ndarray, "exact"], Int[np.ndarray, "rest"]]:

@@ -1,14 +1,9 @@
-"""The normal distribution's functions, in forms whose derivatives are cheap and accurate.
-
-Matrices here have the groups on their last axis, as all arrays inside the package do.
-"""
+"""The normal distribution's functions, in forms whose derivatives are cheap and accurate."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
@@ -19,12 +14,8 @@ from qcjax.families.elementwise import elementwise
 OPEN = 1e9
 # The normal distribution has no mass, to machine precision, this far beyond a point in its tail.
 _BEYOND = 40
-# Matrices up to this size are multiplied in a fused loop, which is quicker than a library call.
-_SMALL_MATRIX = 12
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 barrier = jax.lax.optimization_barrier
-
-Square = Float[Array, "size size groups"]
 
 
 def density(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -88,40 +79,3 @@ def log_interval(
     """The log probability of an interval, however far out it lies."""
     below, above = _log_cdf(jnp.stack(in_lower_half(lower, upper)[:2]))
     return above + jnp.log(-jnp.expm1(below - above))
-
-
-def product(a: Float[Array, "m n groups"], b: Float[Array, "n k groups"]) -> Array:
-    """Each group's matrix product."""
-    if len(b) <= _SMALL_MATRIX:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
-    return jnp.einsum("mng,nkg->mkg", a, b, precision="highest")
-
-
-@jax.custom_jvp
-def cholesky(matrix: Square) -> tuple[Square, Square]:
-    """Each group's lower triangular Cholesky factor, and its inverse.
-
-    Gaussian elimination on the matrix beside the identity gives both. It is vectorized over the
-    groups, since a library call for each of many small matrices would be far slower.
-    """
-    size = len(matrix)
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype)[..., None], matrix.shape)
-
-    def eliminate(rows: Array, j: Array) -> tuple[Array, Array]:
-        pivot = rows[j] * jax.lax.rsqrt(rows[j, j])[None]
-        return rows - pivot[:size, None] * pivot[None], pivot
-
-    pivots = jax.lax.scan(eliminate, jnp.hstack([matrix, identity]), jnp.arange(size))[1]
-    lower = np.tri(size, dtype=bool)[..., None]
-    return jnp.where(lower, pivots[:, :size].swapaxes(0, 1), 0), pivots[:, size:]
-
-
-@cholesky.defjvp
-def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any, Any]:
-    # Differentiating the loop would store a matrix for each of its steps. The derivative has a
-    # closed form (Murray, 2016), which needs only products.
-    factor, inverse = cholesky(*primals)
-    size = len(factor)
-    halved = (np.tri(size) - np.eye(size) / 2)[..., None].astype(factor.dtype)
-    change = product(product(inverse, tangents[0]), inverse.swapaxes(0, 1)) * halved
-    return (factor, inverse), (product(factor, change), -product(change, inverse))

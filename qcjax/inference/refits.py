@@ -23,6 +23,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
+from qcjax.matrices import restricted
 from qcjax.runtime.batches import Batch, batches, stacked, sum_over_chunks
 from qcjax.runtime.compiled import fetch, pack
 from qcjax.runtime.devices import Site
@@ -30,7 +31,7 @@ from qcjax.runtime.hardware import working_bytes
 from qcjax.runtime.padding import Block
 from qcjax.runtime.transfers import default_device
 from qcjax.schedules import REFIT_CELLS_IN_TURN, REFITS_IN_TURN, REFITS_SIDE_BY_SIDE
-from qcjax.solvers.newton import MAX_EVALUATIONS, decrement_threshold, restricted
+from qcjax.solvers.newton import MAX_EVALUATIONS, decrement_threshold
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import Multistart
 from qcjax.solvers.start import reshaped, with_some_excess

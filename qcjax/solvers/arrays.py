@@ -33,9 +33,10 @@ from qcjax.likelihood.designs import RowDesign
 from qcjax.likelihood.kernel import fixed_rule
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.ranks import check_shared
+from qcjax.matrices import restricted
 from qcjax.runtime.meshes import array_entry
 from qcjax.solvers.array_results import ArrayFit, Status
-from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold, restricted
+from qcjax.solvers.newton import MAX_EVALUATIONS, Solution, decrement_threshold
 from qcjax.solvers.nodes import FEWEST_NODES
 from qcjax.solvers.start import independent_point, reshaped, residual_shift, without_dependence
 from qcjax.solvers.traced import Candidates, best_of, drained, traced_newton

@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from qcjax.arrays import EitherArray, namespace
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds
+from qcjax.matrices import restricted
 from qcjax.solvers.library import IterativeSolver, OptStep
 
 #: All of a model's parameters as one vector; `Model.at` gives them their names.
@@ -66,14 +67,6 @@ def curvature_scale(evaluation: Evaluation) -> EitherPoint:
     xp = namespace(evaluation.hessian)
     size = xp.maximum(xp.abs(xp.diagonal(evaluation.hessian)), xp.diagonal(evaluation.meat))
     return 1 / xp.sqrt(xp.where((size > 0) & xp.isfinite(size), size, 1))
-
-
-def restricted(
-    matrix: Float[EitherArray, "coordinates coordinates"], free: Bool[EitherArray, "coordinates"]
-) -> Float[EitherArray, "coordinates coordinates"]:
-    """The matrix on the free coordinates, and the identity on the others."""
-    xp = namespace(matrix, free)
-    return xp.where(free[:, None] & free[None, :], matrix, xp.eye(free.size, dtype=matrix.dtype))
 
 
 def _is_finite(evaluation: Evaluation, bounds: Bounds) -> Bool[EitherArray, ""]:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
+from qcjax.matrices import restricted
 from qcjax.solvers.newton import (
     MAX_EVALUATIONS,
     BoundedNewton,
@@ -23,7 +24,6 @@ from qcjax.solvers.newton import (
     curvature_scale,
     ending,
     newton_target,
-    restricted,
 )
 
 Axes = Float[np.ndarray, "traits traits"]

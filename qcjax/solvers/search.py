@@ -15,9 +15,10 @@ from qcjax.covariance.base import Extent
 from qcjax.covariance.unstructured import Unstructured
 from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
+from qcjax.matrices import restricted
 from qcjax.solvers.block import block_ascent
 from qcjax.solvers.lbfgs import lbfgs
-from qcjax.solvers.newton import NewtonState, Point, Solution, newton, restricted
+from qcjax.solvers.newton import NewtonState, Point, Solution, newton
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.principal_axes import Axes, RotatedPoint, newton_in_axes
 from qcjax.solvers.start import effect_entries

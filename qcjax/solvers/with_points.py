@@ -15,9 +15,10 @@ from jaxtyping import Bool, Float
 from qcjax.distribution.rectangles import MOST_POINTS
 from qcjax.likelihood.derivatives import group_values
 from qcjax.likelihood.model import Model
+from qcjax.matrices import restricted
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import fetch, pack
-from qcjax.solvers.newton import Point, Solution, curvature_scale, decrement_threshold, restricted
+from qcjax.solvers.newton import Point, Solution, curvature_scale, decrement_threshold
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import SAME_MAXIMUM, IndependenceFit, Multistart, Optimum, Problem
 from qcjax.solvers.start import with_gamma_coordinates

@@ -7,8 +7,8 @@ from scipy import special
 from second_device import second_device
 
 import qcjax as qc
+from qcjax import matrices
 from qcjax.genotypes.on_device import Genotypes, flagged, packed, padded_width, running_counts
-from qcjax.gwas.association import matrices
 from qcjax.gwas.association.tiling import Tiling
 from qcjax.gwas.association.variants.products import Columns, products
 from qcjax.runtime.compiled import fetch

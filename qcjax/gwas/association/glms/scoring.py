@@ -11,7 +11,7 @@ from qcjax.arrays import EitherArray
 from qcjax.families.base import Family
 from qcjax.gwas.association.glms.derivatives import RowDerivatives, row_kernel
 from qcjax.gwas.association.glms.pool import Pool, gradient_and_information
-from qcjax.gwas.association.matrices import applied, inverse
+from qcjax.matrices import applied, inverse
 from qcjax.schedules import GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS
 
 _MOST_STEPS = 60

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from qcjax.gwas.association.matrices import diagonal, inverse, product, restricted
 from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.null.variances import per_weight
+from qcjax.matrices import diagonal, inverse, product, restricted
 
 # The null is fitted again if the variance of the scores among the called differs from the cohort's
 # by this factor, or if their mean given the covariates is this many standard deviations from 0.

@@ -14,9 +14,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray
-from qcjax.gwas.association.matrices import diagonal, product
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress, covariance_root
 from qcjax.gwas.relatives.polygenic import Polygenic
+from qcjax.matrices import diagonal, product
 
 # The pairs of relatives are compressed to about this many points for the saddlepoint.
 _PAIR_POINTS = 60

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from qcjax.arrays import EitherArray, namespace
-from qcjax.gwas.association.matrices import eigh, from_eigenvalues
 from qcjax.gwas.association.null.adjustments import orthonormal
+from qcjax.matrices import eigh, from_eigenvalues
 
 _MOST_STEPS = 50
 

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Int
 from qcjax.arrays import EitherArray, namespace
 from qcjax.genotypes.on_device import Genotypes
 from qcjax.gwas.association.glms.iteration import TOLERANCE, Fits, PlacedGlm
-from qcjax.gwas.association.matrices import applied, inverse, product, restricted
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.variants.moments import Moments
+from qcjax.matrices import applied, inverse, product, restricted
 from qcjax.runtime.compiled import Packed, call, fetch
 from qcjax.runtime.devices import Site
 from qcjax.runtime.transfers import to_host

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from qcjax.gwas.association.matrices import applied, diagonal, inverse, product
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.relatedness import AmongRelatives
 from qcjax.gwas.association.variants.calls import Calls
 from qcjax.gwas.association.variants.products import Sums
+from qcjax.matrices import applied, diagonal, inverse, product
 
 _ByVariant = Float[Array, "variants"]
 _ByTrait = Float[Array, "variants traits"]

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray
 from qcjax.genotypes.on_device import PER_WORD, Genotypes, padded_width, rows_at
-from qcjax.gwas.association.matrices import applied
 from qcjax.gwas.association.tiling import TILE, VARIANTS, Tiling
+from qcjax.matrices import applied
 
 # Without these barriers, XLA fuses the steps into loops that it does not vectorize.
 _barrier = jax.lax.optimization_barrier

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from qcjax.arrays import EitherArray, namespace
-from qcjax.gwas.association.matrices import (
+from qcjax.matrices import (
     applied,
     diagonal,
     eigh,

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from qcjax.arrays import Tree
 from qcjax.genotypes.on_device import Genotypes, rows_at
-from qcjax.gwas.association.matrices import applied
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.subsets import Assignment
 from qcjax.gwas.association.null.constants import Constants
@@ -23,6 +22,7 @@ from qcjax.gwas.association.variants.effects import batch_effects
 from qcjax.gwas.association.variants.moments import Moments, Products, moments_of
 from qcjax.gwas.association.variants.products import Sums, products
 from qcjax.gwas.association.variants.statistics import Tests, calibrated, joint_tests, trait_tests
+from qcjax.matrices import applied
 from qcjax.runtime.compiled import call
 from qcjax.runtime.transfers import to_host
 

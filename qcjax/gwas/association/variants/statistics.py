@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Bool, Float
 from scipy import special
 
-from qcjax.gwas.association.matrices import applied, diagonal, inverse, product, restricted
 from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.tiling import for_each
 from qcjax.gwas.association.variants.moments import Moments
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, saddlepoint_statistic
+from qcjax.matrices import applied, diagonal, inverse, product, restricted
 
 # Between these p-values of the usual statistic, the result passes from it to the saddlepoint's.
 _BLEND = np.array([0.05, 0.02])

@@ -1,8 +1,10 @@
-"""Linear algebra on batches of small symmetric matrices, within kernels.
+"""Linear algebra on batches of small symmetric matrices.
 
 It is written in elementwise operations, and not with `jax.numpy.linalg`. On a CPU, that divides a
 large batch among the threads that also run the kernels, and can leave them waiting for each other.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,11 @@ from qcjax.arrays import EitherArray, namespace
 _OFF_DIAGONAL, _MOST_SWEEPS = 1e-13, 30
 # Up to this size, a loop over the pivots would cost more than their arithmetic.
 _FEW_PIVOTS = 3
+# Matrices up to this size are multiplied in a fused loop, which is quicker than a library call.
+_SMALL_MATRIX = 12
+
+#: A matrix for each group. The groups come last, as they do in all the arrays of a fit.
+Square = Float[Array, "size size groups"]
 
 
 def diagonal(matrices: Float[EitherArray, "*batch n n"]) -> Float[EitherArray, "*batch n"]:
@@ -38,10 +45,12 @@ def applied(
 
 
 def restricted(
-    matrices: Float[Array, "*batch n n"], kept: Bool[Array, "*batch n"]
-) -> Float[Array, "*batch n n"]:
+    matrices: Float[EitherArray, "*batch n n"], kept: Bool[EitherArray, "*batch n"]
+) -> Float[EitherArray, "*batch n n"]:
     """The matrices with the identity's rows and columns in place of those that are not `kept`."""
-    return jnp.where(kept[..., None] & kept[..., None, :], matrices, jnp.eye(matrices.shape[-1]))
+    xp = namespace(matrices, kept)
+    identity = xp.eye(kept.shape[-1], dtype=matrices.dtype)
+    return xp.where(kept[..., None] & kept[..., None, :], matrices, identity)
 
 
 def inverse(
@@ -111,3 +120,40 @@ def from_eigenvalues(
 ) -> Float[EitherArray, "*batch n n"]:
     """The symmetric matrices that have these eigenvalues and eigenvectors."""
     return product(vectors * values[..., None, :], vectors.mT)
+
+
+def _group_product(a: Square, b: Square) -> Array:
+    """Each group's matrix product, with the groups on the last axis."""
+    if len(b) <= _SMALL_MATRIX:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    return jnp.einsum("mng,nkg->mkg", a, b, precision="highest")
+
+
+@jax.custom_jvp
+def cholesky(matrix: Square) -> tuple[Square, Square]:
+    """Each group's lower triangular Cholesky factor, and its inverse.
+
+    Gaussian elimination on the matrix beside the identity gives both. It is vectorized over the
+    groups, since a library call for each of many small matrices would be far slower.
+    """
+    size = len(matrix)
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype)[..., None], matrix.shape)
+
+    def eliminate(rows: Array, j: Array) -> tuple[Array, Array]:
+        pivot = rows[j] * jax.lax.rsqrt(rows[j, j])[None]
+        return rows - pivot[:size, None] * pivot[None], pivot
+
+    pivots = jax.lax.scan(eliminate, jnp.hstack([matrix, identity]), jnp.arange(size))[1]
+    lower = np.tri(size, dtype=bool)[..., None]
+    return jnp.where(lower, pivots[:, :size].swapaxes(0, 1), 0), pivots[:, size:]
+
+
+@cholesky.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any, Any]:
+    # Differentiating the loop would store a matrix for each of its steps. The derivative has a
+    # closed form (Murray, 2016), which needs only products.
+    factor, inverse = cholesky(*primals)
+    size = len(factor)
+    halved = (np.tri(size) - np.eye(size) / 2)[..., None].astype(factor.dtype)
+    change = _group_product(_group_product(inverse, tangents[0]), inverse.swapaxes(0, 1)) * halved
+    return (factor, inverse), (_group_product(factor, change), -_group_product(change, inverse))
