@@ -1,7 +1,8 @@
 # Usage: Rscript many_effect_peers.R TABLE.csv PEER FAMILY FORMULA ZERO
 # PEER is lmer, reml (lmer's), glmer, glmmTMB or clmm. Each value of the column `replicate` is fitted
-# apart. For each, prints a line of four parts: the seconds, the CPU seconds, the loglikelihood and
-# whether it converged; the coefficients; their standard errors; and the effects' SDs, by name.
+# apart. For each, prints a line of five parts: the seconds, the CPU seconds, the loglikelihood and
+# whether it converged; the coefficients; their standard errors; those of glmmTMB's parameters for
+# the effects; and the effects' SDs, by name.
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[2]
 suppressMessages(library(lme4))
@@ -39,9 +40,10 @@ for (table in split(tables, tables$replicate)) {
   converged <- switch(peer, glmmTMB = fit$fit$convergence == 0 && fit$sdr$pdHess,
                       clmm = fit$optRes$convergence == 0, fit@optinfo$conv$opt == 0)
   loglik <- if (peer == "glmmTMB") -fit$fit$objective else logLik(fit)
+  errors <- if (peer == "glmmTMB") sqrt(abs(diag(fit$sdr$cov.fixed)))[names(fit$fit$par) == "theta"]
   show <- function(values) paste(sprintf("%.12g", values), collapse = " ")
   cat(show(c(time[["elapsed"]], time[[1]] + time[[2]], loglik, converged)),
-      show(found$coefficients[, 1]), show(found$coefficients[, 2]), paste(sds, collapse = " "),
-      sep = ";")
+      show(found$coefficients[, 1]), show(found$coefficients[, 2]), show(errors),
+      paste(sds, collapse = " "), sep = ";")
   cat("\n")
 }

@@ -21,6 +21,8 @@ class PeerFit(NamedTuple):
     converged: bool
     coefficients: np.ndarray
     std_errors: np.ndarray
+    #: glmmTMB's. With only random intercepts, they are those of the logs of the SDs.
+    effect_errors: np.ndarray
     #: By names such as "Intercept|school".
     sds: dict[str, float]
 
@@ -53,12 +55,17 @@ def on_case(peer, case, table):
     return next(iter(in_r(peer, case.formula, case.families, [table], case.zero)), None)
 
 
-def gpboost(table):
-    """The model of `nested_binary`, by Laplace's approximation. Gives the fitted GPModel."""
+def gpboost(table, method):
+    """The model of `nested_binary`, by Laplace's approximation. Gives the fitted GPModel.
+
+    `method` is "iterative", its default for two factors, or "cholesky".
+    """
     import gpboost
 
     model = gpboost.GPModel(
-        group_data=table[["top", "sub"]].to_numpy(), likelihood="bernoulli_logit"
+        group_data=table[["top", "sub"]].to_numpy(),
+        likelihood="bernoulli_logit",
+        matrix_inversion_method=method,
     )
     model.fit(y=table.y.to_numpy(float), X=np.c_[np.ones(len(table)), table[["x1", "x2"]]])
     model.get_coef(std_err=True)
