@@ -1,46 +1,25 @@
-"""A genome scan in five steps: check, match, fit, run and report."""
+"""A genome scan in five steps: check, choose, fit, run and report."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
-from qcjax.covariance import CovarianceSpec, make_covariance
-from qcjax.design.covariance_inputs import feature_columns
-from qcjax.errors import no_copula_in_scans
+from qcjax.covariance import CovarianceSpec
 from qcjax.families.base import Family
-from qcjax.genotypes.chromosomes import find_genome
-from qcjax.genotypes.opening import open_sources
 from qcjax.genotypes.ploidy import per_allele
-from qcjax.genotypes.selection import select_variants, with_exclusions
-from qcjax.gwas.association.block import Testing
-from qcjax.gwas.association.null.fitting import NullModel
-from qcjax.gwas.association.variants.score_test import Filters
-from qcjax.gwas.cohort.assembly import Variables, assemble
-from qcjax.gwas.cohort.conditioning import conditioned
-from qcjax.gwas.cohort.normal_scores import with_normal_scores
-from qcjax.gwas.cohort.phenotypes import Codes, parse_traits
-from qcjax.gwas.cohort.uninformative import without_decided_levels
-from qcjax.gwas.execution.audit import Audit
 from qcjax.gwas.execution.checkpoints import Checkpoints
 from qcjax.gwas.execution.hidden_groups import variance_error
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import make_jobs, run_jobs
-from qcjax.gwas.execution.preparation import Preparation
-from qcjax.gwas.execution.related import Relatives
-from qcjax.gwas.execution.sex_on_x import with_sex_on_x
-from qcjax.gwas.execution.workers import Cluster
+from qcjax.gwas.execution.setup import Setup
 from qcjax.gwas.reports import statistics
-from qcjax.gwas.reports.destination import Destination
-from qcjax.gwas.reports.dropout import log_dropout
-from qcjax.gwas.reports.log import GENOME, Log, log_findings
+from qcjax.gwas.reports.log import GENOME, log_findings
 from qcjax.gwas.reports.overview import genome_length, overview_of
 from qcjax.gwas.reports.result import Scan, results_table
 from qcjax.gwas.reports.ssf import Study
-from qcjax.runtime.devices import find_devices
 
 
 def scan(
@@ -205,78 +184,23 @@ def scan(
         2  v3  500    0.76  0.08
     """
     # 1. Check the arguments.
-    if covariance == "gaussian" or getattr(covariance, "has_exact_margins", False):
-        raise no_copula_in_scans()
-    tell, cluster = Log(log), Cluster(client, workers)
-    audit = Audit(scan, locals(), tell)
-    filters = Filters(*map(float, (min_mac, min_carriers, max_missing, min_info)))
-    testing = Testing(filters, refit, refit_threshold, precision)
-    destination = Destination(
-        None if out is None else Path(out), threshold, ssf, overwrite, ref_allele, stream
-    )
-    destination.check(inputs=(pheno, covar))
-    shared = None if model_file is None else Path(model_file)
-    relatives = Relatives(
-        related,
-        model_variants,
-        model_genotypes,
-        shared,
-        destination.model,
-        overwrite,
-        progress,
-        tell,
-    )
-    extra = (
-        [] if covariance is None or not repeated else feature_columns(make_covariance(covariance))
-    )
-    variables = Variables(
-        parse_traits(traits), covariates, categorical, repeated, time, extra, random, by_time
-    )
-    codes = Codes(minus_nine, binary_coding, tell)
-    if (related or rank_normal) and not repeated and covariance is None and rank is None:
-        covariance = "independent"
-    testing = relatives.adapted(testing)
+    setup = Setup(scan, locals())
+    tell, audit, destination = setup.log, setup.audit, setup.destination
+    variables, relatives = setup.variables, setup.relatives
 
-    # Every step runs on the first device, unless it spreads its work over them all.
-    with cluster.sharing_gpus(), jax.default_device((devices := find_devices(device))[0]):
-        cluster.note_idle(devices, tell.warn)
+    with setup.on_devices() as devices:
+        # 2. Choose the variants.
+        inputs = setup.open_genotypes()
+        sources, _, genome, variants = inputs
 
-        # 2. Choose the variants, and match the samples.
-        sources = open_sources(genotypes, sample)
-        others = [] if model_genotypes is None else open_sources(model_genotypes, sample)
-        genome = find_genome(sources + others + relatives.stored_sources, autosomes, tell)
-        sources, others = with_exclusions(sources, others, exclude, genome, tell)
-        tables, excluded = [s.variants for s in sources], [s.excluded for s in sources]
-        variants = select_variants(tables, extract, chromosomes, region, genome, tell, excluded)
-        cohort = relatives.cohort(
-            sources + others,
-            lambda among: assemble(
-                pheno, covar, among, variables, keep, codes, read_options or {}, remove
-            ),
-        )
-        cohort = conditioned(cohort, sources + others, condition, tell, genome)
-        cohort = without_decided_levels(cohort, variables.traits, tell)
-        cohort = with_normal_scores(cohort, variables.traits, rank_normal, tell)
-
-        # 3. Fit the null model.
-        model = NullModel(variables, covariance, rank, device)
-        prepare = Preparation(model, testing, sources, variants, genome, tell)
-        prepared = prepare(cohort)
-        audit.before_run(sources + others, variants, variables, cohort, prepared.null)
-        prepared, heritability = relatives.allow_for(prepared, prepare, others or sources)
-        cohort, null, scanner = prepared.cohort, prepared.null, with_sex_on_x(prepared, prepare)
-        if scanner.trend is not None:
-            centre = (cohort.table[time] - scanner.trend).mean()
-            tell(f"The effect on the level is that at {time} = {centre:.6g}, the weighted mean.")
-        log_dropout(scanner, tell)
+        # 3. Match the samples, and fit the null model.
+        cohort, null, scanner, loco_groups, heritability = setup.fit_null(inputs)
 
         # 4. Run the jobs.
-        jobs = make_jobs(
-            variants, scanner.null.size, block_size, relatives.loco_groups(scanner, prepare)
-        )
+        jobs = make_jobs(variants, scanner.null.size, block_size, loco_groups)
         identity = {} if out is None else identity_of(scanner, cohort.table, variants, jobs, genome)
         checkpoints = Checkpoints(destination.parts, identity, overwrite)
-        results = run_jobs(scanner, jobs, checkpoints, cluster, progress, tell)
+        results = run_jobs(scanner, jobs, checkpoints, setup.cluster, progress, tell)
 
     # 5. Report.
     def strips(for_export: bool = False) -> Iterator[pd.DataFrame]:

@@ -33,7 +33,16 @@ from qcjax.gwas.association.tiling import Tiling, batch_size
 from qcjax.gwas.association.variants.case_counts import Statuses, count_calls_and_cases
 from qcjax.gwas.association.variants.effects import ramp
 from qcjax.gwas.association.variants.refit import Refit, refit
-from qcjax.gwas.association.variants.score_test import Filters, Found, Note, score_tests, untested
+from qcjax.gwas.association.variants.score_test import (
+    Filters,
+    Found,
+    Note,
+    OfBatch,
+    fill_in,
+    score_tests,
+    tests_and_effects,
+    untested,
+)
 from qcjax.gwas.relatives.polygenic import Polygenic
 from qcjax.runtime.compiled import call
 from qcjax.runtime.devices import Site, find_devices
@@ -185,13 +194,15 @@ class Scanner:
         subsets: Subsets,
         extrapolated: list[Subset] | None,
         tiling: Tiling,
+        filters: Filters,
+        of_batch: OfBatch,
     ) -> Iterator[tuple[Int[np.ndarray, "assigned"], Found, Bool[np.ndarray, "assigned"]]]:
         """Test a batch of variants on the device.
 
         For each null that is used, it yields the places of its variants, their results, and whether
         the null is shared: neither the cohort's, nor fitted to just the variant's own called.
         """
-        people, filters = self.null.size, self.testing.filters
+        people = self.null.size
         genotypes = send(reader, variants, tiling.variants, self._site, tiling.together)
         ploidy = Ploidy.of(reader, np.resize(variants, tiling.variants))
         everyone, male = flags_of(np.ones(people, bool), genotypes.width), None
@@ -207,43 +218,55 @@ class Scanner:
         patterns = Patterns.of(genotypes, missing, everyone, people)
         for assignment in subsets.assignments(patterns, wanted, extrapolated, tiling):
             subset, rows, _ = assignment
-            found = score_tests(assignment, genotypes, calls, wanted, filters, tiling)
+            found = score_tests(assignment, genotypes, calls, wanted, filters, tiling, of_batch)
             if by_status is not None:
                 found["by_status"] = by_status[rows]
             yield rows, found, (size[rows] < subset.null.size) & (not subset.is_cohort)
 
-    def _score_tests(
+    def untested(self, count: int, note: Note = Note.NONE) -> Found:
+        """Empty results for `count` variants, with room for any counts of cases and controls."""
+        found = untested(count, len(self.null.scores), note)
+        if self.statuses is not None:
+            found["by_status"] = np.tile([0, np.nan], (count, len(self.statuses.signs), 1))
+        return found
+
+    def tests_of(
         self,
-        job: Job,
-        biallelic: Int[np.ndarray, "chosen"],
+        reader: Reader,
+        variants: Int[np.ndarray, "variants"],
         loco_group: int,
-        found: Found,
+        filters: Filters,
+        of_batch: OfBatch = tests_and_effects,
         sharing: bool = True,
-    ) -> None:
-        """Fill in the score tests of these rows of the block.
+    ) -> Found:
+        """The score tests of these variants, from any reader of the null model's people.
 
         With `sharing`, variants whose missing calls are similar may use one null.
         """
-        reader, subsets = self.readers[job.source], self._subsets(loco_group)
-        hardware, people = self._site.hardware, self.null.size
+        subsets, hardware, people = self._subsets(loco_group), self._site.hardware, self.null.size
         each = reader.stored_bytes + 8 * tallied_count(self.null) ** 2
-        tiling = Tiling.of(hardware, people, batch_size(hardware, people, biallelic.size, each))
+        tiling = Tiling.of(hardware, people, batch_size(hardware, people, variants.size, each))
         extrapolated = [] if sharing else None
-        shared = np.zeros(job.variants.size, bool)
-        for start in range(0, biallelic.size, tiling.variants):
-            rows = biallelic[start : start + tiling.variants]
+        found = self.untested(variants.size)
+        shared = np.zeros(variants.size, bool)
+        for start in range(0, variants.size, tiling.variants):
+            batch = variants[start : start + tiling.variants]
             for places, part, on_shared_null in self._test_batch(
-                reader, job.variants[rows], subsets, extrapolated, tiling
+                reader, batch, subsets, extrapolated, tiling, filters, of_batch
             ):
-                shared[rows[places]] = on_shared_null
-                for name, values in part.items():
-                    found[name][rows[places]] = values
+                shared[start + places] = on_shared_null
+                fill_in(found, start + places, part)
         if sharing and shared.any():
             strong = found["chisq"] > _critical(found["df"], _STRONG)
             strong |= (found["trait_chisq"] > special.chdtri(1, _STRONG)).any(axis=1)
-            self._score_tests(
-                job, np.flatnonzero(shared & strong), loco_group, found, sharing=False
-            )
+            rows = np.flatnonzero(shared & strong)
+            again = self.tests_of(reader, variants[rows], loco_group, filters, of_batch, False)
+            fill_in(found, rows, again)
+        return found
+
+    def scanner_for(self, source: int, variant: int) -> "Scanner":
+        """The scanner whose null model tests this variant."""
+        return self
 
     def _keep_refit(self, found: Found, row: int, result: Refit) -> None:
         found["lrt"][row] = result.statistic
@@ -290,17 +313,15 @@ class Scanner:
         return Refit(*(old[key][row] for key in ("lrt", "beta", "se")))
 
     def __call__(self, job: Job) -> Found:
-        found = untested(job.variants.size, len(self.null.scores), Note.MULTIALLELIC)
-        if self.statuses is not None:
-            shape = job.variants.size, len(self.statuses.signs), 1
-            found["by_status"] = np.tile([0, np.nan], shape)
+        found = self.untested(job.variants.size, Note.MULTIALLELIC)
         loco_groups = (
             np.zeros(job.variants.size, int) if job.loco_groups is None else job.loco_groups
         )
         with working(self._site):
             for loco_group in np.unique(loco_groups).tolist():
                 rows = np.flatnonzero((loco_groups == loco_group) & ~job.multiallelic)
-                self._score_tests(job, rows, loco_group, found)
+                reader, filters = self.readers[job.source], self.testing.filters
+                fill_in(found, rows, self.tests_of(reader, job.variants[rows], loco_group, filters))
         critical = self.testing.critical(found["df"])
         least = {"hits": critical, "all": 0.0}.get(self.testing.refit, np.inf)
         for row in np.flatnonzero(found["chisq"] >= least).tolist():

@@ -7,6 +7,7 @@ reported by the code that reads them.
 """
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -109,12 +110,15 @@ class Audit:
         """Report what only the results can show. Their `strips` are read only for --min-info."""
         if "min_info" in self._unreported:
             self._check_info(strips)
-        for name, (note, stricter) in _FILTERS.items():
-            if name not in self._unreported or overview.notes[note]:
-                continue
-            self._chose_none(name, stricter, "skipped no variant")
+        self.check_filters(overview.notes)
         if not overview.refitted and not overview.notes["REFIT_FAILED"]:
             self._chose_none("refit_threshold", 1, "chose no variant")
+
+    def check_filters(self, notes: Counter[str]) -> None:
+        """Report the filters that skipped nothing, from the count of each note in the results."""
+        for name, (note, stricter) in _FILTERS.items():
+            if name in self._unreported and not notes[note]:
+                self._chose_none(name, stricter, "skipped no variant")
 
     def _beyond_default(self, name: str, sign: int) -> bool:
         """Whether the option is above its default, for a `sign` of 1, or below it, for -1."""

@@ -66,10 +66,16 @@ class Checkpoints:
     """The finished blocks of the scan that `identity` describes.
 
     Without a folder they are kept in memory. A folder that holds another scan's blocks is an error,
-    unless `overwrite` allows them to be deleted.
+    unless `overwrite` allows them to be deleted. `form` is their format and its version.
     """
 
-    def __init__(self, folder: Path | None, identity: dict[str, Any], overwrite: bool) -> None:
+    def __init__(
+        self,
+        folder: Path | None,
+        identity: dict[str, Any],
+        overwrite: bool,
+        form: tuple[str, int] = (FORMAT, VERSION),
+    ) -> None:
         self.folder = folder
         # The round trip turns tuples into lists, as they will be in a stored manifest.
         identity = json.loads(json.dumps(identity))
@@ -79,7 +85,7 @@ class Checkpoints:
         if folder is None:
             return
         manifest = folder / "scan.json"
-        if manifest.exists() and (fault := _difference(manifest, identity)):
+        if manifest.exists() and (fault := _difference(manifest, identity, form)):
             if not overwrite:
                 raise InputError(
                     f"{folder} holds part of a scan, but {fault}. Restore that to resume, give "
@@ -90,7 +96,7 @@ class Checkpoints:
         with atomically(manifest) as file:
             file.write(
                 json.dumps(
-                    {"format": FORMAT, "format_version": VERSION, "scan": identity}, indent=1
+                    {"format": form[0], "format_version": form[1], "scan": identity}, indent=1
                 ).encode()
             )
 
@@ -143,17 +149,20 @@ def _had_another_null(identity: dict[str, Any]) -> bool:
     return "related" in identity or "`variant " in identity["model"][0]
 
 
-def _difference(manifest: Path, identity: dict[str, Any]) -> str | None:
+def _difference(manifest: Path, identity: dict[str, Any], form: tuple[str, int]) -> str | None:
     """Why the manifest is not that of this scan, as a clause for a message; or None if it is."""
     try:
         stored = json.loads(manifest.read_bytes())
-        if stored["format_version"] > VERSION:
+        if stored["format"] != form[0]:
+            return "one of the two tests genes, and the other variants"
+        if stored["format_version"] > form[1]:
             return "a newer qcjax wrote it"
         # A key that is absent means an option that is off, unless the manifest is too old for it.
         before = {name: identity.get(name) for name in ADDED_LATER} | stored["scan"]
         changed = [name for name in before | identity if identity.get(name) != before.get(name)]
         if (
-            stored["format_version"] < 3
+            form[0] == FORMAT
+            and stored["format_version"] < 3
             and _had_another_null(before)
             and _had_another_null(identity)
         ):

@@ -16,7 +16,7 @@ from qcjax.genotypes.chromosomes import Genome
 from qcjax.genotypes.in_memory import ArrayReader
 from qcjax.genotypes.partial import file_of
 from qcjax.genotypes.reader import FileReader, Reader
-from qcjax.gwas.association.block import Job, Scanner
+from qcjax.gwas.association.block import Scanner
 from qcjax.gwas.execution.checkpoints import digest
 
 
@@ -58,7 +58,7 @@ def identity_of(
     scanner: Scanner,
     rows: pd.DataFrame,
     variants: list[pd.DataFrame],
-    jobs: dict[str, Job],
+    jobs: dict[str, Any],
     genome: Genome,
 ) -> dict[str, Any]:
     """What the results of a scan's blocks depend on.

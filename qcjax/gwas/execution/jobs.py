@@ -1,7 +1,8 @@
 """Cutting a scan into jobs, running those that have no checkpoint, and reading the results back."""
 
+import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.tiling import block_size
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.gwas.execution.checkpoints import Checkpoints, is_current
+from qcjax.gwas.execution.spreading import Runner
 from qcjax.gwas.execution.workers import Cluster, results_of
 from qcjax.progress import progress_bar
 from qcjax.runtime.threads import ONE_BLAS_THREAD
@@ -50,15 +52,18 @@ def make_jobs(
     return jobs
 
 
-def _run_blocks(
-    scanner: Scanner,
-    jobs: dict[str, Job],
+def run_blocks(
+    scanner: Runner,
+    jobs: dict[str, Any],
     checkpoints: Checkpoints,
     cluster: Cluster,
     progress: bool | None,
     log: Callable[[str], None],
 ) -> None:
-    """Give every job a current checkpoint, by running those that lack one."""
+    """Give every job a current checkpoint, by running those that lack one.
+
+    A job is whatever the scanner takes. Its `variants` measure the progress.
+    """
     done, older = set(), {}
     for name in jobs:
         if (found := checkpoints.load(name)) and is_current(found, scanner.statuses is not None):
@@ -77,9 +82,8 @@ def _run_blocks(
             f"Resuming: {unusable} of {len(jobs)} blocks are computed again, since they are "
             "damaged or come from an older release's null model."
         )
-    waiting = {
-        name: job._replace(older=older.get(name)) for name, job in jobs.items() if name not in done
-    }
+    waiting = {name: job for name, job in jobs.items() if name not in done}
+    waiting |= {name: jobs[name]._replace(older=found) for name, found in older.items()}
     total = sum(job.variants.size for job in waiting.values())
     with (
         # Only the thread that first limited BLAS can do so again, and that is this one.
@@ -145,6 +149,20 @@ class Results(NamedTuple):
                 first, start = rows.stop, start + len(rows)
 
 
+@contextlib.contextmanager
+def advising_to_resume(checkpoints: Checkpoints) -> Iterator[None]:
+    """If a device runs out of memory, say that the finished blocks are not lost."""
+    try:
+        yield
+    except DeviceMemoryError as error:
+        if checkpoints.folder is None:
+            raise
+        raise DeviceMemoryError(
+            f"{error} The finished blocks are kept in {checkpoints.folder}, so the same command "
+            "will resume from them."
+        ) from error
+
+
 def run_jobs(
     scanner: Scanner,
     jobs: dict[str, Job],
@@ -155,14 +173,7 @@ def run_jobs(
 ) -> Results:
     """Test all the variants, resuming from any checkpoints."""
     in_order = scanner.testing.refit == "algorithm1"
-    try:
-        _run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
+    with advising_to_resume(checkpoints):
+        run_blocks(scanner, jobs, checkpoints, cluster, progress, log)
         refits = _refit_in_order(scanner, jobs, checkpoints) if in_order else {}
-    except DeviceMemoryError as error:
-        if checkpoints.folder is None:
-            raise
-        raise DeviceMemoryError(
-            f"{error} The finished blocks are kept in {checkpoints.folder}, so the same command "
-            "will resume from them."
-        ) from error
     return Results(jobs, checkpoints, refits)

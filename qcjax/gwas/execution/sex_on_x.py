@@ -51,6 +51,9 @@ class ScannerWithSex(Scanner):
     def _placed(self) -> Scanner:
         return dataclasses.replace(self.on_x, device=self.device)
 
+    def scanner_for(self, source: int, variant: int) -> Scanner:
+        return self._placed if variant in self.x[source] else self
+
     def refit_into(self, found: Found, row: int, source: int, variant: int) -> None:
         if variant not in self.x[source]:
             super().refit_into(found, row, source, variant)

@@ -3,11 +3,21 @@
 import dataclasses
 import math
 import queue
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
-from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.runtime.hardware import describe
+
+
+class Runner(Protocol):
+    """A scanner of variants or of genes: a dataclass that turns a job into its results."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def device(self) -> Any: ...
+
+    def __call__(self, job: Any, /) -> Found: ...
 
 
 def _jobs_at_once(device: Any, threads: int) -> int:
@@ -23,20 +33,20 @@ class OnDevices:
     of the blocks. Each holds its own copy of the null model.
     """
 
-    def __init__(self, scanner: Scanner, devices: list[Any], threads: int) -> None:
+    def __init__(self, scanner: Runner, devices: list[Any], threads: int) -> None:
         share = math.ceil(threads / len(devices))
         room = {device: _jobs_at_once(device, share) for device in devices}
         copies = {device: dataclasses.replace(scanner, device=device) for device in room}
         #: How many jobs can run at once.
         self.capacity = sum(room.values())
         # A device's scanner is in the queue once for each further job that the device can take.
-        self._free: queue.SimpleQueue[Scanner] = queue.SimpleQueue()
+        self._free: queue.SimpleQueue[Runner] = queue.SimpleQueue()
         for turn in range(share):
             for device, copy in copies.items():
                 if turn < room[device]:
                     self._free.put(copy)
 
-    def __call__(self, job: Job) -> Found:
+    def __call__(self, job: Any) -> Found:
         scanner = self._free.get()
         try:
             return scanner(job)

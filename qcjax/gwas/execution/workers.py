@@ -15,9 +15,8 @@ from typing import Any
 import jax
 
 from qcjax.errors import InputError
-from qcjax.gwas.association.block import Job, Scanner
 from qcjax.gwas.association.variants.score_test import Found
-from qcjax.gwas.execution.spreading import OnDevices
+from qcjax.gwas.execution.spreading import OnDevices, Runner
 from qcjax.runtime.devices import find_devices
 from qcjax.runtime.threads import cores
 from qcjax.runtime.transfers import DeviceMemoryError
@@ -27,7 +26,7 @@ _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _FINDING = threading.Lock()
 
 
-def _on_threads(scanner: Scanner, jobs: dict[str, Job]) -> Iterator[tuple[str, Found]]:
+def _on_threads(scanner: Runner, jobs: dict[str, Any]) -> Iterator[tuple[str, Found]]:
     """Each job's name and results, as they finish on this process's devices."""
     run = OnDevices(scanner, find_devices(scanner.device), cores())
     pool = futures.ThreadPoolExecutor(run.capacity, "qcjax-scan")
@@ -60,7 +59,7 @@ def _device_names(device: Any) -> list[str | None]:
     ]
 
 
-def _on_worker(key: str, job: Job) -> Found:
+def _on_worker(key: str, job: Any) -> Found:
     """Run one job on a Dask worker, with the scanner that was registered under `key`."""
     worker = _distributed().get_worker()
     plugin = worker.plugins[key]
@@ -75,7 +74,7 @@ def _on_worker(key: str, job: Job) -> Found:
 
 
 def _on_cluster(
-    client: Any, scanner: Scanner, jobs: dict[str, Job], local: bool
+    client: Any, scanner: Runner, jobs: dict[str, Any], local: bool
 ) -> Iterator[tuple[str, Found]]:
     """Each job's name and results, as they finish on the cluster.
 
@@ -211,7 +210,7 @@ class Cluster:
 
 @contextlib.contextmanager
 def results_of(
-    scanner: Scanner, jobs: dict[str, Job], cluster: Cluster
+    scanner: Runner, jobs: dict[str, Any], cluster: Cluster
 ) -> Iterator[Iterator[tuple[str, Found]]]:
     """Each job's name and results, as they finish."""
     # If every block has a checkpoint, there is no need to start or reach a cluster.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -74,6 +75,12 @@ def untested(count: int, traits: int, note: Note) -> Found:
         **{name: np.full(count, np.nan) for name in by_variant},
         **{name: np.full((count, traits), np.nan) for name in by_trait},
     }
+
+
+def fill_in(found: Found, rows: Int[np.ndarray, "chosen"], part: Found) -> None:
+    """Write the results of some variants into their rows."""
+    for name, values in part.items():
+        found[name][rows] = values
 
 
 class _Limits(NamedTuple):
@@ -162,6 +169,10 @@ def taken(batch: Tree, rows: Int[Array, "chosen"]) -> Tree:
     return jax.tree.map(lambda array: rows_at(array, rows), batch)
 
 
+#: What is computed for a batch: `tests_and_effects`, or a function that gives only some of those.
+OfBatch = Callable[[Assignment, Genotypes, Calls, np.ndarray, Filters, Tiling], Found]
+
+
 def score_tests(
     assignment: Assignment,
     genotypes: Genotypes,
@@ -169,20 +180,40 @@ def score_tests(
     wanted: Bool[np.ndarray, "variants"],
     filters: Filters,
     tiling: Tiling,
+    of_batch: OfBatch,
 ) -> Found:
     """The results of the assigned variants of a batch. The `wanted` are those with enough calls."""
     subset, rows, called = assignment
     if is_worth_a_batch(rows.size, tiling.variants):
-        return _of_batch(assignment, genotypes, calls, wanted, filters, tiling)
+        return of_batch(assignment, genotypes, calls, wanted, filters, tiling)
     small, parts = Tiling.of(subset.site.hardware, subset.members.size), []
     for few in np.split(rows, range(small.variants, rows.size, small.variants)):
         own, *others = call(taken, (called, genotypes, calls), np.resize(few, small.variants))
         assignment = Assignment(subset, np.arange(few.size), own)
-        parts.append(_of_batch(assignment, others[0], others[1], wanted[few], filters, small))
+        parts.append(of_batch(assignment, others[0], others[1], wanted[few], filters, small))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _of_batch(
+def usual_outcome(
+    assignment: Assignment,
+    genotypes: Genotypes,
+    calls: Calls,
+    wanted: Bool[np.ndarray, "variants"],
+    filters: Filters,
+    tiling: Tiling,
+) -> tuple[Outcome, Moments, Tests, Tests]:
+    """The `usual_tests` of a batch, on the device."""
+    subset, rows, called = assignment
+    called = called or subset.tally.complete(tiling)
+    chosen = np.zeros(tiling.variants, bool)
+    chosen[rows] = True
+    limits = _Limits(*np.array([filters.min_mac, filters.min_carriers, filters.min_info], float))
+    sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, chosen, tiling)
+    testable = chosen & np.pad(wanted, (0, chosen.size - wanted.size))
+    return call(usual_tests, subset.constants, sums, calls, called, testable, limits)
+
+
+def tests_and_effects(
     assignment: Assignment,
     genotypes: Genotypes,
     calls: Calls,
@@ -190,16 +221,10 @@ def _of_batch(
     filters: Filters,
     tiling: Tiling,
 ) -> Found:
-    """`score_tests`, by launches on the whole batch."""
-    subset, rows, called = assignment
-    called = called or subset.tally.complete(tiling)
-    null, chosen = subset.null, np.zeros(tiling.variants, bool)
-    chosen[rows] = True
-    limits = _Limits(*np.array([filters.min_mac, filters.min_carriers, filters.min_info], float))
-    sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, chosen, tiling)
-    testable = chosen & np.pad(wanted, (0, chosen.size - wanted.size))
-    on_device, moments, joint, each = call(
-        usual_tests, subset.constants, sums, calls, called, testable, limits
+    """All the results of the assigned variants, by launches on the whole batch."""
+    subset, rows, null = assignment.subset, assignment.rows, assignment.subset.null
+    on_device, moments, joint, each = usual_outcome(
+        assignment, genotypes, calls, wanted, filters, tiling
     )
     outcome, size, blends = to_host((on_device, calls.size, [joint.blend, each.blend]))
     # The scores are clustered for the saddlepoint only once some variant is in the tail.
