@@ -47,6 +47,36 @@ def _files(given: list[str] | None, suffix: str = "") -> list[str]:
     return found
 
 
+def scan_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `qcjax.scan` for the flags of `gwas`. Most keep their names and values."""
+    files = [
+        *_files(given.pop("bfile"), ".bed"),
+        *_files(given.pop("pfile"), ".pgen"),
+        *_files(given.pop("bgen"), ".bgen"),
+    ]
+    if not files:
+        raise InputError("Give the genotypes, with --bfile, --pfile or --bgen.")
+    reading = {
+        name: given.pop(name) for name in ("missing", "separator", "decimal", "encoding", "sheet")
+    }
+    client, covariates, covariance = (
+        given.pop("scheduler"),
+        given["covariates"],
+        given["covariance"],
+    )
+    return given | {
+        "genotypes": files,
+        "traits": o.composed(given["traits"]),
+        "model_genotypes": _files(given["model_genotypes"]) or None,
+        "covariates": None if covariates is None else o.listed(o.composed(covariates)),
+        "categorical": o.listed(o.composed(given["categorical"])),
+        "covariance": covariance and o.covariance_argument(covariance),
+        "read_options": {name: value for name, value in reading.items() if value},
+        "client": client,
+        "log": lambda line: print(line, flush=True),
+    }
+
+
 def gwas(
     pheno: Annotated[Path, _option(IN, "FILE", "IDs and traits.")],
     traits: Annotated[str, _option(IN, "LIST", "Such as bmi:gaussian,smoker:bernoulli.")],
@@ -167,36 +197,13 @@ def gwas(
 
     After an interruption, the same command resumes.
     """
-    # Each flag is passed on as the argument of `qcjax.scan` with the same name, except for those
-    # that are removed from this dictionary or converted below.
     given = locals().copy()
     with plain_errors():
-        files = [
-            *_files(given.pop("bfile"), ".bed"),
-            *_files(given.pop("pfile"), ".pgen"),
-            *_files(given.pop("bgen"), ".bgen"),
-        ]
-        if not files:
-            raise InputError("Give the genotypes, with --bfile, --pfile or --bgen.")
-        reading = {
-            name: given.pop(name)
-            for name in ("missing", "separator", "decimal", "encoding", "sheet")
-        }
-        given |= {
-            "traits": o.composed(traits),
-            "model_genotypes": _files(model_genotypes) or None,
-            "covariates": None if covariates is None else o.listed(o.composed(covariates)),
-            "categorical": o.listed(o.composed(categorical)),
-            "covariance": covariance and o.covariance_argument(covariance),
-            "stream": True,
-            "read_options": {name: value for name, value in reading.items() if value},
-        }
+        arguments = scan_arguments(given)
         start_jax()
         import qcjax
 
-        qcjax.scan(
-            files, client=given.pop("scheduler"), log=lambda line: print(line, flush=True), **given
-        )
+        qcjax.scan(**arguments, stream=True)
 
 
 def plot(
