@@ -122,7 +122,7 @@ def from_eigenvalues(
     return product(vectors * values[..., None, :], vectors.mT)
 
 
-def _group_product(a: Square, b: Square) -> Array:
+def group_product(a: Square, b: Square) -> Array:
     """Each group's matrix product, with the groups on the last axis."""
     if len(b) <= _SMALL_MATRIX:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
@@ -155,5 +155,5 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any, Any]:
     factor, inverse = cholesky(*primals)
     size = len(factor)
     halved = (np.tri(size) - np.eye(size) / 2)[..., None].astype(factor.dtype)
-    change = _group_product(_group_product(inverse, tangents[0]), inverse.swapaxes(0, 1)) * halved
-    return (factor, inverse), (_group_product(factor, change), -_group_product(change, inverse))
+    change = group_product(group_product(inverse, tangents[0]), inverse.swapaxes(0, 1)) * halved
+    return (factor, inverse), (group_product(factor, change), -group_product(change, inverse))

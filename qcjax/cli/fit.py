@@ -86,7 +86,7 @@ def _common(arguments: dict[str, Any]) -> dict[str, Any]:
     """Check --save, and return the arguments that `fit` and `fit_multivariate` both take."""
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
-    names = "copula", "correlation", "ridge", "solver", "cov_type", "device", "weights"
+    names = "copula", "correlation", "ridge", "solver", "cov_type", "device", "weights", "reml"
     shared = {name: arguments[name] for name in names}
     covariance = arguments["covariance"]
     return shared | {"covariance": covariance and o.covariance_argument(covariance)}
@@ -136,6 +136,7 @@ def fit(
     levels: Annotated[
         str | None, o.named("LIST", "An ordinal response's categories, from the lowest up.")
     ] = None,
+    reml: o.Reml = False,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
     cov_type: o.CovType = "robust",
@@ -232,6 +233,7 @@ def multivariate(
     zero: Annotated[list[str] | None, _per_trait("FORMULA", "For excess zeros.")] = None,
     dispersion: Annotated[list[str] | None, _per_trait("FORMULA", "For its log spread.")] = None,
     levels: Annotated[list[str] | None, _per_trait("LIST", "Its ordered categories.")] = None,
+    reml: o.Reml = False,
     ridge: o.Ridge = 0.0,
     solver: o.Solver = "newton",
     cov_type: o.CovType = "robust",

@@ -57,6 +57,9 @@ Weights = Annotated[str | None, named("COL", "Sampling weights.")]
 Ridge = Annotated[float, typer.Option(help="A penalty on the scale of Gamma.")]
 Solver = Annotated[str, named("NAME", "newton, lbfgs or block.")]
 CovType = Annotated[str, named("NAME", "Standard errors: robust (sandwich) or model.")]
+Reml = Annotated[
+    bool, typer.Option("--reml", help="Restricted maximum likelihood, for the gaussian family.")
+]
 Device = Annotated[str | None, named("NAME", "cpu, gpu, gpu:1, or all.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Check = Annotated[bool, typer.Option("--check", help="Also test whether the model fits.")]

@@ -46,7 +46,7 @@ def show(fit: "FitMethods", as_json: bool, check: "Check | None") -> None:
         }
         if check is not None:
             content["check"] = {"flagged": check.flagged, "messages": check.messages}
-        content |= _numbers({"loglik_error": fit.loglik_error})
+        content |= _numbers({"loglik_error": fit.loglik_error}) | {"reml": fit.reml}
         print(json.dumps(content, indent=2, allow_nan=False))
     else:
         print(fit.summary(), *([] if check is None else [check]), sep="\n\n")

@@ -2,8 +2,24 @@
 
 import dataclasses
 
+import numpy as np
+from jaxtyping import Float
+
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.standard_errors import Estimates
+
+
+@dataclasses.dataclass(frozen=True)
+class RemlFacts:
+    """What a fit by REML keeps besides. The names of the fields are stored in saved fits."""
+
+    #: The part of the loglikelihood that is due to the number, units and coding of the fixed terms.
+    constant: float
+    #: A signature of the space that the fixed terms span, whatever their coding.
+    span: Float[np.ndarray, "probes"]
+    #: How the coefficients' covariance, on the orthonormal basis, changes with each independent
+    #: error in the other estimates. Satterthwaite's degrees of freedom follow. None for a sandwich.
+    covariance_changes: Float[np.ndarray, "errors coefficients coefficients"] | None
 
 
 @dataclasses.dataclass(frozen=True)

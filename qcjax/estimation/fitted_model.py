@@ -23,6 +23,7 @@ from qcjax.distribution.mixtures import Mixture
 from qcjax.distribution.quadrature import MOST_NODES
 from qcjax.errors import FitWarning, InputError, InputWarning
 from qcjax.estimation.copula_checks import check_scores
+from qcjax.estimation.fit_facts import RemlFacts
 from qcjax.estimation.linear_terms import Layout, layout_of
 from qcjax.likelihood.model import Bounds, Chunk, Model, Parameters
 from qcjax.runtime.compiled import fetch, pack
@@ -60,6 +61,8 @@ class FittedModel:
     rivals: Float[np.ndarray, "maxima coordinates"]
     #: The most common size of a group.
     typical_size: int
+    #: None for a fit by maximum likelihood.
+    reml: RemlFacts | None = None
 
     @property
     def parameters(self) -> Parameters:

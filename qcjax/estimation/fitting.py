@@ -43,6 +43,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.information import along_any_ridge
 from qcjax.estimation.linear_terms import Layout, coefficient_names, layout_of, zero_runs
 from qcjax.estimation.objectives import SampleData, objective_of
+from qcjax.estimation.reml import RemlMaximum, by_reml, check_reml, check_size
 from qcjax.estimation.separation import separating_terms
 from qcjax.estimation.sparse_terms import sparse_terms
 from qcjax.estimation.standard_errors import COV_TYPES, Estimates, estimate, small_sample_factor
@@ -67,6 +68,7 @@ class Options:
     device: Any = None
     distributed: bool = False
     nodes: int | None = None
+    reml: bool = False
 
     def check(self, covariance: Covariance) -> None:
         """Raise an error if an option is invalid, or cannot be used with this covariance."""
@@ -207,6 +209,7 @@ class _Maximum(NamedTuple):
     extent: Extent
     #: The number of groups, over all processes.
     groups: int
+    reml: RemlMaximum | None = None
 
 
 def _maximize_sample(
@@ -222,6 +225,8 @@ def _maximize_sample(
         decay = rough_decay(parts[0], coefficients[0], sample.grouping, team)
         extent = dataclasses.replace(extent, decay=decay)
     model = _starting_model(sample, family, source, extent, coefficients.size, options)
+    if options.reml:
+        check_size(model)
 
     objective = objective_of(model, sample, site)
     data = SampleData(sample, parts, coefficients, site, objective.groups)
@@ -229,6 +234,9 @@ def _maximize_sample(
     optimum = maximize(
         objective, extent, coefficients.ravel(), data, options.solver, aliased, options.nodes
     )
+    if options.reml:
+        optimum, reml = by_reml(objective, optimum, data, extent)
+        return _Maximum(optimum, parts, extent, objective.groups, reml)
     return _Maximum(along_any_ridge(objective, optimum), parts, extent, objective.groups)
 
 
@@ -242,7 +250,7 @@ def _concerns(
     team: Team,
 ) -> list[Concern]:
     """Every warning about the fit, in the order in which they are issued."""
-    optimum, parts, _, groups = maximum
+    optimum, parts, groups = maximum.optimum, maximum.parts, maximum.groups
     recipe, terms = sample.recipe, len(sample.basis)
     names = coefficient_names(recipe)
     separating = separating_terms(optimum.separating, parts, recipe, names)
@@ -254,6 +262,7 @@ def _concerns(
     return [
         *(Concern(FitWarning, text) for text in aliasing_messages(recipe)),
         *(Concern(FitWarning, text) for text in empty_messages(recipe.categories)),
+        *(maximum.reml.concerns if maximum.reml else ()),
         *zero_concerns(optimum, inverse_information),
         *quadrature_concerns(optimum, options.nodes),
         *point_concerns(optimum, groups),
@@ -335,6 +344,7 @@ def fit_sample(
         uncertainty=uncertainty[options.cov_type],
         rivals=optimum.other_maxima,
         typical_size=int(np.argmax(np.bincount(counts.group_sizes))),
+        reml=maximum.reml and maximum.reml.facts(uncertainty["model"], record.cov_type),
     )
     return FitContents(record, fitted, sample)
 
@@ -344,6 +354,7 @@ def analyse(
 ) -> FitContents:
     """Read a table and fit it. Its warnings are returned among the contents, and not issued."""
     options.check(covariance)
+    check_reml(options.reml, roles, family, covariance)
     if roles.weights is not None and options.cov_type == "model":
         raise InputError("Sampling weights need sandwich standard errors. Leave out cov_type.")
     site = options.site()

@@ -121,7 +121,8 @@ class RegressionModel(eqx.Module):
     def log_prob(self, batch: PaddedTable, *, eta: Any = None) -> Float[Array, "groups"]:
         """Each group's loglikelihood. For the rows that were fitted, they sum to `fit.loglik`.
 
-        Random effects and missing traits are integrated out, and any weights are applied.
+        Random effects and missing traits are integrated out, and any weights are applied. After a
+        REML fit this is still the plain loglikelihood, so its sum is not that fit's restricted one.
 
         Args:
             batch: groups from `fit.pad`.

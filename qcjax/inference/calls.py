@@ -64,6 +64,12 @@ def _response_arguments(fitted: FittedModel, j: int, changed: str | None) -> dic
     }
 
 
+def _keeps_reml(fitted: FittedModel, changes: dict[str, Any]) -> bool | None:
+    """True if the fit was by REML, and the changes leave its responses jointly normal."""
+    leaves = any(changes.get(name) for name in ("family", "link", "zero", "covariance"))
+    return True if fitted.reml is not None and not leaves else None
+
+
 def _text(function: str, arguments: dict[str, Any]) -> str:
     formula = arguments.pop("formula")
     named = (f"{key}={_as_code(value)}" for key, value in arguments.items() if value is not None)
@@ -91,6 +97,7 @@ def _call_for_traits(fitted: FittedModel, changes: dict[str, Any]) -> str:
         **as_arguments(fitted.source),
         # That of traits is always the default.
         "correlation": None,
+        "reml": _keeps_reml(fitted, changes),
     }
     return _text("fit_multivariate", arguments | changes)
 
@@ -114,6 +121,7 @@ def call(fitted: FittedModel, **changes: Any) -> str:
         "weights": roles.weights,
         **own,
         "context": ... if roles.context else None,
+        "reml": _keeps_reml(fitted, changes),
     } | changes
     covariance = fitted.source
     if arguments["copula"]:

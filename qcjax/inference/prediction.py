@@ -199,7 +199,7 @@ def _interval(
 
 
 def _linear(
-    fitted: FittedModel, sample: Sample, critical: float | None
+    fitted: FittedModel, sample: Sample, critical: Any
 ) -> dict[str, Float[np.ndarray, "cells"]]:
     """x'beta plus the offset, for the coefficients as they are reported."""
     recipe, p = fitted.recipe, len(sample.basis)
@@ -222,9 +222,12 @@ def _linear(
 
 
 def predict(
-    fitted: FittedModel, sample: Sample, kind: str, size: Any, critical: float | None
+    fitted: FittedModel, sample: Sample, kind: str, size: Any, critical: Any
 ) -> dict[str, Float[np.ndarray, "cells"]]:
-    """Columns with a value for each cell. With a `critical` value, they include an interval."""
+    """Columns with a value for each cell. With `critical` values, they include an interval.
+
+    There may be one such value, or one for each cell.
+    """
     if kind not in KINDS:
         raise unknown("kind of prediction", kind, KINDS)
     if kind == "zero" and not any(m.has_excess_zeros for m in fitted.model.family.per_response()):
@@ -251,8 +254,8 @@ def predict(
                 "mean outside the family's range. Predict nearer the data, or use the default link."
             )
         if critical is not None:
-            errors = columns["std_error"].reshape(values.shape)
-            ends.append(_interval(values[j], critical * errors[j], lowest, highest))
+            margins = (critical * columns["std_error"]).reshape(values.shape)
+            ends.append(_interval(values[j], margins[j], lowest, highest))
     return columns | (dict(zip(["lower", "upper"], np.hstack(ends), strict=True)) if ends else {})
 
 

@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.dispersion_limits import away_from_limits
 from qcjax.estimation.fitted_model import FittedModel
+from qcjax.estimation.reml import as_fitted
 from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
 from qcjax.likelihood.model import Bounds, Chunk, Model
@@ -217,7 +218,7 @@ def _in_chunks(
             batch = original.batches[k]
             return placed._replace(y=fetch(_responses, model, fitted.x, batch, groups[k], draw))
 
-        return original.with_chunks(change)
+        return as_fitted(original.with_chunks(change), fitted.recipe, fitted.reml)
 
     found = []
     for replicate in range(replicates.number):
@@ -261,7 +262,8 @@ def refit(
     )
     own = 16 * cells + working_bytes(depth) * sum(blocks[0].mask.size for blocks in buckets)
     room = (hardware.launch_bytes - shared) // own
-    if room < 1 or shared > hardware.resident_bytes:
+    # REML's objective is put together on the host, so it cannot run within a kernel.
+    if room < 1 or shared > hardware.resident_bytes or fitted.reml is not None:
         return _in_chunks(fitted, sample, replicates, site, advance)
     together = 0
     if hardware.is_wide:

@@ -1,7 +1,8 @@
 """Wald tests of linear contrasts, and the result that every test returns.
 
 With the sandwich, the statistic is referred to an F distribution, in the manner of Hotelling's
-T-squared. With the model's own covariance it is referred to a chi-square.
+T-squared. With the model's own covariance it is referred to a chi-square; or, for a REML fit, to
+lmerTest's F.
 """
 
 import dataclasses
@@ -16,6 +17,8 @@ from jaxtyping import Float
 from scipy import special
 
 from qcjax.errors import InputError, listing, printable, unknown
+from qcjax.estimation.fitted_model import FittedModel
+from qcjax.inference import satterthwaite
 from qcjax.inference.interactions import Coefficient, columns_of, conditions
 
 
@@ -127,6 +130,7 @@ def wald_test(
     coefficients: int,
     freedom: Float[np.ndarray, "parameters"],
     known: dict[str, Coefficient],
+    fitted: FittedModel,
 ) -> Test:
     """Test the contrasts `given`. The first `coefficients` of `params` belong to the mean."""
     names = list(params.index)
@@ -154,7 +158,12 @@ def wald_test(
         )
     statistic = float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
     table = pd.DataFrame({"estimate": gap + values, "std_error": errors}, labels)
-    if np.isinf(freedom).all():
+    if satterthwaite.has_satterthwaite(fitted) and used[0] < coefficients:
+        gradients = matrix @ satterthwaite.parameter_gradients(fitted, len(names))[used]
+        denominator = satterthwaite.joint_freedom(fitted, gradients, spread)
+        p = float(special.fdtrc(q, denominator, statistic / q))
+        reference = f"F({q}, {denominator:.4g}) at F = {statistic / q:.4g}, {satterthwaite.NAME}"
+    elif np.isinf(freedom[used]).all():
         p, reference = float(special.chdtrc(q, statistic)), f"chi-square({q})"
     else:
         # Hotelling's form allows for a covariance that is itself estimated from the groups. Its

@@ -7,6 +7,7 @@ import pandas as pd
 
 from qcjax.errors import InputError
 from qcjax.inference.nesting import likelihood_ratio_test
+from qcjax.inference.reml_limits import check_same_likelihood
 from qcjax.inference.wald import Test
 from qcjax.regression.fit_reports import FitReports
 
@@ -43,6 +44,7 @@ def _check_comparable(fits: list[FitReports]) -> None:
                 "One fit has a discrete family where the other has a continuous one, so their "
                 "likelihoods are in different units. Compare them with fit.check()."
             )
+        check_same_likelihood(first._fitted, other._fitted)
 
 
 def compare(*fits: Any) -> pd.DataFrame:
@@ -58,7 +60,8 @@ def compare(*fits: Any) -> pd.DataFrame:
 
     Raises:
         InputError: if the fits use different rows, have weights, or mix discrete and continuous
-            families for a response.
+            families for a response. Also if some are by REML, unless all are, and with the same
+            fixed terms.
 
     Examples:
         >>> import qcjax as qc
@@ -103,7 +106,7 @@ def lr_test(first: FitReports, second: FitReports) -> Test:
 
     Raises:
         InputError: if the fits are not nested, use different rows, have a ridge or weights, or did
-            not converge.
+            not converge. Also if one is by REML, unless both are, and with the same fixed terms.
 
     Examples:
         >>> import qcjax as qc

@@ -18,7 +18,9 @@ from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha
 from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
-from qcjax.inference import prediction
+from qcjax.estimation.reml import as_fitted
+from qcjax.inference import prediction, satterthwaite
+from qcjax.inference.reml_limits import names_to_profile
 from qcjax.regression import idle_options
 from qcjax.regression.fit_embedding import FitEmbedding
 from qcjax.runtime.settings import working
@@ -107,7 +109,11 @@ class FitMethods(FitEmbedding):
                 if interval:
                     raise InputError("Probabilities come with no interval. Leave out `interval`.")
                 return prediction.probabilities(self._fitted, sample, size, new is not None)
-            critical = self._critical(alpha, self._typical_freedom) if interval else None
+            critical = None
+            if interval and satterthwaite.has_satterthwaite(self._fitted):
+                critical = self._critical(alpha, satterthwaite.cell_freedom(self._fitted, sample))
+            elif interval:
+                critical = self._critical(alpha, self._typical_freedom)
             columns = prediction.predict(self._fitted, sample, kind, size, critical)
         table = prediction.as_table(sample, columns, every_row=new is not None)
         return table if interval else self._single_quantity(table)
@@ -232,7 +238,13 @@ class FitMethods(FitEmbedding):
         covariance = self.cov_params().to_numpy()
         known = coefficients_of(self._fitted.recipe)
         return wald_test(
-            contrasts, self.params, covariance, self._record.n_coefficients, self._freedom, known
+            contrasts,
+            self.params,
+            covariance,
+            self._record.n_coefficients,
+            self._freedom,
+            known,
+            self._fitted,
         )
 
     def profile_intervals(
@@ -241,7 +253,8 @@ class FitMethods(FitEmbedding):
         """Confidence intervals from the profile likelihood.
 
         Unlike Wald intervals, they exist for an estimate on its boundary. But they assume that the
-        model is right, and a fit with weights has none.
+        model is right, and a fit with weights has none. A REML fit profiles its restricted
+        likelihood, which does not hold the coefficients, so they have none.
 
         Args:
             names: the parameters. By default, all that can be profiled.
@@ -264,6 +277,8 @@ class FitMethods(FitEmbedding):
         with self._working():
             fitted, sample = self._fitted.for_refits(POINTS_MULTIPLE), self._own_rows(data)
             objective = objective_of(fitted.model, sample, Options().site())
+            objective = as_fitted(objective, fitted.recipe, fitted.reml)
+            names = names_to_profile(fitted, list(self.params.index), names)
             return profile_intervals(objective, fitted, sample, self.params, names, alpha)
 
     def bootstrap(
@@ -276,7 +291,7 @@ class FitMethods(FitEmbedding):
         device: Any = None,
         data: Any = None,
     ) -> "Bootstrap":
-        """Refit the model to many resampled or simulated data sets.
+        """Refit the model to many resampled or simulated data sets, by REML if the fit was.
 
         Args:
             replicates: how many data sets. Percentile intervals need some hundreds.

@@ -25,8 +25,9 @@ from qcjax.inference.implied_moments import (
     summary_subsample,
 )
 from qcjax.inference.intervals import wald_limits
+from qcjax.inference.satterthwaite import contrast_freedom, has_satterthwaite, parameter_gradients
 from qcjax.inference.variables import Variable, variables_in
-from qcjax.regression.summary import Summary, general_notes, response_notes
+from qcjax.regression.summary import Summary, general_notes, reml_notes, response_notes
 from qcjax.runtime.devices import DeviceChoice
 from qcjax.runtime.settings import working
 
@@ -84,6 +85,9 @@ class FitReports(abc.ABC):
     @property
     def _freedom(self) -> Float[np.ndarray, "parameters"]:
         """Each parameter's degrees of freedom."""
+        if "freedom" not in self._derived and has_satterthwaite(self._fitted):
+            gradients = parameter_gradients(self._fitted, len(self._record.estimates.names))
+            self._derived["freedom"] = contrast_freedom(self._fitted, gradients)
         if "freedom" not in self._derived and (sample := self._analysis.sample):
             with self._working():
                 self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
@@ -171,7 +175,8 @@ class FitReports(abc.ABC):
         """The degrees of freedom of t in tests and intervals, as a Series like `params`.
 
         They follow Satterthwaite's rule. A small number means that a few groups decide that
-        sandwich standard error. With `cov_type="model"` they are infinite.
+        sandwich standard error. With `cov_type="model"` they are infinite, except for the
+        coefficients of a REML fit, which have lmerTest's.
         """
         return self._series(self._freedom, "df")
 
@@ -190,8 +195,16 @@ class FitReports(abc.ABC):
         return self._series(2 * special.stdtr(self._freedom, -np.abs(self._statistics)), "p_value")
 
     @property
+    def reml(self) -> bool:
+        """Whether the fit is by restricted maximum likelihood (REML)."""
+        return self._fitted.reml is not None
+
+    @property
     def loglik(self) -> float:
-        """The loglikelihood at the estimates, with all constants and without any ridge."""
+        """The loglikelihood at the estimates, with all constants and without any ridge.
+
+        For a REML fit it is the restricted one, as `lmer` and `gls` give it.
+        """
         return self._record.loglik
 
     @property
@@ -384,8 +397,9 @@ class FitReports(abc.ABC):
         """
         record = self._record
         title, facts, notes = self._describe()
+        information = "information" if self.reml else "observed information"
         figures = [
-            ("Log-likelihood", f"{self.loglik:.3f}"),
+            ("REML loglik" if self.reml else "Log-likelihood", f"{self.loglik:.3f}"),
             *[("Its error", f"about {self.loglik_error:.3f}")] * bool(self._fitted.points),
             *(
                 [("Weights", str(self._fitted.recipe.roles.weights))]
@@ -394,7 +408,7 @@ class FitReports(abc.ABC):
             ),
             ("Converged", "yes" if self.converged else "NO"),
             ("Solver", record.solver),
-            ("Std. errors", "sandwich" if self.cov_type == "robust" else "observed information"),
+            ("Std. errors", "sandwich" if self.cov_type == "robust" else information),
         ]
         if record.ridge:
             figures += [("Ridge", f"{record.ridge:g}"), ("Penalized", f"{record.objective:.3f}")]
@@ -405,13 +419,14 @@ class FitReports(abc.ABC):
         ]
         coefficients = len(self._fitted.layout.names)
         notes += general_notes(record, self._fitted.recipe, self._freedom, coefficients)
+        notes += reml_notes(record, self._freedom) if self.reml else []
         return Summary(
-            title=f"{title}: {self.formula}",
+            title=f"{title}{' by REML' * self.reml}: {self.formula}",
             facts=facts,
             figures=figures,
             table=self.tidy(alpha),
             n_coefficients=coefficients,
-            statistic="t" if self.cov_type == "robust" else "z",
+            statistic="t" if self.cov_type == "robust" or self.reml else "z",
             alpha=alpha,
             at_boundary=self.at_boundary,
             notes=notes,

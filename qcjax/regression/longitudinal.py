@@ -234,6 +234,7 @@ def fit(
     copula: str = "quasi",
     correlation: str | None = None,
     dispersion: str | None = None,
+    reml: bool = False,
 ) -> Fit:
     """Fit a quasi-copula regression to repeated measures, by maximum likelihood in float64.
 
@@ -282,6 +283,10 @@ def fit(
             Gaussian's `sigma`, the negative binomial's `r`, the gamma's `shape`, the beta's
             `precision`, or the one positive parameter of your own family. A dot stands for the
             mean's fixed terms.
+        reml: fit by restricted maximum likelihood, which corrects the variances for the
+            coefficients that were estimated. It is for the Gaussian family with the identity link:
+            with random terms, the Gaussian copula or independence. With `cov_type="model"`, tests
+            and intervals then have Satterthwaite's degrees of freedom, as in lmerTest.
 
     Returns:
         A `Fit`. Print its `summary()`, and run its `check()` before relying on the model.
@@ -321,7 +326,7 @@ def fit(
         )
     if nodes is not None and not (isinstance(formula, str) and random_terms(formula).groups):
         raise InputError(f"nodes={nodes!r} is for random effects. Add a term such as (1 | id).")
-    options = Options(ridge, solver, cov_type, device, distributed, nodes)
+    options = Options(ridge, solver, cov_type, device, distributed, nodes, reml)
     analysis = analyse(data, roles, base, covariance, options)
     analysis = with_families_checked(analysis, options)
     warn_if_idle(analysis, options, [family], [levels])

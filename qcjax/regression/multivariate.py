@@ -266,6 +266,7 @@ def fit_multivariate(
     copula: str = "quasi",
     correlation: str | None = None,
     dispersion: Any = None,
+    reml: bool = False,
 ) -> MultivariateFit:
     """Fit several traits jointly, each with its own family and coefficients.
 
@@ -304,6 +305,7 @@ def fit_multivariate(
             any strength, and its coefficients act on each trait's mean. It takes no `covariance`.
         correlation: for the Gaussian copula. That of traits is always `"unstructured"`.
         dispersion: formulas for the log of a family's spread, as in `fit`.
+        reml: fit by restricted maximum likelihood, as in `fit`. Every trait must be Gaussian.
 
     Returns:
         A `MultivariateFit`.
@@ -337,7 +339,7 @@ def fit_multivariate(
         correlation,
         dispersion,
     )
-    options = Options(ridge, solver, cov_type, device, distributed)
+    options = Options(ridge, solver, cov_type, device, distributed, reml=reml)
     analysis = analyse(table, roles, family, structure, options)
     analysis = with_families_checked(analysis, options)
     traits = analysis.fitted.recipe.responses

@@ -182,6 +182,21 @@ def general_notes(
     return notes
 
 
+def reml_notes(record: FitStatistics, freedom: Float[np.ndarray, "parameters"]) -> list[str]:
+    """Notes on a REML fit's degrees of freedom, and on what its likelihood can be compared with."""
+    limit = "A REML loglikelihood, AIC or BIC compares only REML fits with the same fixed terms."
+    if record.cov_type == "robust":
+        return [limit, "cov_type='model' gives the standard errors and tests of lmerTest."]
+    own = freedom[: record.n_coefficients]
+    own = own[np.isfinite(own)] if np.isfinite(own).any() else own
+    span = " to ".join(dict.fromkeys(f"{df:.1f}" for df in (own.min(), own.max())))
+    return [
+        f"The coefficients' tests and intervals use t with {span} degrees of freedom, by "
+        "Satterthwaite's method. The other parameters' use the normal distribution.",
+        limit,
+    ]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
     """The result of `fit.summary()`. `print` it, or search it with `in`.
@@ -192,7 +207,7 @@ class Summary:
         figures: likewise, on the likelihood and how it was maximized.
         table: a row for each parameter, as from `fit.tidy()`.
         n_coefficients: how many of those rows are coefficients or cuts. They come first.
-        statistic: `"t"` with the sandwich, and otherwise `"z"`.
+        statistic: `"t"` with the sandwich or REML, and otherwise `"z"`.
         alpha: one minus the confidence level of the intervals.
         at_boundary: the names of the parameters whose estimate is an end of their range.
         notes: warnings, and what else a reader must know.

@@ -29,7 +29,7 @@ from qcjax.design.terms.second_terms import Second
 from qcjax.distribution.quadrature import Rule
 from qcjax.errors import InputError
 from qcjax.estimation.concerns import Concern
-from qcjax.estimation.fit_facts import FitStatistics
+from qcjax.estimation.fit_facts import FitStatistics, RemlFacts
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import FitContents
 from qcjax.estimation.standard_errors import Estimates
@@ -58,6 +58,7 @@ _CLASSES = (
     ManyEffects,
     Rule,
     Estimates,
+    RemlFacts,
     components.VarianceComponents,
     *components.Component.__subclasses__(),
 )

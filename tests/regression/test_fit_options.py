@@ -100,6 +100,7 @@ CASES = {
             refused(9, COPULA),
         ],
         "zero": [effect("~ 1", PLAIN, formula="c ~ x"), refused("~ 1", PLAIN, family="gaussian")],
+        "reml": [effect(True, PLAIN, family="gaussian"), refused(True, PLAIN)],
         "dispersion": [effect("~ x", PLAIN, family="gaussian"), refused("~ x", PLAIN)],
         "levels": [
             effect([2, 1, 0], ORDINAL),
@@ -126,6 +127,7 @@ CASES = {
         "event": [refused({"y": 1}, APART)],
         "zero": [refused({"z": "~ 1"}, APART)],
         "dispersion": [refused({"y": "~ x"}, APART)],
+        "reml": [refused(True, APART)],
         "levels": [refused({"y": [0, 1]}, APART)],
     },
     "predict": {
