@@ -44,6 +44,13 @@ FEWEST_CELLS_PER_THREAD = 2**13
 #: If a core has more chunks than half of this, its stacks are this long instead. Fewer launches
 #: then save more time than the unused places of the last stack cost.
 LONG_STACK = 32
+#: With many effects, a table is divided into parts of whole clusters, none of which should have
+#: fewer cells than this, since it would not repay a thread.
+FEWEST_CELLS_IN_A_PART = 800
+#: Matrices of up to this size are factorized all at once, and larger ones one by one, by LAPACK.
+LARGEST_ELIMINATED_TOGETHER = 32
+#: A term of a sparse product takes as long as this many of a dense one. The quicker is used.
+PAIR_COST = 100
 
 # Fitting
 

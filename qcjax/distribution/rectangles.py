@@ -58,7 +58,7 @@ def _sobol(size: int) -> tuple[UInt32[np.ndarray, "size block"], UInt32[np.ndarr
     return points[:BLOCK].T.copy(), points[::BLOCK].copy()
 
 
-def _hashed(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+def hashed(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """Numbers that look random, by multiplying and shifting."""
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         words = (words ^ (words >> 16)) * np.uint32(multiplier)
@@ -70,8 +70,8 @@ def _uniforms(
 ) -> Float[Array, "size block groups"]:
     """One block of each group's points. They have 23 bits, so that float32 holds them exactly."""
     first, starts = _sobol(size)
-    axes = _hashed(jnp.arange(1, size + 1, dtype=jnp.uint32))
-    shifts = _hashed(_hashed(seeds)[None] + axes[:, None]) ^ jnp.asarray(starts)[block][:, None]
+    axes = hashed(jnp.arange(1, size + 1, dtype=jnp.uint32))
+    shifts = hashed(hashed(seeds)[None] + axes[:, None]) ^ jnp.asarray(starts)[block][:, None]
     words = first[:, :, None] ^ shifts[:, None]
     folded = jnp.where(words >> 31 == 1, ~words, words) >> 8
     return (folded.astype(dtype) + 0.5) * 2.0**-23

@@ -42,6 +42,7 @@ from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.information import along_any_ridge
 from qcjax.estimation.linear_terms import Layout, coefficient_names, layout_of, zero_runs
+from qcjax.estimation.many_effects import maximize_many_effects
 from qcjax.estimation.objectives import SampleData, objective_of
 from qcjax.estimation.reml import RemlMaximum, by_reml, check_reml, check_size
 from qcjax.estimation.separation import separating_terms
@@ -228,12 +229,14 @@ def _maximize_sample(
     if options.reml:
         check_size(model)
 
-    objective = objective_of(model, sample, site)
-    data = SampleData(sample, parts, coefficients, site, objective.groups)
-    aliased = sample.recipe.dropped()
-    optimum = maximize(
-        objective, extent, coefficients.ravel(), data, options.solver, aliased, options.nodes
-    )
+    data = SampleData(sample, parts, coefficients, site, int(team.total(sample.sizes.size)))
+    if sample.factors is None:
+        objective, aliased = objective_of(model, sample, site), sample.recipe.dropped()
+        optimum = maximize(
+            objective, extent, coefficients.ravel(), data, options.solver, aliased, options.nodes
+        )
+    else:
+        objective, optimum = maximize_many_effects(model, data, extent)
     if options.reml:
         optimum, reml = by_reml(objective, optimum, data, extent)
         return _Maximum(optimum, parts, extent, objective.groups, reml)

@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import strips
+from qcjax.design.cluster_parts import cluster_parts
 from qcjax.design.sample import LongSample, Part, Sample
 from qcjax.likelihood.model import Model
 from qcjax.runtime.batches import Batch, batches
 from qcjax.runtime.devices import Site
 from qcjax.runtime.padding import spare_terms
+from qcjax.runtime.threads import cores
 from qcjax.schedules import SUBSAMPLE_GAIN
+from qcjax.solvers.cluster_objective import ClusterObjective
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import SearchData
 from qcjax.solvers.start import residual_shift
@@ -47,6 +50,17 @@ def _counts(sample: Sample, site: Site) -> Int[np.ndarray, "2"]:
     """The numbers of groups and of responses, over all processes."""
     cells = sample.y.size if sample.complete else np.count_nonzero(~np.isnan(sample.y))
     return site.team.total(np.array([sample.sizes.size, cells]))
+
+
+def cluster_objective(model: Model, sample: Sample, site: Site) -> ClusterObjective:
+    """The objective of a sample with many effects."""
+    assert sample.factors is not None
+    on_cores = site.platform == "cpu" and len(site.devices) == 1
+    parts = cluster_parts(model, sample, site.hardware, cores() if on_cores else len(site.devices))
+    weights = np.ones(sample.factors.clusters.max() + 1)
+    if sample.weights is not None:
+        weights[sample.factors.clusters] = sample.weights
+    return ClusterObjective(model, *parts, weights, site)
 
 
 def objective_of(model: Model, sample: Sample, site: Site) -> Objective:

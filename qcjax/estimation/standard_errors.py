@@ -119,7 +119,7 @@ def coordinate_labels(model: Model) -> list[str]:
 
 def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
     """The usual inflation of a cluster sandwich, as in Stata and statsmodels."""
-    return groups / (groups - 1) * (rows - 1) / (rows - coefficients)
+    return groups / max(groups - 1, 1) * (rows - 1) / (rows - coefficients)
 
 
 def _shortfall(optimum: Optimum, sandwich: _Square) -> _Square:

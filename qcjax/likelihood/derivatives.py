@@ -89,7 +89,7 @@ def _slope(function: Callable[[Array], Any], eta: Float[Array, "slots groups"]) 
     return jax.jvp(function, (eta,), (jnp.ones_like(eta),))
 
 
-def _along(function: Callable[[Any], Any], point: Any, directions: Any) -> tuple[Any, Any]:
+def along_each(function: Callable[[Any], Any], point: Any, directions: Any) -> tuple[Any, Any]:
     """A function, and its derivatives along each direction on a new first axis."""
     return jax.vmap(lambda d: jax.jvp(function, (point,), (d,)), out_axes=(None, 0))(directions)
 
@@ -195,7 +195,7 @@ class Stages:
         directions = self.phi_directions()
 
         def partials(function: Callable[[Array], Any], phi: Float[Array, "phi"]) -> Any:
-            return _along(function, phi, directions)[1]
+            return along_each(function, phi, directions)[1]
 
         by_phi, by_eta_phi = partials(lambda phi: with_slope(eta, phi), phi)
         by_phi2 = partials(lambda phi: partials(lambda phi: rows(eta, phi), phi), phi)
@@ -255,13 +255,15 @@ def _second_stage(
         stacked = jnp.concatenate(probes)
         count, others = len(stacked), [(0, 0)] * r.ndim
         both = jnp.pad(stacked, [(0, len(moving)), *others]), jnp.pad(moving, [(count, 0), (0, 0)])
-        values, slopes = _along(lambda point: gradient(*point), (r, dependence), both)
+        values, slopes = along_each(lambda point: gradient(*point), (r, dependence), both)
         by_dep = jax.tree.map(lambda slope: slope[count:], slopes)
         pushed = jnp.split(slopes[0][0][:count], np.cumsum([len(each) for each in probes[:-1]]))
     else:
         # Separate passes spend nothing on the directions' many zeros.
-        values, by_dep = _along(lambda dependence: gradient(r, dependence), dependence, moving)
-        pushed = [_along(lambda r: gradient(r, dependence)[0][0], r, each)[1] for each in probes]
+        values, by_dep = along_each(lambda dependence: gradient(r, dependence), dependence, moving)
+        pushed = [
+            along_each(lambda r: gradient(r, dependence)[0][0], r, each)[1] for each in probes
+        ]
 
     if whole:
         hessian = barrier(pushed[0])[None]

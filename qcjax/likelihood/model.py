@@ -116,6 +116,8 @@ class Model:
     zeros: tuple[tuple[int, int], ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
+    #: With many effects, the `Sizes` of the rule that integrates them.
+    points: Int[np.ndarray, "3"] | None = None
 
     @staticmethod
     def of(

@@ -51,6 +51,8 @@ class Optimum(NamedTuple):
     error: float = 0.0
     #: The nodes for each effect that gave the value. They may be more than the search used.
     nodes: int | None = None
+    #: With many effects, whether the importance weights degenerated, and so were not used.
+    approximate: bool = False
 
 
 class SearchData(abc.ABC):

@@ -1,0 +1,232 @@
+"""The search for a model with nested, crossed or multivariate random effects.
+
+A linear model's likelihood is exact, and Newton's method is all that it needs. Any other is first
+approached under a coarse rule. Each of the rule's two stages then gets more points until they no
+longer move the maximum. The value can need still more, so it is found last.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qcjax.covariance.base import Extent
+from qcjax.likelihood.clusters import points
+from qcjax.likelihood.clusters.part import is_linear
+from qcjax.likelihood.derivatives import Evaluation
+from qcjax.likelihood.model import Bounds, Model
+from qcjax.matrices import restricted
+from qcjax.solvers.cluster_objective import ClusterObjective, FirstOrder, Sizes
+from qcjax.solvers.newton import Point, Solution, curvature_scale, newton
+from qcjax.solvers.search import Multistart, Optimum
+from qcjax.solvers.start import effect_entries, with_gamma_coordinates, without_dependence
+
+# A finer rule is enough if it moves no estimate by more than this many standard errors, since its
+# own error is about half of that at most. If it moves none by a fifth of this, the coarser will do.
+_SETTLED = 0.05
+# The decrement at which a search has converged. Its last step is then about 0.01 standard errors,
+# and is taken without being evaluated.
+_LAST_DECREMENT = 1e-4
+# The error that is sought in the loglikelihood of up to so many responses. It then grows as the
+# root of their number, so each cluster is integrated as accurately in a table of any size.
+_ERROR, _AT_CELLS = 0.05, 25_000
+# The outer points' weights have degenerated if, in some cluster, their logs have more than this
+# variance, and they count for less than this share of the points.
+_DEGENERATE_VARIANCE, _DEGENERATE_EFFICIENCY = 3.0, 0.2
+# No rule takes more points for each row than this.
+_MOST_POINTS = 50_000
+# The `Model.strength` with which a Gamma starts.
+_FIRST_STRENGTH = 0.2
+_ROUNDS = 4
+
+
+def allowed_error(cells: int) -> float:
+    """The error in the loglikelihood past which a fit warns."""
+    return 4 * _ERROR * max(cells / _AT_CELLS, 1) ** 0.5
+
+
+class _Search(Multistart):
+    """Separation was judged in the GLM. Large effects take most of the information as well."""
+
+    def __init__(self, objective: ClusterObjective, bounds: Bounds, threshold: float) -> None:
+        super().__init__(objective, bounds, np.zeros(0), threshold, objective.model)
+
+    def separating(self, evaluation: Evaluation) -> Float[np.ndarray, "directions terms"]:
+        return np.zeros((0, self.model.n_coefficients))
+
+
+def _negligible(model: Model, found: Solution, loss: float) -> Point:
+    """The maximum, with each entry of the effects' factor put at 0 if that costs under `loss`.
+
+    An entry below the diagonal is left alone unless its column's diagonal goes to 0.
+    """
+    assert model.random is not None
+    x, places = found.x.copy(), np.flatnonzero(effect_entries(model))
+    small = (x * x * np.abs(np.diag(found.evaluation.hessian)) < 2 * loss)[places]
+    rows, columns = model.random.places()
+    x[places[small & small[rows == columns][columns]]] = 0
+    return x
+
+
+def _linear_maximum(objective: ClusterObjective, bounds: Bounds, start: Point) -> Optimum:
+    model, search = objective.model, _Search(objective, bounds, 1e-9 * objective.rows)
+    assert model.random is not None
+    search.slack = 0.0
+    search.search_from(start)
+    factor = model.effects_at(_negligible(model, search.best, 1e-7)).factor
+    if not (np.diag(factor).all() and search.best.converged):
+        # A maximum with a singular covariance may be only a local one, so try from larger effects.
+        rows, columns = model.random.places()
+        other, entries = start.copy(), effect_entries(model)
+        other[entries] = (rows == columns) * np.abs([start, search.best.x])[:, entries].max()
+        search.search_from(other)
+    return search.finish(objective)
+
+
+class _Scale(NamedTuple):
+    """The inverse of the information at a point, by which changes are put in standard errors."""
+
+    covariance: Float[np.ndarray, "coordinates coordinates"]
+
+    @staticmethod
+    def at(model: Model, found: Solution, bounds: Bounds) -> "_Scale":
+        free, scale = ~model.held(found.x, bounds), curvature_scale(found.evaluation)
+        observed = -np.nan_to_num(found.evaluation.hessian) * np.outer(scale, scale)
+        # The small ridge gives a direction with no information a large error, not a negative one.
+        values, vectors = np.linalg.eigh(restricted(observed, free))
+        root = (free * scale)[:, None] * vectors / np.sqrt(np.abs(values) + 1e-6)
+        return _Scale(root @ root.T)
+
+    def length(self, step: Point) -> float:
+        """The most that a step moves any free coordinate, in standard errors."""
+        errors = np.sqrt(np.diag(self.covariance))
+        return float(np.max(np.abs(step[errors > 0]) / errors[errors > 0]))
+
+
+class _Refinement:
+    """The choice of a rule, by comparing each with the next finer one at one point."""
+
+    def __init__(self, objective: ClusterObjective) -> None:
+        self.objective = objective
+        #: For each stage, the error in the value that its latest comparison suggests.
+        self.errors = [0.0, 0.0]
+
+    def points_per_row(self, sizes: Sizes) -> int:
+        rule = self.objective.rule(sizes)
+        return int(rule.inner.count * rule.outer.count)
+
+    def _finer(self, sizes: Sizes, stage: int) -> Iterator[Sizes]:
+        for size in points.choices(self.objective.dimensions[stage]):
+            finer = sizes._replace(**{Sizes._fields[stage]: size})
+            if size > sizes[stage] and self.points_per_row(finer) <= _MOST_POINTS:
+                yield finer
+
+    def _compare(self, stage: int, sizes: Sizes, before: FirstOrder, now: FirstOrder) -> None:
+        changes = self.objective.weights * (now.weights.value - before.weights.value)
+        error = abs(changes.sum())
+        if points.is_sampled(self.objective.dimensions[stage]):
+            # The clusters' errors are independent, and four times the draws halve each of them.
+            error = max(error, np.linalg.norm(changes)) / 2
+        if stage == 1 and self.objective.samples_outer_effects:
+            # With few clusters a small change may be luck, so the weights' spread counts too.
+            spread = 1 / now.weights.efficiency - 1 if sizes.reweighted else now.weights.variance
+            error = max(error, np.sqrt(self.objective.weights**2 @ np.abs(spread) / sizes.outer))
+        self.errors[stage] = float(error)
+
+    def _is_degenerate(self, x: Point) -> bool:
+        sizes = self.objective.sizes
+        sizes = sizes._replace(outer=max(sizes.outer, 64), reweighted=True)
+        _, variance, efficiency = self.objective.first_order(x, sizes, derived=False).weights
+        return bool(
+            np.any((variance > _DEGENERATE_VARIANCE) & (efficiency < _DEGENERATE_EFFICIENCY))
+        )
+
+    def for_maximum(self, x: Point, scale: _Scale) -> None:
+        """Give the objective a rule that places the maximum well enough."""
+        objective, sizes = self.objective, self.objective.sizes
+        if objective.samples_outer_effects:
+            sizes = sizes._replace(reweighted=not self._is_degenerate(x))
+        before = objective.first_order(x, sizes)
+        for stage in (0, 1):
+            for finer in self._finer(sizes, stage):
+                now = objective.first_order(x, finer)
+                self._compare(stage, finer, before, now)
+                move = scale.length(scale.covariance @ (now.gradient - before.gradient))
+                # A rule that is kept must also give the value, for profiles and the like.
+                if move < _SETTLED / 5 and self.errors[stage] < _ERROR / 5:
+                    break
+                sizes, before = finer, now
+                if move < _SETTLED:
+                    break
+        objective.use(sizes)
+
+    def for_value(self, x: Point) -> tuple[float, float, Sizes]:
+        """What finer rules add to the value at `x`; the error that remains; and their sizes."""
+        objective, sizes = self.objective, self.objective.sizes
+        wanted = allowed_error(objective.rows) / 4
+        if sizes.reweighted and max(self.errors) <= wanted:
+            return 0.0, float(np.hypot(*self.errors)), sizes
+        first = before = objective.first_order(x, sizes, derived=False)
+        for stage in (0, 1) if sizes.reweighted else (0,):
+            for finer in self._finer(sizes, stage):
+                if self.errors[stage] <= wanted:
+                    break
+                now = objective.first_order(x, finer, derived=False)
+                self._compare(stage, finer, before, now)
+                sizes, before = finer, now
+        # If the weights are lognormal, their mean log is half its variance below their log mean.
+        shortfall = 0.0 if sizes.reweighted else objective.weights @ before.weights.variance / 2
+        return before.value - first.value, float(shortfall + np.hypot(*self.errors)), sizes
+
+
+def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution:
+    """Go to within about a standard error of the maximum, with new sites at every point."""
+    objective.holds_sites = False
+    return newton(objective, x, bounds, 0, 40, lambda _, now: now.decrement < 1, slack=1.0)
+
+
+def _with_gamma(model: Model, x: Point, extent: Extent) -> Point:
+    x = with_gamma_coordinates(model, x, model.covariance.starts(extent)[0].coordinates())
+    x = np.where(model.marks("scale") & (x == 0), 1, x)
+    return model.with_strength(x, _FIRST_STRENGTH) if model.indices("scale", "root").size else x
+
+
+def _sampled_maximum(
+    objective: ClusterObjective, bounds: Bounds, start: Point, extent: Extent
+) -> Optimum:
+    model, refinement = objective.model, _Refinement(objective)
+    found = _approach(objective, start, without_dependence(model, bounds, start))
+    if model.covariance.domains():
+        found = _approach(objective, _with_gamma(model, found.x, extent), bounds)
+    search = _Search(objective, bounds, _LAST_DECREMENT)
+    for _ in range(_ROUNDS):
+        x, scale = found.x, _Scale.at(model, found, bounds)
+        objective.holds_sites = False
+        refinement.for_maximum(x, scale)
+        objective.holds_sites, search.found = True, []
+        search.search_from(x)
+        found = search.best
+        # The sites and the rule were chosen at `x`, and serve only near it.
+        if scale.length(found.x - x) < 1.5 or not np.isfinite(found.evaluation.value):
+            break
+    # The points' error can leave a maximum a hair away from an SD of 0.
+    search.found = [found._replace(x=_negligible(model, found, 1e-3))]
+    optimum = search.finish(objective)
+    gain, error, sizes = refinement.for_value(optimum.x)
+    top = optimum.evaluation
+    return optimum._replace(
+        evaluation=top._replace(value=top.value + gain, loglik=top.loglik + gain),
+        error=error,
+        nodes=refinement.points_per_row(sizes),
+        approximate=not sizes.reweighted,
+    )
+
+
+def maximize_with_many_effects(
+    objective: ClusterObjective, bounds: Bounds, start: Point, extent: Extent
+) -> Optimum:
+    """The maximum from `start`, which has rough sizes for the effects and Gamma = 0."""
+    if is_linear(objective.model):
+        return _linear_maximum(objective, bounds, start)
+    return _sampled_maximum(objective, bounds, start, extent)
