@@ -47,6 +47,21 @@ class Cohort:
         )
         return path
 
+    def write_vcf(self, name, columns=slice(None), dosages=None):
+        """`dosages` has a column for each of the chosen variants."""
+        header = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT"
+        lines = [[*header.split(), *self.ids]]
+        calls = np.array(["0/0", "0|1", "1/1", "./."])[np.nan_to_num(self.g, nan=3).astype(int)]
+        for k, site in enumerate(self.variants[columns].to_numpy(str)):
+            field, cells = "GT", calls[:, columns][:, k]
+            if dosages is not None:
+                field, cells = "GT:DS", map("{}:{:.4f}".format, cells, dosages[:, k])
+            lines.append([*site, "C", "T", ".", ".", ".", field, *cells])
+        text = '##fileformat=VCFv4.2\n##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
+        text += "".join("\t".join(line) + "\n" for line in lines)
+        (path := self.folder / f"{name}.vcf").write_text(text)
+        return path
+
     def write(self, name, table, sep="\t"):
         table.to_csv(path := self.folder / f"{name}.txt", sep=sep, index=False, na_rep="NA")
         return path

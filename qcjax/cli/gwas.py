@@ -53,9 +53,10 @@ def scan_arguments(given: dict[str, Any]) -> dict[str, Any]:
         *_files(given.pop("bfile"), ".bed"),
         *_files(given.pop("pfile"), ".pgen"),
         *_files(given.pop("bgen"), ".bgen"),
+        *_files(given.pop("vcf")),
     ]
     if not files:
-        raise InputError("Give the genotypes, with --bfile, --pfile or --bgen.")
+        raise InputError("Give the genotypes, with --bfile, --pfile, --bgen or --vcf.")
     reading = {
         name: given.pop(name) for name in ("missing", "separator", "decimal", "encoding", "sheet")
     }
@@ -88,8 +89,14 @@ def gwas(
         list[str] | None, _option(IN, "PREFIX", f"PLINK 2 .pgen, .pvar and .psam. {_SEVERAL}")
     ] = None,
     bgen: Annotated[list[str] | None, _option(IN, "FILE", f"BGEN 1.1 to 1.3. {_SEVERAL}")] = None,
+    vcf: Annotated[
+        list[str] | None, _option(IN, "FILE", f"VCF, .vcf.gz or BCF; no index needed. {_SEVERAL}")
+    ] = None,
+    vcf_field: Annotated[
+        str | None, _option(IN, "FIELD", "GT for calls. Default: DS where there is one, else GT.")
+    ] = None,
     sample: Annotated[
-        Path | None, _option(IN, "FILE", "The BGEN's .sample file, or a list of its IDs.")
+        Path | None, _option(IN, "FILE", "A BGEN's .sample file or IDs; a VCF's sexes.")
     ] = None,
     covar: Annotated[Path | None, _option(IN, "FILE", "IDs and covariates.")] = None,
     minus_nine: Annotated[

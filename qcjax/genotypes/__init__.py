@@ -1,4 +1,4 @@
-"""Reading genotypes from PLINK, PGEN and BGEN files or from arrays, and choosing variants.
+"""Reading genotypes from PLINK, BGEN, VCF and BCF files or from arrays, and choosing variants.
 
 `opening.py` turns any of these into a `Source`, whose `Reader` gives allele counts. Nothing here
 knows of models or traits.

@@ -114,7 +114,7 @@ def _content(path: Path) -> bytes:
         return stream.read()
 
 
-def _autosomes(content: bytes) -> int | None:
+def stated_autosomes(content: bytes) -> int | None:
     """The number of autosomes that plink2 states in the header of a .pvar that is not human."""
     header = content[: max(content.find(b"#CHROM"), 0)] if content.startswith(b"#") else b""
     stated = re.search(rb"##chrSet=<.*?autosomePairCt=(\d+)", header)
@@ -165,5 +165,10 @@ def plink_source(path: Path) -> Source:
     # The top bits of the 12th byte are 1 if no REF allele is provisional.
     sure = head[2] > 1 and head[-1] >> 6 == 1
     return Source(
-        str(path), samples, variants, reader, _autosomes(content), "other" if sure else "assumed"
+        str(path),
+        samples,
+        variants,
+        reader,
+        stated_autosomes(content),
+        "other" if sure else "assumed",
     )

@@ -110,7 +110,7 @@ def with_sexes(
     """The reader, told which `chosen` variants are on X, Y and MT, and if need be who is male.
 
     Sexes come from the sample file. If that gives none, they come from the ploidy that the genotype
-    file records on X, as a BGEN may.
+    file records on X, as a BGEN or a VCF may.
     """
     codes = genome.codes(chosen["CHROM"])
     if (single := chosen.index[codes.isin(_HAPLOID)]).size:
@@ -130,7 +130,7 @@ def with_sexes(
             effects.append("Y is tested in everyone who has a call, even if female")
         log(
             f"{source.name} gives no sample's sex, so {', and '.join(effects)}. "
-            "Put the sexes in its .fam, .psam or .sample file."
+            "Put the sexes in its .fam, .psam or .sample file, or give a VCF's with --sample."
         )
         return reader
     male = sex == MALE

@@ -176,6 +176,11 @@ class FileReader(Reader):
     #: The number of samples in the file, used or not.
     samples: int
 
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """What was chosen to be read, if the file offers a choice. Checkpoints store it."""
+        return ()
+
     @abc.abstractmethod
     def _open(self) -> Any: ...
 

@@ -1,4 +1,4 @@
-"""Reading the file that names the samples of a BGEN.
+"""Reading the file that names the samples of a BGEN, or gives the sexes of those of a VCF.
 
 It may be Oxford's .sample format, a .psam, a .fam, or a plain list of IDs.
 """
@@ -42,16 +42,23 @@ def _names(header: list[str], oxford: bool) -> list[str]:
     return ids + [name if name == "SEX" else "-" for name in header[len(ids) :]]
 
 
-def read_sample_file(path: Path, bgen: Path, count: int) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The table of the BGEN's `count` samples, and lines for the log on what was assumed."""
+def read_sample_file(
+    path: Path, bgen: Path, count: int | None
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The table of the BGEN's `count` samples, and lines for the log on what was assumed.
+
+    Without a `count`, the file may list any samples in any order.
+    """
     content = read_bytes(path)
     # Zero bytes suggest UTF-16, which must be decoded properly. In any other file, bytes that are
     # not UTF-8 are mostly in columns that are not used, so they need not stop the scan.
     text = decode(content, path, None) if b"\0" in content else content.decode(errors="replace")
     lines = text.lstrip("\ufeff").replace('"', "").splitlines()
     lines = [line for line in lines if line.strip() and not line.startswith("##")]
-    above = _header_lines(lines, count)
-    if len(lines) - above != count:
+    above = _header_lines(lines, -1 if count is None else count)
+    if count is None and len(lines) == above:
+        raise InputError(f"{path} lists no samples. Check what made it.")
+    if count is not None and len(lines) - above != count:
         raise InputError(
             f"{path} lists {len(lines) - above} samples, but {bgen} has {count}. Give the file "
             "that names all its samples in their order. To choose among them, give --keep."

@@ -72,6 +72,7 @@ def scan(
     stream: bool = False,
     remove: Any = None,
     exclude: Any = None,
+    vcf_field: str | None = None,
 ) -> Scan:
     """Test each genetic variant for an effect on one or several traits.
 
@@ -81,9 +82,9 @@ def scan(
     `related` is true, the people must be unrelated.
 
     Args:
-        genotypes: a .bed, .pgen or .bgen file, or a list of them. Or, in memory, allele counts from
-            0 to 2 of shape (people, variants), with NaN for missing: a DataFrame with IID as its
-            index or as a column, or an array whose rows follow those of `pheno`.
+        genotypes: a .bed, .pgen, .bgen, VCF or BCF file, or a list of them. Or, in memory, allele
+            counts from 0 to 2 of shape (people, variants), with NaN for missing: a DataFrame with
+            IID as its index or as a column, or an array whose rows follow those of `pheno`.
         pheno: a file or a table with the traits, and with a column of IDs such as IID, and perhaps
             FID. It needs no IDs if the genotypes are an array.
         traits: each trait's column and family, as `{"bmi": "gaussian", "smoker": "bernoulli"}` or
@@ -104,7 +105,8 @@ def scan(
             or `"01"`. It is needed only if a trait holds both 0 and 2.
         read_options: arguments for `read_table`, with which `pheno` and `covar` are read.
         sample: the .sample file of a BGEN, or a file that lists its samples. By default, the
-            .sample file beside it, or else the IDs within it.
+            .sample file beside it, or else the IDs within it. For a VCF, a .psam, .fam or .sample
+            file with the samples' sexes.
         keep: the people to use, as a file, a table or a list of IIDs. By default, all.
         extract: the variants to test, as a file or a list of IDs or positions. By default, all.
         chromosomes: the chromosomes to test, such as `"1-22,X"`.
@@ -165,6 +167,8 @@ def scan(
         remove: the people to leave out, given as for `keep`, even if that lists them.
         exclude: the variants to leave out, given as for `extract`, even if that lists them. With
             `related`, the polygenic model does without them too.
+        vcf_field: what to read from a VCF or a BCF: `"GT"` for its calls, or `"DS"` for its
+            dosages. By default the dosages, and the calls wherever there are none.
 
     Returns:
         A `Scan`. Its `table` has a row for each variant that `extract`, `exclude`, `chromosomes`

@@ -48,6 +48,7 @@ CASES = {
         ("plain", {"missing": ["-99"]}, WARNS),
     ],
     "sample": [("bgen", "@names", CHANGES), ("plain", "@names", WARNS)],
+    "vcf_field": [("vcf", "GT", CHANGES), ("vcf", "DS", SAYS), ("plain", "GT", WARNS)],
     "keep": [("plain", "@most", CHANGES), ("plain", "@everyone", SAYS)],
     "remove": [("plain", ["00003"], CHANGES), ("plain", [], SAYS), ("plain", ["3"], WARNS)],
     "exclude": [("plain", ["rs0"], CHANGES), ("plain", [], SAYS), ("plain", ["rs0x"], WARNS)],
@@ -154,6 +155,7 @@ def settings(cohort, inputs):
         "genome": {"genotypes": cohort.bed, "refit": "none"},
         "numbered": {"genotypes": numbered},
         "bgen": {"genotypes": write_bgen(cohort, "audit", cohort.g), "extract": ["rs0", "rs1"]},
+        "vcf": {"genotypes": cohort.write_vcf("audit", slice(12), 0.1 + 0.9 * g)},
         "array": {"genotypes": g},
         "dosages": {"genotypes": g.mean(axis=0) + 0.7 * (g - g.mean(axis=0))},
         "no hit": {"extract": ["rs0"]},
@@ -234,7 +236,7 @@ def test_an_option_has_its_effect_or_says_that_it_had_none(option, outcome, with
 
 
 def test_every_flag_of_the_command_is_an_option_with_cases():
-    others = {"bfile", "pfile", "bgen", "pheno", "traits", "scheduler"}
+    others = {"bfile", "pfile", "bgen", "vcf", "pheno", "traits", "scheduler"}
     reading = {"missing", "separator", "decimal", "encoding", "sheet"}
     assert set(inspect.signature(gwas).parameters) - others - reading <= set(CASES) == set(OPTIONS)
 

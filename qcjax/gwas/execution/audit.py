@@ -19,6 +19,7 @@ from qcjax.errors import listing
 from qcjax.genotypes.chromosomes import HUMAN, Genome
 from qcjax.genotypes.logs import no_effect
 from qcjax.genotypes.reader import Source
+from qcjax.genotypes.vcf import VcfReader
 from qcjax.gwas.cohort.assembly import Cohort, Variables
 from qcjax.gwas.cohort.phenotypes import ignored_words
 from qcjax.gwas.reports.files import named
@@ -154,10 +155,12 @@ class Audit:
             self._warn("refit_threshold", f"it is for --refit hits or algorithm1, not {refit}.")
 
     def _check_genotypes(self, sources: list[Source]) -> None:
-        if not any(source.name.endswith(".bgen") for source in sources):
-            self._warn(
-                "sample", "it names the samples of a BGEN file. To choose some, give --keep."
-            )
+        if not any(isinstance(source.reader, VcfReader) for source in sources):
+            self._warn("vcf_field", "no genotype file is a VCF or a BCF.")
+            if not any(source.name.endswith(".bgen") for source in sources):
+                self._warn(
+                    "sample", "it names the samples of a BGEN file. To choose some, give --keep."
+                )
         # The count also decides what numbers mean in --chr and --region, and those of GWAS-SSF.
         if (
             "autosomes" in self._unreported

@@ -15,11 +15,12 @@ import pandas as pd
 
 from qcjax.arrays import strips
 from qcjax.errors import InputError
+from qcjax.genotypes.vcf_copy import COPIES
 from qcjax.gwas.association.variants.score_test import Found
 from qcjax.tables.writing import atomically, remove_own_files
 
 FORMAT, VERSION = "qcjax scan", 3
-# Only files with these names are ever deleted from the folder.
+# Only files with these names, and copies of VCFs, are ever deleted from the folder.
 _OWN_FILES = r"scan\.json|block-[0-9]+-[0-9]+\.npz|refit-[0-9]+\.npz"
 # The keys of an identity that depend on the null model. For --related and --condition, the releases
 # that wrote formats 1 and 2 built a different null model from the same command. These keys may then
@@ -136,9 +137,9 @@ class Checkpoints:
         return found
 
     def discard(self) -> None:
-        """Delete the checkpoints, once the results have been written."""
+        """Delete the checkpoints, and any copies of VCFs, once the results have been written."""
         if self.folder is not None:
-            remove_own_files(self.folder, _OWN_FILES)
+            remove_own_files(self.folder, f"{_OWN_FILES}|{COPIES}")
 
 
 def _had_another_null(identity: dict[str, Any]) -> bool:

@@ -25,7 +25,7 @@ def stamp(reader: Reader) -> Any:
     reader = file_of(reader)
     if isinstance(reader, FileReader):
         status = reader.path.stat()
-        return [reader.path.name, status.st_size, status.st_mtime_ns]
+        return [reader.path.name, status.st_size, status.st_mtime_ns, *reader.choices]
     return digest(*reader.values.T) if isinstance(reader, ArrayReader) else None
 
 

@@ -18,6 +18,7 @@ from qcjax.genotypes.chromosomes import Genome, find_genome
 from qcjax.genotypes.opening import open_sources
 from qcjax.genotypes.reader import Source
 from qcjax.genotypes.selection import select_variants, with_exclusions
+from qcjax.genotypes.vcf import VcfOptions
 from qcjax.gwas.association.block import Scanner, Testing
 from qcjax.gwas.association.null.fitting import NullModel
 from qcjax.gwas.association.variants.score_test import Filters
@@ -128,9 +129,10 @@ class Setup:
     def open_genotypes(self) -> Inputs:
         """Open the files, and choose the variants."""
         given, log = self._given, self.log
-        sources = open_sources(given.genotypes, given.sample)
+        vcf = VcfOptions(given.vcf_field, self.destination.parts, given.progress)
+        sources = open_sources(given.genotypes, given.sample, vcf)
         for_model = given.model_genotypes
-        others = [] if for_model is None else open_sources(for_model, given.sample)
+        others = [] if for_model is None else open_sources(for_model, given.sample, vcf)
         genome = find_genome(sources + others + self.relatives.stored_sources, given.autosomes, log)
         sources, others = with_exclusions(sources, others, given.exclude, genome, log)
         tables, excluded = [s.variants for s in sources], [s.excluded for s in sources]
