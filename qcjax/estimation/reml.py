@@ -24,10 +24,8 @@ from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Model
 from qcjax.matrices import restricted
 from qcjax.runtime.devices import Team
-from qcjax.schedules import FEW_ROWS
 from qcjax.solvers.newton import Point
-from qcjax.solvers.objective import Objective
-from qcjax.solvers.restricted import RestrictedObjective, maximize_restricted
+from qcjax.solvers.restricted import AnyObjective, RestrictedObjective, maximize_restricted
 from qcjax.solvers.search import Optimum
 from qcjax.solvers.start import effect_entries, independent_point, with_gamma_coordinates
 
@@ -81,17 +79,9 @@ def check_size(model: Model) -> None:
         )
 
 
-def as_fitted(objective: Objective, recipe: Recipe, reml: RemlFacts | None) -> Any:
+def as_fitted(objective: AnyObjective, recipe: Recipe, reml: RemlFacts | None) -> Any:
     """The objective that a fit maximized, for those who maximize it again."""
     return objective if reml is None else RestrictedObjective(objective, recipe.dropped())
-
-
-def _is_on_boundary(optimum: Optimum) -> bool:
-    model, (lower, upper) = optimum.model, optimum.bounds
-    at = model.at(optimum.x)
-    on_bound = (model.held(optimum.x, optimum.bounds) & (lower < upper)).any()
-    singular = at.random is not None and not np.diag(at.random.factor).all()
-    return bool(on_bound or singular)
 
 
 def _interior_starts(model: Model, data: SampleData, extent: Extent) -> list[Point]:
@@ -177,18 +167,13 @@ class RemlMaximum(NamedTuple):
 
 
 def by_reml(
-    objective: Objective, plain: Optimum, data: SampleData, extent: Extent
+    objective: AnyObjective, plain: Optimum, data: SampleData, extent: Extent
 ) -> tuple[Optimum, RemlMaximum]:
     """The maximum of the restricted likelihood, from that of the `plain` one."""
     sample, team, model = data.sample, data.site.team, plain.model
     aliased = sample.recipe.dropped()
     reml = RestrictedObjective(objective.with_model(model), aliased)
-    # REML can leave a boundary on which the plain maximum lies. It can have a maximum elsewhere
-    # too, but only if the coefficients take up much of the data, as in a small table.
-    starts = []
-    if _is_on_boundary(plain) or not plain.converged or objective.rows <= FEW_ROWS:
-        starts = _interior_starts(model, data, extent)
-    optimum = maximize_restricted(reml, plain, starts)
+    optimum = maximize_restricted(reml, plain, _interior_starts(model, data, extent))
     optimum = along_any_ridge(reml, optimum)  # pyright: ignore[reportArgumentType]
 
     found, information = reml.with_information(optimum.x)

@@ -13,19 +13,26 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from qcjax.likelihood.clusters.kernels import coefficient_information
+from qcjax.likelihood.clusters.part import Part
 from qcjax.likelihood.derivatives import Evaluation
-from qcjax.likelihood.model import Chunk, Model
+from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.likelihood.restricted import CoefficientInformation, chunk_information, differentiated
 from qcjax.matrices import restricted
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import fetch, pack
+from qcjax.schedules import FEW_ROWS
+from qcjax.solvers.cluster_objective import ClusterObjective
 from qcjax.solvers.newton import Point, decrement_threshold
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import Multistart, Optimum
 
+AnyObjective = Objective | ClusterObjective
 _Square = Float[np.ndarray, "coefficients coefficients"]
 # With a unit diagonal, an information matrix is singular if it has an eigenvalue below this.
 _SINGULAR = 1e-14
+# REML gains more than this over the plain maximum if p coefficients compare under 12 p^2 groups.
+_NOTABLE_GAIN = 0.02
 
 
 def _batch_information(
@@ -38,13 +45,32 @@ def _batch_information(
     return sum_over_chunks(of_chunk, batch)[0]
 
 
-def _information(objective: Objective, x: Point, weight: _Square) -> CoefficientInformation:
-    """The information of all the objective's groups, without its spare columns."""
-    p, wide = objective.model.n_coefficients, objective.wide_model.n_coefficients
-    arguments = [
-        pack(item) for item in (objective.wide_model, x[p:], np.pad(weight, (0, wide - p)))
-    ]
-    sums = objective.over_batches(lambda batch: fetch(_batch_information, *arguments, batch))
+def _part_information(
+    model: Model, x: Float[Array, "coordinates"], weight: Array, part: Part, counts: Array
+) -> Float[Array, "length"]:
+    # Coordinates from c on are held in a linear model, and each direction is costly here.
+    beta, rho, held = jnp.split(x, [model.n_coefficients, model.c_index])
+
+    def information(rho: Float[Array, "rho"]) -> Array:
+        return coefficient_information(model, jnp.concatenate([beta, rho, held]), part, counts)
+
+    matrix, slopes, curvature = differentiated(information, rho, weight)
+    slopes = jnp.pad(slopes, [(0, held.size), (0, 0), (0, 0)])
+    return CoefficientInformation(matrix, slopes, jnp.pad(curvature, (0, held.size))).flat()
+
+
+def _information(objective: AnyObjective, x: Point, weight: _Square) -> CoefficientInformation:
+    """The information of all the objective's data, without any spare columns of its design."""
+    p = wide = objective.model.n_coefficients
+    if isinstance(objective, ClusterObjective):
+        shared = objective.packed_model, x, weight
+        sums = objective.over_parts(
+            lambda k: fetch(_part_information, *shared, objective.parts[k], objective.counts(k))
+        )
+    else:
+        wide = objective.wide_model.n_coefficients
+        shared = pack(objective.wide_model), x[p:], np.pad(weight, (0, wide - p))
+        sums = objective.over_batches(lambda batch: fetch(_batch_information, *shared, batch))
     total = objective.site.team.total(np.sum(sums, axis=0))
     matrix, slopes, curvature = CoefficientInformation.of(total, wide, x.size - p)
     return CoefficientInformation(matrix[:p, :p], slopes[:, :p, :p], curvature)
@@ -70,7 +96,7 @@ class RestrictedObjective:
     plain likelihood, since the log determinant is no sum over the groups.
     """
 
-    def __init__(self, objective: Objective, aliased: Bool[np.ndarray, "coefficients"]) -> None:
+    def __init__(self, objective: AnyObjective, aliased: Bool[np.ndarray, "coefficients"]) -> None:
         self.objective, self.aliased = objective, aliased
         self.model, self.groups, self.rows = objective.model, objective.groups, objective.rows
         self._latest: tuple[bytes, Evaluation, CoefficientInformation] | None = None
@@ -111,21 +137,44 @@ class RestrictedObjective:
         return evaluation, information
 
 
+class _Search(Multistart):
+    """A linear model has no separation, and its integrals are exact, so no step may lose."""
+
+    def __init__(self, objective: RestrictedObjective, bounds: Bounds) -> None:
+        rows, is_costly = objective.rows, isinstance(objective.objective, ClusterObjective)
+        # The last step is taken in any case, and about squares what is left of the decrement.
+        threshold = 1e-9 * rows if is_costly else decrement_threshold(rows)
+        super().__init__(objective, bounds, np.zeros(0), threshold, objective.model)
+        self.slack = 0.0
+
+    def separating(self, evaluation: Evaluation) -> Float[np.ndarray, "directions terms"]:
+        return np.zeros((0, self.model.n_coefficients))
+
+
+def _is_on_boundary(optimum: Optimum) -> bool:
+    model, (lower, upper) = optimum.model, optimum.bounds
+    if (model.held(optimum.x, optimum.bounds) & (lower < upper)).any():
+        return True
+    return model.random is not None and not np.diag(model.effects_at(optimum.x).factor).all()
+
+
 def maximize_restricted(
-    objective: RestrictedObjective, plain: Optimum, further_starts: Sequence[Point]
+    objective: RestrictedObjective, plain: Optimum, interior_starts: Sequence[Point]
 ) -> Optimum:
-    """The best maximum near those of the `plain` likelihood, or near the further starts."""
-    starts = [plain.x, *plain.other_maxima, *further_starts]
-    # A plain search that failed may have ended where nothing is finite, so it is tried last.
-    starts = starts if plain.converged else starts[::-1]
-    before, p = objective.evaluations, objective.model.n_coefficients
-    initial = np.abs(np.diag(objective(starts[0]).hessian)[:p])
-    threshold = decrement_threshold(objective.rows)
-    search = Multistart(objective, plain.bounds, initial, threshold, objective.model)
-    # A linear model's integrals are exact, so a step that loses is a real loss.
-    search.slack = 0
-    for x in starts:
+    """The best maximum near those of the `plain` likelihood, or near the interior starts."""
+    search, before = _Search(objective, plain.bounds), objective.evaluations
+    at_plain = objective(plain.x).value
+    # Where nothing is finite, as after a plain search that failed, no search can begin.
+    for x in [plain.x, *plain.other_maxima] if np.isfinite(at_plain) or not interior_starts else []:
         search.search_from(x)
+    # REML can leave a boundary on which the plain maximum lies. It can have a maximum elsewhere
+    # too, but only if the coefficients take up much of the data, as they may in a small table.
+    is_sure = search.found and search.best.converged and not _is_on_boundary(plain)
+    if not is_sure or (
+        objective.rows <= FEW_ROWS and search.best.evaluation.value > at_plain + _NOTABLE_GAIN
+    ):
+        for x in interior_starts:
+            search.search_from(x)
     found = search.finish(objective)  # pyright: ignore[reportArgumentType]
     return plain._replace(
         x=found.x,
