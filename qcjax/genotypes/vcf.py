@@ -149,7 +149,8 @@ def _with_sexes(ids: pd.Series, path: Path, sample_file: Path) -> tuple[pd.DataF
     """The samples with their sexes from --sample, which are found by ID, and a line for the log."""
     listed = read_sample_file(sample_file, path, None)[0]
     if "SEX" not in listed:
-        return ids.to_frame(), no_effect("--sample", f"{path} has IDs, and it gives no sexes.")
+        # It may be meant for a BGEN of the same scan. If not, the audit of options warns.
+        return ids.to_frame(), f"{sample_file} gives no sexes for {path}."
     readings = [listed["IID"], *([joined_ids(listed)] if "FID" in listed else [])]
     keys = max(readings, key=lambda keys: ids.isin(keys).sum())
     pairs = pd.DataFrame({"IID": keys, "SEX": listed["SEX"]})[keys.isin(ids)].drop_duplicates()

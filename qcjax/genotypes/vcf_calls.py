@@ -81,7 +81,7 @@ class Counter:
         haploid: Bool[np.ndarray, "samples"],
     ) -> Float[np.ndarray, "samples"]:
         """The dosages from 0 to 2, with NaN for missing."""
-        if (wrong := ~np.isnan(values[:, 1:]).all(axis=1)).any():
+        if (wrong := np.isfinite(values[:, 1:]).sum(axis=1) > 0).any():
             what = "several values of DS for one ALT allele. Give one, or give --vcf-field GT."
             raise self._refuse(record, wrong, what)
         dosages = values[:, 0] * (1 + haploid.astype(np.float32))

@@ -30,6 +30,8 @@ _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _MOST_FIELDS = 255
 # htslib's levels of logging: none, and its default.
 _SILENT, _WARNINGS = 0, 3
+# BCF's code for the padding after a call of lower ploidy.
+_END_OF_CALL = -(2**31) + 1
 _COPY_AGAIN = "It is truncated or damaged. Copy it again."
 # The values that htslib can parse, for finding the cell that it could not.
 _VALUES = {
@@ -133,7 +135,7 @@ def _header(path: Path, lines: Iterator[tuple[str, bytes]]) -> tuple[bytes, list
         if len(names) <= len(_COLUMNS):
             raise fault(path, place, "it has no samples. Give the file with the genotypes.")
         return b"".join(above), [name.decode(errors="replace") for name in names[len(_COLUMNS) :]]
-    raise fault(path, place, f"it ends before a line that begins with #CHROM. {_COPY_AGAIN}")
+    raise fault(path, place, f"no line begins with #CHROM. {_COPY_AGAIN}")
 
 
 def _with_calls(record: Record, parsed: Any, wanted: list[str], kind: str | None = None) -> Record:
@@ -141,8 +143,12 @@ def _with_calls(record: Record, parsed: Any, wanted: list[str], kind: str | None
 
     `kind` is the type of DS, if the binding cannot look it up in a file's header.
     """
-    # The binding's last column says whether a call is phased.
-    alleles = parsed.genotype.array()[:, :-1] if "GT" in wanted else None
+    alleles = None
+    if "GT" in wanted:
+        # The binding's own array of alleles is much slower to get than BCF's codes for them. A code
+        # is 2 * (allele + 1), plus 1 if phased; or 0 for missing.
+        codes = parsed.format("GT", "Integer")
+        alleles = np.maximum((codes >> 1) - 1, -1) - (codes == _END_OF_CALL)
     dosages = parsed.format("DS", kind) if "DS" in wanted else None
     if dosages is not None and dosages.dtype.kind != "f":
         # A BCF may declare DS as integers or as text. Missing integers are the lowest there are.

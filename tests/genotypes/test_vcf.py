@@ -157,6 +157,7 @@ def test_a_bcf_whose_dosages_are_not_floats(tmp_path, kind):
         (PLAIN + "GT 0/0 0/1  0/0 0/0", "'f1' has ''"),
         (PLAIN + "GT 0/0 0/1 0/1 0/0 0/", "'f3' has '0/'"),
         (PLAIN + "GT 0/0 0/1 0/2 0/0 0/0", "'f1' has the allele 2"),
+        (PLAIN + "GT 0/0 0/1 0/65536 0/0 0/0", "'f1' has the allele 65536"),
         (PLAIN + "GT 0/0 0/1 0/1 0/0/1 0/0", "'f2' has more than two alleles"),
         (PLAIN + "DS 0 1 NA 0 0", "'f1' has 'NA'"),
         (PLAIN + "DS 0 1 0,5 0 0", "'f1' has several values"),

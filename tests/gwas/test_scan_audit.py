@@ -47,7 +47,7 @@ CASES = {
         ("file", {"text": ["absent"]}, WARNS),
         ("plain", {"missing": ["-99"]}, WARNS),
     ],
-    "sample": [("bgen", "@names", CHANGES), ("plain", "@names", WARNS)],
+    "sample": [("bgen", "@names", CHANGES), ("plain", "@names", WARNS), ("vcf", "@names", WARNS)],
     "vcf_field": [("vcf", "GT", CHANGES), ("vcf", "DS", SAYS), ("plain", "GT", WARNS)],
     "keep": [("plain", "@most", CHANGES), ("plain", "@everyone", SAYS)],
     "remove": [("plain", ["00003"], CHANGES), ("plain", [], SAYS), ("plain", ["3"], WARNS)],

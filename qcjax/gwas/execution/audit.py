@@ -155,12 +155,17 @@ class Audit:
             self._warn("refit_threshold", f"it is for --refit hits or algorithm1, not {refit}.")
 
     def _check_genotypes(self, sources: list[Source]) -> None:
-        if not any(isinstance(source.reader, VcfReader) for source in sources):
+        vcfs = [source.samples for source in sources if isinstance(source.reader, VcfReader)]
+        if not vcfs:
             self._warn("vcf_field", "no genotype file is a VCF or a BCF.")
-            if not any(source.name.endswith(".bgen") for source in sources):
-                self._warn(
-                    "sample", "it names the samples of a BGEN file. To choose some, give --keep."
-                )
+        sexed = any(each is not None and np.any(each.get("SEX", 0)) for each in vcfs)
+        if not sexed and not any(source.name.endswith(".bgen") for source in sources):
+            use = (
+                "for a VCF it gives sexes, as 1 and 2 or M and F under the header #IID SEX"
+                if vcfs
+                else "it names the samples of a BGEN file"
+            )
+            self._warn("sample", f"{use}. To choose some, give --keep.")
         # The count also decides what numbers mean in --chr and --region, and those of GWAS-SSF.
         if (
             "autosomes" in self._unreported
