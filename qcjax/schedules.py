@@ -116,6 +116,8 @@ SCAN_TERM_MULTIPLE, SADDLEPOINT_MULTIPLE = 8, 256
 #: fit for each pattern would take most of a scan's time. Sharing moves a z-score about as much as
 #: one person does, and strong variants are tested again without it.
 PEOPLE_TO_SHARE_NULLS = 10_000
+#: A reference grid is evaluated about this many rows at a time, to bound the memory of its design.
+GRID_ROWS = 50_000
 #: A scan's default block holds about this many genotypes. Larger blocks would take more memory and
 #: lose more work in a crash, and smaller ones would spend more time on checkpoints.
 SCAN_BLOCK_CELLS = 2**26

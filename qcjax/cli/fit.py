@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from qcjax.cli import options as o
+from qcjax.cli import tables as t
 from qcjax.cli.output import show
 from qcjax.cli.process import plain_errors, start_jax
 from qcjax.errors import InputError, InputWarning
@@ -79,11 +80,13 @@ def _finish(fit: Any, arguments: dict[str, Any]) -> None:
     """Save the fit if that was asked for, and print it."""
     if arguments["save"] is not None:
         fit.save(arguments["save"])
-    show(fit, arguments["as_json"], fit.check() if arguments["check"] else None)
+    check = fit.check() if arguments["check"] else None
+    show(fit, arguments["as_json"], check, t.further_tables(fit, arguments))
 
 
 def _common(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Check --save, and return the arguments that `fit` and `fit_multivariate` both take."""
+    """Check the flags for output, and return the arguments that both kinds of fit take."""
+    t.check_flags(arguments)
     if (save := arguments["save"]) and save.exists() and save.samefile(arguments["file"]):
         raise InputError(f"--save {save} would replace the table itself. Give another name.")
     names = "copula", "correlation", "ridge", "solver", "cov_type", "device", "weights", "reml"
@@ -144,6 +147,18 @@ def fit(
     as_json: o.Json = False,
     check: o.Check = False,
     save: o.Save = None,
+    anova: t.Anova = False,
+    means: t.Means = None,
+    contrasts: t.Contrasts = None,
+    effects: t.Effects = False,
+    by: t.By = None,
+    at: t.At = None,
+    scale: t.Scale = None,
+    grid_weights: t.GridWeights = None,
+    reference: t.Reference = None,
+    adjust: t.Adjust = None,
+    exponentiate: t.Exponentiate = False,
+    plot_means: t.PlotMeans = None,
     missing: o.Missing = None,
     separator: o.Separator = None,
     decimal: o.Decimal = None,
@@ -241,6 +256,18 @@ def multivariate(
     as_json: o.Json = False,
     check: o.Check = False,
     save: o.Save = None,
+    anova: t.Anova = False,
+    means: t.Means = None,
+    contrasts: t.Contrasts = None,
+    effects: t.Effects = False,
+    by: t.By = None,
+    at: t.At = None,
+    scale: t.Scale = None,
+    grid_weights: t.GridWeights = None,
+    reference: t.Reference = None,
+    adjust: t.Adjust = None,
+    exponentiate: t.Exponentiate = False,
+    plot_means: t.PlotMeans = None,
     missing: o.Missing = None,
     separator: o.Separator = None,
     decimal: o.Decimal = None,

@@ -2,15 +2,25 @@
 
 import json
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from qcjax.cli.process import NOT_CONVERGED
+from qcjax.errors import printable
 
 if TYPE_CHECKING:
     from qcjax.inference.check_result import Check
     from qcjax.regression.fit_actions import FitMethods
+
+_TITLES = {
+    "ratios": "Ratios",
+    "anova": "Tests of terms",
+    "means": "Marginal means",
+    "contrasts": "Contrasts",
+    "effects": "Average marginal effects",
+}
 
 
 def _numbers(series: Any) -> dict[str, float | str | None]:
@@ -21,8 +31,37 @@ def _numbers(series: Any) -> dict[str, float | str | None]:
     }
 
 
-def show(fit: "FitMethods", as_json: bool, check: "Check | None") -> None:
-    """Print the fit and any check of it. If it did not converge, exit with `NOT_CONVERGED`."""
+def _records(table: Any) -> list[dict[str, Any]]:
+    """A table's rows for JSON. A level that is neither a number nor a boolean becomes text."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return _numbers({"": value})[""]
+        return value if isinstance(value, int) else str(value)
+
+    return [{name: cell(own) for name, own in row.items()} for row in table.to_dict("records")]
+
+
+def _text(key: str, table: Any) -> str:
+    """A table under its title, with its notes. Levels are printed as they are, and not rounded."""
+    from qcjax.tables.printing import figure, wrapped
+
+    formats = dict.fromkeys(["estimate", "std_error", "lower", "upper"], figure)
+    formats |= {"statistic": "{:.2f}".format, "p_value": "{:.3g}".format}
+    formats |= dict.fromkeys(["df", "df_denominator"], lambda df: f"{round(df, 1):g}")
+    lines = table.to_string(index=False, formatters=formats).split("\n")
+    notes = (wrapped(note, 88) for note in table.attrs["notes"])
+    return "\n".join([_TITLES[key], *map(printable, lines), *notes])
+
+
+def show(
+    fit: "FitMethods", as_json: bool, check: "Check | None", tables: Iterable[tuple[str, Any]]
+) -> None:
+    """Print the fit, any check and any tables. If it did not converge, exit with `NOT_CONVERGED`.
+
+    As text, each table is printed once it is computed, so that a mistake in the flags of one does
+    not cost the summary.
+    """
     if as_json:
         intervals = fit.conf_int()
         aic, bic = (math.nan, math.nan) if fit._weighted else (fit.aic, fit.bic)
@@ -47,8 +86,12 @@ def show(fit: "FitMethods", as_json: bool, check: "Check | None") -> None:
         if check is not None:
             content["check"] = {"flagged": check.flagged, "messages": check.messages}
         content |= _numbers({"loglik_error": fit.loglik_error}) | {"reml": fit.reml}
+        for key, table in tables:
+            content[key] = {"rows": _records(table), "notes": table.attrs["notes"]}
         print(json.dumps(content, indent=2, allow_nan=False))
     else:
         print(fit.summary(), *([] if check is None else [check]), sep="\n\n")
+        for key, table in tables:
+            print(f"\n{_text(key, table)}")
     if not fit.converged:
         raise typer.Exit(NOT_CONVERGED)

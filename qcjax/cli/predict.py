@@ -95,13 +95,14 @@ def predict(
             check_alpha(alpha)
             found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
-            has_interval = kind != "probabilities"
-            found = fit.predict(
-                rows, kind, interval=has_interval, alpha=alpha, group_size=group_size
-            )
-        names = (
-            found.columns if found.columns.nlevels > 1 else [(*recipe.responses, c) for c in found]
-        )
+            found = fit.predict(rows, kind, interval=True, alpha=alpha, group_size=group_size)
+        if kind == "probabilities":
+            # The probabilities come first, each named by its category alone.
+            found = found.iloc[:, sorted(range(found.shape[1]), key=lambda k: k % 4 > 0)]
+        names = [own if isinstance(own, tuple) else (own,) for own in found]
+        names = [own[:-1] if own[-1] == "probability" else own for own in names]
+        if len(recipe.responses) == 1 and recipe.roles.groups:
+            names = [(*recipe.responses, *own) for own in names]
         found.columns = ["_".join(map(str, name)) for name in names]
         if clash := [name for name in found if name in table]:
             raise InputError(f"{file} already has the column {clash[0]!r}. Rename or remove it.")

@@ -15,17 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from qcjax.design.reading import UnlearnedWarning
 from qcjax.design.sample import Sample
 from qcjax.design.weights import read_weights
-from qcjax.errors import InputError, InputWarning, listing, unknown
+from qcjax.errors import InputError, InputWarning, counted, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference.prediction import error_directions, has_groups, with_error_slopes
 from qcjax.inference.variables import Variable, jumps, pooled_names, recovered, variable_names
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.padding import Block
 from qcjax.tables.column_types import typed_columns
 
 #: A label, the column after and before, and the size of the change.
@@ -33,6 +32,18 @@ Contrast = tuple[str, pd.Series, pd.Series, float]
 # The half-width of the central difference of the formula's columns, as a share of a variable's
 # range.
 _STEP_SHARE = 1e-7
+# Each subgroup takes a pass over all the rows.
+_MOST_SUBGROUPS = 100
+_OWN_COLUMNS = [
+    "response",
+    "variable",
+    "contrast",
+    "estimate",
+    "std_error",
+    "p_value",
+    "lower",
+    "upper",
+]
 
 
 def _sums(
@@ -107,7 +118,9 @@ def _weights(sample: Sample) -> Any:
 class _Rows:
     """The rows to average over, in which one column at a time can be changed."""
 
-    def __init__(self, fitted: FittedModel, sample: Sample, size: Any, names: list[str]) -> None:
+    def __init__(
+        self, fitted: FittedModel, sample: Sample, size: Any, names: list[str], subgroups: Any
+    ) -> None:
         self.fitted = fitted
         self.size = size
         self.root = error_directions(fitted)
@@ -123,6 +136,8 @@ class _Rows:
         estimable = sample.estimable
         self.counted = np.ones(sample.y.shape, bool) if estimable is None else estimable
         self.weights = self.counted * _weights(sample)
+        #: The number of each row's subgroup, or -1 if it has none.
+        self.subgroups = subgroups
 
     def read(self, name: str, values: pd.Series) -> Sample:
         """The rows with one column set to these values."""
@@ -143,43 +158,65 @@ class _Rows:
             return False
         return True
 
-    def _weighted(self, name: str, values: pd.Series) -> Sample:
-        """The changed rows, with weights as their responses. Cells that do not count are NaN."""
-        weights = np.where(self.counted, self.weights, np.nan)
-        return dataclasses.replace(self.read(name, values), y=weights)
+    def _means(
+        self, kernel: Any, start: Sample, end: Sample | None = None
+    ) -> Float[np.ndarray, "1+errors responses subgroups"]:
+        """Each subgroup's mean of a kernel's sums; NaN if a counted cell is no longer estimable.
 
-    def _mean(
-        self, results: list[tuple[Block, Any]], *samples: Sample
-    ) -> Float[np.ndarray, "1+errors responses"]:
-        """Add up the chunks' sums. The mean is NaN if a counted cell is no longer estimable."""
-        sums = [part for _, part in results]
-        if self.fitted.recipe.roles.groups is not None:
-            sums = [part.sum(axis=1, keepdims=True) for part in sums]
-        lost = np.zeros(len(self.counted), bool)
-        for rows in samples:
-            if rows.estimable is not None:
-                lost |= np.any(self.counted & ~rows.estimable, axis=1)
-        with np.errstate(invalid="ignore"):
-            return np.where(lost, np.nan, np.sum(sums, axis=0) / self.weights.sum(axis=1))
+        The other subgroups' rows stay in, since E[Y] may depend on all the rows of a group.
+        """
+        how, found = {}, []
+        if end is not None:
+            how = {"own": lambda _, block: end.chunk(block, self.fitted.model.family)}
+        for number in range(self.subgroups.max() + 1):
+            counted = self.counted & (self.subgroups == number)
+            # The weights take the responses' place, and cells that do not count are missing.
+            weights = np.where(counted, self.weights, np.nan)
+            rows = dataclasses.replace(start, y=weights, complete=False)
+            results = self.fitted.each_chunk(kernel, rows, self.root, self.size, **how)
+            sums = [part for _, part in results]
+            if self.fitted.recipe.roles.groups is not None:
+                sums = [part.sum(axis=1, keepdims=True) for part in sums]
+            lost = np.zeros(len(counted), bool)
+            for own in (start, end or start):
+                if own.estimable is not None:
+                    lost |= np.any(counted & ~own.estimable, axis=1)
+            with np.errstate(invalid="ignore"):
+                found.append(np.where(lost, np.nan, np.sum(sums, axis=0) / np.nansum(weights, 1)))
+        return np.stack(found, axis=-1)
 
-    def average(self, name: str, values: pd.Series) -> Float[np.ndarray, "1+errors responses"]:
+    def average(
+        self, name: str, values: pd.Series
+    ) -> Float[np.ndarray, "1+errors responses subgroups"]:
         """The mean of E[Y] with a column set to these values, then its slope along each error."""
-        rows = self._weighted(name, values)
-        return self._mean(self.fitted.each_chunk(_sums, rows, self.root, self.size), rows)
+        return self._means(_sums, self.read(name, values))
 
     def small_change(
         self, name: str, after: pd.Series, before: pd.Series
-    ) -> Float[np.ndarray, "1+errors responses"]:
+    ) -> Float[np.ndarray, "1+errors responses subgroups"]:
         """The change in `average` over a small step in a column."""
-        end, start = self._weighted(name, after), self._weighted(name, before)
+        end = self.read(name, after)
+        return self._means(_change_of_sums, self.read(name, before), end)
 
-        def chunk_after(_: int, block: Block) -> Chunk:
-            return end.chunk(block, self.fitted.model.family)
 
-        results = self.fitted.each_chunk(
-            _change_of_sums, start, self.root, self.size, own=chunk_after
+def _subgroups(sample: Sample, by: Any) -> tuple[Int[np.ndarray, " rows"], pd.DataFrame]:
+    """Each row's subgroup, or -1 if it lacks a value of `by`; and the values of each subgroup."""
+    names = list(dict.fromkeys([by] if isinstance(by, str) else by or ()))
+    if not names:
+        return np.zeros(len(sample.rows), int), pd.DataFrame(index=[0])
+    frame = typed_columns(sample.table, names).iloc[sample.rows]
+    grouped = frame.groupby(names, observed=True)
+    if not 0 < grouped.ngroups <= _MOST_SUBGROUPS:
+        raise InputError(
+            f"by={by!r} gives {grouped.ngroups} subgroups, and the limit is {_MOST_SUBGROUPS}. "
+            "Give a column with a few values, such as one made by pandas.cut."
         )
-        return self._mean(results, start, end)
+    numbers = grouped.ngroup().fillna(-1).to_numpy(int)
+    if lacking := int(np.sum(numbers < 0)):
+        message = f"{counted(lacking, 'row')} with no value of {listing(names)} are in no subgroup."
+        warnings.warn(message, InputWarning, stacklevel=4)
+    labels = grouped.size().index.to_frame(index=False)
+    return numbers, labels.rename(columns={name: f"{name}_" for name in _OWN_COLUMNS})
 
 
 def _between_levels(column: pd.Series, levels: list[Any]) -> Iterator[Contrast]:
@@ -221,7 +258,7 @@ def _slope(rows: _Rows, name: str, column: pd.Series, variable: Variable) -> Con
 
 def _changes(
     rows: _Rows, name: str, column: pd.Series, variable: Variable, by_levels: bool
-) -> Iterator[tuple[str, Float[np.ndarray, "1+errors responses"]]]:
+) -> Iterator[tuple[str, Float[np.ndarray, "1+errors responses subgroups"]]]:
     """Each contrast's label, with its effect and that effect's slope along each error."""
     if by_levels:
         contrasts = _between_levels(column, variable.levels or [])
@@ -251,8 +288,9 @@ def marginal_effects(
     size: Any,
     chosen: Sequence[str] | None,
     variables: Mapping[str, Variable],
+    by: Any = None,
 ) -> pd.DataFrame:
-    """A table with the columns response, variable, contrast, estimate and std_error.
+    """A table of the response, variable, contrast, each of `by`, estimate and std_error.
 
     `chosen` names the variables wanted, and `variables` is what the fit saw of them. `size` is the
     group size to assume, or None for the rows' own.
@@ -264,7 +302,8 @@ def marginal_effects(
     if not set(known) <= set(variables):
         variables = recovered(sample) | dict(variables)
     known = [name for name in known if name not in pooled & {recipe.roles.groups}]
-    rows = _Rows(fitted.for_averages().for_margins(), sample, size, known)
+    subgroups, labels = _subgroups(sample, by)
+    rows = _Rows(fitted.for_averages().for_margins(), sample, size, known, subgroups)
     typed = typed_columns(sample.table, known)
     found, doubtful = [], []
     for name in [chosen] if isinstance(chosen, str) else chosen or known:
@@ -279,7 +318,11 @@ def marginal_effects(
                 "column, and fit again."
             )
             warnings.warn(message, InputWarning, stacklevel=3)
-            found += [(response, name, "none", np.nan, np.nan) for response in recipe.responses]
+            found += [
+                (response, name, "none", np.nan, np.nan)
+                for response in recipe.responses
+                for _ in range(len(labels))
+            ]
             continue
         by_levels = steps or variable.categorical
         column = typed[name].iloc[sample.rows]
@@ -290,7 +333,8 @@ def marginal_effects(
         found += [
             (response, name, label, effect[0], np.linalg.norm(effect[1:]))
             for label, change in changes
-            for response, effect in zip(recipe.responses, change.T, strict=True)
+            for response, own in zip(recipe.responses, np.moveaxis(change, 0, -1), strict=True)
+            for effect in own
         ]
     if doubtful:
         message = (
@@ -307,6 +351,6 @@ def marginal_effects(
             "that the fit never saw. Give data= with the rows for which all of them exist."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
-    return pd.DataFrame(
-        found, columns=["response", "variable", "contrast", "estimate", "std_error"]
-    )
+    table = pd.DataFrame(found, columns=_OWN_COLUMNS[:5])
+    labels = labels.iloc[table.index % len(labels)].reset_index(drop=True)
+    return pd.concat([table.iloc[:, :3], labels, table.iloc[:, 3:]], axis=1)

@@ -7,7 +7,7 @@ conditional one also uses the other responses of a row's group. Kernels work on 
 
 import enum
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -81,10 +81,22 @@ def masses(
     return fitted.for_averages().cells(_masses, sample, size, values)
 
 
-def probabilities(fitted: FittedModel, sample: Sample, size: Any, every_row: bool) -> pd.DataFrame:
+@seldom
+def _masses_with_errors(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, _: Array, root: Array, *how: Any
+) -> Float[Array, "2 values slots groups"]:
+    """`_masses`, and their standard errors."""
+    both = _with_slopes(lambda x: _masses(model, x, chunk, _, *how), x, root)
+    return jnp.stack([both[0], jnp.linalg.norm(both[1:], axis=0)])
+
+
+def probabilities(
+    fitted: FittedModel, sample: Sample, size: Any, every_row: bool, critical: float | None
+) -> pd.DataFrame:
     """The probabilities of ordinal categories, in a column for each.
 
-    For traits, the columns lie under a first level with the traits' names.
+    With a `critical` value, each category has four columns, which include an interval. For traits,
+    the columns lie under a first level with the traits' names.
     """
     known, names = fitted.recipe.categories, fitted.recipe.responses
     if not known:
@@ -92,12 +104,20 @@ def probabilities(fitted: FittedModel, sample: Sample, size: Any, every_row: boo
     values = np.full((max(map(len, known.values())), len(names)), np.nan)
     for name, own in known.items():
         values[: len(own), names.index(name)] = np.array([score for _, score in own], float)
-    columns = dict(enumerate(masses(fitted, sample, size, values)))
-    table = as_table(sample, columns, every_row)  # pyright: ignore
+    quantities = ["probability", "std_error", "lower", "upper"]
+    if critical is None:
+        found = masses(fitted, sample, size, values)
+    else:
+        how = error_directions(fitted), size, values
+        both = fitted.for_averages().cells(_masses_with_errors, sample, *how, fold=False)
+        each = zip(*both, strict=True)
+        found = np.vstack([[p, se, *bounded_interval(p, critical * se, 0, 1)] for p, se in each])
+    table = as_table(sample, dict(enumerate(found)), every_row)  # pyright: ignore
     parts = {}
     for name, own in known.items():
-        part = table if fitted.recipe.roles.groups else table[name]
-        parts[name] = part.iloc[:, : len(own)].set_axis([label for label, _ in own], axis=1)  # pyright: ignore
+        part, labels = table if fitted.recipe.roles.groups else table[name], [k for k, _ in own]
+        labels = labels if critical is None else pd.MultiIndex.from_product([labels, quantities])
+        parts[name] = part.iloc[:, : len(labels)].set_axis(labels, axis=1)  # pyright: ignore
     return parts[names[0]] if fitted.recipe.roles.groups else pd.concat(parts, axis=1)
 
 
@@ -121,9 +141,16 @@ def with_error_slopes(
     By the delta method, the norm of those derivatives is the prediction's standard error. The same
     holds for any sum or difference of predictions.
     """
+    return _with_slopes(lambda x: _value(model, x, chunk, kind, size), x, root)
 
+
+def _with_slopes(
+    function: Callable[[Array], Array],
+    x: Float[Array, "coordinates"],
+    root: Float[Array, "errors coordinates"],
+) -> Float[Array, "1+errors ..."]:
     def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: _value(model, x, chunk, kind, size), (x,), (direction,))
+        return jax.jvp(function, (x,), (direction,))
 
     value, slopes = jax.vmap(along, out_axes=(None, 0))(root)
     return jnp.concatenate([value[None], slopes])
@@ -156,6 +183,14 @@ def has_groups(fitted: FittedModel, table: pd.DataFrame) -> bool:
     return wanted in (str(name).casefold() for name in table.columns)
 
 
+def mean_needs_rows(fitted: FittedModel) -> bool:
+    """Whether E[Y] depends on more of a row's group than its size: on its times or its columns."""
+    roles, covariance = fitted.recipe.roles, fitted.for_margins().source
+    by_rows = covariance.columns() or covariance.nested_factors() or covariance.known_matrices()
+    by_times = covariance.has_row_per_time or (covariance.as_argument() is None and roles.time)
+    return bool(roles.groups and (by_rows or by_times or covariance.is_sequential))
+
+
 def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tuple[Sample, Any]:
     """Read the rows to predict. Also give the group size to assume, or None for their own.
 
@@ -182,7 +217,7 @@ def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tup
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
 
-def _interval(
+def bounded_interval(
     value: Float[np.ndarray, "cells"], margin: Float[np.ndarray, "cells"], lowest: Any, highest: Any
 ) -> Float[np.ndarray, "2 cells"]:
     """A Wald interval with this `margin` of error, kept between `lowest` and `highest`.
@@ -190,7 +225,7 @@ def _interval(
     It is made on the logit scale of that range, which for an infinite `highest` is the log scale.
     """
     steps = np.outer([-1, 1], margin)
-    if lowest == -np.inf:
+    if np.all(lowest == -np.inf):
         return value + steps
     with np.errstate(all="ignore"):
         share = (value - lowest) / (highest - lowest)
@@ -217,7 +252,7 @@ def _linear(
     if critical is None:
         return {"linear": value}
     error = np.concatenate(errors)
-    lower, upper = _interval(value, critical * error, -np.inf, np.inf)
+    lower, upper = bounded_interval(value, critical * error, -np.inf, np.inf)
     return {"linear": value, "std_error": error, "lower": lower, "upper": upper}
 
 
@@ -255,7 +290,7 @@ def predict(
             )
         if critical is not None:
             margins = (critical * columns["std_error"]).reshape(values.shape)
-            ends.append(_interval(values[j], margins[j], lowest, highest))
+            ends.append(bounded_interval(values[j], margins[j], lowest, highest))
     return columns | (dict(zip(["lower", "upper"], np.hstack(ends), strict=True)) if ends else {})
 
 

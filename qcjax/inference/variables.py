@@ -84,7 +84,7 @@ def pooled_names(recipe: Recipe, columns: Any) -> set[str]:
     return found
 
 
-def _describe(column: pd.Series, factor: bool) -> Variable:
+def describe(column: pd.Series, factor: bool) -> Variable:
     """Summarize a column. `factor` says whether the formula treats it as one."""
 
     def levels() -> list[Any]:
@@ -104,7 +104,7 @@ def variables_in(sample: Sample) -> dict[str, Variable]:
     names = variable_names(sample.recipe, sample.table.columns)
     factors = {formulas.factor_column(factor) for _, factor in _computed_factors(sample.recipe)}
     typed = typed_columns(sample.table, names)
-    return {name: _describe(typed[name].iloc[sample.rows], name in factors) for name in names}
+    return {name: describe(typed[name].iloc[sample.rows], name in factors) for name in names}
 
 
 def _moments(recipe: Recipe) -> dict[str, tuple[float | None, float]]:

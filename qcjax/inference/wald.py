@@ -7,6 +7,7 @@ lmerTest's F.
 
 import dataclasses
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -123,12 +124,36 @@ def _contrasts(
     return [(f"contrast {k}", row, 0.0) for k, row in enumerate(matrix, 1)]
 
 
+def wald_statistic(
+    gap: Float[np.ndarray, " contrasts"], spread: Float[np.ndarray, "contrasts contrasts"]
+) -> float:
+    """The statistic for estimates `gap` with the covariance `spread`; NaN if that is singular."""
+    errors = np.sqrt(np.diag(spread))
+    if not errors.all():
+        return np.nan
+    if np.linalg.eigvalsh(correlation := spread / np.outer(errors, errors))[0] < 1e-12:
+        return np.nan
+    return float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
+
+
+def joint_p_value(statistic: float, q: int, df: float) -> tuple[float, float]:
+    """The p-value of a Wald test of `q` contrasts, and the denominator's degrees of freedom.
+
+    `df` is that of the contrasts' covariance. Hotelling's form allows for its being estimated.
+    """
+    if np.isinf(df):
+        return float(special.chdtrc(q, statistic)), np.inf
+    denominator = max(df - q + 1, 1)
+    f = statistic * denominator / ((denominator + q - 1) * q)
+    return float(special.fdtrc(q, denominator, f)), denominator
+
+
 def wald_test(
     given: Any,
     params: pd.Series,
     covariance: Float[np.ndarray, "parameters parameters"],
     coefficients: int,
-    freedom: Float[np.ndarray, "parameters"],
+    freedom: Callable[[Float[np.ndarray, "contrasts parameters"]], float],
     known: dict[str, Coefficient],
     fitted: FittedModel,
 ) -> Test:
@@ -143,35 +168,24 @@ def wald_test(
             f"{listing(blank)} has no standard error, being on its boundary or undetermined, so no "
             "Wald test applies. Use qc.lr_test."
         )
-    matrix = matrix[:, used]
+    df, matrix = freedom(matrix), matrix[:, used]
     gap = matrix @ params.to_numpy()[used] - values
     spread = matrix @ covariance[np.ix_(used, used)] @ matrix.T
-    errors = np.sqrt(np.diag(spread))
-    q = len(gap)
-    if (
-        not errors.all()
-        or np.linalg.eigvalsh(correlation := spread / np.outer(errors, errors))[0] < 1e-12
-    ):
+    if np.isnan(statistic := wald_statistic(gap, spread)):
         raise InputError(
             "The contrasts are not independent, or outnumber the groups. Remove those that follow "
             "from the others."
         )
-    statistic = float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
-    table = pd.DataFrame({"estimate": gap + values, "std_error": errors}, labels)
+    table = pd.DataFrame({"estimate": gap + values, "std_error": np.sqrt(np.diag(spread))}, labels)
+    q = len(gap)
     if satterthwaite.has_satterthwaite(fitted) and used[0] < coefficients:
         gradients = matrix @ satterthwaite.parameter_gradients(fitted, len(names))[used]
         denominator = satterthwaite.joint_freedom(fitted, gradients, spread)
         p = float(special.fdtrc(q, denominator, statistic / q))
         reference = f"F({q}, {denominator:.4g}) at F = {statistic / q:.4g}, {satterthwaite.NAME}"
-    elif np.isinf(freedom[used]).all():
-        p, reference = float(special.chdtrc(q, statistic)), f"chi-square({q})"
     else:
-        # Hotelling's form allows for a covariance that is itself estimated from the groups. Its
-        # degrees of freedom are the harmonic mean of those of the parameters involved.
-        denominator = max(used.size / np.sum(1 / freedom[used]) - q + 1, 1)
-        p = float(
-            special.fdtrc(q, denominator, statistic * denominator / ((denominator + q - 1) * q))
-        )
+        p, denominator = joint_p_value(statistic, q, df)
         reference = f"F({q}, {denominator:.4g}), sandwich covariance"
+        reference = f"chi-square({q})" if np.isinf(denominator) else reference
     where = conditions([names[k] for k in used], known)
     return Test("Wald test", statistic, q, p, reference, table, *where)

@@ -22,7 +22,7 @@ from qcjax.estimation.reml import as_fitted
 from qcjax.inference import prediction, satterthwaite
 from qcjax.inference.reml_limits import names_to_profile
 from qcjax.regression import idle_options
-from qcjax.regression.fit_embedding import FitEmbedding
+from qcjax.regression.fit_means import FitMeans
 from qcjax.runtime.settings import working
 from qcjax.tables.frames import as_frame
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from qcjax.inference.wald import Test
 
 
-class FitMethods(FitEmbedding):
+class FitMethods(FitMeans):
     """The methods that longitudinal and multivariate fits share."""
 
     def _rows(self, data: Any, needs: Any) -> Sample:
@@ -88,8 +88,9 @@ class FitMethods(FitEmbedding):
         Returns:
             A Series of shape (rows,), or for a multivariate fit a table of shape (rows, traits).
             With `interval`, a table whose columns are the `kind`, `std_error`, `lower` and `upper`.
-            With `"probabilities"`, a table with a column for each category. In a multivariate fit,
-            those columns lie under a first level that names the traits.
+            With `"probabilities"`, a table with a column for each category; with `interval` too,
+            `probability`, `std_error`, `lower` and `upper` under each category. In a multivariate
+            fit, those columns lie under a first level that names the traits.
 
         Examples:
             >>> import pandas as pd
@@ -105,15 +106,14 @@ class FitMethods(FitEmbedding):
                 table = self._rows(None, None).table if new is None else new
                 sample, size = prediction.marginal_rows(self._fitted, table, group_size)
             idle_options.of_prediction(self._fitted, kind, interval, alpha, group_size)
-            if kind == "probabilities":
-                if interval:
-                    raise InputError("Probabilities come with no interval. Leave out `interval`.")
-                return prediction.probabilities(self._fitted, sample, size, new is not None)
             critical = None
             if interval and satterthwaite.has_satterthwaite(self._fitted):
                 critical = self._critical(alpha, satterthwaite.cell_freedom(self._fitted, sample))
             elif interval:
                 critical = self._critical(alpha, self._typical_freedom)
+            if kind == "probabilities":
+                every_row = new is not None
+                return prediction.probabilities(self._fitted, sample, size, every_row, critical)
             columns = prediction.predict(self._fitted, sample, kind, size, critical)
         table = prediction.as_table(sample, columns, every_row=new is not None)
         return table if interval else self._single_quantity(table)
@@ -175,7 +175,12 @@ class FitMethods(FitEmbedding):
         return drawn
 
     def marginal_effects(
-        self, variables: Sequence[str] | None = None, data: Any = None, *, alpha: float = 0.05
+        self,
+        variables: Sequence[str] | None = None,
+        data: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Average effects on E[Y]: a slope for each number, and contrasts for each factor.
 
@@ -187,11 +192,14 @@ class FitMethods(FitEmbedding):
             data: the rows to average over. By default, those that were fitted. The contrasts are
                 the fit's own whatever these rows hold, so the treated alone give the effect in the
                 treated.
+            by: the name of a column, or a list of names. The effects are then averaged within each
+                of its values, over the rows that have it. It need not be in the formula.
             alpha: one minus the confidence level.
 
         Returns:
             A table with a row for each contrast and response, and the columns `response`,
-            `variable`, `contrast`, `estimate`, `std_error`, `p_value`, `lower` and `upper`.
+            `variable`, `contrast`, any of `by`, `estimate`, `std_error`, `p_value`, `lower` and
+            `upper`.
 
         Examples:
             >>> import qcjax as qc
@@ -206,7 +214,7 @@ class FitMethods(FitEmbedding):
                 sample, size = self._rows(data, "covariates"), None
             else:
                 sample, size = prediction.marginal_rows(self._fitted, data, None)
-            table = marginal_effects(self._fitted, sample, size, variables, self._variables)
+            table = marginal_effects(self._fitted, sample, size, variables, self._variables, by)
         value, error = table["estimate"], table["std_error"]
         margin = self._critical(alpha, self._typical_freedom) * error
         p = 2 * special.stdtr(self._typical_freedom, -np.abs(value / error))
@@ -242,7 +250,7 @@ class FitMethods(FitEmbedding):
             self.params,
             covariance,
             self._record.n_coefficients,
-            self._freedom,
+            self._contrast_freedom,
             known,
             self._fitted,
         )
@@ -404,6 +412,7 @@ class FitMethods(FitEmbedding):
                 "correlation": self._correlation,
                 "advice": self._derived.get("advice", []),
                 "variables": variables,
+                **self._grid_to_save(),
             },
             path,
         )

@@ -25,8 +25,10 @@ from qcjax.inference.implied_moments import (
     summary_subsample,
 )
 from qcjax.inference.intervals import wald_limits
+from qcjax.inference.linear_functions import exponentiated, logs_of_ratios
 from qcjax.inference.satterthwaite import contrast_freedom, has_satterthwaite, parameter_gradients
 from qcjax.inference.variables import Variable, variables_in
+from qcjax.regression import idle_options
 from qcjax.regression.summary import Summary, general_notes, reml_notes, response_notes
 from qcjax.runtime.devices import DeviceChoice
 from qcjax.runtime.settings import working
@@ -104,6 +106,15 @@ class FitReports(abc.ABC):
     def _typical_freedom(self) -> float:
         """The coefficients' median degrees of freedom, for quantities that use them all."""
         return float(np.median(self._freedom[: self._fitted.model.n_coefficients]))
+
+    def _contrast_freedom(self, matrix: Float[np.ndarray, "contrasts parameters"]) -> float:
+        """The degrees of freedom of one contrast, or of a joint test of several.
+
+        They are the harmonic mean of those of the parameters involved.
+        """
+        involved = self._freedom[matrix.any(axis=0)]
+        with np.errstate(divide="ignore"):
+            return float(1 / np.mean(1 / involved)) if involved.size else self._typical_freedom
 
     @abc.abstractmethod
     def _summarize_correlation(self, cells: Implied | None) -> np.ndarray:
@@ -347,15 +358,18 @@ class FitReports(abc.ABC):
         margins = self._critical(alpha, self._freedom) * self.std_errors.to_numpy()
         return wald_limits(self._record.estimates, margins, self._fitted.model.covariance)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The estimates and their Wald inference in one table.
 
         Args:
             alpha: one minus the confidence level.
+            exponentiate: whether to report ratios of means, odds or hazards, for the coefficients
+                on a log, logit or cloglog scale. Their standard errors are by the delta method.
 
         Returns:
             A table with a row for each parameter, and the columns `term`, `estimate`, `std_error`,
-            `statistic`, `p_value`, `lower` and `upper`.
+            `statistic`, `p_value`, `lower` and `upper`. With `exponentiate`, a further column,
+            `exponentiated`, marks the rows that were.
 
         Examples:
             >>> import qcjax as qc
@@ -364,7 +378,7 @@ class FitReports(abc.ABC):
             ['Intercept', 'age', 'cov.theta']
         """
         estimates, (lower, upper) = self.params, self._ends(alpha)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "term": estimates.index,
                 "estimate": estimates.to_numpy(),
@@ -375,6 +389,11 @@ class FitReports(abc.ABC):
                 "upper": upper,
             }
         )
+        if not exponentiate:
+            return table
+        if not (chosen := estimates.index.isin(logs_of_ratios(self._fitted))).any():
+            idle_options.no_ratios()
+        return exponentiated(table, chosen).assign(exponentiated=chosen)
 
     @abc.abstractmethod
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:

@@ -64,7 +64,7 @@ def of_prediction(
 ) -> None:
     """Check the arguments of `predict`."""
     if alpha != 0.05 and not interval:
-        remedy = "Leave it out." if kind == "probabilities" else "Add interval=True."
+        remedy = "Add interval=True."
         idle(f"alpha={alpha}", "it sets the level of an interval, and there is none", remedy)
     if group_size is not None and kind in ("base_mean", "linear", "zero"):
         idle(f"group_size={group_size}", f"kind={kind!r} does not depend on a row's group")
@@ -72,6 +72,12 @@ def of_prediction(
         idle(f"group_size={group_size}", "without Gamma, E[Y] is the same in a group of any size")
     elif group_size is not None and fitted.model.covariance.has_exact_margins:
         idle(f"group_size={group_size}", "the Gaussian copula leaves E[Y] as the family gives it")
+
+
+def no_ratios() -> None:
+    """Warn that `exponentiate=True` found nothing on the scale of a logarithm."""
+    reason = "only the log, logit and cloglog links give ratios"
+    idle("exponentiate=True", reason, "If the response is a logarithm, write it as log(y).")
 
 
 def of_check(fitted: FittedModel, seed: Any) -> None:

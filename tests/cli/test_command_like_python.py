@@ -66,3 +66,36 @@ def test_a_label_that_the_terminal_lacks_is_spelled_out(monkeypatch):
     with plain_errors():
         print("Łódź", end="", flush=True)
     assert written.getvalue().decode("cp1252") == r"\u0141ód\u017a"
+
+
+def test_tables_after_the_fit(command, tmp_path):
+    table = TABLE.assign(sex=TABLE.id % 2)
+    table.to_csv(file := tmp_path / "t.csv", index=False)
+    fit = qc.fit(formula := "y ~ arm * sex + x", table, "id", "poisson", covariance="independent")
+    flags = "--anova --means=arm --contrasts=arm --by=sex --at=x=0,1 --reference=b --adjust=holm"
+    flags = [*HOW, *flags.split(), "--exponentiate"]
+    printed = json.loads(command("fit", file, formula, *flags, "--json").stdout)
+    grid = {"variables": "arm", "by": "sex", "at": {"x": [0, 1]}}
+    expected = {
+        "anova": fit.anova().reset_index(),
+        "means": fit.marginal_means(**grid),
+        "contrasts": fit.contrasts(**grid, reference="b", adjust="holm", exponentiate=True),
+        "ratios": fit.tidy(exponentiate=True).iloc[:, :-1],
+    }
+    for key, own in expected.items():
+        pd.testing.assert_frame_equal(pd.DataFrame(printed[key]["rows"]), pd.DataFrame(own))
+    text = command("fit", file, formula, *flags, "--plot-means", plot := tmp_path / "m.png").stdout
+    assert "a / b" in text and "Averaged over x" in text and plot.exists()
+    wrong = command("fit", file, formula, *HOW, "--means=arms", "--adjust=holm")
+    assert wrong.exit_code == 2 and "Log-likelihood" in wrong.stdout
+    assert "Did you mean 'arm'" in wrong.stderr and "--adjust had no effect" in wrong.stderr
+
+
+def test_probabilities_come_first_and_then_their_intervals(command, tmp_path):
+    (table := TABLE.assign(g=TABLE.y.clip(upper=2))).to_csv(file := tmp_path / "t.csv", index=False)
+    fit = qc.fit("g ~ x", table, "id", "ordinal", covariance="independent")
+    fit.save(saved := tmp_path / "f.json")
+    found = pd.read_csv(io.StringIO(command("predict", saved, file, "--kind=probabilities").stdout))
+    found = found.iloc[:, table.shape[1] :]
+    assert list(found)[:6] == ["g_0", "g_1", "g_2", "g_0_std_error", "g_0_lower", "g_0_upper"]
+    np.testing.assert_allclose(found.iloc[:, :3], fit.predict(kind="probabilities"))

@@ -75,6 +75,15 @@ DRAWS = {
     "data": [effect(SOME)],
     "seed": [effect(1), warns(1, on=PLAIN | {"family": "gaussian"})],
 }
+ARMS = {"variables": "arm", "on": PLAIN | {"formula": "y ~ arm * (x + b)"}}
+ON_A_GRID = {
+    "by": [effect("b", ARMS), refused("x", ARMS), refused("arm", ARMS)],
+    "scale": [effect("response", ARMS), refused("log", ARMS)],
+    "at": [effect({"x": 1}, ARMS), refused({"z": 1}, ARMS), refused({"x": "one"}, ARMS)],
+    "weights": [effect("observed", ARMS), warns("observed", ARMS, by="b"), refused("w", ARMS)],
+    "alpha": [effect(0.2, ARMS)],
+    "data": [refused(SOME, ARMS)],
+}
 CASES = {
     "fit": shared(PLAIN)
     | {
@@ -136,7 +145,7 @@ CASES = {
         "interval": [
             effect(True),
             effect(True, kind="linear"),
-            refused(True, kind="probabilities", on=ORDINAL),
+            effect(True, kind="probabilities", on=ORDINAL),
         ],
         "alpha": [effect(0.2, interval=True), warns(0.2)],
         "group_size": [
@@ -149,7 +158,25 @@ CASES = {
     },
     "predict_conditional": {"new": [effect(SOME, quantiles=())], "quantiles": [effect(())]},
     "simulate": {"seed": [effect(1)], "data": [effect(SOME, seed=1)]},
-    "marginal_effects": {"variables": [effect(["x"])], "data": [effect(SOME)], **ALPHA},
+    "marginal_effects": {
+        "variables": [effect(["x"])],
+        "data": [effect(SOME)],
+        "by": [effect("arm", variables="x"), refused("x")],
+        **ALPHA,
+    },
+    "anova": {"data": [refused(SOME)]},
+    "marginal_means": ON_A_GRID,
+    "plot_means": ON_A_GRID,
+    "contrasts": ON_A_GRID
+    | {
+        "reference": [effect("b", ARMS), refused("d", ARMS)],
+        "adjust": [effect("holm", ARMS), refused("tukey", ARMS)],
+        "exponentiate": [
+            effect(True, ARMS),
+            refused(True, ARMS, scale="response"),
+            warns(True, ARMS, on=ARMS["on"] | {"family": "gaussian"}),
+        ],
+    },
     "profile_intervals": {
         "names": [effect(["x"])],
         "alpha": [effect(0.2, names=["x"])],
@@ -169,7 +196,8 @@ CASES = {
     "pad": {"data": [effect(SOME)], "width": [effect(9), refused(1)]},
     "cov_params": {"cov_type": [effect("model")]},
     "conf_int": ALPHA,
-    "tidy": ALPHA,
+    "tidy": ALPHA
+    | {"exponentiate": [effect(True), warns(True, on=PLAIN | {"family": "gaussian"})]},
     "summary": ALPHA,
 }
 
@@ -203,6 +231,7 @@ def shown(result):
         axes = result.get_axes()
         drawn = [line.get_xydata() for each in axes for line in each.lines]
         drawn += [dots.get_offsets() for each in axes for dots in each.collections]
+        drawn += [each.get_ylim() for each in axes]
         return str([np.asarray(points).tolist() for points in drawn])
     return str(result) + shown(result.residuals) if hasattr(result, "residuals") else str(result)
 

@@ -91,13 +91,18 @@ def _encode(terms: Any, frame: pd.DataFrame, learner: Learner, levels: dict[str,
     values = _factor_values(terms, frame, learner)
     if learner.fitting:
         check_width(terms, lambda factor: _width(values.get(factor.expr, 1)))
+    return encode_values(terms, values, len(frame), levels)
+
+
+def encode_values(terms: Any, values: dict[str, Any], rows: int, levels: dict[str, Any]) -> Any:
+    """formulaic's design matrix, from the value of each factor by its expression."""
     looked_up: Any = [
         Term([Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in t.factors])
         for t in terms
     ]
     formula: Any = formulaic.SimpleFormula(looked_up, _ordering="none")
     spec = formulaic.ModelSpec(formula, output="numpy", na_action="ignore", encoder_state=levels)  # pyright: ignore
-    return spec.get_model_matrix(frame[[]], context=values)
+    return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
 
 
 def _evaluate(spec: Any, frame: pd.DataFrame, learner: Learner) -> Matrix:
