@@ -170,15 +170,14 @@ def fit(
     with plain_errors():
         start_jax()
         import qcjax
-        from qcjax.cli.subject_ids import with_typed_ids
-        from qcjax.design.terms.random_terms import random_terms
+        from qcjax.cli.subject_ids import id_columns, with_typed_ids
 
-        subjects = random_terms(formula).groups or groups
-        needs = [*_named_columns(formula, [trials]), subjects, time, offset, weights]
-        table = read(file, [subjects or ""], needs, arguments)
+        ids = id_columns(formula, groups)
+        needs = [*_named_columns(formula, [trials]), *ids, time, offset, weights]
+        table = read(file, ids, needs, arguments)
         slopes = re.findall(r"slope\((.*?)\)", covariance or "")
         others = [time, offset, weights, trials, *slopes]
-        table = with_typed_ids(table, subjects, [formula, zero, dispersion], others)
+        table = with_typed_ids(table, ids, [formula, zero, dispersion], others)
         roles = {
             "link": link,
             "time": time,
@@ -226,8 +225,13 @@ def multivariate(
         str, o.named("NAMES", f"One for each trait, joined by commas: {o.FAMILIES}.")
     ],
     covariance: Annotated[
-        str, o.named("NAME", "unstructured, cs, ar1, random_intercept or independent.")
-    ] = "unstructured",
+        str | None,
+        o.named(
+            "NAME",
+            "unstructured, cs, ar1, random_intercept or independent. Default: unstructured; with "
+            "random effects, independent.",
+        ),
+    ] = None,
     copula: Copula = "quasi",
     correlation: Annotated[
         str | None, o.named("NAME", "With --copula gaussian. That of traits is unstructured.")
@@ -274,15 +278,18 @@ def multivariate(
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
 ) -> None:
-    """Fit several traits jointly, as in 'bmi + smoker ~ age', from a row for each subject."""
+    """Fit several traits jointly, as in 'bmi + smoker ~ age', with any random terms."""
     arguments = locals().copy()
     with plain_errors():
         start_jax()
         import qcjax
+        from qcjax.cli.subject_ids import id_columns, with_typed_ids
 
-        totals, offsets = _by_trait(trials), _by_trait(offset)
-        needs = [*_named_columns(formula, totals.values()), *offsets.values()]
-        table = read(file, [], needs, arguments)
+        totals, offsets, ids = _by_trait(trials), _by_trait(offset), id_columns(formula, None)
+        needs = [*_named_columns(formula, totals.values()), *offsets.values(), *ids]
+        table = read(file, ids, needs, arguments)
+        formulas = [formula, *(zero or ()), *(dispersion or ())]
+        table = with_typed_ids(table, ids, formulas, [*totals.values(), *offsets.values(), weights])
         kinds = o.listed(families)
         counts = {trait: _trials(text, table) for trait, text in totals.items()}
         roles = {

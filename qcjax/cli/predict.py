@@ -19,9 +19,8 @@ def _needs(recipe: Any, conditional: bool) -> list[str]:
 
     roles = recipe.roles
     terms = getattr(recipe.spec, "formula", recipe.spec)
-    others = [
-        name for name in roles.columns() if conditional or name not in (roles.groups, roles.time)
-    ]
+    optional = (*roles.id_columns(), roles.time)
+    others = [name for name in roles.columns() if conditional or name not in optional]
     outcomes = [name for name in recipe.responses if conditional and name.isidentifier()]
     return [*needed_columns(terms, (), roles.context), *others, *outcomes]
 
@@ -38,11 +37,10 @@ def _typed(table: Any, fitted: Any, as_text: list[str]) -> Any:
     from qcjax.cli.subject_ids import with_typed_ids
 
     roles = fitted.recipe.roles
-    if roles.groups in as_text:
-        return table
+    ids = [name for name in roles.id_columns() if name not in as_text]
     formulas = [roles.formula, getattr(fitted.model.family, "formula", None)]
     others = [roles.time, *roles.offsets, *roles.trials, *fitted.source.columns()]
-    return with_typed_ids(table, roles.groups, formulas, others)
+    return with_typed_ids(table, ids, formulas, others)
 
 
 def predict(
@@ -60,6 +58,9 @@ def predict(
     group_size: Annotated[
         int | None, typer.Option(help="The group size that the mean assumes.")
     ] = None,
+    effects: Annotated[
+        bool, typer.Option("--effects", help="Use the fitted random effects of known levels.")
+    ] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write here, and not to the screen.")
     ] = None,
@@ -88,15 +89,24 @@ def predict(
         recipe = fitted.recipe
         as_text = text_columns(*recipe.specs)
         needs = _needs(recipe, kind == "conditional")
-        table = read(file, [recipe.roles.groups or "", *as_text], needs, arguments)
+        table = read(file, [*recipe.roles.id_columns(), *as_text], needs, arguments)
         rows = _typed(table, fitted, as_text)
         _warn_of_idle_size(kind, group_size)
         if kind == "conditional":
+            if effects:
+                raise InputError(
+                    "--kind conditional finds the effects from the table's own responses. Leave "
+                    "out --effects."
+                )
             check_alpha(alpha)
             found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
-            found = fit.predict(rows, kind, interval=True, alpha=alpha, group_size=group_size)
-        if kind == "probabilities":
+            how: Any = {"alpha": alpha, "group_size": group_size, "effects": effects}
+            found = fit.predict(rows, kind, interval=not effects, **how)
+        if effects and kind != "probabilities":
+            # The columns get the names that they have beside intervals.
+            found = found.add_suffix(f"_{kind}") if found.ndim > 1 else found.to_frame(kind)
+        if kind == "probabilities" and not effects:
             # The probabilities come first, each named by its category alone.
             found = found.iloc[:, sorted(range(found.shape[1]), key=lambda k: k % 4 > 0)]
         names = [own if isinstance(own, tuple) else (own,) for own in found]

@@ -5,7 +5,7 @@ may compute with it, as in I(id > 100), and then it must be converted.
 """
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
 from qcjax.design.terms.expressions import expression_tree
+from qcjax.design.terms.random_terms import random_terms
 from qcjax.tables.digits import with_plain_digits
 
 
@@ -22,11 +23,13 @@ def _uses(formula: str, name: str) -> Iterator[str]:
 
     A bare name after the bar of a random term, as in (1 | id), only groups rows and is not counted.
     """
-    after_bar = False
+    after_bar, depth = False, 0
     for token in tokenize(formula):
         if token.kind is Token.Kind.NAME and token.token.casefold() == name and not after_bar:
             yield "number"
-        after_bar = token.token in ("|", "||")
+        if token.kind is Token.Kind.CONTEXT:
+            depth += 1 if token.token in "([" else -1
+        after_bar = depth > 0 and (after_bar or token.token in ("|", "||"))
         if token.kind is not Token.Kind.PYTHON:
             continue
         tree, quoted = expression_tree(token.token.strip())
@@ -49,8 +52,25 @@ def _use_within(parent: ast.AST) -> str:
     return "factor" if is_factor else "number"
 
 
+def id_columns(formula: str, groups: str | None) -> list[str]:
+    """The columns of IDs: those of the formula's grouping factors, and any `groups`."""
+    named = [name for columns in random_terms(formula).factors for name in columns]
+    if groups is not None and groups.casefold() not in map(str.casefold, named):
+        named.append(groups)
+    return list(dict.fromkeys(named))
+
+
 def with_typed_ids(
-    table: pd.DataFrame, subjects: str | None, formulas: Iterable[str | None], others: Iterable[Any]
+    table: pd.DataFrame, ids: Iterable[str], formulas: Sequence[str | None], others: Sequence[Any]
+) -> pd.DataFrame:
+    """`_with_typed_column` for each column of `ids`."""
+    for name in ids:
+        table = _with_typed_column(table, name, formulas, others)
+    return table
+
+
+def _with_typed_column(
+    table: pd.DataFrame, subjects: str, formulas: Iterable[str | None], others: Iterable[Any]
 ) -> pd.DataFrame:
     """Convert the IDs to numbers, if they are plain integers or the model computes with them.
 

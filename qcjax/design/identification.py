@@ -19,7 +19,7 @@ from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 
 
-class _Source(NamedTuple):
+class Source(NamedTuple):
     """A source of variance: the effects of one factor, or one response's own noise."""
 
     codes: Int[np.ndarray, "rows"]
@@ -30,7 +30,7 @@ class _Source(NamedTuple):
     free: Bool[np.ndarray, "effects effects"]
 
 
-def _inner_products(one: _Source, other: _Source) -> Float[np.ndarray, "entries other_entries"]:
+def _inner_products(one: Source, other: Source) -> Float[np.ndarray, "entries other_entries"]:
     """The inner products of the matrices Z E Z', over the two sources' unit matrices E."""
     if one is other or other.codes.max() + 1 == other.codes.size:
         cells = other.codes
@@ -44,19 +44,41 @@ def _inner_products(one: _Source, other: _Source) -> Float[np.ndarray, "entries 
     return products[a, c, b, d] + products[a, d, b, c]
 
 
-def _confounded(sources: list[_Source]) -> list[int]:
+def sources_of(sample: Sample) -> list[Source]:
+    """A source for each factor of a sample with random effects."""
+    effects, z, seen = sample.recipe.effects, sample.effects, ~np.isnan(sample.y)
+    assert effects is not None and z is not None
+    owners, responses = (
+        np.array(own or [0] * len(z)) for own in (effects.factors, effects.responses)
+    )
+    free = np.tril(np.equal.outer(effects.blocks, effects.blocks))
+    sources = []
+    for k, (codes, _) in enumerate(sample.partitions()):
+        own = owners == k
+        covariates = z[own] * seen[responses[own]]
+        sources.append(Source(codes, covariates, responses[own], free[np.ix_(own, own)]))
+    return sources
+
+
+def gram_matrix(sources: list[Source]) -> Float[np.ndarray, "entries entries"]:
+    """The inner products of the matrices of all the sources' free entries, source by source."""
+    pairs = itertools.combinations_with_replacement(range(len(sources)), 2)
+    upper = {(j, k): _inner_products(sources[j], sources[k]) for j, k in pairs}
+    every = range(len(sources))
+    return np.block([[upper[j, k] if j <= k else upper[k, j].T for k in every] for j in every])
+
+
+def _confounded(sources: list[Source]) -> list[int]:
     """The sources that take part in one combination of entries that the data cannot see."""
     owners = np.repeat(np.arange(len(sources)), [each.free.sum() for each in sources])
-    gram = np.zeros((owners.size, owners.size))
-    for j, k in itertools.combinations_with_replacement(range(len(sources)), 2):
-        gram[np.ix_(owners == j, owners == k)] = _inner_products(sources[j], sources[k])
+    gram = gram_matrix(sources)
     sizes = np.sqrt(np.diag(gram)) + 1e-150
     gram /= np.outer(sizes, sizes)
     # The fewest sources give the plainest message, so one and two are tried before all.
     every = range(len(sources))
     for chosen in (*itertools.combinations(every, 1), *itertools.combinations(every, 2), every):
         own = np.isin(owners, chosen)
-        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)], UPLO="U")
+        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)])
         if values[0] < 1e-10:
             return np.unique(owners[own][np.abs(vectors[:, 0]) > 1e-5]).tolist()
     return []
@@ -99,21 +121,15 @@ def _explanation(factors: Factors, found: list[int], noisy: list[str], traits: b
 
 def check_many_effects(sample: Sample, family: Family) -> None:
     """Raise an error, with the remedy, if the effects' covariance is not identified."""
-    factors, effects, z = sample.factors, sample.recipe.effects, sample.effects
-    assert factors is not None and effects is not None and z is not None
+    factors = sample.factors
+    assert factors is not None
     for name, labels in zip(factors.names, factors.labels, strict=True):
         if len(labels) < 2:
             raise InputError(
                 f"The factor {name!r} has a single level, {str(labels[0])!r}, in the rows used, so "
                 "its effects have no variance to estimate. Remove its term."
             )
-    seen, responses = ~np.isnan(sample.y), np.array(effects.responses)
-    free = np.tril(np.equal.outer(effects.blocks, effects.blocks))
-    sources, noisy = [], []
-    for k, codes in enumerate(factors.codes):
-        own = np.equal(effects.factors, k)
-        covariates = z[own] * seen[responses[own]]
-        sources.append(_Source(codes, covariates, responses[own], free[np.ix_(own, own)]))
+    seen, sources, noisy = ~np.isnan(sample.y), sources_of(sample), []
     for j, member in enumerate(family.per_response()):
         # Counts show an effect for each row as overdispersion. Other responses cannot.
         one_trial = (
@@ -121,7 +137,7 @@ def check_many_effects(sample: Sample, family: Family) -> None:
         )
         if not member.discrete or member.is_binary or member.is_ordered or one_trial:
             rows = np.arange(seen.shape[1])
-            sources.append(_Source(rows, seen[j : j + 1] * 1.0, np.array([j]), np.eye(1) > 0))
+            sources.append(Source(rows, seen[j : j + 1] * 1.0, np.array([j]), np.eye(1) > 0))
             noisy.append(sample.recipe.responses[j])
     if found := _confounded(sources):
         raise InputError(_explanation(factors, found, noisy, len(seen) > 1))

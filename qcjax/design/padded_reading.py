@@ -68,8 +68,20 @@ def _has_responses(table: pd.DataFrame, recipe: Recipe) -> bool:
     return any(name.casefold() in present for name in own)
 
 
+def check_paddable(recipe: Recipe) -> None:
+    """Refuse a model with many effects, whose likelihood is no sum over padded groups."""
+    if recipe.has_many_effects:
+        raise InputError(
+            "pad() and fit.model take random effects of one factor and one response, with up to "
+            "three effects and no other `groups`. This model's rows share more, so its likelihood "
+            "is no sum over padded groups. Pad the formula without its other random terms, and "
+            "add those to the predictor yourself, by `eta`."
+        )
+
+
 def read_in_own_units(data: Any, recipe: Recipe, family: Family, covariance: Covariance) -> Sample:
     """Read a table as `read_again` does, but leave its covariates off the orthonormal basis."""
+    check_paddable(recipe)
     table = as_frame(data)
     needs = "responses" if _has_responses(table, recipe) else "covariates"
     sample, names, unlearned = _read(table, recipe.roles, family, covariance, recipe, needs)

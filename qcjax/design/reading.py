@@ -189,7 +189,7 @@ def _read(
 
     # `left` and `right`, below, evaluate the two sides of the formula.
     def learner(state: dict[str, Any]) -> Learner:
-        return Learner(roles.context, state, not known, roles.groups)
+        return Learner(roles.context, state, not known, (known.roles if known else roles).groups)
 
     def matrix_of(terms: Any, spec: Any) -> tuple[matrices.Matrix, Learner]:
         own = learner(getattr(spec, "transform_state", {}))
@@ -247,7 +247,7 @@ def _read(
     z = np.vstack([part.values for part in random_matrices]) if random_matrices else None
     factors = None
     if z is not None and recipe.effects is not None and recipe.effects.is_many:
-        z = z[recipe.effects.columns]
+        z = z[list(recipe.effects.columns)]
         if roles.factor_columns():
             factors = read_factors(frame, roles.factor_columns(), roles.clusters)
     fields: dict[str, Any] = {

@@ -215,6 +215,11 @@ class Sample(abc.ABC):
     def group_numbers(self) -> Int[np.ndarray, "cells"]:
         """The group of each cell."""
 
+    @property
+    def unit_sizes(self) -> Int[np.ndarray, "units"]:
+        """The groups' `sizes`; or with many effects, the number of rows in each cluster."""
+        return self.sizes if self.factors is None else np.bincount(self.factors.clusters)
+
     def unit_numbers(self) -> Int[np.ndarray, "cells"]:
         """The independent unit of each cell: its group, or with many effects its cluster."""
         if self.factors is None:
@@ -288,21 +293,33 @@ class Sample(abc.ABC):
             offset = None if self.offset is None else self.offset[j, seen]
             yield Part(self.member(family, j, seen), self.y[j, seen], self.basis[:, seen], offset)
 
-    def fingerprint(self) -> str:
-        """A hash of the responses and their groups, which ignores the order of the rows.
+    def partitions(self) -> list[tuple[Int[np.ndarray, "rows"], pd.Index]]:
+        """For the groups, or for each grouping factor: each row's level, and the levels' labels."""
+        factors = self.factors
+        return [] if factors is None else list(zip(factors.codes, factors.labels, strict=True))
+
+    def row_keys(self, by_groups: bool = True) -> Int[np.ndarray, "rows"]:
+        """A hash of each row's responses and, if `by_groups`, of the labels of its groups."""
+        keys = np.zeros(len(self.rows), np.uint64)
+        for codes, labels in self.partitions() if by_groups else ():
+            keys += _label_hashes(labels)[codes]
+        for values in self.y[np.argsort(self.recipe.responses)]:
+            # Equal values must have equal bits: NaN has many patterns, and adding 0 turns -0.0
+            # into 0.0.
+            plain = np.nan_to_num(values, nan=np.inf) + 0.0
+            keys = pd.util.hash_array(keys ^ pd.util.hash_array(plain))
+        return keys
+
+    def fingerprint(self, by_groups: bool = True) -> str:
+        """A hash of all the `row_keys`, which ignores the order of the rows.
 
         It tells whether two fits used the same data, so that their likelihoods can be compared.
         """
-        mixed = self._group_hashes()
-        for values in self.y[np.argsort(self.recipe.responses)]:
-            mixed = pd.util.hash_array(
-                mixed ^ pd.util.hash_array(np.nan_to_num(values, nan=np.inf) + 0.0)
-            )
-        return f"{len(mixed)}:{mixed.sum():016x}"
+        return f"{len(self.rows)}:{self.row_keys(by_groups).sum():016x}"
 
-    def _group_hashes(self) -> np.ndarray:
-        """For each row, a hash of its group's label; 0 if the groups have no labels."""
-        return np.zeros(len(self.rows), np.uint64)
+
+def _label_hashes(labels: pd.Index) -> Int[np.ndarray, "labels"]:
+    return pd.util.hash_array(labels.astype(str).to_numpy(dtype=object))
 
 
 def _correlation(columns: Float[np.ndarray, "groups slots"]) -> Float[np.ndarray, "slots slots"]:
@@ -353,10 +370,10 @@ class LongSample(Sample):
 
     def label_hashes(self) -> np.ndarray:
         """For each group, a pseudo-random number that depends on its label alone."""
-        return pd.util.hash_array(self.grouping.labels.astype(str).to_numpy(dtype=object))
+        return _label_hashes(self.grouping.labels)
 
-    def _group_hashes(self) -> np.ndarray:
-        return self.label_hashes()[self.group_numbers()]
+    def partitions(self) -> list[tuple[Int[np.ndarray, "rows"], pd.Index]]:
+        return super().partitions() or [(self.group_numbers(), self.grouping.labels)]
 
     def blocks(
         self,

@@ -28,7 +28,7 @@ from qcjax.tables.column_types import drop_incomplete, typed_columns
 Needs = Literal["responses", "history", "covariates"]
 
 
-def _respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
+def respelled(table: pd.DataFrame, names: list[Any]) -> dict[Any, str]:
     """A map from column to name, for each absent name that matches one column but for case."""
     found = {}
     for name in names:
@@ -90,7 +90,7 @@ def parse_against_table(
     ]
     columns = [name for each in chain([sides], *seconds) for name in each.covariate_columns]
     parsed = ParsedFormula(table, sides, seconds, list(dict.fromkeys(columns)), [])
-    if spellings := _respelled(table, [*others, *sides.response_columns, *columns]):
+    if spellings := respelled(table, [*others, *sides.response_columns, *columns]):
         notes = [f"The column {own!r} is taken for {name!r}." for own, name in spellings.items()]
         warnings.warn(" ".join(notes), InputWarning, stacklevel=6)
         return parse_against_table(

@@ -98,7 +98,10 @@ class Mixture(NamedTuple):
         def about_centre(groups: Dependent) -> Array:
             family, (tilt, product, _) = groups.family, groups.products(jnp.zeros_like(centre))
             mu = family.mean(groups.eta)
-            size, (mean, variance) = jnp.sqrt(family.variance_at(groups.eta)), _finite(groups, tilt)
+            size, (mean, variance) = (
+                jnp.sqrt(family.variance_at(groups.eta)),
+                finite_moments(groups, tilt),
+            )
             gap = mu - centre + size * mean
             within = size * _earlier(size) * (product - mean * _earlier(mean))
             return jnp.stack([gap, gap**2 + size**2 * variance, gap * _earlier(gap) + within])
@@ -119,7 +122,7 @@ class Mixture(NamedTuple):
             mu = groups.family.mean(groups.eta)
             weights = units * jnp.sqrt(groups.family.variance_at(groups.eta))
             tilt, _, products = groups.products(weights)
-            shift = weights * _finite(groups, tilt).mean
+            shift = weights * finite_moments(groups, tilt).mean
             return products - pairs(shift) + pairs(units * (mu - mean) + shift)
 
         return self.average(given_effects)
@@ -154,7 +157,7 @@ class Mixture(NamedTuple):
         return given.at(moved(given.eta, loadings, v)).sample(key)
 
 
-def _finite(groups: Dependent, tilt: Any) -> Moments:
+def finite_moments(groups: Dependent, tilt: Any) -> Moments:
     """The residuals' moments, with 0 where a mean has rounded to an end of its range.
 
     The base has no variance there, so its skewness and kurtosis are not finite.

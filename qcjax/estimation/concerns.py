@@ -105,7 +105,8 @@ def zero_concerns(
 
 def quadrature_concerns(optimum: Optimum, asked: int | None) -> list[Concern]:
     """Concerns about the integral over random effects. `asked` is the user's number of nodes."""
-    if optimum.model.rule is None:
+    random = optimum.model.random
+    if optimum.model.rule is None or random is None or random.is_many:
         return []
     count = int(optimum.model.rule.count)
     messages = []

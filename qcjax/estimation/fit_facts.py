@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from qcjax.estimation.clusters import FactorFacts
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.standard_errors import Estimates
 
@@ -59,3 +60,5 @@ class FitStatistics:
     loglik_error: float = 0.0
     #: The nodes for each effect that gave `loglik`. Older saved fits did not record them.
     loglik_nodes: int | None = None
+    #: With many effects, their factors. `n_groups` and `size_range` then describe the clusters.
+    factors: FactorFacts | None = None

@@ -146,7 +146,8 @@ class FittedModel:
         A fit integrates over each group's posterior, which is narrow. A marginal mean integrates
         over the prior, and under a curved link that takes more nodes the larger the effects are.
         """
-        if self.model.random is None or self.model.family.transform.is_power:
+        members = self.model.family.per_response()
+        if self.model.random is None or all(member.transform.is_power for member in members):
             return self.with_nodes(9)
         effects = self.model.effects_at(self.x)
         # The variance that the effects add to eta. With slopes it differs between rows, so it is
@@ -161,14 +162,22 @@ class FittedModel:
         a sound stand-in only if every node is far from 0.
         """
         model = self.model
-        if model.random is None or not model.family.transform.has_pole:
+        members = model.family.per_response()
+        if model.random is None or not any(member.transform.has_pole for member in members):
             return
-        rows = cast(LongSample, self.folded(sample)[1])
-        spread = np.linalg.norm(model.effects_at(self.x).factor.T @ rows.effects, axis=0)
-        if (near := np.abs(rows.basis[0]) < _CLEAR_OF_POLE * spread).any():
+        assert sample.effects is not None and self.recipe.effects is not None
+        factor, z = model.effects_at(self.x).factor, sample.effects
+        responses = np.array(self.recipe.effects.responses or [0] * len(z))
+        etas = self.parameters.beta.reshape(len(members), -1) @ sample.basis
+        etas = etas if sample.offset is None else etas + sample.offset
+        for j, (member, eta) in enumerate(zip(members, etas, strict=True)):
+            spread = np.linalg.norm(factor[responses == j].T @ z[responses == j], axis=0)
+            near = np.abs(eta) < _CLEAR_OF_POLE * spread
+            if not (member.transform.has_pole and near.any()):
+                continue
             message = (
                 f"In {near.sum()} of {near.size} rows the random effects can take the linear "
-                f"predictor to 0, where the {model.family.link} link's mean is infinite. Their "
+                f"predictor to 0, where the {member.link} link's mean is infinite. Their "
                 "predicted means, marginal effects and implied moments are unreliable, though the "
                 "estimates are not affected. Fit with link='log' for those."
             )

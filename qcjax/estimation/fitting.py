@@ -27,6 +27,7 @@ from qcjax.design.responses import shaped
 from qcjax.design.sample import LongSample, Part, Roles, Sample
 from qcjax.distribution.quadrature import check_nodes
 from qcjax.errors import FitWarning, InputError, unknown
+from qcjax.estimation.clusters import factor_facts, possible_cov_type
 from qcjax.estimation.concerns import (
     Concern,
     find_concerns,
@@ -288,7 +289,7 @@ def _count(sample: Sample, team: Team) -> _Counts:
     rows, dropped = team.total([len(sample.rows), len(sample.table) - len(sample.rows)])
     missing = team.total(list(sample.lacking.values()))
     lacking = {name: int(n) for name, n in zip(sample.lacking, missing, strict=True) if n}
-    return _Counts(int(rows), int(dropped), team.join(sample.sizes), lacking)
+    return _Counts(int(rows), int(dropped), team.join(sample.unit_sizes), lacking)
 
 
 def fit_sample(
@@ -337,6 +338,7 @@ def fit_sample(
         processes=team.size,
         loglik_error=mean_weight * float(optimum.error),
         loglik_nodes=optimum.nodes,
+        factors=factor_facts(sample, getattr(optimum, "approximate", False)),
     )
     fitted = FittedModel(
         recipe=sample.recipe,
@@ -365,6 +367,8 @@ def analyse(
         sample = read_sample(data, roles, family, covariance, site.team)
         if sample.factors is not None:
             options.check_for_many_effects()
+            cov_type = possible_cov_type(sample, options.cov_type)
+            options = dataclasses.replace(options, cov_type=cov_type)
         family = shaped(family, sample.recipe)
         with all_or_none(site.team):
             check_scores(sample, family, covariance)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from qcjax.covariance.base import Covariance
 from qcjax.covariance.random_effects import RandomEffects
-from qcjax.design.padded_reading import coding, shown_terms
+from qcjax.design.padded_reading import check_paddable, coding, shown_terms
 from qcjax.design.sample import Recipe
 from qcjax.design.terms.second_terms import with_places
 from qcjax.errors import FitWarning
@@ -99,6 +99,7 @@ def _limits(fitted: FittedModel, covariance: Covariance) -> dict[Any, tuple[floa
 def regression_model(fitted: FittedModel, nodes: int | None) -> RegressionModel:
     """The fit's model, in JAX's default precision. `nodes` are those that gave its `loglik`."""
     recipe, model = fitted.recipe, fitted.model
+    check_paddable(recipe)
     at = model.at(model.at_unit_c(fitted.x))
     coef, family = _mean_model(at.beta, at.family, recipe)
     covariance = only_parameters_as_leaves(_in_own_time(at.covariance))

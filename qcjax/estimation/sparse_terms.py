@@ -48,12 +48,12 @@ def sparse_terms(
         loadings = terms @ (_row_loadings(basis, team) if shared is None else shared)
         # The effective number is at least the variance over the largest share of any group. A
         # cheap bound on that share clears most terms of a large table without a pass over its rows.
-        largest = max(basis.max(initial=0), -basis.min(initial=0)) ** 2 * sample.sizes.max()
+        largest = max(basis.max(initial=0), -basis.min(initial=0)) ** 2 * sample.unit_sizes.max()
         largest_share = np.abs(loadings).sum(axis=1) ** 2 * team.gather(largest).max()
         doubtful = np.flatnonzero(fewest * largest_share > np.sum(loadings * terms, axis=1))
         if not doubtful.size:
             continue
-        numbers = sample.group_numbers().reshape(sample.y.shape)[j, ~np.isnan(sample.y[j])]
+        numbers = sample.unit_numbers().reshape(sample.y.shape)[j, ~np.isnan(sample.y[j])]
         few = [
             k for k in doubtful if _effective_groups(loadings[k] @ basis, numbers, team) < fewest
         ]

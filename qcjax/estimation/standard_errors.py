@@ -119,6 +119,7 @@ def coordinate_labels(model: Model) -> list[str]:
 
 def small_sample_factor(groups: int, rows: int, coefficients: int) -> float:
     """The usual inflation of a cluster sandwich, as in Stata and statsmodels."""
+    # A single cluster has no sandwich, so its factor is never used.
     return groups / max(groups - 1, 1) * (rows - 1) / (rows - coefficients)
 
 

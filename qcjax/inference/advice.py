@@ -33,6 +33,11 @@ _BEYOND_COPULA = (
     "The correlation is off. It may differ between kinds of subjects, or a family may have the "
     "wrong shape. The sandwich standard errors allow for a wrong correlation."
 )
+_BEYOND_EFFECTS = (
+    "The random effects leave some correlation. Between neighbours, look for a missing trend, a "
+    "random slope or a further grouping factor."
+)
+_AMONG_TRAITS = "Between the traits of one row, try covariance='unstructured'."
 # Neighbours whose correlation exceeds that of all pairs by this much suggest that it fades in time.
 _FADING = 0.05
 # The three parameters of "exchangeable+ar1" need three distinct gaps, and so groups of this size.
@@ -76,6 +81,9 @@ def with_copula(
     except InputError:
         return {}
     changes = {"covariance": None, "rank": None, "copula": copula.name}
+    if fitted.recipe.roles.factors:
+        # The copula needs its groups in one column.
+        return {}
     if fitted.recipe.roles.groups is None:
         return changes
     if fitted.source.has_row_per_time:
@@ -112,7 +120,7 @@ def more_dependence(fitted: FittedModel, neighbours: float, all_pairs: float) ->
     They are, in turn: a random intercept, the Markov form, and a random slope in time.
     """
     roles, model = fitted.recipe.roles, fitted.model
-    groups = _spelled(roles.groups)
+    groups = ":".join(map(_spelled, roles.factor_columns()[0]))
     markov = model.covariance.is_sequential
     if model.random is None and neighbours > 0 and not all_pairs <= 0:
         fading = markov or neighbours > all_pairs + _FADING
@@ -160,6 +168,9 @@ def _for_correlation(
     if model.covariance.has_exact_margins:
         changes = _freer_correlation(fitted, sample, seen.get(NEIGHBOURS, 0))
         return ["The correlation is off." if changes else _BEYOND_COPULA], changes, {}
+    if fitted.recipe.has_many_effects:
+        lacks_gamma = roles.groups is None and model.covariance.is_independent
+        return [_BEYOND_EFFECTS, *[_AMONG_TRAITS] * lacks_gamma], {}, {}
     if roles.groups is None:
         return [AS_IN_GEE], {}, with_copula(fitted, sample)
     if roles.weights and not (model.kinds or model.random):
@@ -189,7 +200,8 @@ def verdict(
         return [f"No evidence against the model at the {100 * alpha:g}% level."]
     beyond = flagged[flagged["observed"].abs() > flagged["reach"].abs()]
     # A quantity's first word is its key in `_ADVICE`, with these exceptions.
-    special = dict.fromkeys(overdispersed, "overdispersion") | {EFFECTS: "effects"}
+    special = dict.fromkeys(overdispersed, "overdispersion")
+    special |= {name: "effects" for name in flagged.index if name.startswith(EFFECTS)}
     kinds = dict.fromkeys(special.get(name) or str(name).split()[0] for name in flagged.index)
     messages = [f"The model does not fit: it fails on the {'; the '.join(flagged.index)}."]
     messages += [
@@ -197,7 +209,8 @@ def verdict(
     ]
     model, long = fitted.model, fitted.recipe.roles.groups is not None
     changes, copula = {}, {}
-    if "correlation" in kinds and (long or len(beyond) or model.covariance.has_exact_margins):
+    has_remedy = long or len(beyond) or model.covariance.has_exact_margins or model.random
+    if "correlation" in kinds and has_remedy:
         del kinds["correlation"]
         notes, changes, copula = _for_correlation(fitted, sample, table["observed"], len(beyond))
         messages += notes

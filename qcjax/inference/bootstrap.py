@@ -101,7 +101,7 @@ def bootstrap(
     if not (isinstance(replicates, int | np.integer) and replicates >= 2):
         raise InputError(f"replicates is {replicates!r}. Give a whole number, 2 or more.")
     model = fitted.model
-    draws = Replicates(int(replicates), kind == "cluster", seed_words(seed), sample.sizes.size)
+    draws = Replicates(int(replicates), kind == "cluster", seed_words(seed), sample.unit_sizes.size)
     with progress_bar("Bootstrap", replicates, progress) as advance:
         points, converged = refit(fitted.for_refits(_POINTS_MULTIPLE), sample, draws, site, advance)
     layout = fitted.layout

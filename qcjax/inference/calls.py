@@ -132,7 +132,7 @@ def call(fitted: FittedModel, **changes: Any) -> str:
         needs_no_time = isinstance(covariance.as_argument(), str) and ignores_time(covariance)
         if "formula" in changes or fitted.model.random is not None:
             # A random term names the groups, and makes independence the default.
-            arguments["groups"] = None
+            arguments["groups"] = roles.clusters
             if covariance.is_independent:
                 arguments["covariance"] = None
     # The call would warn of a time that has no use.

@@ -27,6 +27,7 @@ from qcjax.inference.correlation_checks import (
     Finding,
     between_neighbours,
     between_traits,
+    given_many_effects,
     normal_test,
     pearson_residuals,
     two_sided,
@@ -34,10 +35,10 @@ from qcjax.inference.correlation_checks import (
 )
 from qcjax.inference.group_effects import given_drawn_effects
 from qcjax.inference.implied_moments import Implied, implied
-from qcjax.inference.prediction import Purpose, as_table, masses, seed_words
+from qcjax.inference.prediction import as_table, masses, seed_words
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
-from qcjax.runtime.random_keys import GroupKeys
+from qcjax.runtime.random_keys import GroupKeys, Purpose
 
 # Normal scores are cut off here, so that a response of probability 0 does not make them infinite.
 _LARGEST_SCORE = 8
@@ -120,8 +121,8 @@ def _unweighted_subsample(fitted: FittedModel, sample: Sample, seed: Any) -> Sam
     """
     assert sample.weights is not None
     units = np.arange(sample.weights.size)
-    if isinstance(sample, LongSample) and not sample.by_row:
-        units = sample.group_numbers()
+    if not (isinstance(sample, LongSample) and sample.by_row):
+        units = sample.unit_numbers()[: units.size]
     draws = np.random.default_rng([*seed_words(seed), 1]).random(units.max() + 1)[units]
     kept = np.zeros(len(sample.table))
     kept[sample.rows] = draws * sample.weights.max() < sample.weights
@@ -146,7 +147,7 @@ def _check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Chec
     words = seed_words(seed)
     # Whatever is named `given` is conditional on a draw of the random effects, if there are any.
     given_fit, given_sample, effects = fitted, sample, None
-    if fitted.model.random is not None and isinstance(sample, LongSample):
+    if fitted.model.random is not None:
         given_fit, given_sample, effects = given_drawn_effects(fitted, sample, words)
     tails = given_fit.cells(_quantile_residuals, given_sample, words)
     lower, upper = np.where(np.isnan(sample.y.ravel()), np.nan, tails)
@@ -169,18 +170,24 @@ def _check(fitted: FittedModel, sample: Sample, seed: Any, alpha: float) -> Chec
         excess_variance = ((part["y"] - part["mean"]) ** 2 - part["variance"]).sum()
         if member.without_excess_zeros().with_free_dispersion and excess_variance > 0:
             overdispersed.append(f"variance{suffix}")
-    if isinstance(sample, LongSample):
+    if sample.factors is not None:
+        findings += given_many_effects(
+            given, given_moments, given_fit, given_sample, sample.factors
+        )
+    elif isinstance(sample, LongSample):
         findings += within_groups(cells, moments, fitted, sample)
     else:
         findings += between_traits(cells, moments, fitted, sample)
-    if effects is not None and isinstance(given_sample, LongSample):
-        if given_sample.sizes.max() > 1:
-            found = between_neighbours(given, given_moments, given_fit, given_sample)
-            reach = found.reach if fitted.model.covariance.domains() else np.nan
-            findings.append(found._replace(quantity=advice.NEIGHBOURS + advice.GIVEN, reach=reach))
-        p = _normality_test(effects.ravel())
-        findings.append(Finding(advice.EFFECTS, np.nan, np.nan, np.nan, p))
-    findings += _zeros(cells, fitted, sample)
+    if effects and isinstance(given_sample, LongSample) and given_sample.sizes.max() > 1:
+        found = between_neighbours(given, given_moments, given_fit, given_sample)
+        reach = found.reach if fitted.model.covariance.domains() else np.nan
+        findings.append(found._replace(quantity=advice.NEIGHBOURS + advice.GIVEN, reach=reach))
+    for k, drawn in enumerate(effects or ()):
+        name = advice.EFFECTS + ("" if sample.factors is None else f" of {sample.factors.names[k]}")
+        findings.append(Finding(name, np.nan, np.nan, np.nan, _normality_test(drawn.ravel())))
+    # The test of zeros needs independent groups, which with many effects are the rows given them.
+    many = sample.factors is not None
+    findings += _zeros(given, given_fit, given_sample) if many else _zeros(cells, fitted, sample)
     table = pd.DataFrame(findings).set_index("quantity")
     # Written so that a test that could not be computed, whose p-value is NaN, is flagged too.
     table["flagged"] = ~(table["p_value"] >= alpha / len(table))

@@ -18,6 +18,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from qcjax.design.factors import Factors
 from qcjax.design.sample import LongSample, Sample
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference import advice
@@ -206,6 +207,29 @@ def between_traits(
         observed, p = _confirmed_test(cells, pair.cells, pair.expected)
         limit = pair.limit(moments, fitted, sample, observed)
         yield Finding(pair.quantity, observed, pair.expected, limit, p)
+
+
+def given_many_effects(
+    cells: pd.DataFrame, moments: Implied, given: FittedModel, rows: Sample, factors: Factors
+) -> Iterator[Finding]:
+    """The correlations that are left once the model and the rows are `given` many effects.
+
+    Successive rows in a level of a factor should have none, and the traits of a row only Gamma's.
+    """
+    size, responses = len(rows.rows), rows.recipe.responses
+    time = rows.grouping.time if isinstance(rows, LongSample) else None
+    for name, codes in zip(factors.names, factors.codes, strict=True):
+        order = np.lexsort((codes,) if time is None else (time, codes))
+        for j, response in enumerate(responses):
+            seen = order[~np.isnan(rows.y[j, order])]
+            if (together := np.diff(codes[seen]) == 0).sum() > 2:
+                pairs = j * size + seen[:-1][together], j * size + seen[1:][together]
+                observed, p = _confirmed_test(cells, pairs, 0)
+                whose = f"{response}'s " if len(responses) > 1 else ""
+                quantity = f"correlation of {whose}neighbours in {name}{advice.GIVEN}"
+                yield Finding(quantity, observed, 0.0, np.nan, p)
+    for found in between_traits(cells, moments, given, rows) if len(responses) > 1 else ():
+        yield found._replace(quantity=found.quantity + advice.GIVEN)
 
 
 def traits_out_of_reach(

@@ -22,6 +22,7 @@ from qcjax.estimation.fit_facts import FitStatistics
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.fitting import Options
 from qcjax.estimation.objectives import objective_of
+from qcjax.inference.shared_effects import cluster_freedom
 from qcjax.likelihood.directional import directional_derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
@@ -113,6 +114,8 @@ def degrees_of_freedom(
     if record.cov_type != "robust":
         return np.full(len(record.estimates.names), np.inf)
     assert directions is not None
+    if sample.factors is not None:
+        return cluster_freedom(fitted, sample, directions[0])
     free = np.flatnonzero(~model.held(fitted.x, fitted.bounds))
     axes = np.eye(fitted.x.size)[free[free >= model.n_coefficients]]
     objective = objective_of(model, sample, Options(distributed=record.processes > 1).site())

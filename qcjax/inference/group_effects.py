@@ -1,10 +1,11 @@
 """The posterior distribution of each group's random effects, given its responses.
 
 Its moments come from the fit's adaptive quadrature, and draws from sampling importance resampling.
+With many effects, both come from the fit's importance sample over each cluster.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,13 +15,14 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from qcjax.design.sample import LongSample
+from qcjax.design.factors import factor_name
+from qcjax.design.sample import Sample
 from qcjax.distribution.mixtures import Proposals, effects_draw
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.inference.prediction import Purpose
+from qcjax.inference.shared_effects import ByFactor, cluster_objective, given_effects, shifted
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Chunk, Model
-from qcjax.runtime.random_keys import GroupKeys, draw, split
+from qcjax.runtime.random_keys import GroupKeys, Purpose, draw, split
 
 # Quadrature is less accurate for a group's posterior moments than for its loglikelihood, so they
 # get this many more nodes than the fit had.
@@ -29,7 +31,7 @@ _PROPOSALS = 100
 
 
 def _by_group(
-    fitted: FittedModel, kernel: Callable[..., Array], sample: LongSample, *extras: Any
+    fitted: FittedModel, kernel: Callable[..., Array], sample: Sample, *extras: Any
 ) -> Float[np.ndarray, "*values groups"]:
     """Run a kernel that gives values for each group, and gather them in the sample's order."""
     folded, rows = fitted.folded(sample)
@@ -51,15 +53,34 @@ def _posterior(
     return jnp.concatenate([factor @ mean, jnp.sqrt(jnp.maximum(variance, 0))])
 
 
-def posterior_effects(fitted: FittedModel, sample: LongSample) -> pd.DataFrame:
-    """The table of `Fit.random_effects`."""
-    assert fitted.model.random is not None and fitted.model.rule is not None
-    names = list(fitted.model.random.names)
-    values = _by_group(
-        fitted.with_nodes(int(fitted.model.rule.count) + _EXTRA_NODES), _posterior, sample
-    )
-    groups = sample.grouping.labels.rename(fitted.recipe.roles.groups)
-    return pd.DataFrame(values.T, groups, [*names, *(f"sd[{name}]" for name in names)])
+def _of_each_factor(
+    fitted: FittedModel, sample: Sample
+) -> Iterator[Float[np.ndarray, "2*effects levels"]]:
+    """What `_posterior` gives, for each factor of a model with many effects."""
+    random = fitted.model.effects_at(fitted.x)
+    found = cluster_objective(fitted, sample).posterior(fitted.x)
+    for own, (mean, covariance) in zip(random.of_factors(), found, strict=True):
+        factor = random.user_factor()[np.ix_(own, own)]
+        variance = np.einsum("ab,bcg,ac->ag", factor, covariance, factor, optimize=True)
+        yield np.concatenate([factor @ mean, np.sqrt(np.maximum(variance, 0))])
+
+
+def posterior_effects(fitted: FittedModel, sample: Sample) -> dict[str, pd.DataFrame]:
+    """The table of `random_effects` for each factor."""
+    random, rule = fitted.model.random, fitted.model.rule
+    assert random is not None and rule is not None
+    if sample.factors is None:
+        finer = fitted.with_nodes(int(rule.count) + _EXTRA_NODES)
+        values = [_by_group(finer, _posterior, sample)]
+    else:
+        values = _of_each_factor(fitted, sample)
+    tables, factors = {}, map(factor_name, fitted.recipe.roles.factor_columns())
+    each = zip(factors, sample.partitions(), random.of_factors(), values, strict=True)
+    for factor, (_, labels), own, numbers in each:
+        names = [random.names[k] for k in own]
+        columns = [*names, *(f"sd[{name}]" for name in names)]
+        tables[factor] = pd.DataFrame(numbers.T, labels.rename(factor), columns)
+    return tables
 
 
 def _proposals(keys: GroupKeys, effects: int) -> Proposals:
@@ -83,8 +104,8 @@ def _draw(
 
 
 def given_drawn_effects(
-    fitted: FittedModel, sample: LongSample, seed: np.ndarray
-) -> tuple[FittedModel, LongSample, Float[np.ndarray, "effects groups"]]:
+    fitted: FittedModel, sample: Sample, seed: np.ndarray
+) -> tuple[FittedModel, Sample, ByFactor]:
     """Condition on one draw of the random effects from their posterior.
 
     This returns the model without random effects, the sample with the draw added to its offset, and
@@ -92,9 +113,12 @@ def given_drawn_effects(
     they had been simulated together. So the data can be checked given the draw, and the draw should
     be standard normal.
     """
+    if sample.factors is not None:
+        drawn = list(
+            map(np.asarray, cluster_objective(fitted, sample).posterior_draw(fitted.x, seed))
+        )
+        return *given_effects(fitted, sample, drawn), drawn
     factor = fitted.model.effects_at(fitted.x).factor
     v = _by_group(fitted, _draw, sample, seed)
-    effects = (factor @ v)[:, sample.group_numbers()]
-    offset = np.sum(effects * sample.effects, axis=0, keepdims=True)
-    offset = offset if sample.offset is None else offset + sample.offset
-    return fitted.without_effects(), dataclasses.replace(sample, offset=offset, effects=None), v
+    given = shifted(sample, (factor @ v)[:, sample.group_numbers()])
+    return fitted.without_effects(), dataclasses.replace(given, effects=None), [v]

@@ -127,7 +127,7 @@ class _Rows:
         self.table = sample.table.reset_index(drop=True)
         roles = fitted.recipe.roles
         self.roles: dict[str, Any] = {}
-        if roles.groups and not has_groups(fitted, self.table):
+        if roles.id_columns() and not has_groups(fitted, self.table):
             self.roles = {"groups": None, "time": None}
         elif roles.time in names:
             # A change in the time as a covariate leaves the visits' order and gaps as they are.
@@ -301,7 +301,7 @@ def marginal_effects(
     known = variable_names(recipe, sample.table.columns)
     if not set(known) <= set(variables):
         variables = recovered(sample) | dict(variables)
-    known = [name for name in known if name not in pooled & {recipe.roles.groups}]
+    known = [name for name in known if name not in pooled & {*recipe.roles.id_columns()}]
     subgroups, labels = _subgroups(sample, by)
     rows = _Rows(fitted.for_averages().for_margins(), sample, size, known, subgroups)
     typed = typed_columns(sample.table, known)

@@ -25,16 +25,6 @@ def _joined(
     return pd.util.hash_array(keys ^ pd.util.hash_array(values))
 
 
-def _row_keys(sample: Sample) -> Int[np.ndarray, "rows"]:
-    """A hash of each row's group and responses."""
-    keys = sample._group_hashes()
-    for values in sample.y[np.argsort(sample.recipe.responses)]:
-        # Equal values must have equal bits: NaN has many patterns, and adding 0 turns -0.0 into
-        # 0.0.
-        keys = _joined(keys, np.nan_to_num(values, nan=np.inf) + 0.0)
-    return keys
-
-
 def _ranks(sample: Sample, names: list[str]) -> list[Int[np.ndarray, "rows"]]:
     """The ranks of each column's values, which survive a change of units or a new name."""
     names = [name for name in names if name in sample.table.columns]
@@ -63,11 +53,13 @@ def _refined(
     return keys
 
 
-def pairings(fits: list[FitContents], samples: list[Sample]) -> Iterator[Int[np.ndarray, "rows"]]:
+def pairings(
+    fits: list[FitContents], samples: list[Sample], by_groups: bool
+) -> Iterator[Int[np.ndarray, "rows"]]:
     """Ways to give each row of the second sample its row in the first, the likeliest first.
 
-    Each pairs rows of one group that have the same responses. Where a group repeats a response, the
-    tie is broken by the rows' order, then by their covariates, and then by the tables' index.
+    Each pairs rows that have the same responses and, if `by_groups`, the same groups. A tie is
+    broken by the rows' order, then by their covariates, and then by the tables' index.
     Trying a wrong pairing does no harm, since it cannot make models nested that are not.
     """
 
@@ -77,7 +69,7 @@ def pairings(fits: list[FitContents], samples: list[Sample]) -> Iterator[Int[np.
         rows[second] = first
         return rows
 
-    keys = [_row_keys(sample) for sample in samples]
+    keys = [sample.row_keys(by_groups) for sample in samples]
     yield paired(keys)
     used = [name for s in samples for name in columns_read(s.recipe, s.table.columns)]
     used += [name for fit in fits for name in feature_columns(fit.fitted.source)]

@@ -26,6 +26,7 @@ from qcjax.families.base import Family
 from qcjax.families.special_cases import family_boundaries
 from qcjax.inference.matching_rows import pairings
 from qcjax.inference.nested_dependence import AlignedFit, covariance_boundaries, effects_boundaries
+from qcjax.inference.nested_factors import factor_boundaries
 from qcjax.inference.nesting_without_rows import boundaries_by_name
 from qcjax.inference.variables import Variable, factor_levels, made_up_rows
 from qcjax.inference.wald import Test
@@ -126,20 +127,22 @@ def _samples(fits: list[FitContents]) -> list[Sample] | None:
     return None
 
 
-def _on_rows(fits: list[FitContents], samples: list[Sample]) -> Boundaries:
+def _on_rows(fits: list[FitContents], samples: list[Sample], regrouped: bool) -> Boundaries:
     """Compare the fits on their rows, paired in the way that leaves the fewest parts not nested."""
-    tried = []
-    for rows in pairings(fits, samples):
+    tried, compare_effects = [], factor_boundaries if regrouped else effects_boundaries
+    for rows in pairings(fits, samples, not regrouped):
         small, large = _aligned(fits, samples, rows)
         boundaries = _predictor_boundaries(small, large)
         boundaries |= {"covariance": covariance_boundaries(small, large)}
-        tried.append(boundaries | {"random effects": effects_boundaries(small, large)})
+        tried.append(boundaries | {"random effects": compare_effects(small, large)})
         if None not in tried[-1].values():
             break
     return min(tried, key=lambda boundaries: list(boundaries.values()).count(None))
 
 
-def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) -> Boundaries:
+def _without_rows(
+    fits: list[FitContents], variables: Mapping[str, Variable], regrouped: bool
+) -> Boundaries:
     """Compare two loaded fits by their names, and then on synthetic rows.
 
     The synthetic rows hold every level of every factor, so terms that are nested there are nested
@@ -149,26 +152,33 @@ def _without_rows(fits: list[FitContents], variables: Mapping[str, Variable]) ->
     recipes = [fit.fitted.recipe for fit in fits]
     levels = factor_levels(spec for recipe in recipes for spec in recipe.specs)
     known = dict(variables) | {name: Variable(True, own) for name, own in levels.items()}
-    boundaries = boundaries_by_name(small.fitted, large.fitted)
+    boundaries = boundaries_by_name(small.fitted, large.fitted, regrouped)
     with contextlib.suppress(InputError):
         table = made_up_rows(recipes, known)
         samples = []
         for fit, recipe in zip(fits, recipes, strict=True):
             family = fit.fitted.model.family
-            sample = read_again(table, recipe, family, Independent(), "covariates", time=None)
+            unread = {"time": None, "groups": None} if regrouped else {"time": None}
+            sample = read_again(table, recipe, family, Independent(), "covariates", **unread)
             samples.append(dataclasses.replace(sample, y=np.zeros(sample.y.shape)))
         sides = list(_aligned(fits, samples, np.arange(len(table))))
-        found = _predictor_boundaries(*sides) | {"random effects": effects_boundaries(*sides)}
+        found = _predictor_boundaries(*sides)
+        if not regrouped:
+            # The synthetic rows have one column of groups, and cannot show how several relate.
+            found["random effects"] = effects_boundaries(*sides)
         boundaries |= {part: count for part, count in found.items() if count is not None}
     return boundaries
 
 
 def _count_boundaries(
-    small: FitContents, large: FitContents, variables: Mapping[str, Variable]
+    small: FitContents, large: FitContents, variables: Mapping[str, Variable], regrouped: bool
 ) -> int:
     """How many restrictions lie on a boundary. It raises an error if the fits are not nested."""
     samples = _samples(fits := [small, large])
-    boundaries = _without_rows(fits, variables) if samples is None else _on_rows(fits, samples)
+    if samples is None:
+        boundaries = _without_rows(fits, variables, regrouped)
+    else:
+        boundaries = _on_rows(fits, samples, regrouped)
     boundaries["family or link"] = _family_boundaries(small, large)
     if wrong := [part for part, count in boundaries.items() if count is None]:
         unsure = ""
@@ -198,15 +208,18 @@ def _shortfall(small: FitContents, large: FitContents) -> tuple[str, ...]:
     if short > _ROUNDING + 2 * (small.record.loglik_error + large.record.loglik_error):
         raise InputError(f"{fault}. Try another solver, or use qc.compare.")
     message = f"{fault}, or the quadrature is off by that much. The statistic is given as 0."
-    if large.fitted.model.random is not None:
+    if large.fitted.model.random is not None and large.record.factors is None:
         message += " Fit both with more `nodes` to tell which."
     warnings.warn(message, FitWarning, stacklevel=4)
     return (message,)
 
 
-def _copula_notes(small: FitContents, large: FitContents) -> Iterator[str]:
-    """What limits the accuracy of a test between Gaussian copulas."""
-    if large.fitted.points:
+def _accuracy_notes(small: FitContents, large: FitContents) -> Iterator[str]:
+    """What limits the accuracy of a test between Gaussian copulas, or with many effects."""
+    many = [fit.record for fit in (small, large) if fit.record.factors is not None]
+    if any(record.factors and record.factors.approximate for record in many):
+        yield "The statistic is approximate, since a fit's loglikelihood is. See its summary."
+    elif large.fitted.points or any(record.loglik_error for record in many):
         error = 2 * np.hypot(small.record.loglik_error, large.record.loglik_error)
         yield f"Numerical integration leaves an error of about {error:.2f} in the statistic."
     if gains_factors(small.fitted.source, large.fitted.source):
@@ -217,9 +230,12 @@ def _copula_notes(small: FitContents, large: FitContents) -> Iterator[str]:
 
 
 def likelihood_ratio_test(
-    first: FitContents, second: FitContents, variables: Mapping[str, Variable]
+    first: FitContents, second: FitContents, variables: Mapping[str, Variable], regrouped: bool
 ) -> Test:
-    """Test two fits, given in either order. Only loaded fits need `variables`."""
+    """Test two fits, given in either order. Only loaded fits need `variables`.
+
+    They are `regrouped` if they may have different grouping factors.
+    """
     small, large = sorted((first, second), key=lambda fit: fit.record.n_parameters)
     df = large.record.n_parameters - small.record.n_parameters
     for record in (small.record, large.record):
@@ -232,8 +248,9 @@ def likelihood_ratio_test(
         raise InputError(
             "The fits have as many parameters, so they are not nested. Use qc.compare."
         )
-    boundaries, notes = _count_boundaries(small, large, variables), _shortfall(small, large)
-    notes += tuple(_copula_notes(small, large))
+    boundaries = _count_boundaries(small, large, variables, regrouped)
+    notes = _shortfall(small, large)
+    notes += tuple(_accuracy_notes(small, large))
     statistic = 2 * (large.record.loglik - small.record.loglik)
     statistic = statistic if statistic > 1e-8 else 0.0
     p, reference = float(special.chdtrc(df, statistic)), f"chi-square({df})"

@@ -1,12 +1,24 @@
 """Nesting as far as names can tell it, for two saved fits, which hold no rows to compare."""
 
+from qcjax.covariance.random_effects import RandomEffects
 from qcjax.covariance.special_cases import covariance_boundaries_by_name, effects_boundaries_by_name
 from qcjax.design.terms.formulas import split
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference.nested_dependence import covariance_bounds
 
 
-def boundaries_by_name(small: FittedModel, large: FittedModel) -> dict[str, int | None]:
+def _named_effects(fitted: FittedModel, by_factor: bool) -> RandomEffects | None:
+    """The random effects, with the columns of each one's factor in its name if `by_factor`."""
+    if (random := fitted.model.random) is None or not by_factor:
+        return random
+    each = zip(fitted.recipe.roles.factor_columns(), random.of_factors(), strict=True)
+    names = (f"{random.names[k]} {sorted(columns)}" for columns, own in each for k in own)
+    return random.replace(names=tuple(names))
+
+
+def boundaries_by_name(
+    small: FittedModel, large: FittedModel, regrouped: bool
+) -> dict[str, int | None]:
     """For each part of the model, the restrictions on a boundary; None if it is not nested."""
     same_times = small.recipe.roles.time == large.recipe.roles.time
     return _predictor_boundaries(small, large) | {
@@ -16,7 +28,9 @@ def boundaries_by_name(small: FittedModel, large: FittedModel) -> dict[str, int 
             covariance_bounds(large).lower,
             same_times,
         ),
-        "random effects": effects_boundaries_by_name(small.model.random, large.model.random),
+        "random effects": effects_boundaries_by_name(
+            _named_effects(small, regrouped), _named_effects(large, regrouped)
+        ),
     }
 
 

@@ -5,7 +5,6 @@ conditional one also uses the other responses of a row's group. Kernels work on 
 `FittedModel.cells` gathers their results into a value for each cell: one response in one row.
 """
 
-import enum
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,9 +23,10 @@ from qcjax.distribution.predictive import predictive
 from qcjax.distribution.tilted import Tilt
 from qcjax.errors import InputError, InputWarning, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
+from qcjax.inference import shared_effects
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.options import seldom
-from qcjax.runtime.random_keys import GroupKeys
+from qcjax.runtime.random_keys import GroupKeys, Purpose
 from qcjax.tables.frames import as_frame, row_name
 
 KINDS = ("mean", "base_mean", "linear", "probabilities", "zero")
@@ -178,9 +178,13 @@ def error_directions(fitted: FittedModel) -> Float[np.ndarray, "errors coordinat
 
 
 def has_groups(fitted: FittedModel, table: pd.DataFrame) -> bool:
-    """Whether the table has the fit's column of groups, in any letter case."""
-    wanted = str(fitted.recipe.roles.groups).casefold()
-    return wanted in (str(name).casefold() for name in table.columns)
+    """Whether the table has the fit's columns of groups, in any letter case.
+
+    With many effects a row's margins depend on no other row, so its factors are never read.
+    """
+    wanted = {str(name).casefold() for name in fitted.recipe.roles.id_columns()}
+    present = {str(name).casefold() for name in table.columns}
+    return bool(wanted) and wanted <= present and not fitted.recipe.has_many_effects
 
 
 def mean_needs_rows(fitted: FittedModel) -> bool:
@@ -191,22 +195,29 @@ def mean_needs_rows(fitted: FittedModel) -> bool:
     return bool(roles.groups and (by_rows or by_times or covariance.is_sequential))
 
 
-def marginal_rows(fitted: FittedModel, data: Any, group_size: int | None) -> tuple[Sample, Any]:
+def marginal_rows(
+    fitted: FittedModel, data: Any, group_size: int | None, unlabelled: bool = False
+) -> tuple[Sample, Any]:
     """Read the rows to predict. Also give the group size to assume, or None for their own.
 
     E[Y] depends on Gamma's diagonal and trace. For most structures those follow from the size of
-    the group alone, so the table needs no times, and may even lack the groups.
+    the group alone, so the table needs no times, and may even lack the groups. With `unlabelled`,
+    rows with no label of their group are kept where that is possible.
     """
     table, roles, fitted = as_frame(data), fitted.recipe.roles, fitted.for_margins()
     if group_size is not None and not (roles.groups and group_size >= 1):
         raise InputError(f"group_size is {group_size}. Give 1 or more, for a longitudinal fit.")
     covariance = fitted.source
     by_rows = covariance.columns() or covariance.nested_factors() or covariance.known_matrices()
-    if by_rows or covariance.has_row_per_time or not roles.groups:
+    if not roles.groups:
+        return fitted.read(table, "covariates", groups=None), None
+    if by_rows or covariance.has_row_per_time:
         if group_size is not None:
             raise InputError("This covariance depends on a group's rows. Leave out group_size.")
         return fitted.read(table, "covariates"), None
-    grouped = has_groups(fitted, table) and group_size is None
+    # Without Gamma a row's mean does not depend on its group, so the label may well be missing.
+    is_alone = fitted.model.random is not None and covariance.is_independent and unlabelled
+    grouped = has_groups(fitted, table) and group_size is None and not is_alone
     if covariance.is_sequential and group_size is not None:
         raise InputError("Under the Markov form, E[Y] needs the earlier rows, not group_size.")
     # The diagonal of a user's Gamma may depend on the times.
@@ -315,17 +326,9 @@ def conditional(fitted: FittedModel, sample: Sample, quantiles: Sequence[float])
     fitted.check_admits(sample)
     fitted.warn_of_pole(sample)
     names = ["mean", "std_dev", *(f"q{level:g}" for level in levels)]
+    if sample.factors is not None:
+        return dict(zip(names, shared_effects.conditional(fitted, sample, levels), strict=True))
     return dict(zip(names, fitted.cells(_conditional, sample, levels), strict=True))
-
-
-class Purpose(enum.IntEnum):
-    """What is drawn. Each has keys of its own, so that data that were simulated with some seed are
-    independent of the draws with which the same seed checks them.
-    """
-
-    RESPONSES = 0
-    RESIDUALS = 1
-    EFFECTS = 2
 
 
 def seed_words(seed: Any) -> Int[np.ndarray, "2"]:
@@ -349,6 +352,8 @@ def drawn_responses(
 
 def simulate(fitted: FittedModel, sample: Sample, seed: Any) -> Float[np.ndarray, "cells"]:
     fitted.check_admits(sample)
+    if sample.factors is not None:
+        return shared_effects.simulate(fitted, sample, seed_words(seed))
     return fitted.cells(drawn_responses, sample, seed_words(seed))
 
 

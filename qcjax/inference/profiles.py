@@ -143,7 +143,8 @@ def _warn_if_better(
         return
     # The fit's number of nodes was chosen for its own estimates, and could overstate the
     # loglikelihood elsewhere. So the gain is confirmed with the most nodes allowed.
-    fine = objective.with_model(fitted.with_nodes(MOST_NODES[1]).model)
+    finest = fitted if fitted.recipe.has_many_effects else fitted.with_nodes(MOST_NODES[1])
+    fine = objective.with_model(finest.model)
     if (gain := fine(x).value - fine(fitted.x).value) > ACCURACY:
         values = user_values(fitted.model, x, fitted.layout)
         shown = ", ".join(

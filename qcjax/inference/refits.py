@@ -6,6 +6,7 @@ refitted as it was fitted, by a search on the host, so that its data can be stre
 take the same draws and the same starts.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.reml import as_fitted
 from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
+from qcjax.inference.shared_effects import cluster_objective, simulate
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.matrices import restricted
 from qcjax.runtime.batches import Batch, batches, stacked, sum_over_chunks
@@ -239,6 +241,33 @@ def _is_due(search: Multistart, stage: int) -> bool:
     return stages_due(model, strength, not best.converged, len(search.other_maxima()) > 0)[stage]
 
 
+def _by_clusters(
+    fitted: FittedModel, sample: Sample, replicates: Replicates, advance: Callable[[int], Any]
+) -> Refits:
+    """For many effects: run one refit after another, each from the estimates."""
+    original, missing = cluster_objective(fitted, sample), np.isnan(sample.y)
+    threshold, starts = (
+        decrement_threshold(int(np.sum(~missing))),
+        _candidates(fitted, sample).points,
+    )
+    found = []
+    for replicate in range(replicates.number):
+        draw = replicates.draw(replicate)
+        if replicates.resampled:
+            objective = original.with_weights(draw.astype(float))
+        else:
+            y = np.where(missing, np.nan, simulate(fitted, sample, draw).reshape(missing.shape))
+            objective = cluster_objective(fitted, dataclasses.replace(sample, y=y))
+        objective = as_fitted(objective, fitted.recipe, fitted.reml)
+        search = Multistart.at(objective, starts[0], fitted.bounds, threshold)
+        for start in starts:
+            if not (search.found and search.best.converged):
+                search.search_from(start)
+        found.append(search.best)
+        advance(1)
+    return np.array([best.x for best in found]), np.array([best.converged for best in found])
+
+
 def refit(
     fitted: FittedModel,
     sample: Sample,
@@ -247,6 +276,8 @@ def refit(
     advance: Callable[[int], Any],
 ) -> Refits:
     """Fit every replicate. `advance` is told how many more are done."""
+    if sample.factors is not None:
+        return _by_clusters(fitted, sample, replicates, advance)
     hardware = site.hardware
     depth = sample.depth()
     buckets = _buckets(

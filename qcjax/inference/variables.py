@@ -77,10 +77,10 @@ def variable_names(recipe: Recipe, columns: Any) -> list[str]:
 
 def pooled_names(recipe: Recipe, columns: Any) -> set[str]:
     """The variables of terms that use the other rows of a group, such as a group's mean."""
-    found = set()
+    found, ids = set(), set(recipe.roles.id_columns())
     for _, factor in _computed_factors(recipe):
         names = formulas.factor_columns(factor, columns, recipe.roles.context)
-        found.update(names if recipe.roles.groups in names and "groupby" in factor.expr else ())
+        found.update(names if ids.intersection(names) and "groupby" in factor.expr else ())
     return found
 
 

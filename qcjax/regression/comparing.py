@@ -19,21 +19,33 @@ def _which_are_discrete(fit: FitReports) -> list[bool]:
     return [by_name[name].discrete for name in sorted(by_name)]
 
 
+def _are_regrouped(fits: list[FitReports]) -> bool:
+    """Whether the fits' formulas choose different grouping factors, or may do so.
+
+    Such fits are compared on their responses alone. Otherwise, groups that differ are a mistake.
+    """
+    recipes = [fit._fitted.recipe for fit in fits]
+    factors = {recipe.roles.groups for recipe in recipes if recipe.effects is not None}
+    many = any(recipe.has_many_effects for recipe in recipes)
+    return many or (len(factors) > 1 and len({fit._fingerprint for fit in fits}) > 1)
+
+
 def _check_comparable(fits: list[FitReports]) -> None:
     """Refuse fits whose likelihoods are not of the same data, in the same units."""
     if len(fits) < 2 or not all(isinstance(fit, FitReports) for fit in fits):
         raise InputError("Give two or more fits, as qc.fit or qc.fit_multivariate return them.")
     for fit in fits:
         fit._refuse_if_weighted("likelihood ratio or AIC")
-    first = fits[0]
-    for other in fits[1:]:
-        if other._fingerprint != first._fingerprint and other.nobs == first.nobs:
+    first, regrouped = fits[0], _are_regrouped(fits)
+    marks = [fit._response_fingerprint if regrouped else fit._fingerprint for fit in fits]
+    for other, mark in zip(fits[1:], marks[1:], strict=True):
+        if mark != marks[0] and other.nobs == first.nobs:
             raise InputError(
                 f"{first.formula!r} and {other.formula!r} both use {first.nobs} rows, but their "
                 "responses or groups differ, or they are different rows. Fit both to one table, "
                 "with the same response and the same groups."
             )
-        if other._fingerprint != first._fingerprint:
+        if mark != marks[0]:
             raise InputError(
                 f"The fits use different rows, responses or groups: {first.formula!r} has "
                 f"{first.nobs} rows and {other.formula!r} has {other.nobs}. Drop the rows that "
@@ -121,4 +133,6 @@ def lr_test(first: FitReports, second: FitReports) -> Test:
     loaded = any(fit._analysis.sample is None for fit in (first, second))
     variables = first._variables | second._variables if loaded else {}
     with first._working():
-        return likelihood_ratio_test(first._analysis, second._analysis, variables)
+        return likelihood_ratio_test(
+            first._analysis, second._analysis, variables, _are_regrouped([first, second])
+        )

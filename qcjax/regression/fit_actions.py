@@ -22,7 +22,7 @@ from qcjax.estimation.reml import as_fitted
 from qcjax.inference import prediction, satterthwaite
 from qcjax.inference.reml_limits import names_to_profile
 from qcjax.regression import idle_options
-from qcjax.regression.fit_means import FitMeans
+from qcjax.regression.fit_effects import FitEffects
 from qcjax.runtime.settings import working
 from qcjax.tables.frames import as_frame
 
@@ -34,16 +34,8 @@ if TYPE_CHECKING:
     from qcjax.inference.wald import Test
 
 
-class FitMethods(FitMeans):
+class FitMethods(FitEffects):
     """The methods that longitudinal and multivariate fits share."""
-
-    def _rows(self, data: Any, needs: Any) -> Sample:
-        """The rows of `data`, which must have what `needs` names, or else the rows fitted."""
-        if data is not None:
-            return self._fitted.read(data, needs)
-        if self._analysis.sample is None:
-            raise InputError("A loaded fit holds no rows of data. Give the table as an argument.")
-        return self._analysis.sample
 
     def _own_rows(self, data: Any) -> Sample:
         """The rows that were fitted, for methods that fit again."""
@@ -66,6 +58,7 @@ class FitMethods(FitMeans):
         interval: bool = False,
         alpha: float = 0.05,
         group_size: int | None = None,
+        effects: bool | str | Sequence[str] = False,
     ) -> Any:
         """Predict from the covariates alone, without the other responses of a row's group.
 
@@ -84,6 +77,9 @@ class FitMethods(FitMeans):
                 E[Y] depends. By default it is the group's size in `new`, or, if that has no column
                 of groups, the commonest size in the fit. Under the Markov form E[Y] depends on the
                 earlier rows instead, and under the Gaussian copula on no other row.
+            effects: True to predict at the fitted random effects of each row's levels, as lme4
+                does; or the names of the factors to treat so. A level that is new or missing gives
+                a warning, and its effects are treated as without this option. It has no `interval`.
 
         Returns:
             A Series of shape (rows,), or for a multivariate fit a table of shape (rows, traits).
@@ -100,11 +96,14 @@ class FitMethods(FitMeans):
             [20.9, 15.9]
         """
         with self._working():
+            by_level = not isinstance(effects, bool | np.bool_ | None) or bool(effects)
             if new is None and group_size is None:
                 sample, size = self._rows(None, None), None
             else:
                 table = self._rows(None, None).table if new is None else new
-                sample, size = prediction.marginal_rows(self._fitted, table, group_size)
+                sample, size = prediction.marginal_rows(self._fitted, table, group_size, by_level)
+            if by_level:
+                sample = self._at_fitted_effects(sample, effects, interval)
             idle_options.of_prediction(self._fitted, kind, interval, alpha, group_size)
             critical = None
             if interval and satterthwaite.has_satterthwaite(self._fitted):
@@ -303,8 +302,8 @@ class FitMethods(FitMeans):
 
         Args:
             replicates: how many data sets. Percentile intervals need some hundreds.
-            kind: `"cluster"` resamples whole groups, and does not assume the model. `"parametric"`
-                draws new responses from the fit.
+            kind: `"cluster"` resamples whole groups, or the clusters of many effects, and does not
+                assume the model. `"parametric"` draws new responses from the fit.
             seed: a whole number or a NumPy generator.
             progress: whether to show a progress bar. By default, in a terminal or a notebook.
             device: where to compute, as in `fit`. By default, on the fit's own device.
@@ -323,6 +322,8 @@ class FitMethods(FitMeans):
 
         if kind == "parametric":
             self._refuse_if_weighted("parametric bootstrap")
+        elif kind == "cluster":
+            self._refuse_if_few_clusters("cluster bootstrap", "Give kind='parametric'.")
         site = self._device.site() if device is None else Options(device=device).site()
         with working(site):
             return bootstrap(
@@ -383,11 +384,13 @@ class FitMethods(FitMeans):
         result = self.check(data, seed=seed)
         return check_figure(result._cells, result.table, self.formula)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, effects: bool = True) -> None:
         """Write the fit to a JSON file for `qc.load`. The rows of data are not saved.
 
         Args:
             path: the file to write. One that exists is replaced.
+            effects: whether to save any fitted random effects, which `predict` can use. They come
+                with their levels' labels, so give False if subjects' IDs must stay out of the file.
 
         Examples:
             >>> import qcjax as qc
@@ -397,6 +400,12 @@ class FitMethods(FitMeans):
         from qcjax.storage.fit_file import save
         from qcjax.storage.json_values import encode
 
+        if not isinstance(effects, bool | np.bool_):
+            raise InputError(f"effects is {effects!r}. Give True or False.")
+        further = self._effects_to_save() if effects else {}
+        # A fit that was loaded from an older file lacks this.
+        with contextlib.suppress(InputError):
+            further["response_fingerprint"] = self._response_fingerprint
         variables = {}
         for name, variable in self._variables.items():
             # The file cannot hold durations or periods, so such variables are left out. Their
@@ -413,6 +422,7 @@ class FitMethods(FitMeans):
                 "advice": self._derived.get("advice", []),
                 "variables": variables,
                 **self._grid_to_save(),
+                **further,
             },
             path,
         )

@@ -27,6 +27,7 @@ from qcjax.inference.implied_moments import (
 from qcjax.inference.intervals import wald_limits
 from qcjax.inference.linear_functions import exponentiated, logs_of_ratios
 from qcjax.inference.satterthwaite import contrast_freedom, has_satterthwaite, parameter_gradients
+from qcjax.inference.shared_correlations import implied_correlations
 from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression import idle_options
 from qcjax.regression.summary import Summary, general_notes, reml_notes, response_notes
@@ -69,9 +70,25 @@ class FitReports(abc.ABC):
         return self._derived["fingerprint"]
 
     @property
+    def _response_fingerprint(self) -> str:
+        """The same without the groups, for fits that have different grouping factors."""
+        if "response_fingerprint" not in self._derived:
+            if (sample := self._analysis.sample) is None:
+                raise InputError(
+                    f"{self.formula!r} was saved by an older qcjax, and can be compared only with "
+                    "fits that have the same groups. Fit it again."
+                )
+            self._derived["response_fingerprint"] = sample.fingerprint(by_groups=False)
+        return self._derived["response_fingerprint"]
+
+    @property
     def _correlation(self) -> np.ndarray:
         """The numbers of `implied_correlation`. Computing them also finds the summary's advice."""
         if "correlation" not in self._derived and (sample := self._analysis.sample):
+            if sample.factors is not None:
+                with self._working(), np.errstate(all="ignore"):
+                    self._derived["correlation"] = implied_correlations(self._fitted, sample)
+                return self._derived["correlation"]
             if implies_independence(self._fitted):
                 # This is known without the moments, whose kernel would have to be compiled.
                 self._derived["correlation"] = self._zero_correlation(sample)
@@ -169,7 +186,10 @@ class FitReports(abc.ABC):
 
     @property
     def cov_type(self) -> str:
-        """The kind of standard errors: `"robust"` (the sandwich) or `"model"` (information)."""
+        """The kind of standard errors: `"robust"` (the sandwich) or `"model"` (information).
+
+        A fit with many effects has the second, whatever was asked, if its clusters are too few.
+        """
         return self._record.cov_type
 
     @property
@@ -242,6 +262,10 @@ class FitReports(abc.ABC):
                 "wald_test(), conf_int() or the cluster bootstrap."
             )
 
+    def _refuse_if_few_clusters(self, what: str, remedy: str) -> None:
+        if (facts := self._record.factors) is not None and facts.too_few_clusters:
+            raise InputError(f"This fit has no {what}, since {facts.too_few_clusters}. {remedy}")
+
     @property
     def aic(self) -> float:
         """Akaike's criterion, `2 * parameters - 2 * loglik`. A fit with weights refuses it."""
@@ -264,7 +288,11 @@ class FitReports(abc.ABC):
 
     @property
     def n_groups(self) -> int:
-        """How many independent groups were used. In a multivariate fit, each row is a group."""
+        """How many independent groups were used.
+
+        With many effects they are the clusters, which no factor's level links. In any other
+        multivariate fit, each row is a group.
+        """
         return self._record.n_groups
 
     @property
@@ -307,7 +335,8 @@ class FitReports(abc.ABC):
 
         Args:
             cov_type: `"robust"` for the sandwich, or `"model"` for the inverse of the observed
-                information. The default is the fit's own. A fit with weights has only the first.
+                information. The default is the fit's own. A fit with weights has only the first,
+                and one with too few clusters only the second.
 
         Returns:
             A table of shape (parameters, parameters), labelled by name on both axes.
@@ -322,6 +351,8 @@ class FitReports(abc.ABC):
             raise unknown("cov_type", cov_type, COV_TYPES)
         if cov_type == "model":
             self._refuse_if_weighted("covariance from the information alone")
+        if cov_type == "robust":
+            self._refuse_if_few_clusters("sandwich", "Use cov_params('model').")
         estimates = self._record.estimates
         matrix = estimates.covariances[cov_type or self.cov_type]
         return pd.DataFrame(matrix, estimates.names, estimates.names, copy=True)
@@ -417,9 +448,11 @@ class FitReports(abc.ABC):
         record = self._record
         title, facts, notes = self._describe()
         information = "information" if self.reml else "observed information"
+        sampled = record.factors and not record.factors.approximate and self.loglik_error
         figures = [
             ("REML loglik" if self.reml else "Log-likelihood", f"{self.loglik:.3f}"),
-            *[("Its error", f"about {self.loglik_error:.3f}")] * bool(self._fitted.points),
+            *[("Its error", f"about {self.loglik_error:.3f}")]
+            * bool(self._fitted.points or sampled),
             *(
                 [("Weights", str(self._fitted.recipe.roles.weights))]
                 if self._weighted

@@ -25,6 +25,7 @@ from qcjax.inference.correlation_checks import neighbours_out_of_reach
 from qcjax.inference.implied_moments import Implied, neighbour_correlation
 from qcjax.inference.own_families import with_families_checked
 from qcjax.regression import copula_choice
+from qcjax.regression.factor_summary import factor_lines, factor_notes
 from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import time_note, warn_if_idle
 
@@ -56,44 +57,20 @@ class Fit(FitMethods):
         return self.params.iloc[: self._record.n_coefficients]
 
     @property
-    def implied_correlation(self) -> pd.Series:
+    def implied_correlation(self) -> Any:
         """The correlation that the fit implies for successive responses of a group.
 
         It can differ from pair to pair, so the Series holds its `mean`, `min` and `max`. They are
         NaN if no group has two rows, or if a user's family lacks the moments needed.
+
+        With many effects it is a table of those three, with a row for each factor. It gives the
+        intraclass correlation: that of two responses with the same covariates which share a level
+        of the factor, and so of any in which it is nested, but of no other.
         """
-        return pd.Series(self._correlation, ["mean", "min", "max"], name="correlation", copy=True)
-
-    def random_effects(self, data: Any = None) -> pd.DataFrame:
-        """Each group's random effects given its responses: their posterior means and SDs.
-
-        The estimates are taken as known, so their uncertainty is not included.
-
-        Args:
-            data: a table with the covariates, groups and responses. By default, the rows that were
-                fitted.
-
-        Returns:
-            A table of shape (groups, 2 * effects), indexed by group. The means come first, in
-            columns such as `Intercept`, and then the standard deviations, as in `sd[Intercept]`.
-
-        Examples:
-            >>> import qcjax as qc
-            >>> fit = qc.fit("smoke ~ age + (1 | seqn)", qc.datasets.nhefs())
-            >>> fit.random_effects().columns.tolist()
-            ['Intercept', 'sd[Intercept]']
-        """
-        from qcjax.inference.group_effects import posterior_effects
-
-        with self._working():
-            sample = self._rows(data, "responses")
-            if self._fitted.model.random is None or not isinstance(sample, LongSample):
-                exact = self._fitted.model.covariance.has_exact_margins
-                remedy = "Use" if exact else "Add a term such as (1 | id), or use"
-                raise InputError(
-                    f"{self.formula!r} has no random effects. {remedy} predict_conditional()."
-                )
-            return posterior_effects(self._fitted, sample)
+        labels = ["mean", "min", "max"]
+        if (facts := self._record.factors) is not None:
+            return pd.DataFrame(self._correlation, facts.names, labels, copy=True)
+        return pd.Series(self._correlation, labels, name="correlation", copy=True)
 
     def _summarize_correlation(self, cells: Implied | None) -> Float[np.ndarray, "3"]:
         sample = self._analysis.sample
@@ -111,18 +88,28 @@ class Fit(FitMethods):
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         model, roles = self._fitted.model, self._fitted.recipe.roles
-        smallest, largest = self._record.size_range
-        ragged = f"{smallest} to {largest}, mean {self.nobs / self.n_groups:.1f}"
         facts = [
             ("Family", f"{self._family_name}, {model.family.link} link"),
             *self._dependence_facts,
             ("Rows used", f"{self.nobs}"),
             ("Rows dropped", f"{self.n_dropped}"),
-            ("Groups", f"{self.n_groups} ({roles.groups})"),
-            ("Group sizes", ragged if smallest < largest else f"{largest}"),
         ]
         named = [("Time", roles.time), ("Offset", *roles.offsets), ("Trials", *roles.trials)]
-        facts += [(role, str(column)) for role, column in named if column is not None]
+        named = [(role, str(column)) for role, column in named if column is not None]
+        if self._record.factors is not None:
+            means = self.implied_correlation["mean"].items()
+            listed = "; ".join(f"{name} {value:.3f}" for name, value in means)
+            notes = [f"Implied correlation of two like rows in one level: {listed}."]
+            notes += [*factor_notes(self._record), *filter(None, [time_note(self._fitted)])]
+            facts += [*factor_lines(self._record, roles.clusters), *named]
+            return "Mixed model fit", facts, notes
+        smallest, largest = self._record.size_range
+        ragged = f"{smallest} to {largest}, mean {self.nobs / self.n_groups:.1f}"
+        facts += [
+            ("Groups", f"{self.n_groups} ({roles.groups})"),
+            ("Group sizes", ragged if smallest < largest else f"{largest}"),
+            *named,
+        ]
         if model.rule is not None and model.random is not None:
             each = " each" if len(model.random.names) > 1 else ""
             facts.append(("Quadrature", f"{model.rule.count} adaptive nodes{each}"))
@@ -240,11 +227,14 @@ def fit(
 
     Args:
         formula: such as `"y ~ x * C(arm) + log(dose)"`, in formulaic's language. As in lme4, it
-            may hold the random effects `(1 | id)`, `(1 + t | id)` or `(1 + t || id)`, an offset
-            such as `offset(log(days))`, and a binomial response such as `cbind(k, n - k)`.
+            may hold random terms such as `(1 + t | id)`, `(1 + t || id)`, `(1 | school/pupil)` or
+            `(1 | id) + (1 | item)`, an offset such as `offset(log(days))`, and a binomial response
+            such as `cbind(k, n - k)`. Several factors, or more than three effects, make a model
+            with *many effects*, which takes no `covariance`, `nodes`, `solver` or `distributed`.
         data: a pandas or Polars DataFrame with a row for each measurement. Rows that lack a
             value in any column used are dropped and counted.
-        groups: the column that identifies independent subjects. A random term gives it too.
+        groups: the column that identifies independent subjects. Random terms give them too; but
+            if all their factors are nested in this column, the sandwich is clustered by it.
         family: a name, such as `"poisson"`, or a `Family`. Its parameters are estimated.
         covariance: the dependence within a group: `"random_intercept"`, `"ar1"`, `"cs"`,
             `"markov"`, `"independent"`, `"unstructured"` over a few times, or a `Covariance` such
@@ -260,7 +250,8 @@ def fit(
         ridge: subtracts `ridge * groups * sum(scale ** 2) / 2` from the loglikelihood, where
             the scales are theta or sigma2. It keeps Gamma finite. The Gaussian copula takes none.
         solver: `"newton"`, `"lbfgs"` or `"block"`. All end with the same test of convergence.
-        cov_type: `"robust"` for the sandwich, or `"model"` for the observed information.
+        cov_type: `"robust"` for the sandwich, or `"model"` for the observed information. Many
+            effects get the second if they leave too few independent clusters, as crossed ones do.
         device: `"cpu"`, `"gpu"`, `"gpu:1"` or a `jax.Device`; or, to shard the groups, `"all"`, a
             list of devices or a mesh. By default, JAX's own.
         distributed: fit across the processes of `jax.distributed`. Each calls this with its own

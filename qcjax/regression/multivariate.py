@@ -29,6 +29,7 @@ from qcjax.inference.correlation_checks import traits_out_of_reach
 from qcjax.inference.implied_moments import Implied, trait_correlation
 from qcjax.inference.own_families import with_families_checked
 from qcjax.regression import copula_choice
+from qcjax.regression.factor_summary import factor_lines, factor_notes
 from qcjax.regression.fit_actions import FitMethods
 from qcjax.regression.idle_options import idle, warn_if_idle
 from qcjax.tables.frames import as_frame
@@ -40,8 +41,8 @@ MOST_UNSTRUCTURED = 50
 class MultivariateFit(FitMethods):
     """A joint fit of several traits, as `fit_multivariate` returns it.
 
-    It has the properties and methods of a `Fit`, apart from those for random effects. A parameter's
-    name includes its trait, and predictions have a column for each trait.
+    It has the properties and methods of a `Fit`. A parameter's name includes its trait, and
+    predictions have a column for each trait.
 
     Examples:
         >>> import qcjax as qc
@@ -74,7 +75,8 @@ class MultivariateFit(FitMethods):
     def implied_correlation(self) -> pd.DataFrame:
         """The correlations that the fit implies for the traits, as a table (traits, traits).
 
-        Each is the exact correlation given a subject's covariates, averaged over the subjects.
+        Each is the exact correlation given a subject's covariates, averaged over the subjects. With
+        random terms it is that of one row's traits, through their effects and any Gamma together.
         """
         return pd.DataFrame(self._correlation, self.traits, self.traits, copy=True)
 
@@ -94,14 +96,14 @@ class MultivariateFit(FitMethods):
         return np.where(share_a_subject | (identity == 1), identity, np.nan)
 
     def _describe(self) -> tuple[str, list[tuple[str, str]], list[str]]:
-        members = self._fitted.model.family.per_response()
+        members, many = self._fitted.model.family.per_response(), self._record.factors is not None
         facts = [
             *(
                 ("Trait", f"{name}: {family_name(m)}, {m.link}")
                 for name, m in zip(self.traits, members, strict=True)
             ),
             *self._dependence_facts,
-            ("Subjects", f"{self.nobs}"),
+            ("Rows used" if many else "Subjects", f"{self.nobs}"),
             ("Rows dropped", f"{self.n_dropped}"),
         ]
         pairs = zip(*np.triu_indices(len(self.traits), 1), strict=True)
@@ -111,7 +113,11 @@ class MultivariateFit(FitMethods):
         notes = [f"Implied correlation of the traits, given the covariates: {'; '.join(shown)}."]
         notes += self._derived.get("advice", [])
         if any(self._record.lacking.get(name) for name in self.traits):
-            notes.append("Subjects who lack some traits are kept: those are integrated out.")
+            kept = "Rows that" if many else "Subjects who"
+            notes.append(f"{kept} lack some traits are kept: those are integrated out.")
+        if many:
+            facts += factor_lines(self._record, None)
+            return "Multivariate mixed model fit", facts, [*notes, *factor_notes(self._record)]
         exact = self._fitted.model.covariance.has_exact_margins
         return f"Multivariate {'Gaussian copula' if exact else 'quasi-copula'} fit", facts, notes
 

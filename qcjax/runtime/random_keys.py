@@ -8,6 +8,7 @@ own would do as well, but with a key for each group it is far slower to compile 
 The functions here also take a plain JAX key, and then do just what `jax.random` does.
 """
 
+import enum
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,6 +26,16 @@ def _splitmix(seed: UInt64[Array, "..."], index: Any) -> UInt64[Array, "..."]:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
+
+
+class Purpose(enum.IntEnum):
+    """What is drawn. Each has keys of its own, so that data that were simulated with some seed are
+    independent of the draws with which the same seed checks them.
+    """
+
+    RESPONSES = 0
+    RESIDUALS = 1
+    EFFECTS = 2
 
 
 class GroupKeys(NamedTuple):

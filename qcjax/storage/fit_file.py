@@ -28,6 +28,7 @@ from qcjax.design.terms.random_terms import Effects
 from qcjax.design.terms.second_terms import Second
 from qcjax.distribution.quadrature import Rule
 from qcjax.errors import InputError
+from qcjax.estimation.clusters import FactorFacts
 from qcjax.estimation.concerns import Concern
 from qcjax.estimation.fit_facts import FitStatistics, RemlFacts
 from qcjax.estimation.fitted_model import FittedModel
@@ -58,6 +59,7 @@ _CLASSES = (
     ManyEffects,
     Rule,
     Estimates,
+    FactorFacts,
     RemlFacts,
     components.VarianceComponents,
     *components.Component.__subclasses__(),

@@ -43,7 +43,7 @@ def test_an_id_as_a_number(command, tmp_path, formula):
     ],
 )
 def test_ids_become_numbers_only_if_nothing_is_lost(ids, formula, expected):
-    table = with_typed_ids(pd.DataFrame({"id": ids}), "id", [formula], [])
+    table = with_typed_ids(pd.DataFrame({"id": ids}), ["id"], [formula], [])
     assert list(table.id.dropna()) == expected
 
 

@@ -27,6 +27,7 @@ TABLE = long_table().assign(
 )
 LONG = {"formula": "y ~ x + z", "data": TABLE, "groups": "id", "family": "poisson"}
 PLAIN = LONG | {"covariance": "independent"}
+MIXED = LONG | {"formula": "y ~ x + (1 | id)"}
 WIDE = {"formula": "z + y ~ x", "data": TABLE, "families": ["gaussian", "poisson"]}
 APART = WIDE | {"covariance": "independent"}
 ORDINAL = PLAIN | {"formula": "g ~ x", "family": "ordinal"}
@@ -87,7 +88,7 @@ ON_A_GRID = {
 CASES = {
     "fit": shared(PLAIN)
     | {
-        "groups": [effect("pair", PLAIN), refused("pair", LONG, formula="y ~ (1 | id)")],
+        "groups": [effect("pair", PLAIN), refused("t", LONG, formula="y ~ (1 | id)")],
         "family": [effect("poisson", PLAIN), warns(qc.Ordinal([0, 1], [0, 1, 5]), ORDINAL)],
         "covariance": [effect("independent", LONG)],
         "link": [effect("identity", PLAIN), refused("identity", PLAIN, family=qc.Poisson())],
@@ -148,6 +149,12 @@ CASES = {
             effect(True, kind="probabilities", on=ORDINAL),
         ],
         "alpha": [effect(0.2, interval=True), warns(0.2)],
+        "effects": [
+            effect(True, kind="linear", on=MIXED),
+            refused(True),
+            refused(True, interval=True, on=MIXED),
+            refused("pair", on=MIXED),
+        ],
         "group_size": [
             effect(9),
             warns(9, kind="linear"),
@@ -192,7 +199,9 @@ CASES = {
     },
     "check": DRAWS | {"alpha": [effect(1e-300, data=TABLE.assign(y=TABLE.y + TABLE.id % 2))]},
     "plot": DRAWS,
-    "random_effects": {"data": [effect(SOME, on=LONG | {"formula": "y ~ x + (1 | id)"})]},
+    "random_effects": {"data": [effect(SOME, on=MIXED)], "factor": [refused("pair", on=MIXED)]},
+    # Its effect on the file is in test_many_effects.py.
+    "save": {"effects": [refused("id", path="unwritten.json")]},
     "pad": {"data": [effect(SOME)], "width": [effect(9), refused(1)]},
     "cov_params": {"cov_type": [effect("model")]},
     "conf_int": ALPHA,

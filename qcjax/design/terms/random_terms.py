@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
@@ -59,9 +59,9 @@ class Effects:
     transform: Float[np.ndarray, "effects effects"]
     #: These three are empty unless the model has many effects. For each effect they give the index
     #: of its factor, of the response that it moves, and of its column among those of the `specs`.
-    factors: list[int] = dataclasses.field(default_factory=list)
-    responses: list[int] = dataclasses.field(default_factory=list)
-    columns: list[int] = dataclasses.field(default_factory=list)
+    factors: Sequence[int] = ()
+    responses: Sequence[int] = ()
+    columns: Sequence[int] = ()
 
     @property
     def is_many(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qcjax.covariance.random_effects import MOST_EFFECTS
 from qcjax.errors import InputError, listing
 from qcjax.families.base import Family
 from qcjax.genotypes.reader import Reader, Source
@@ -17,6 +18,13 @@ from qcjax.gwas.cohort.matching import SUBJECT, match_samples
 from qcjax.gwas.cohort.phenotypes import Codes, chosen_covariates
 from qcjax.tables.column_types import typed_columns
 from qcjax.tables.frames import is_numeric, select
+
+
+def too_many_effects(random: str | None) -> InputError:
+    return InputError(
+        f"--random {random!r} is too many: a scan takes up to {MOST_EFFECTS} effects for each "
+        "person, the intercept included. Remove a slope."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +61,8 @@ class Variables:
             raise InputError("--by-time needs the time of each visit. Give its column: --time.")
         if self.random is not None and (not self.random.strip() or set("|~") & set(self.random)):
             raise InputError(f"Cannot read --random {self.random!r}. Give '1', or '1 + t'.")
+        if len({term.strip() for term in (self.random or "").split("+")} - {"0"}) > MOST_EFFECTS:
+            raise too_many_effects(self.random)
 
     @property
     def slopes(self) -> list[str]:

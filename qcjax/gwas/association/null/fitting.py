@@ -7,7 +7,7 @@ from typing import Any
 from qcjax.errors import InputError
 from qcjax.families.ordinal import Ordinal
 from qcjax.gwas.association.null.messages import in_a_scans_words
-from qcjax.gwas.cohort.assembly import Cohort, Variables
+from qcjax.gwas.cohort.assembly import Cohort, Variables, too_many_effects
 from qcjax.gwas.cohort.matching import SUBJECT
 from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.longitudinal import Fit, fit
@@ -61,6 +61,9 @@ class NullModel:
         needs the maximum, but the score test is valid at any parameters.
         """
         null = in_a_scans_words(lambda: self._fit(cohort), self._warned)
+        if contents_of(null).fitted.recipe.has_many_effects:
+            # Only the fit can tell how many effects a factor's slopes make.
+            raise too_many_effects(self.variables.random)
         log(
             f"Null model: {null.formula}, covariance {contents_of(null).fitted.covariance_name}, "
             f"loglikelihood {null.loglik:.3f}."

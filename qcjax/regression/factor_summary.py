@@ -1,0 +1,68 @@
+"""What the summary of a fit with many effects says about its factors and its integral."""
+
+import itertools
+
+from qcjax.estimation.clusters import FactorFacts
+from qcjax.estimation.fit_facts import FitStatistics
+
+_APPROXIMATE = (
+    "The loglikelihood and the estimates are APPROXIMATE. They come from expectation propagation, "
+    "since importance sampling of the exact likelihood degenerates with so many linked effects. "
+    "The approximation is close if each level has many rows, but can shrink the SDs of sparse "
+    "binary data."
+)
+
+
+def _nearest_parents(facts: FactorFacts, own: list[str]) -> list[str]:
+    """Those of a factor's parents that its other parents do not imply."""
+    parents = dict(zip(facts.names, facts.parents, strict=True))
+
+    def lies_above(outer: str, inner: str) -> bool:
+        return outer in parents[inner] and inner not in parents[outer]
+
+    return [name for name in own if not any(lies_above(name, other) for other in own)]
+
+
+def factor_lines(record: FitStatistics, clusters: str | None) -> list[tuple[str, str]]:
+    """The lines for the head of the summary. `clusters` is any column that the user gave."""
+    facts = record.factors
+    assert facts is not None
+    lines = [
+        ("Factor", f"{name}: {count} levels")
+        for name, count in zip(facts.names, facts.levels, strict=True)
+    ]
+    smallest, largest = record.size_range
+    sizes = f"{smallest} to {largest}" if smallest < largest else f"{largest}"
+    named = "" if clusters is None else f" ({clusters})"
+    method = "importance sampling" if record.loglik_error else "exact"
+    return [
+        *lines,
+        ("Clusters", f"{record.n_groups}{named}, of {sizes} rows"),
+        ("Integral", "approximate" if facts.approximate else method),
+    ]
+
+
+def factor_notes(record: FitStatistics) -> list[str]:
+    """Notes on any approximation, on which factors are nested, and on the standard errors."""
+    facts = record.factors
+    assert facts is not None
+    parents = dict(zip(facts.names, facts.parents, strict=True))
+    relations = [
+        f"{name} is nested in {' and '.join(_nearest_parents(facts, own))}"
+        for name, own in parents.items()
+        if own
+    ]
+    relations += [
+        f"{one} is crossed with {other}"
+        for one, other in itertools.combinations(facts.names, 2)
+        if one not in parents[other] and other not in parents[one]
+    ]
+    notes = [_APPROXIMATE] if facts.approximate else []
+    if relations:
+        notes.append(f"In these rows, {'; '.join(relations)}.")
+    if facts.too_few_clusters:
+        notes.append(
+            "The standard errors are the model's, and so assume that it is right. There is no "
+            f"sandwich, since {facts.too_few_clusters}."
+        )
+    return notes
