@@ -10,7 +10,14 @@ import qcjax as qc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"jax.md", "longitudinal.md", "scans.md", "tutorial-longitudinal.md", "tutorial-scan.md"}
+SLOW = {
+    "jax.md",
+    "longitudinal.md",
+    "mixed.md",
+    "scans.md",
+    "tutorial-longitudinal.md",
+    "tutorial-scan.md",
+}
 # A block that needs a cluster is marked as not run.
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console)\n(.*?)^```", re.S | re.M)
 

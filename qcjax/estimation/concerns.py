@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from qcjax.errors import ConvergenceWarning, FitWarning, SeparationWarning, listing
 from qcjax.estimation.standard_errors import Estimates
+from qcjax.solvers import with_many_effects
 from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.search import Optimum
 from qcjax.solvers.with_points import allowed_error
@@ -132,6 +133,22 @@ def point_concerns(optimum: Optimum, groups: int) -> list[Concern]:
     message = (
         f"Even on the most points allowed, the loglikelihood may be off by {optimum.error:.2g}. "
         "Allow for that in likelihood ratios and AIC, or use random effects or the Markov form."
+    )
+    return [Concern(FitWarning, message)]
+
+
+def sampling_concerns(optimum: Optimum, cells: int) -> list[Concern]:
+    """A concern if the integral over many effects is not accurate even on the most points.
+
+    If the sample degenerated, the summary says instead that the whole fit is approximate.
+    """
+    if optimum.model.points is None or optimum.approximate:
+        return []
+    if optimum.error <= with_many_effects.allowed_error(cells):
+        return []
+    message = (
+        f"Even on the most points allowed, the loglikelihood may be off by {optimum.error:.2g}. "
+        "Allow for that in likelihood ratios and AIC, or drop a random effect."
     )
     return [Concern(FitWarning, message)]
 

@@ -83,7 +83,7 @@ class FittedModel:
         entries = effect_entries(self.model)
         return dataclasses.replace(
             self,
-            model=dataclasses.replace(self.model, random=None, rule=None),
+            model=dataclasses.replace(self.model, random=None, rule=None, points=None),
             x=np.delete(self.x, entries),
             bounds=Bounds(*(np.delete(side, entries) for side in self.bounds)),
         )
@@ -122,6 +122,11 @@ class FittedModel:
         copula = as_copula(self.model.covariance)
         integrates = copula and copula.integrated_slots(self.model.family, 1)
         return int(copula.points[0]) if copula and integrates else None
+
+    @property
+    def is_on_points(self) -> bool:
+        """Whether the likelihood is a sum over fixed points, for a copula or for many effects."""
+        return bool(self.points) or self.model.points is not None
 
     def for_refits(self, multiple: int) -> "FittedModel":
         """A copy on at most this `multiple` of the points that its second derivatives take.

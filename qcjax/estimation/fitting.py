@@ -33,6 +33,7 @@ from qcjax.estimation.concerns import (
     find_concerns,
     point_concerns,
     quadrature_concerns,
+    sampling_concerns,
     sparse_concerns,
     zero_concerns,
 )
@@ -270,6 +271,7 @@ def _concerns(
         *zero_concerns(optimum, inverse_information),
         *quadrature_concerns(optimum, options.nodes),
         *point_concerns(optimum, groups),
+        *sampling_concerns(optimum, sum(part.y.size for part in parts)),
         *find_concerns(optimum, estimates, separating, groups, terms, options.cov_type),
         *sparse_concerns(sparse, sample.weights is not None),
     ]
@@ -338,7 +340,7 @@ def fit_sample(
         processes=team.size,
         loglik_error=mean_weight * float(optimum.error),
         loglik_nodes=optimum.nodes,
-        factors=factor_facts(sample, getattr(optimum, "approximate", False)),
+        factors=factor_facts(sample, optimum.approximate),
     )
     fitted = FittedModel(
         recipe=sample.recipe,

@@ -64,6 +64,7 @@ def cluster_objective(model: Model, sample: Sample, site: Site) -> ClusterObject
 
 
 def objective_of(model: Model, sample: Sample, site: Site) -> Objective:
+    assert sample.factors is None, "Rows that share effects need a `cluster_objective`."
     groups, cells = map(int, _counts(sample, site))
     stacks = _batches(model, sample, site)
     return Objective(model, stacks, groups, cells, site, _spare(sample, site))

@@ -16,6 +16,7 @@ from qcjax.errors import ConvergenceWarning, InputError, check_alpha, printable,
 from qcjax.estimation.dispersion_limits import limits_of_refit
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.standard_errors import user_values
+from qcjax.inference.cluster_refits import refit_clusters
 from qcjax.inference.prediction import seed_words
 from qcjax.inference.refits import Replicates, refit
 from qcjax.progress import progress_bar
@@ -103,7 +104,8 @@ def bootstrap(
     model = fitted.model
     draws = Replicates(int(replicates), kind == "cluster", seed_words(seed), sample.unit_sizes.size)
     with progress_bar("Bootstrap", replicates, progress) as advance:
-        points, converged = refit(fitted.for_refits(_POINTS_MULTIPLE), sample, draws, site, advance)
+        run = refit if sample.factors is None else refit_clusters
+        points, converged = run(fitted.for_refits(_POINTS_MULTIPLE), sample, draws, site, advance)
     layout = fitted.layout
     rows = [user_values(model, x, layout) for x in points[converged]]
     for row, x in zip(rows, points[converged], strict=True):

@@ -10,9 +10,20 @@ from qcjax.covariance.many_effects import ManyEffects
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.objectives import cluster_objective
-from qcjax.likelihood.clusters import posterior
+from qcjax.likelihood.clusters import points, posterior
 from qcjax.runtime.compiled import fetch
 from qcjax.runtime.devices import Site, find_devices
+
+
+def _suitable(dimensions: int, size: int, finer: int) -> int:
+    """The size of a stage's rule: the fit's `size`, or one so many steps `finer`.
+
+    Moments need more points than a likelihood does. And another table may give the stage other
+    dimensions than the fit had, for which its size means nothing. A middling one then serves.
+    """
+    offered = points.choices(dimensions)
+    place = offered.index(size) + finer if size in offered else (len(offered) - 1) // 2
+    return offered[min(place, len(offered) - 1)]
 
 
 class ClusterPosterior:
@@ -23,6 +34,10 @@ class ClusterPosterior:
         self._x, self._factors = fitted.x, sample.factors
         self._own_effects = fitted.model.random.of_factors()
         self._objective = cluster_objective(fitted.model, sample, Site(find_devices(None)))
+        if fitted.model.points is not None:
+            sizes = self._objective.sizes
+            inner, outer = map(_suitable, self._objective.dimensions, sizes[:2], (1, 0))
+            self._objective.use(sizes._replace(inner=inner, outer=outer))
         self._rule = self._objective.rule(self._objective.sizes)
 
     def _run(self, kernel: Callable[..., Any], *more: Any) -> list[Any]:

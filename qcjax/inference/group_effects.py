@@ -19,7 +19,8 @@ from qcjax.design.factors import factor_name
 from qcjax.design.sample import Sample
 from qcjax.distribution.mixtures import Proposals, effects_draw
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.inference.shared_effects import ByFactor, cluster_objective, given_effects, shifted
+from qcjax.inference.cluster_posterior import ClusterPosterior
+from qcjax.inference.shared_effects import ByFactor, given_effects, shifted
 from qcjax.likelihood.marginal import Nodes
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.random_keys import GroupKeys, Purpose, draw, split
@@ -58,7 +59,7 @@ def _of_each_factor(
 ) -> Iterator[Float[np.ndarray, "2*effects levels"]]:
     """What `_posterior` gives, for each factor of a model with many effects."""
     random = fitted.model.effects_at(fitted.x)
-    found = cluster_objective(fitted, sample).posterior(fitted.x)
+    found = ClusterPosterior(fitted, sample).moments()
     for own, (mean, covariance) in zip(random.of_factors(), found, strict=True):
         factor = random.user_factor()[np.ix_(own, own)]
         variance = np.einsum("ab,bcg,ac->ag", factor, covariance, factor, optimize=True)
@@ -114,9 +115,7 @@ def given_drawn_effects(
     be standard normal.
     """
     if sample.factors is not None:
-        drawn = list(
-            map(np.asarray, cluster_objective(fitted, sample).posterior_draw(fitted.x, seed))
-        )
+        drawn = ClusterPosterior(fitted, sample).draw(seed)
         return *given_effects(fitted, sample, drawn), drawn
     factor = fitted.model.effects_at(fitted.x).factor
     v = _by_group(fitted, _draw, sample, seed)

@@ -65,7 +65,7 @@ def _best_on(objective: Objective, fitted: FittedModel, part: Slice) -> _SliceMa
             value + more[0], value, gradient @ matrix + more[1], hessian + more[2], meat
         )
 
-    found, threshold = [], _ON_POINTS**2 if fitted.points else 1e-9
+    found, threshold = [], _ON_POINTS**2 if fitted.is_on_points else 1e-9
     for x in (fitted.x, *fitted.rivals):
         z = np.linalg.lstsq(matrix, x)[0]
         if not matrix.any(axis=0).all():
@@ -123,7 +123,7 @@ def _limit(
     for doubling in range(1, 16):
         outer = float(np.clip(path.estimate + side * path.step * 2**doubling, *path.ends))
         if outer != inner and excess(outer) < 0:
-            tolerance = (_ON_POINTS if fitted.points else 1e-7) * path.step
+            tolerance = (_ON_POINTS if fitted.is_on_points else 1e-7) * path.step
             limit: Any = optimize.brentq(excess, inner, outer, xtol=tolerance)
             return value(limit) if visited[limit].converged else np.nan
         if outer in path.ends:

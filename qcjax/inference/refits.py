@@ -6,7 +6,6 @@ refitted as it was fitted, by a search on the host, so that its data can be stre
 take the same draws and the same starts.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -24,7 +23,6 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.reml import as_fitted
 from qcjax.families.base import Family
 from qcjax.inference.prediction import drawn_responses, seed_words
-from qcjax.inference.shared_effects import cluster_objective, simulate
 from qcjax.likelihood.model import Bounds, Chunk, Model
 from qcjax.matrices import restricted
 from qcjax.runtime.batches import Batch, batches, stacked, sum_over_chunks
@@ -127,7 +125,7 @@ def _stack(sample: Sample, family: Family, blocks: list[Block]) -> tuple[Chunk, 
     return next(stacked(items, len(blocks), math.inf)).chunks
 
 
-def _candidates(fitted: FittedModel, sample: Sample) -> Candidates:
+def candidates_of(fitted: FittedModel, sample: Sample) -> Candidates:
     """The points from which each refit starts.
 
     First come the maxima of the original data, moved a little off any boundary so that a search can
@@ -163,7 +161,7 @@ def _in_kernels(
     model = fitted.model
     data = [_stack(sample, model.family, blocks) for blocks in buckets]
     placed = {device: Site([device]).place(data, aligned=True) for device in site.devices}
-    fixed = [pack(item) for item in (model, fitted.x, fitted.bounds, _candidates(fitted, sample))]
+    fixed = [pack(item) for item in (model, fitted.x, fitted.bounds, candidates_of(fitted, sample))]
     size = together or min(max(REFIT_CELLS_IN_TURN // sample.y.size, 1), REFITS_IN_TURN)
 
     def batch(first: int) -> Refits:
@@ -201,7 +199,7 @@ def _in_chunks(
     advance: Callable[[int], Any],
 ) -> Refits:
     """Run one refit after another. Each has all the devices, or all the cores of a CPU."""
-    model, candidates = fitted.model, _candidates(fitted, sample)
+    model, candidates = fitted.model, candidates_of(fitted, sample)
     stacks = batches(
         sample.blocks(site.hardware, len(site.devices)),
         lambda block: (sample.chunk(block, model.family), block.group_numbers()),
@@ -241,33 +239,6 @@ def _is_due(search: Multistart, stage: int) -> bool:
     return stages_due(model, strength, not best.converged, len(search.other_maxima()) > 0)[stage]
 
 
-def _by_clusters(
-    fitted: FittedModel, sample: Sample, replicates: Replicates, advance: Callable[[int], Any]
-) -> Refits:
-    """For many effects: run one refit after another, each from the estimates."""
-    original, missing = cluster_objective(fitted, sample), np.isnan(sample.y)
-    threshold, starts = (
-        decrement_threshold(int(np.sum(~missing))),
-        _candidates(fitted, sample).points,
-    )
-    found = []
-    for replicate in range(replicates.number):
-        draw = replicates.draw(replicate)
-        if replicates.resampled:
-            objective = original.with_weights(draw.astype(float))
-        else:
-            y = np.where(missing, np.nan, simulate(fitted, sample, draw).reshape(missing.shape))
-            objective = cluster_objective(fitted, dataclasses.replace(sample, y=y))
-        objective = as_fitted(objective, fitted.recipe, fitted.reml)
-        search = Multistart.at(objective, starts[0], fitted.bounds, threshold)
-        for start in starts:
-            if not (search.found and search.best.converged):
-                search.search_from(start)
-        found.append(search.best)
-        advance(1)
-    return np.array([best.x for best in found]), np.array([best.converged for best in found])
-
-
 def refit(
     fitted: FittedModel,
     sample: Sample,
@@ -276,8 +247,6 @@ def refit(
     advance: Callable[[int], Any],
 ) -> Refits:
     """Fit every replicate. `advance` is told how many more are done."""
-    if sample.factors is not None:
-        return _by_clusters(fitted, sample, replicates, advance)
     hardware = site.hardware
     depth = sample.depth()
     buckets = _buckets(

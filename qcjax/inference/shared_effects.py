@@ -5,7 +5,6 @@ a model without effects do the rest.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,8 @@ from qcjax.distribution.predictive import predictive
 from qcjax.distribution.quadrature import Rule, in_range
 from qcjax.errors import InputError
 from qcjax.estimation.fitted_model import FittedModel, mixture_of
-from qcjax.estimation.objectives import objective_of
+from qcjax.estimation.objectives import cluster_objective
+from qcjax.inference.cluster_posterior import ClusterPosterior
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.devices import Site, find_devices
 from qcjax.runtime.random_keys import GroupKeys, Purpose
@@ -28,11 +28,6 @@ ByFactor = list[Float[np.ndarray, "effects levels"]]
 _TRIES = 20
 
 
-def cluster_objective(fitted: FittedModel, sample: Sample) -> Any:
-    """The likelihood of these rows, integrated as the fit's was, on the devices in use."""
-    return objective_of(fitted.model, sample, Site(find_devices(None)))
-
-
 def cluster_freedom(
     fitted: FittedModel, sample: Sample, influence: Float[np.ndarray, "parameters coordinates"]
 ) -> Float[np.ndarray, "parameters"]:
@@ -40,7 +35,8 @@ def cluster_freedom(
 
     Each row of `influence` is a parameter's gradient times the inverse information.
     """
-    shares = (influence @ cluster_objective(fitted, sample).cluster_scores(fitted.x)) ** 2
+    objective = cluster_objective(fitted.model, sample, Site(find_devices(None)))
+    shares = (influence @ objective.cluster_scores(fitted.x)) ** 2
     clusters = shares.shape[1]
     with np.errstate(all="ignore"):
         df = 2 * shares.sum(axis=1) ** 2 / (clusters * shares.var(axis=1))
@@ -132,7 +128,7 @@ def conditional(
             "that predict_conditional cannot follow. Use predict(effects=True), or fit without "
             "`covariance`."
         )
-    mean, spread = map(np.asarray, cluster_objective(fitted, sample).rows_given_others(fitted.x))
+    mean, spread = ClusterPosterior(fitted, sample).rows_given_others()
     given = fitted.without_effects().with_parameters(beta=np.zeros(fitted.model.n_coefficients))
     rows = dataclasses.replace(sample, offset=mean, y=spread, complete=True, effects=None)
     return given.cells(_under_normal_predictor, rows, levels, Rule.of(1))

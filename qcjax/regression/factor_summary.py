@@ -6,10 +6,9 @@ from qcjax.estimation.clusters import FactorFacts
 from qcjax.estimation.fit_facts import FitStatistics
 
 _APPROXIMATE = (
-    "The loglikelihood and the estimates are APPROXIMATE. They come from expectation propagation, "
-    "since importance sampling of the exact likelihood degenerates with so many linked effects. "
-    "The approximation is close if each level has many rows, but can shrink the SDs of sparse "
-    "binary data."
+    "The fit is APPROXIMATE. With so many linked effects the importance weights degenerate, so it "
+    "rests on a normal approximation to the effects' posterior. The loglikelihood is a lower "
+    "bound, about {:.2g} too low, and the SDs of sparse binary data may be too small."
 )
 
 
@@ -34,7 +33,7 @@ def factor_lines(record: FitStatistics, clusters: str | None) -> list[tuple[str,
     smallest, largest = record.size_range
     sizes = f"{smallest} to {largest}" if smallest < largest else f"{largest}"
     named = "" if clusters is None else f" ({clusters})"
-    method = "importance sampling" if record.loglik_error else "exact"
+    method = f"on {points:,} points" if (points := record.loglik_nodes) else "exact"
     return [
         *lines,
         ("Clusters", f"{record.n_groups}{named}, of {sizes} rows"),
@@ -57,7 +56,7 @@ def factor_notes(record: FitStatistics) -> list[str]:
         for one, other in itertools.combinations(facts.names, 2)
         if one not in parents[other] and other not in parents[one]
     ]
-    notes = [_APPROXIMATE] if facts.approximate else []
+    notes = [_APPROXIMATE.format(record.loglik_error)] if facts.approximate else []
     if relations:
         notes.append(f"In these rows, {'; '.join(relations)}.")
     if facts.too_few_clusters:

@@ -17,7 +17,7 @@ from qcjax.design.categories import labelled
 from qcjax.design.sample import Sample
 from qcjax.errors import InputError, check_alpha
 from qcjax.estimation.fitting import Options
-from qcjax.estimation.objectives import objective_of
+from qcjax.estimation.objectives import cluster_objective, objective_of
 from qcjax.estimation.reml import as_fitted
 from qcjax.inference import prediction, satterthwaite
 from qcjax.inference.reml_limits import names_to_profile
@@ -283,7 +283,8 @@ class FitMethods(FitEffects):
         self._refuse_if_weighted("profile")
         with self._working():
             fitted, sample = self._fitted.for_refits(POINTS_MULTIPLE), self._own_rows(data)
-            objective = objective_of(fitted.model, sample, Options().site())
+            of_rows: Any = objective_of if sample.factors is None else cluster_objective
+            objective = of_rows(fitted.model, sample, Options().site())
             objective = as_fitted(objective, fitted.recipe, fitted.reml)
             names = names_to_profile(fitted, list(self.params.index), names)
             return profile_intervals(objective, fitted, sample, self.params, names, alpha)

@@ -448,7 +448,7 @@ class FitReports(abc.ABC):
         record = self._record
         title, facts, notes = self._describe()
         information = "information" if self.reml else "observed information"
-        sampled = record.factors and not record.factors.approximate and self.loglik_error
+        sampled = record.factors is not None and record.loglik_nodes
         figures = [
             ("REML loglik" if self.reml else "Log-likelihood", f"{self.loglik:.3f}"),
             *[("Its error", f"about {self.loglik_error:.3f}")]

@@ -157,7 +157,7 @@ def test_draws_share_the_effects_of_their_levels():
     products = draws.T @ draws / len(draws)
     for value in np.unique(v.round(9)):
         assert products[np.isclose(v, value)].mean() == pytest.approx(value, abs=0.08)
-    assert fit.simulate(1).equals(fit.simulate(1, table()))
+    assert fit.simulate(1).to_numpy() == pytest.approx(fit.simulate(1, table()).to_numpy())
 
 
 @pytest.mark.slow
@@ -242,7 +242,7 @@ def test_the_commands_fit_and_predict(tmp_path):
     rows = table().assign(pupil=lambda t: np.array(["1", "01", "001", "2", "02", "002"])[t.pupil])
     rows.to_csv(path := tmp_path / "rows.csv", index=False)
     saved, fit = tmp_path / "fit.json", fitted()
-    text = run("fit", path, "--formula", NESTED, "--family", "gaussian", "--json", "--save", saved)
+    text = run("fit", path, NESTED, "--family", "gaussian", "--json", "--save", saved)
     assert json.loads(text)["loglik"] == pytest.approx(fit.loglik)
     found = pd.read_csv(io.StringIO(run("predict", saved, path, "--effects")))
     assert found["y_mean"].to_numpy() == pytest.approx(

@@ -127,7 +127,8 @@ def draw(
 
     def race(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         key = jax.random.fold_in(for_inner, number)
-        z, noise = jnp.split(_normals(key, (len(outer.inner) + 2,), labels.level), [-2])
+        drawn = _normals(key, (len(outer.inner) + 2,), labels.level)
+        z, noise = drawn[:-2], drawn[-2:]
         # Half the sum of two squared normals is exponential, and minus its log is Gumbel's noise.
         score = integral.log_weights(centre, z) - jnp.log(jnp.sum(noise**2, axis=0))
         return jnp.where(score > best[1], z, best[0]), jnp.maximum(score, best[1])
