@@ -342,10 +342,10 @@ def read_again(
 ) -> Sample:
     """Read another table by the recipe of a fit.
 
-    Keyword arguments replace fields of the recipe's `Roles`: `time=None`, say, reads no times, and
-    `groups=None` no column of groups or of grouping factors.
+    Keyword arguments replace fields of the recipe's `Roles`: `time=None`, say, reads no times. Any
+    `groups`, even None, take the place of all the grouping factors.
     """
-    if "groups" in roles and roles["groups"] is None:
+    if "groups" in roles:
         roles |= {"factors": (), "clusters": None}
     changed = dataclasses.replace(recipe.roles, **roles)
     sample, names, unlearned = _read(data, changed, family, covariance, recipe, needs)

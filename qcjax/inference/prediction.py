@@ -224,7 +224,8 @@ def marginal_rows(
     timed = covariance.as_argument() is None and roles.time in table.columns
     if grouped and (timed or covariance.is_sequential):
         return fitted.read(table, "covariates"), None
-    sample = fitted.read(table, "covariates", groups=roles.groups if grouped else None, time=None)
+    unread = {"time": None} if grouped else {"time": None, "groups": None}
+    sample = fitted.read(table, "covariates", **unread)
     return sample, None if grouped else np.float64(group_size or fitted.typical_size)
 
 
