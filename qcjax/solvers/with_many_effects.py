@@ -18,7 +18,7 @@ from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.matrices import restricted
 from qcjax.solvers.cluster_objective import ClusterObjective, FirstOrder, Sizes
-from qcjax.solvers.newton import Point, Solution, curvature_scale, newton
+from qcjax.solvers.newton import NewtonState, Point, Solution, curvature_scale, newton
 from qcjax.solvers.search import Multistart, Optimum
 from qcjax.solvers.start import effect_entries, with_gamma_coordinates, without_dependence
 
@@ -38,7 +38,9 @@ _DEGENERATE_VARIANCE, _DEGENERATE_EFFICIENCY = 3.0, 0.2
 _MOST_POINTS = 50_000
 # The `Model.strength` with which a Gamma starts.
 _FIRST_STRENGTH = 0.2
-_ROUNDS = 4
+# A rule is chosen again, up to so many times, while the maximum is this many standard errors away.
+_ROUNDS, _NEAR = 5, 1.5
+_MOST_STEPS = 40
 
 
 def allowed_error(cells: int) -> float:
@@ -142,8 +144,8 @@ class _Refinement:
             np.any((variance > _DEGENERATE_VARIANCE) & (efficiency < _DEGENERATE_EFFICIENCY))
         )
 
-    def for_maximum(self, x: Point, scale: _Scale) -> None:
-        """Give the objective a rule that places the maximum well enough."""
+    def for_maximum(self, x: Point, scale: _Scale) -> Point:
+        """Give the objective a rule that places the maximum well enough, and return its gradient."""
         objective, sizes = self.objective, self.objective.sizes
         if objective.samples_outer_effects:
             sizes = sizes._replace(reweighted=not self._is_degenerate(x))
@@ -160,6 +162,7 @@ class _Refinement:
                 if move < _SETTLED:
                     break
         objective.use(sizes)
+        return before.gradient
 
     def for_value(self, x: Point) -> tuple[float, float, Sizes]:
         """What finer rules add to the value at `x`; the error that remains; and their sizes."""
@@ -181,9 +184,21 @@ class _Refinement:
 
 
 def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution:
-    """Go to within about a standard error of the maximum, with new sites at every point."""
+    """Go to within about a standard error of the maximum, with new sites at every point.
+
+    If the rule is too coarse for the effects, its gradient disagrees with its value and only short
+    steps are accepted. The search then stops at once, so that the rule can be refined.
+    """
+    reached = [x]
+
+    def stop_early(x: Point, now: NewtonState) -> bool:
+        is_near, rejected = now.decrement < 1, np.array_equal(x, reached[0]) and now.iter_num > 1
+        reached[0] = now.target if is_near else x
+        return bool(is_near or (rejected and now.fraction < 0.05))
+
     objective.holds_sites = False
-    return newton(objective, x, bounds, 0, 40, lambda _, now: now.decrement < 1, slack=1.0)
+    found = newton(objective, x, bounds, 0, _MOST_STEPS, stop_early, slack=1.0)
+    return found._replace(x=reached[0])
 
 
 def _with_gamma(model: Model, x: Point, extent: Extent) -> Point:
@@ -200,15 +215,18 @@ def _sampled_maximum(
     if model.covariance.domains():
         found = _approach(objective, _with_gamma(model, found.x, extent), bounds)
     search = _Search(objective, bounds, _LAST_DECREMENT)
-    for _ in range(_ROUNDS):
+    for left in reversed(range(_ROUNDS)):
         x, scale = found.x, _Scale.at(model, found, bounds)
         objective.holds_sites = False
-        refinement.for_maximum(x, scale)
+        gradient = refinement.for_maximum(x, scale)
+        # The sites and the rule were chosen at `x`, and serve only near it.
+        if left and scale.length(scale.covariance @ gradient) > _NEAR:
+            found = _approach(objective, x, bounds)
+            continue
         objective.holds_sites, search.found = True, []
         search.search_from(x)
         found = search.best
-        # The sites and the rule were chosen at `x`, and serve only near it.
-        if scale.length(found.x - x) < 1.5 or not np.isfinite(found.evaluation.value):
+        if not scale.length(found.x - x) > _NEAR:
             break
     # The points' error can leave a maximum a hair away from an SD of 0.
     search.found = [found._replace(x=_negligible(model, found, 1e-3))]
