@@ -47,6 +47,8 @@ LONG_STACK = 32
 #: With many effects, a table is divided into parts of whole clusters, none of which should have
 #: fewer cells than this, since it would not repay a thread.
 FEWEST_CELLS_IN_A_PART = 800
+#: The rows of each level of its largest factor are padded to whole runs, of at most this length.
+LONGEST_RUN = 32
 #: Matrices of up to this size are factorized all at once, and larger ones one by one, by LAPACK.
 LARGEST_ELIMINATED_TOGETHER = 32
 #: A term of a sparse product takes as long as this many of a dense one. The quicker is used.

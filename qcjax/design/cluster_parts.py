@@ -18,7 +18,7 @@ from qcjax.likelihood.clusters.part import Labels, Part
 from qcjax.likelihood.model import Model
 from qcjax.runtime.hardware import Hardware
 from qcjax.runtime.padding import Block
-from qcjax.schedules import FEWEST_CELLS_IN_A_PART, PAIR_COST
+from qcjax.schedules import FEWEST_CELLS_IN_A_PART, LONGEST_RUN, PAIR_COST
 from qcjax.solvers.cluster_objective import Contents
 
 Numbers = Int[np.ndarray, "items"]
@@ -67,6 +67,14 @@ def _rows_of_parts(clusters: Numbers, levels: Numbers, wanted: int) -> list[Numb
     return np.split(np.lexsort((levels, clusters)), ends)
 
 
+def _run_length(levels: Numbers, responses: int) -> int:
+    """The slots in a run of rows that cost least, between padding and sums by an index."""
+    sizes, counts = np.unique(np.bincount(levels), return_counts=True)
+    lengths = np.arange(1, LONGEST_RUN + 1)
+    runs = -(-sizes // lengths[:, None]) @ counts
+    return int(lengths[np.argmin(runs * (lengths * responses + 1))])
+
+
 def _packed(widths: Numbers, size: int) -> tuple[Numbers, Numbers]:
     """For each cluster in turn, a matrix of this size that has room, and its first place there."""
     matrices, starts, matrix, used = [], [], 0, 0
@@ -83,13 +91,15 @@ class _Piece:
     """The numbering within one part, before it is padded."""
 
     def __init__(
-        self, rows: Numbers, levels: Numbers, clusters: Numbers, columns: _Columns
+        self, rows: Numbers, levels: Numbers, clusters: Numbers, columns: _Columns, slots: int
     ) -> None:
         self.rows = rows
         self.clusters, cluster = np.unique(clusters[rows], return_inverse=True)
         is_first = np.diff(levels[rows], prepend=-1) != 0
         self.level, self.levels = np.cumsum(is_first) - 1, levels[rows][is_first]
         self.level_cluster = cluster[is_first]
+        self.slot = (np.arange(rows.size) - np.flatnonzero(is_first)[self.level]) % slots
+        self.run, self.run_level = np.cumsum(self.slot == 0) - 1, self.level[self.slot == 0]
 
         self.columns, of_rows = np.unique(columns.of_rows[:, rows], return_inverse=True)
         self.of_rows = of_rows.reshape(-1, rows.size)
@@ -103,8 +113,9 @@ class _Piece:
         keys, links = np.unique(self.level * count + self.of_rows, return_inverse=True)
         self.links = links.reshape(self.of_rows.shape)
         self.link_level, self.link_column = np.divmod(keys, count)
-        #: For each link, how many later ones have its level; and each level's rank in its matrix.
+        #: For each link, how many later ones have its level.
         self.later = np.bincount(self.link_level)[self.link_level] - 1 - _ranks(self.link_level)
+        self.pair_count = int(self.later.sum())
         self.level_rank = _ranks(matrices[self.level_cluster])
 
     def pairs(self) -> Int[np.ndarray, "2 pairs"]:
@@ -126,7 +137,7 @@ def _padded(values: Int[np.ndarray, "... items"], size: int, fill: int = 0) -> n
 class _Shape(NamedTuple):
     """The sizes to which every part is padded."""
 
-    rows: int
+    runs: int
     levels: int
     clusters: int
     stack: int
@@ -138,7 +149,12 @@ class _Shape(NamedTuple):
     def of(pieces: list[_Piece]) -> "_Shape":
         # There is always a spare link, at which the padding of the pairs can point.
         own = [
-            (p.rows.size, p.levels.size, p.clusters.size, p.stack, p.later.size + 1, p.later.sum())
+            (
+                *map(len, (p.run_level, p.levels, p.clusters)),
+                p.stack,
+                p.later.size + 1,
+                p.pair_count,
+            )
             for p in pieces
         ]
         depth = max(piece.level_rank.max() + 1 for piece in pieces)
@@ -178,16 +194,26 @@ def cluster_parts(
     responses, length = sample.y.shape
     wanted = math.ceil(sample.y.size / min(hardware.chunk_cells, hardware.cells_in_a_launch(64)))
     wanted = min(wanted + -wanted % lanes, sample.y.size // FEWEST_CELLS_IN_A_PART)
-    runs = _rows_of_parts(factors.clusters, levels, wanted)
-    pieces = [_Piece(rows, levels, factors.clusters, columns) for rows in runs]
+    slots = _run_length(levels, responses)
+    pieces = [
+        _Piece(rows, levels, factors.clusters, columns, slots)
+        for rows in _rows_of_parts(factors.clusters, levels, wanted)
+    ]
     shape, width = _Shape.of(pieces), int(columns.widths.max())
     size, stack = max(width, 1), shape.stack
     array = count * shape.depth * size * stack
     is_dense = array * (size + 20) < PAIR_COST * count * shape.pairs
     linked = array if is_dense else shape.pairs
-    _check_size(model, effects, inner, (width, size * size * stack, linked, responses * shape.rows))
+    padded_rows = slots * shape.runs
+    _check_size(
+        model, effects, inner, (width, size * size * stack, linked, responses * padded_rows)
+    )
+    contents = [Contents(p.rows, p.slot * shape.runs + p.run, p.levels, p.clusters) for p in pieces]
 
-    def part_of(piece: _Piece) -> Part:
+    def part_of(piece: _Piece, own: Contents) -> Part:
+        # Padding repeats the part's first row.
+        source, is_real = np.zeros(padded_rows, np.intp), np.zeros(padded_rows, bool)
+        source[own.places], is_real[own.places] = np.arange(piece.rows.size), True
         column = piece.column_place * stack + piece.column_matrix
         link_column = column[piece.link_column]
         places = piece.level_rank[piece.link_level] * (size * stack) + link_column
@@ -199,9 +225,9 @@ def cluster_parts(
 
         pattern = Pattern(
             inner=(start, start + count),
-            level=_padded(piece.level, shape.rows),
-            columns=_padded(column[piece.of_rows], shape.rows),
-            links=_padded(piece.links, shape.rows),
+            run_level=_padded(piece.run_level, shape.runs),
+            columns=column[piece.of_rows[:, source]].astype(np.uint32),
+            links=piece.links[:, source].astype(np.uint32),
             link_level=_padded(piece.link_level, shape.links),
             link_column=_padded(link_column, shape.links),
             pairs=None if is_dense else _padded(piece.pairs(), shape.pairs, shape.links - 1),
@@ -216,12 +242,10 @@ def cluster_parts(
             by_column(columns.cluster[piece.columns]),
             by_column(columns.rank[piece.columns]),
         )
-        rows = np.pad(piece.rows, (0, shape.rows - piece.rows.size), constant_values=piece.rows[0])
-        cells = rows + length * np.arange(responses)[:, None]
-        mask = np.tile(np.arange(shape.rows) < piece.rows.size, (responses, 1))
-        chunk = sample.chunk(Block(cells, mask, piece.rows), model.family)
+        cells = piece.rows[source] + length * np.arange(responses)[:, None]
+        block = Block(cells, np.tile(is_real, (responses, 1)), cells[0])
+        chunk = sample.chunk(block, model.family)
         # A cluster's weight multiplies its whole loglikelihood, outside the integral.
         return Part(chunk._replace(weights=None, row_weights=None), pattern, labels)
 
-    contents = [Contents(piece.rows, piece.levels, piece.clusters) for piece in pieces]
-    return list(map(part_of, pieces)), contents, width
+    return list(map(part_of, pieces, contents)), contents, width

@@ -36,6 +36,8 @@ class Contents(NamedTuple):
     """The table's own numbers for a part's rows, inner levels and clusters, without padding."""
 
     rows: Int[np.ndarray, "rows"]
+    #: Where those rows stand among the padded ones.
+    places: Int[np.ndarray, "rows"]
     levels: Int[np.ndarray, "levels"]
     clusters: Int[np.ndarray, "clusters"]
 
@@ -231,7 +233,7 @@ class ClusterObjective:
         """Values for the padded rows of each part, in the order of the sample's rows."""
         values = np.empty((*of_parts[0].shape[:-1], sum(own.rows.size for own in self.contents)))
         for own, found in zip(self.contents, of_parts, strict=True):
-            values[..., own.rows] = found[..., : own.rows.size]
+            values[..., own.rows] = found[..., own.places]
         return values
 
     def slopes_and_precisions(self, x: Point) -> Float[np.ndarray, "2 responses rows"]:

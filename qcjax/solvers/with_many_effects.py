@@ -145,7 +145,7 @@ class _Refinement:
         )
 
     def for_maximum(self, x: Point, scale: _Scale) -> Point:
-        """Give the objective a rule that places the maximum well enough, and return its gradient."""
+        """Give the objective a rule that places the maximum well enough. Returns its gradient."""
         objective, sizes = self.objective, self.objective.sizes
         if objective.samples_outer_effects:
             sizes = sizes._replace(reweighted=not self._is_degenerate(x))
@@ -220,11 +220,13 @@ def _sampled_maximum(
         objective.holds_sites = False
         gradient = refinement.for_maximum(x, scale)
         # The sites and the rule were chosen at `x`, and serve only near it.
-        if left and scale.length(scale.covariance @ gradient) > _NEAR:
+        is_far = scale.length(step := scale.covariance @ gradient) > _NEAR
+        if left and is_far:
             found = _approach(objective, x, bounds)
             continue
         objective.holds_sites, search.found = True, []
-        search.search_from(x)
+        is_short = np.all(np.abs(step) < curvature_scale(found.evaluation))
+        search.search_from(x + step if is_short else x)
         found = search.best
         if not scale.length(found.x - x) > _NEAR:
             break

@@ -32,7 +32,9 @@ class Pattern(NamedTuple):
 
     #: The start and the stop of the inner factor's effects, among the model's.
     inner: tuple[int, int]
-    level: UInt32[EitherArray, "rows"]
+    #: Each run's inner level. The rows are an array (slots, runs), flattened, in which a level has
+    #: one or more whole runs. Summing over slots is much quicker than summing by an index.
+    run_level: UInt32[EitherArray, "runs"]
     columns: UInt32[EitherArray, "outer rows"]
     links: UInt32[EitherArray, "outer rows"]
     link_level: UInt32[EitherArray, "links"]
@@ -49,6 +51,19 @@ class Pattern(NamedTuple):
     @property
     def levels(self) -> int:
         return self.level_cluster.size
+
+    def by_level(self, of_rows: Float[Array, "... rows"]) -> Float[Array, "... levels"]:
+        """The sum over each inner level's rows."""
+        runs = of_rows.reshape(*of_rows.shape[:-1], self._slots, self.run_level.size)
+        return sums(jnp.sum(runs, axis=-2), self.run_level, self.levels)
+
+    def by_row(self, of_levels: Float[Array, "... levels"]) -> Float[Array, "... rows"]:
+        """The value of each row's inner level."""
+        return jnp.tile(take(of_levels, self.run_level), self._slots)
+
+    @property
+    def _slots(self) -> int:
+        return self.columns.shape[1] // self.run_level.size
 
     def by_cluster(
         self, of_levels: Float[Array, "levels"], of_columns: Float[Array, "size stack"]
@@ -102,7 +117,7 @@ class Spread(NamedTuple):
         return -sums(terms, pattern.link_level, pattern.levels)
 
     def inner_shift(self, pattern: Pattern, whitened: Float[Array, "inner levels"]) -> Cells:
-        return jnp.sum(self.inner * take(whitened, pattern.level)[:, None], axis=0)
+        return jnp.sum(self.inner * pattern.by_row(whitened)[:, None], axis=0)
 
     def shift(self, pattern: Pattern, whitened: Effects) -> Cells:
         """What these effects add to the linear predictors."""
@@ -130,9 +145,9 @@ class Elimination:
         size, stack = pattern.column_cluster.shape
         self.pattern = pattern
 
-        blocks = sums(_weighted_products(inner, inner, weights), pattern.level, pattern.levels)
+        blocks = pattern.by_level(_weighted_products(inner, inner, weights))
         self.inner = factorize(jnp.eye(len(inner))[..., None] + blocks)
-        whitened = jnp.sum(take(self.inner.root, pattern.level)[:, :, None] * inner[None], axis=1)
+        whitened = jnp.sum(pattern.by_row(self.inner.root)[:, :, None] * inner[None], axis=1)
         between = _weighted_products(whitened, outer, weights)
         coupling = sums(between, pattern.links, pattern.link_level.size)
 
@@ -157,7 +172,7 @@ class Elimination:
         """
         pattern, spread = self.pattern, self.spread
         shape, size = pattern.column_cluster.shape, pattern.column_cluster.size
-        inner = sums(jnp.sum(spread.inner * slopes, axis=1), pattern.level, pattern.levels)
+        inner = pattern.by_level(jnp.sum(spread.inner * slopes, axis=1))
         passed_on = jnp.sum(spread.coupling * take(inner, pattern.link_level), axis=0)
         right = sums(jnp.sum(spread.outer * slopes, axis=1), pattern.columns, size)
         right = right - sums(passed_on, pattern.link_column, size)
@@ -185,7 +200,7 @@ class Elimination:
 
         within, between = self.whitened_covariances()
         return (
-            form(inner, take(within, pattern.level), inner)
+            form(inner, pattern.by_row(within), inner)
             + 2 * form(inner, take(between, pattern.links), outer)
             + form(outer, take(self.outer.inverse.ravel(), self._places), outer)
         )

@@ -129,7 +129,7 @@ class Integral:
         eta = centre + self.proposal.spread.inner_shift(pattern, z)
         ratios = self._log_ratios(eta, self.rows.x[self._phi])
         usable = self.rows.in_range(eta).all(axis=0) & (ratios > _IMPOSSIBLE)
-        return sums(barrier(jnp.where(usable, ratios, _IMPOSSIBLE)), pattern.level, pattern.levels)
+        return pattern.by_level(barrier(jnp.where(usable, ratios, _IMPOSSIBLE)))
 
     def _level_totals(self, centre: Cells) -> Float[Array, "levels"]:
         """The log of each inner level's integral, at the outer point with this `centre`."""
@@ -229,7 +229,7 @@ class Integral:
             def at_inner(number: Array) -> Sums:
                 z, log_weight = self.inner_point(number)
                 share = jnp.exp(self.log_weights(centre, z) + log_weight - totals)
-                weights, z = take(share * of_levels, pattern.level), take(z, pattern.level)[:, None]
+                weights, z = pattern.by_row(share * of_levels), pattern.by_row(z)[:, None]
                 # A point with no weight may be out of range, where derivatives are NaN.
                 eta = centre + jnp.sum(proposal.spread.inner * z, axis=0)
                 eta = jnp.where(weights > 0, eta, self.sites.centre)
@@ -240,7 +240,7 @@ class Integral:
                 by_eta, by_phi, scores, hessian = self._at_point(*barrier((eta, weights, changes)))
                 by_eta = barrier(by_eta)
                 if motion is not None:
-                    scores = sums(barrier(scores), pattern.level, pattern.levels)
+                    scores = pattern.by_level(barrier(scores))
                     scores, hessian = share * scores, hessian + _gram(scores, share * of_levels)
                 return Sums((by_eta, by_eta * z), by_phi, scores, hessian)
 

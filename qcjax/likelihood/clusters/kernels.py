@@ -17,7 +17,7 @@ from qcjax.likelihood.clusters.integral import Integral, Motion, Proposal, Weigh
 from qcjax.likelihood.clusters.part import Part, Point, Rows, is_linear
 from qcjax.likelihood.clusters.points import TwoStageRule
 from qcjax.likelihood.clusters.sites import Sites, taylor_sites
-from qcjax.likelihood.clusters.stacks import sums, take
+from qcjax.likelihood.clusters.stacks import take
 from qcjax.likelihood.derivatives import along_each
 from qcjax.likelihood.model import Model
 
@@ -34,7 +34,7 @@ class PartDerivatives(NamedTuple):
 
 
 def _row_counts(part: Part, counts: Float[Array, "clusters"]) -> Float[Array, "rows"]:
-    return take(take(counts, part.pattern.level_cluster), part.pattern.level)
+    return part.pattern.by_row(take(counts, part.pattern.level_cluster))
 
 
 def normal_integral(
@@ -49,7 +49,7 @@ def normal_integral(
     posterior = Elimination(pattern, rows.loadings(), own.precision)
     effects, shift = posterior.mean(own.slope_at(fixed))
     cells = rows.log_bases(fixed + shift) if sites is None else own(fixed + shift)
-    of_levels = sums(jnp.sum(cells, axis=0), pattern.level, pattern.levels)
+    of_levels = pattern.by_level(jnp.sum(cells, axis=0))
     of_levels -= jnp.sum(effects.inner**2, axis=0) / 2
     at_mean = pattern.by_cluster(of_levels, -(effects.outer**2) / 2)
     return at_mean - posterior.log_determinants() / 2, Proposal(fixed + shift, posterior.spread)

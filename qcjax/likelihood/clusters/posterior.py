@@ -70,7 +70,7 @@ def _corrections(normal: _Normal, rule: TwoStageRule) -> Moments:
             inner = normal.precision.unwhitened(draw._replace(inner=draw.inner + z)).inner
             return excess * inner, excess * _squares(inner)
 
-        excess = take(shares, pattern.level) - jnp.exp(outer_weight)
+        excess = pattern.by_row(shares) - jnp.exp(outer_weight)
         outer = take(draw.outer.ravel(), pattern.columns)
         of_inner = total_over(rule.inner.count, at_inner)
         return Moments(*of_inner, excess * outer, excess * _squares(outer))

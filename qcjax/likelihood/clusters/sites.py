@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from qcjax.distribution.quadrature import Rule
 from qcjax.likelihood.clusters.elimination import Cells, Elimination
 from qcjax.likelihood.clusters.part import Part, Rows
-from qcjax.likelihood.clusters.stacks import sums, take
+from qcjax.likelihood.clusters.stacks import take
 from qcjax.likelihood.model import Model
 
 _MOST_SWEEPS = 60
@@ -122,7 +122,7 @@ def refine_sites(
     """
     rows, pattern = Rows(model, x, part.chunk), part.pattern
     fixed, loadings, observed = rows.fixed(), rows.loadings(), part.chunk.observed
-    row_cluster = take(pattern.level_cluster, pattern.level)
+    row_cluster = pattern.by_row(pattern.level_cluster)
     # Without a floor, an SD of 0 would leave the moments undefined. It is far below the SD that
     # any one response could give its predictor.
     least_variance = 1e-7 / jnp.where(
@@ -148,9 +148,7 @@ def refine_sites(
         in_rows = jnp.any(observed & ~(in_cells < _SETTLED * sd), axis=0)
         outer_sd = jnp.sqrt(jnp.diagonal(posterior.outer.inverse).T)
         in_columns = ~(jnp.abs(effects.outer - last.outer) < _SETTLED * outer_sd)
-        unsettled = pattern.by_cluster(
-            sums(1.0 * in_rows, pattern.level, pattern.levels), 1.0 * in_columns
-        )
+        unsettled = pattern.by_cluster(pattern.by_level(1.0 * in_rows), 1.0 * in_columns)
         updated = take(last.moving, row_cluster) & observed
         sites = jax.tree.map(lambda a, b: jnp.where(updated, a, b), new, sites)
         return _Sweep(last.number + 1, sites, cells, effects.outer, last.moving & (unsettled > 0))
