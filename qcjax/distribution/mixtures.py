@@ -97,11 +97,10 @@ class Mixture(NamedTuple):
 
         def about_centre(groups: Dependent) -> Array:
             family, (tilt, product, _) = groups.family, groups.products(jnp.zeros_like(centre))
-            mu = family.mean(groups.eta)
-            size, (mean, variance) = (
-                jnp.sqrt(family.variance_at(groups.eta)),
-                finite_moments(groups, tilt),
-            )
+            mu, size = family.mean(groups.eta), jnp.sqrt(family.variance_at(groups.eta))
+            # Without a barrier, XLA would compute these anew for each of their uses below.
+            mu, size = jax.lax.optimization_barrier((mu, size))
+            mean, variance = finite_moments(groups, tilt)
             gap = mu - centre + size * mean
             within = size * _earlier(size) * (product - mean * _earlier(mean))
             return jnp.stack([gap, gap**2 + size**2 * variance, gap * _earlier(gap) + within])

@@ -191,8 +191,9 @@ class Logit(Link):
         return jnp.where(eta < 0, 0, -eta) - self._shared_term(eta)
 
     @staticmethod
+    @jax.jit
     def _shared_term(eta: Float[Array, "..."]) -> Float[Array, "..."]:
-        """log(1 + exp(-|eta|)), which both logarithms share."""
+        """log(1 + exp(-|eta|)), which both logarithms share. Under `jit` it is traced once."""
         # With `where` in place of `abs`, this takes the same branch at eta = 0 as its callers do,
         # so that the derivatives are right there too.
         return log1p_of_share(jnp.exp(jnp.where(eta < 0, eta, -eta)))

@@ -1,4 +1,8 @@
-"""Special functions, rewritten to stay smooth at their limits or to run faster on a CPU."""
+"""Special functions, rewritten to stay smooth at their limits or to run faster on a CPU.
+
+The longer ones are under `jit`, so that JAX traces each, and each of its derivatives, only once for
+all the places in which kernels use it. That shortens a first fit.
+"""
 
 import functools
 from typing import Any
@@ -47,6 +51,7 @@ def stirling_remainder(inverse: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p_of_share(u: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + u) for u from 0 to 1, by the series of 2 artanh(u / (2 + u)).
 
@@ -59,6 +64,7 @@ def log1p_of_share(u: Float[Array, "..."]) -> Float[Array, "..."]:
 log1p_of_share.defjvps(lambda change, _, u: change / (1 + u))
 
 
+@jax.jit
 def log1p_ratio(z: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + z) / z for z >= 0.
 
@@ -69,6 +75,7 @@ def log1p_ratio(z: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(small, series, jnp.log1p(z) * (1 / jnp.where(small, 1, z)))
 
 
+@jax.jit
 def log_rising(y: Float[Array, "..."], alpha: Float[Array, "..."]) -> Float[Array, "..."]:
     """The sum of log(1 + k alpha) over k = 0, ..., y - 1: the log of a scaled rising factorial.
 
