@@ -78,6 +78,9 @@ SEPARATION_ROWS = 5_000
 
 # Inference
 
+#: The degrees of freedom take their derivatives along this many pairs of directions in a launch, so
+#: that models of different sizes share a kernel.
+DIRECTIONS = 4
 #: Under a very large Gamma the sandwich is raised. Past this many groups that raise fades, as
 #: 1 / groups, since the plain sandwich becomes right.
 MANY_GROUPS = 1_000

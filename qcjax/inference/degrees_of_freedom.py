@@ -28,10 +28,8 @@ from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, fetch
 from qcjax.runtime.options import seldom
-from qcjax.solvers.objective import Objective
-
-# The kernel takes a fixed number of directions, so that models of different sizes share it.
-_DIRECTIONS = 4
+from qcjax.schedules import DIRECTIONS
+from qcjax.solvers.objective import Objective, batch_sums
 
 
 def _directional(
@@ -70,15 +68,20 @@ def _sums(
     """
     count = directions.shape[1]
     # Pad to the kernel's shapes, in both the number of directions and that of coordinates.
-    wide = np.zeros((2, count + -count % _DIRECTIONS, objective.wide_model.size))
+    wide = np.zeros((2, count + -count % DIRECTIONS, objective.wide_model.size))
     wide[:, :count, objective.places] = directions
     model, point = objective.wide_model, objective.widened(x)
     integrates = model.rule is not None or model.covariance.integrated_slots(model.family, 1)
     kernel = _directional if integrates else _directional_once
 
+    def along(pairs: np.ndarray, batch: Packed) -> Float[np.ndarray, "chunks 2 directions groups"]:
+        if objective.takes_directions:
+            return fetch(batch_sums, model, point, batch, pairs)[1]
+        return fetch(kernel, model, point, *pairs, batch)
+
     def of_batch(batch: Packed) -> list[np.ndarray]:
-        runs = np.split(wide, wide.shape[1] // _DIRECTIONS, axis=1)
-        found = np.concatenate([fetch(kernel, model, point, *ab, batch) for ab in runs], 2)
+        runs = np.split(wide, wide.shape[1] // DIRECTIONS, axis=1)
+        found = np.concatenate([along(pairs, batch) for pairs in runs], 2)
         found = np.concatenate(found[:, :, :count], axis=-1)
         (scores, curvatures), (axes, diagonal) = np.split(found, [count - others], axis=1)
         axes = np.nan_to_num(axes)

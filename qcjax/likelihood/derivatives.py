@@ -112,9 +112,12 @@ class Stages:
         self.eta = chunk.predictor(beta) if eta is None else eta
         # XLA does not drop a product with 0, and so would compute residuals that nothing uses.
         self.dependent = not model.covariance.is_independent
-        family, shift = chunk.bind(model.family.at(self.nuisance)), None
+        shift = None
         if self.dependent:
-            shift = model.covariance.overflow_shift(family, chunk.y, self.eta, chunk.observed)
+            # The shift has no derivative. Saying so first spares JAX from tracing one.
+            phi, eta = jax.lax.stop_gradient((self.nuisance, self.eta))
+            family = chunk.bind(model.family.at(phi))
+            shift = model.covariance.overflow_shift(family, chunk.y, eta, chunk.observed)
         self.context = Context(model.family, chunk.slots, chunk.missing, shift)
         # For each of phi, its response, and its rank among the parameters of that response.
         counts = [len(member.domains()) for member in model.family.per_response()]
@@ -280,6 +283,8 @@ class Derivatives(NamedTuple):
     scores: Float[Array, "coordinates groups"]
     #: The gradient in eta.
     slopes: Float[Array, "slots groups"] | None = None
+    #: Each group's a's and a'H b, for its score s and Hessian H, if directions were given.
+    directional: Float[Array, "2 directions groups"] | None = None
 
 
 def derivatives(

@@ -1,6 +1,7 @@
 """Each group's own first and second derivatives of the objective, along given directions."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from qcjax.distribution.quadrature import loadings_of, moved
 from qcjax.likelihood.derivatives import group_values
-from qcjax.likelihood.marginal import Nodes
+from qcjax.likelihood.marginal import Nodes, keeps_groups_apart, marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
 
 Point = Float[Array, "coordinates"]
@@ -67,6 +68,8 @@ def directional_derivatives(
     model: Model, x: Point, chunk: Chunk, a: Directions, b: Directions
 ) -> Float[Array, "2 directions groups"]:
     """Each group's a's and a'H b, for its score s and Hessian H, and each pair of directions."""
+    if keeps_groups_apart(model):
+        return cast(Array, marginal_derivatives(model, x, chunk, jnp.stack([a, b])).directional)
     if model.random is not None:
         return _over_effects(model, x, chunk, a, b)
     return _along(lambda x: group_values(model, x, chunk), x, a, b)[::2]

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -29,6 +30,9 @@ from qcjax.likelihood.derivatives import (
 )
 from qcjax.likelihood.designs import RowDesign, products
 from qcjax.likelihood.model import Chunk, Model
+
+#: Directions a and b, along which each group's derivatives are wanted.
+Pairs = Float[Array, "2 directions coordinates"]
 
 
 class Nodes:
@@ -80,6 +84,14 @@ def _outer(
     return products(scores / jnp.atleast_2d(jnp.maximum(weights, least)), scores)
 
 
+def _projected(
+    pairs: Pairs, slopes: Float[Array, "leading ..."]
+) -> Float[Array, "2 directions ..."]:
+    """Derivatives along each a and b, from those in the leading coordinates."""
+    flat = pairs[:, :, : len(slopes)].reshape(-1, len(slopes)) @ slopes.reshape(len(slopes), -1)
+    return flat.reshape(*pairs.shape[:2], *slopes.shape[1:])
+
+
 class _Sums(NamedTuple):
     """Posterior means over the nodes."""
 
@@ -88,6 +100,8 @@ class _Sums(NamedTuple):
     components: Float[Array, "2 scales groups"]
     scores: Float[Array, "coordinates groups"]
     slopes: Float[Array, "slots groups"]
+    #: Each group's own part of `hessian`, between the directions a and b, if any were given.
+    between: Float[Array, "directions groups"] | None = None
 
 
 class _Posterior:
@@ -139,7 +153,7 @@ class _Posterior:
 
         return self._summed(at_node)
 
-    def of_independent_rows(self) -> _Sums:
+    def of_independent_rows(self, pairs: Pairs | None) -> _Sums:
         """The same for independent rows, several times as quickly.
 
         Their Hessian in eta is diagonal. It can therefore be summed over the nodes first, and
@@ -162,35 +176,64 @@ class _Posterior:
                 scores.append(jnp.sum(by_phi, axis=1))
                 phi_phi = weights * jnp.sum(by_phi2, axis=2)
                 in_phi = by_eta_phi, jnp.sum(by_eta_phi[:, None] * moving.x, axis=2), phi_phi
+            # The last coordinate is c, which independence holds at 1.
+            scores.append(jnp.zeros_like(weights)[None])
             # With barriers on both sides, joining the parts is a plain copy and slows no loop.
             scores = barrier(jnp.concatenate(barrier(scores)))
             in_factor = curve * moving.x, jnp.sum(curve * moving.x[:, None] * moving.x, axis=2)
             outer = products(weights * scores, scores)
-            return outer, weights * scores, weights * slope, curve, in_factor, in_phi
+            between = None if pairs is None else weights * jnp.multiply(*_projected(pairs, scores))
+            return outer, between, weights * scores, weights * slope, curve, in_factor, in_phi
 
-        outer, scores, slopes, curves, (mixed, own), in_phi = self._summed(at_node)
-        own = jnp.sum(own, axis=-1)
+        outer, between, scores, slopes, curves, (mixed, own), in_phi = self._summed(at_node)
         if in_phi:
-            phi_factor, phi_phi = (jnp.sum(part, axis=-1) for part in in_phi[1:])
-            own = jnp.block([[own, phi_factor.T], [phi_factor, phi_phi]])
-            mixed = jnp.concatenate([mixed, in_phi[0]])
-        tall = fixed.pull_back(jnp.concatenate(barrier([curves * fixed.x, mixed])))
-        hessian = outer + jnp.hstack([tall, jnp.vstack([tall[len(fixed.x) :].T, own])])
-        # The last coordinate is c, which independence holds at 1.
+            phi_eta, phi_factor, phi_phi = in_phi
+            own = jnp.vstack(
+                [jnp.hstack([own, phi_factor.swapaxes(0, 1)]), jnp.hstack([phi_factor, phi_phi])]
+            )
+            mixed = jnp.concatenate([mixed, phi_eta])
+        # The second derivatives in each coordinate and in each row's eta.
+        with_eta, p = jnp.concatenate(barrier([curves * fixed.x, mixed])), len(fixed.x)
+        tall = fixed.pull_back(with_eta)
+        hessian = jnp.hstack([tall, jnp.vstack([tall[p:].T, jnp.sum(own, axis=-1)])])
+        if pairs is not None:
+            # These are the same blocks, left unsummed over the groups. The block of the
+            # coefficients is taken with b, and so is left out with a.
+            once = np.ones((2, 1, pairs.shape[2]))
+            once[0, :, :p] = 0
+            (eta_a, eta_b), (rest_a, all_b) = (
+                _projected(pairs, fixed.x),
+                _projected(pairs * once, with_eta),
+            )
+            a, b = pairs[:, :, p : p + len(own), None]
+            between += jnp.sum(eta_a * all_b + eta_b * rest_a, axis=1)
+            between += jnp.sum(a[:, :, None] * b[:, None] * own, axis=(1, 2))
         components = jnp.zeros((2, 0, scores.shape[1]))
-        return _Sums(
-            jnp.pad(hessian, (0, 1)), components, jnp.pad(scores, [(0, 1), (0, 0)]), slopes
-        )
+        return _Sums(outer + jnp.pad(hessian, (0, 1)), components, scores, slopes, between)
 
 
-def marginal_derivatives(model: Model, x: Float[Array, "coordinates"], chunk: Chunk) -> Derivatives:
-    """All first and second derivatives of a chunk's objective, for any model."""
+def keeps_groups_apart(model: Model) -> bool:
+    """Whether `marginal_derivatives` can also give each group's derivatives along directions.
+
+    That is so for random effects with independent rows, whose Hessian is summed over the groups
+    only at the end. A Gamma's parameters are differentiated in reverse mode, which sums at once.
+    """
+    return model.random is not None and model.covariance.is_independent
+
+
+def marginal_derivatives(
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, pairs: Pairs | None = None
+) -> Derivatives:
+    """All first and second derivatives of a chunk's objective, for any model.
+
+    A model that `keeps_groups_apart` may be given `pairs`, for the result's `directional`.
+    """
     if model.random is None:
         return derivatives(model, x, chunk)
     posterior = _Posterior(nodes := Nodes(model, x, chunk))
     values, counts, drift = posterior.values, posterior.counts, posterior.drift
-    hessian, components, scores, slopes = (
-        posterior.of_independent_rows()
+    hessian, components, scores, slopes, between = (
+        posterior.of_independent_rows(pairs)
         if model.covariance.is_independent
         else posterior.of_dependent_rows()
     )
@@ -209,7 +252,17 @@ def marginal_derivatives(model: Model, x: Float[Array, "coordinates"], chunk: Ch
         hessian - _outer(scores, counts),
         products(scores, scores),
     )
-    return Derivatives(totals, components, scores)
+    if pairs is None:
+        return Derivatives(totals, components, scores)
+    # The same three terms for each group: the moving nodes' two, and the square of the score.
+    by_a, by_b = _projected(pairs, scores)
+    between -= by_a * by_b / jnp.maximum(counts, jnp.finfo(x.dtype).tiny)
+    moves = [_projected(pairs, own) for own in drift]
+    between -= sum(counts * along_a * along_b for along_a, along_b in moves)
+    for entry, (j, k) in enumerate(zip(*nodes.places, strict=True), model.n_coefficients):
+        a, b = pairs[:, :, entry, None]
+        between += pulls[j] * (a * moves[k][1] + b * moves[k][0])
+    return Derivatives(totals, components, scores, directional=jnp.stack([by_a, between]))
 
 
 def value_and_gradient(

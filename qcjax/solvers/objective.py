@@ -15,31 +15,37 @@ from jaxtyping import Float
 
 from qcjax.covariance.unstructured import Rotated, Unstructured, can_rotate
 from qcjax.likelihood.derivatives import Evaluation
-from qcjax.likelihood.marginal import marginal_derivatives
+from qcjax.likelihood.marginal import Pairs, keeps_groups_apart, marginal_derivatives
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.runtime.batches import Batch, sum_over_chunks
 from qcjax.runtime.compiled import Packed, call, pack, unpack
 from qcjax.runtime.devices import Site
+from qcjax.runtime.options import is_small
 from qcjax.runtime.threads import in_parallel
 from qcjax.runtime.transfers import to_host
+from qcjax.schedules import DIRECTIONS
 from qcjax.solvers.newton import Point
 
 Result = TypeVar("Result")
 
 
 def chunk_sums(
-    model: Model, x: Float[Array, "coordinates"], chunk: Chunk
+    model: Model, x: Float[Array, "coordinates"], chunk: Chunk, pairs: Pairs | None = None
 ) -> tuple[Float[Array, "sums"], Float[Array, "2 components groups"]]:
-    """A chunk's `Evaluation`, flattened; and each group's b and c for the MM update."""
-    result = marginal_derivatives(model, x, chunk)
-    return result.totals.flat(), result.components
+    """A chunk's `Evaluation`, flattened; and each group's b and c for the MM update.
+
+    With `pairs` there is no Gamma to update, and the directional derivatives take that place.
+    """
+    result = marginal_derivatives(model, x, chunk, pairs)
+    each = result.components if result.directional is None else result.directional
+    return result.totals.flat(), each
 
 
 def batch_sums(
-    model: Model, x: Float[Array, "coordinates"], batch: Batch
+    model: Model, x: Float[Array, "coordinates"], batch: Batch, pairs: Pairs | None = None
 ) -> tuple[Float[Array, "sums"], Float[Array, "chunks 2 components groups"]]:
     """The one kernel that a fit compiles. The GLM start, MM and Newton all run on it."""
-    return sum_over_chunks(lambda chunk: chunk_sums(model, x, chunk), batch)
+    return sum_over_chunks(lambda chunk: chunk_sums(model, x, chunk, pairs), batch)
 
 
 class Objective:
@@ -71,6 +77,8 @@ class Objective:
         self._weights = np.ones(len(self.batches)) if weights is None else np.array(weights)
         self.evaluations = 0
         self._threaded = site.platform == "cpu" and len(site.devices) == 1
+        stacks = (unpack(batch.structure, batch.arrays).chunks for batch in self.batches)
+        self._is_small = all(is_small(stack.y.shape) for stack in stacks)
         self._adopt(model)
 
     def _adopt(self, model: Model) -> None:
@@ -86,6 +94,11 @@ class Objective:
             covariance = Rotated(cast(Unstructured, model.covariance), self._usual_axes)
             in_kernel = dataclasses.replace(in_kernel, covariance=covariance)
         self._packed = pack(in_kernel)
+        #: Whether the kernel takes directions. A small table's does, though only the degrees of
+        #: freedom need them, since compiling another kernel would take as long as the whole fit.
+        self.takes_directions = self._is_small and keeps_groups_apart(model)
+        unused = np.zeros((2, DIRECTIONS, self.wide_model.size))
+        self._pairs = pack(unused if self.takes_directions else None)
         #: Where the model's own coordinates stand among those of the wide one.
         self.places = np.r_[:p, p + self._spare : self._spare + model.size]
         self._latest: tuple[bytes, Evaluation] | None = None
@@ -167,7 +180,7 @@ class Objective:
 
         def work(share: Sequence[Packed]) -> list[tuple[np.ndarray, Array]]:
             # Launch every kernel before waiting for the first result.
-            launched = [call(batch_sums, model, point, batch) for batch in share]
+            launched = [call(batch_sums, model, point, batch, self._pairs) for batch in share]
             return [(to_host(sums), components) for sums, components in launched]
 
         results = in_parallel(work, self.batches) if self._threaded else work(self.batches)

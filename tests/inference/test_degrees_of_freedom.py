@@ -10,6 +10,8 @@ from simulated import long_table
 
 import qcjax as qc
 from benchmarks.calibration import intervals
+from qcjax.likelihood.directional import directional_derivatives
+from qcjax.likelihood.marginal import Nodes
 
 
 def test_degrees_of_freedom_against_reweighting_each_group():
@@ -76,3 +78,36 @@ def test_a_tiny_share_of_excess_zeros_costs_none():
         found += not inflated.at_boundary
         assert (inflated.df_inference[:2] > plain.df_inference / 2).all()
     assert found > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "family", "weights"),
+    [("y ~ x + (1 | id)", "negative_binomial", "w"), ("y ~ x + z + (x | id)", "poisson", None)],
+)
+def test_each_groups_curvature_against_the_hessian_of_its_own_integral(
+    formula, family, weights, x64
+):
+    """The fit uses Louis's identities, and plain autodiff of the integral does not."""
+    table = long_table(groups=30).assign(w=lambda table: 1.0 + table.id % 3)
+    _, fitted, sample = qc.fit(formula, table, family=family, weights=weights)._analysis
+    model, rng = fitted.model.with_nodes(21), np.random.default_rng(0)
+    chunk = jax.tree.map(jnp.asarray, sample.chunk(next(sample.blocks()), model.family))
+    a, b = rng.normal(size=(2, 4, fitted.x.size)) * (np.arange(fitted.x.size) < model.c_index)
+    # Away from the maximum, no term vanishes for being a multiple of the total score.
+    x = fitted.x + 0.1 * a[0]
+
+    def logliks(x):
+        return Nodes(model, x, chunk).values() * (1 if weights is None else chunk.weights)
+
+    scores, hessians = jax.jit(
+        lambda x: (jax.jacfwd(logliks)(x), jax.jacfwd(jax.jacfwd(logliks))(x))
+    )(x)
+    wanted = a @ scores.T, np.einsum("di,gij,dj->dg", a, hessians, b)
+    found = jax.jit(lambda x: directional_derivatives(model, x, chunk, a, b))(x)
+    np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+def test_a_mixed_fit_compiles_no_kernel_for_them(monkeypatch):
+    monkeypatch.delattr("qcjax.inference.degrees_of_freedom.directional_derivatives")
+    assert np.isfinite(qc.fit("y ~ x + (1 | id)", hardly_clustered(59)).df_inference).all()
