@@ -281,6 +281,10 @@ class Covariance(Parametric, Dependence):
         """How many responses of a group of this size are integrated numerically."""
         return 0
 
+    def extreme_if_flat(self) -> Bool[np.ndarray, "parameters"]:
+        """The parameters whose likelihood is flat only if the data push them to an extreme."""
+        return np.zeros(len(self.domains()), bool)
+
     def with_points(self, count: int, for_curvature: int | None = None) -> Self:
         """A copy that integrates on this many points, and takes second derivatives on that many."""
         return self

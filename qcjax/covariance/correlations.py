@@ -71,6 +71,10 @@ class Correlation(Parametric):
     def edge_labels(self) -> set[str]:
         """The entries of `report` that are on a boundary, or that one there leaves undefined."""
 
+    def extreme_if_flat(self) -> Bool[np.ndarray, "parameters"]:
+        """The parameters whose likelihood is flat only if the data push them to an extreme."""
+        return np.ones(len(self.domains()), bool)
+
     def admits(self, slots: Slots) -> Bool[EitherArray, ""]:
         """Whether the matrix is positive definite for this group."""
         return self.is_valid()
@@ -211,6 +215,10 @@ class ExchangeableAR1Correlation(AR1Correlation):
 
     def shape_report(self) -> dict[str, Number]:
         return {"noise": (1 - _tanh(self.shared_z)) * (1 - self.serial_share)}
+
+    def extreme_if_flat(self) -> Bool[np.ndarray, "parameters"]:
+        # Beside a shared part, the serial one is often vague without being extreme.
+        return np.array([label == "shared_z" for label in self.labels()])
 
     def edge_labels(self) -> set[str]:
         edges = {"shared"} if not 0 < self.shared_z < LARGEST_Z else set()

@@ -266,6 +266,9 @@ class GaussianCopula(Covariance):
     def edge_labels(self) -> set[str]:
         return self.structure.edge_labels()
 
+    def extreme_if_flat(self) -> Bool[np.ndarray, "parameters"]:
+        return self.structure.extreme_if_flat()
+
     # What it reads from a table
 
     @property

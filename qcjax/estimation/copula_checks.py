@@ -47,9 +47,7 @@ def hold_extremes(optimum: Optimum, largest_group: int) -> tuple[Optimum, list[C
         return optimum, []
     flat = running_off(model, x, optimum.evaluation.hessian)
     flat |= (np.abs(x) > _EXTREME) & model.marks(*model.kinds)
-    if "serial" in model.covariance.report():
-        # Beside a shared part, the serial one is often vague without being extreme.
-        flat[model.c_index + 1 :] &= np.equal(model.covariance.labels(), "shared_z")
+    flat[model.c_index + 1 :] &= model.covariance.extreme_if_flat()
     if not flat.any():
         return optimum, []
     pushed = model.at(np.where(flat, np.where(x < 0, lower, upper), x)).covariance
