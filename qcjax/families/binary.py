@@ -58,7 +58,9 @@ class TrialsFamily(SplitFamily):
 
     def tails(self, y: Float[Array, "..."], eta: Float[Array, "..."]) -> Tails:
         p, q = map(jnp.exp, (self.transform.log_mean(eta), self.transform.log_complement(eta)))
-        return binomial_tails(y, self.trials, p, q)
+        # With no trials no response is below the top of the support, so callers mask these tails.
+        # They must still be finite, since a masked NaN spoils a gradient.
+        return binomial_tails(y, jnp.where(self.trials == 0, 1, self.trials), p, q)
 
     def _logs(
         self, y: Float[Array, "..."], eta: Float[Array, "..."]

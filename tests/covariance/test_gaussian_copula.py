@@ -99,6 +99,20 @@ def test_the_score_of_a_pair_against_the_hand_formula(x64):
     np.testing.assert_allclose(np.hstack(score), wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_binomial_slot_with_no_trials_says_nothing(x64):
+    """The other slot is then alone in its group, and has the binomial's own score."""
+    family, y = qc.Binomial(np.array([[4.0, 0.0]])), np.array([[3.0, 0.0]])
+
+    def total(eta, shared):
+        return qc.group_log_prob(family, qc.GaussianCopula(shared=shared), eta[None], y)[0]
+
+    value, score = jax.jit(jax.value_and_grad(total, (0, 1)))(np.array([0.5, -0.3]), 0.4)
+    p = stats.logistic.cdf(0.5)
+    assert value == pytest.approx(stats.binom.logpmf(3, 4, p), abs=1e-3)
+    np.testing.assert_allclose(np.hstack(score), [3 - 4 * p, 0, 0], atol=2e-3)
+
+
 def test_counts_whose_tails_are_too_small_for_a_float(x64):
     """A Poisson count of 900 at a mean of 1 has a tail of 1e-2270, and a normal score of 102."""
     counts, rho, other = [40, 140, 170, 900], 0.5, 0.3
