@@ -134,7 +134,7 @@ def no_copula_in_scans() -> InputError:
     """The error for a scan that was asked for the Gaussian copula, in Python or by the command."""
     return InputError(
         "A scan's null model cannot be the Gaussian copula, whose likelihood can need a numerical "
-        "integral for each person at each refitted variant. Leave it out: the scan's test is "
-        "calibrated on the genotypes, so it keeps its level even if the null understates the "
-        "traits' correlation."
+        "integral for each person at each refitted variant. So a scan has no choice of copula or "
+        "correlation. Leave those out: the scan's test is calibrated on the genotypes, so it keeps "
+        "its level even if the null understates the traits' correlation."
     )

@@ -14,7 +14,7 @@ from qcjax.gwas.execution.checkpoints import Checkpoints
 from qcjax.gwas.execution.hidden_groups import variance_error
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import make_jobs, run_jobs
-from qcjax.gwas.execution.setup import Setup
+from qcjax.gwas.execution.setup import Setup, refusing_copulas
 from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.log import GENOME, log_findings
 from qcjax.gwas.reports.overview import genome_length, overview_of
@@ -22,6 +22,7 @@ from qcjax.gwas.reports.result import Scan, results_table
 from qcjax.gwas.reports.ssf import Study
 
 
+@refusing_copulas
 def scan(
     genotypes: Any,
     pheno: Any,

@@ -102,9 +102,10 @@ def test_the_functions_of_arrays_refuse_the_same():
 
 
 def test_a_scan_says_why_its_null_is_no_gaussian_copula(command):
-    for covariance in (COPULA, "gaussian"):
+    by_name = {"copula": "gaussian"}, {"correlation": "exchangeable"}
+    for how in ({"covariance": COPULA}, {"covariance": "gaussian"}, *by_name):
         with pytest.raises(qc.InputError, match="null model cannot be the Gaussian copula"):
-            qc.scan(ONES, {"y": np.arange(3.0)}, "y:gaussian", covariance=covariance)
+            qc.scan(ONES, {"y": np.arange(3.0)}, "y:gaussian", **how)
     result = command("gwas", "--bfile=absent", "--copula=gaussian")
     assert result.exit_code == 2 and "cannot be the Gaussian copula" in text(result.stderr)
 

@@ -1,10 +1,11 @@
 """The steps before any test, which scans of variants and of genes share."""
 
 import contextlib
+import functools
 import types
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -39,6 +40,8 @@ from qcjax.regression.longitudinal import Fit
 from qcjax.regression.multivariate import MultivariateFit
 from qcjax.runtime.devices import find_devices
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 
 class Inputs(NamedTuple):
     """The genotypes of a scan."""
@@ -64,6 +67,18 @@ class Ready(NamedTuple):
 
 def _path(given: Any) -> Path | None:
     return None if given is None else Path(given)
+
+
+def refusing_copulas(scan: Function) -> Function:
+    """Make a scan say why it lacks the arguments of the Gaussian copula, which `fit` has."""
+
+    @functools.wraps(scan)
+    def checked(*arguments: Any, **named: Any) -> Any:
+        if named.keys() & {"copula", "correlation"}:
+            raise no_copula_in_scans()
+        return scan(*arguments, **named)
+
+    return cast(Function, checked)
 
 
 class Setup:
