@@ -31,6 +31,8 @@ from .families.moments import Tails as Tails
 from .families.ordinal import Ordinal as Ordinal
 from .families.two_predictors import TwoPredictors as TwoPredictors
 from .families.zeros import ZeroInflated as ZeroInflated
+from .gwas.genes.result import GeneScan as GeneScan
+from .gwas.genes.scan import scan_genes as scan_genes
 from .gwas.reports.result import Scan as Scan
 from .gwas.scan import scan as scan
 from .likelihood.draws import group_sample as group_sample

@@ -126,6 +126,12 @@ GRID_ROWS = 50_000
 #: A scan's default block holds about this many genotypes. Larger blocks would take more memory and
 #: lose more work in a crash, and smaller ones would spend more time on checkpoints.
 SCAN_BLOCK_CELLS = 2**26
+#: A default block of genes has up to this many times the variants of a scan's, since their masks
+#: give fewer rows to test.
+GENE_BLOCK_FACTOR = 4
+#: SKAT's eigenvalues are padded to the first of these numbers times a power of the second. A batch
+#: of its tails holds this many of them.
+EIGENVALUE_WIDTHS, EIGENVALUE_CELLS = (8, 4), 512
 #: The polygenic model's conjugate gradients take their right-hand sides in batches of this many
 #: numbers, since the solver holds about ten arrays of that size.
 POLYGENIC_SOLVER_CELLS = 2**25

@@ -35,7 +35,7 @@ PUBLIC = {
 }
 # Users get these from qcjax and never construct them, so their fields are not arguments.
 RESULTS = {"Fit", "MultivariateFit", "Check", "Bootstrap", "Test", "Scan", "ArrayFit", "Slots"}
-RESULTS |= {"PaddedTable", "RegressionModel"}
+RESULTS |= {"PaddedTable", "RegressionModel", "GeneScan"}
 
 
 def imported(name):

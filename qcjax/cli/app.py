@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import qcjax
-from qcjax.cli import demo, fit, gwas, predict
+from qcjax.cli import demo, fit, genes, gwas, predict
 from qcjax.cli.process import leave
 from qcjax.cli.repeats import WarnsOfRepeats
 
@@ -14,6 +14,7 @@ app.command("fit", cls=WarnsOfRepeats)(fit.fit)
 app.command("multivariate", cls=WarnsOfRepeats)(fit.multivariate)
 app.command("predict", cls=WarnsOfRepeats)(predict.predict)
 app.command("gwas", cls=gwas.ScanCommand)(gwas.gwas)
+app.command("genes", cls=gwas.ScanCommand)(genes.genes)
 app.command("plot", cls=WarnsOfRepeats)(gwas.plot)
 app.add_typer(demo.app, name="demo")
 

@@ -5,4 +5,5 @@
 - `relatives` fits the polygenic model that allows for relatives.
 - `execution` runs the tests in blocks, with checkpoints.
 - `reports` makes the results, the log and the files.
+- `genes` tests sets of rare variants, with all of the above.
 """

@@ -83,7 +83,11 @@ def _label_leads(axes: Any, x: pd.Series, leads: pd.DataFrame, width: float) -> 
 
 
 def manhattan(
-    table: pd.DataFrame, leads: pd.DataFrame, threshold: float, count: int | None = None
+    table: pd.DataFrame,
+    leads: pd.DataFrame,
+    threshold: float,
+    count: int | None = None,
+    nouns: tuple[str, str] = ("variant", "lead variant"),
 ) -> Picture:
     """Plot -log10 p against the position in the genome.
 
@@ -92,6 +96,7 @@ def manhattan(
         leads: the rows of `table` that are lead variants, with ID too.
         threshold: the p-value at which to draw the line of significance.
         count: the number of variants tested, if `table` holds only some of them.
+        nouns: what the title calls a row of `table`, and one of `leads`.
     """
     figure = Picture(12, 5)
     axes: Any = figure.subplots()
@@ -131,17 +136,17 @@ def manhattan(
     )
     some = f", the strongest {_MOST_LABELS} labelled" if len(leads) > _MOST_LABELS else ""
     figure.suptitle(
-        f"{count or ys.size:,} variants tested; {counted(len(leads), 'lead variant')} at "
+        f"{count or ys.size:,} {nouns[0]}s tested; {counted(len(leads), nouns[1])} at "
         f"p < {threshold:g}{some}",
         fontsize=11,
     )
     return figure
 
 
-def qq(log10p: pd.Series, inflation: float) -> Picture:
+def qq(log10p: pd.Series, inflation: float, name: str = "Inflation factor") -> Picture:
     """A QQ plot of -log10 p, with a pointwise 95% band for independent uniform p-values.
 
-    `inflation` is the genomic inflation factor, which is shown in the title.
+    `inflation` is the genomic inflation factor, which is shown in the title under this `name`.
     """
     figure = Picture(5.5, 5.5)
     axes: Any = figure.subplots()
@@ -160,7 +165,5 @@ def qq(log10p: pd.Series, inflation: float) -> Picture:
         _set_y_axis(axes, max(observed[0], band[0][0]))
         axes.legend(frameon=False, loc="upper left")
     factor = f"{inflation:.3f}" if np.isfinite(inflation) else "unknown"
-    label(
-        axes, f"Inflation factor λ = {factor}", f"expected {_MINUS_LOG}", f"observed {_MINUS_LOG}"
-    )
+    label(axes, f"{name} λ = {factor}", f"expected {_MINUS_LOG}", f"observed {_MINUS_LOG}")
     return figure

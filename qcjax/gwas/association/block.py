@@ -223,6 +223,10 @@ class Scanner:
                 found["by_status"] = by_status[rows]
             yield rows, found, (size[rows] < subset.null.size) & (not subset.is_cohort)
 
+    @property
+    def counts_cases(self) -> bool:
+        return self.statuses is not None
+
     def untested(self, count: int, note: Note = Note.NONE) -> Found:
         """Empty results for `count` variants, with room for any counts of cases and controls."""
         found = untested(count, len(self.null.scores), note)

@@ -66,7 +66,7 @@ def run_blocks(
     """
     done, older = set(), {}
     for name in jobs:
-        if (found := checkpoints.load(name)) and is_current(found, scanner.statuses is not None):
+        if (found := checkpoints.load(name)) and is_current(found, scanner.counts_cases):
             done.add(name)
         elif found:
             older[name] = found

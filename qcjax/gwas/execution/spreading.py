@@ -17,6 +17,9 @@ class Runner(Protocol):
     @property
     def device(self) -> Any: ...
 
+    @property
+    def counts_cases(self) -> bool: ...
+
     def __call__(self, job: Any, /) -> Found: ...
 
 

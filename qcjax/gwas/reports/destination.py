@@ -77,6 +77,15 @@ class Destination:
         each = pd.Categorical([self.ref_allele or source.reference for source in sources])
         return each.take(np.repeat(np.arange(len(each)), list(map(len, variants))))
 
+    def write_log(self, null: Fit | MultivariateFit, log: Log) -> None:
+        """Write PREFIX.log: the lines so far, and the null model's summary."""
+        assert self.prefix is not None
+        path = named(self.prefix, "log")
+        if not self.overwrite:
+            _set_aside(path, log)
+        with atomically(path, self.parts) as file:
+            file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
+
     def write(
         self,
         strips: Iterable[pd.DataFrame],
@@ -96,10 +105,7 @@ class Destination:
         files = [named(prefix, "tsv"), named(prefix, "log")]
         files += write_summaries(overview, prefix, self.parts)
         files += write_ssf(by_trait, prefix, study, self.parts, log) if self.ssf else []
-        if not self.overwrite:
-            _set_aside(files[1], log)
-        with atomically(files[1], self.parts) as file:
-            file.write("\n".join([*log.lines, "", str(null.summary()), ""]).encode())
+        self.write_log(null, log)
         # The results are written last, so if they exist, all the other files do too.
         write_tsv(strips, files[0], self.parts)
         log(f"Wrote {', '.join(map(str, files))}")

@@ -42,6 +42,20 @@ class Log:
             warnings.warn(line, FitWarning, stacklevel=2)
 
 
+def log_inflation(inflation: float, tested: int, df: int, log: Log) -> bool:
+    """Advise --related if the inflation factor is too high, and return whether it is."""
+    # By chance, the inflation factor has a standard error of about 2.3 / sqrt(tests), and this
+    # allows 3.5 of those. A short list may hold only candidates, which are expected to be inflated,
+    # so it gets a plain line.
+    limit = max(_INFLATED, 1 + 8 / max(tested * df, 1) ** 0.5)
+    if inflated := tested >= _FEWEST_FOR_INFLATION and inflation > limit:
+        (log.warn if tested >= GENOME else log)(
+            f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
+            "ancestries, these p-values are too small: give --related (related=True)."
+        )
+    return inflated
+
+
 def log_findings(
     overview: Overview, related: bool, variance_error: float, remedy: str, log: Log
 ) -> None:
@@ -64,16 +78,8 @@ def log_findings(
         "GLM_BETA on that of its own GLM. "
         + ("Both allow for relatives." if related else "Samples are assumed unrelated.")
     )
-    # By chance, the inflation factor has a standard error of about 2.3 / sqrt(variants), and this
-    # allows 3.5 of those. A short list may hold only candidate variants, which are expected to be
-    # inflated, so it gets a plain line.
-    limit = max(_INFLATED, 1 + 8 / max(tested * overview.df, 1) ** 0.5)
-    if not related and tested >= _FEWEST_FOR_INFLATION and inflation > limit:
-        (log.warn if tested >= GENOME else log)(
-            f"The inflation factor is {inflation:.2f}. If the cohort holds relatives or several "
-            "ancestries, these p-values are too small: give --related (related=True)."
-        )
-    elif variance_error > _MOST_VARIANCE_ERROR:
+    inflated = not related and log_inflation(inflation, tested, overview.df, log)
+    if not inflated and variance_error > _MOST_VARIANCE_ERROR:
         log.warn(
             "A trait's variance differs between genetic groups, such as ancestries, that the null "
             f"model does not know. The variance of a variant's score is typically off by "
