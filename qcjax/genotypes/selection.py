@@ -39,7 +39,12 @@ def listed_ids(given: Any) -> list[str]:
     if isinstance(given, str | os.PathLike):
         # Split the whole text at once, since making a list for each of a million lines is slow.
         return _text(Path(given)).split()
-    return [word for words in listed_words(given) for word in words]
+    # A list for each item would be slow here too, and would keep the garbage collector busy.
+    return [
+        word
+        for item in given
+        for word in ([item] if type(item) is str else listed_words([item])[0])
+    ]
 
 
 def _on_chromosomes(

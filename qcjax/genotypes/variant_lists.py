@@ -22,6 +22,11 @@ _POSITION = (
 )
 
 
+def _distinct(entries: Iterable[str]) -> pd.Series:
+    listed = entries if isinstance(entries, pd.Series) else list(entries)
+    return pd.Series(listed, dtype="str").reset_index(drop=True).drop_duplicates()
+
+
 def _with_ids(tables: list[pd.DataFrame], ids: Iterable[str]) -> list[pd.DataFrame]:
     """The rows of each table whose ID is among `ids`."""
     wanted = pa.array(ids, pa.large_string())
@@ -79,7 +84,7 @@ def find_variants(
 
     An entry is read as a position only if no table has it as an ID.
     """
-    entries = pd.Series(list(entries), dtype="str").drop_duplicates()
+    entries = _distinct(entries)
     by_id = [table["ID"] for table in _with_ids(tables, entries)]
     others = entries[~are_among(entries, pd.concat(by_id))]
     if others.empty or (positions := _positions(others, genome)).empty:
@@ -95,7 +100,7 @@ def _cells(tables: list[pd.DataFrame], entries: Iterable[str]) -> pd.Series:
 
     An ID may itself hold a comma or a semicolon, so only entries that are no ID are split.
     """
-    entries = pd.Series(list(entries), dtype="str").drop_duplicates()
+    entries = _distinct(entries)
     marked = entries[entries.str.contains('[",;]')]
     if marked.empty:
         return entries
