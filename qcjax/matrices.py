@@ -16,8 +16,8 @@ from qcjax.arrays import EitherArray, namespace
 
 # Jacobi's method stops when each entry off the diagonal is this small beside those on it.
 _OFF_DIAGONAL, _MOST_SWEEPS = 1e-13, 30
-# Up to this size, a loop over the pivots would cost more than their arithmetic.
-_FEW_PIVOTS = 3
+# The pivots of an inversion are taken this many at a time. A matrix with no more needs no loop.
+_PANEL = 4
 # Matrices up to this size are multiplied in a fused loop, which is quicker than a library call.
 _SMALL_MATRIX = 12
 
@@ -53,6 +53,27 @@ def restricted(
     return xp.where(kept[..., None] & kept[..., None, :], matrices, identity)
 
 
+def _eliminated(matrices: Float[Array, "*batch n n"], pivots: range) -> Float[Array, "*batch n n"]:
+    """Gauss-Jordan elimination at a few pivots together.
+
+    Their own block is inverted first, entry by entry. A GPU then takes two launches for all these
+    pivots, and not one for each.
+    """
+    eye, here = np.eye(matrices.shape[-1]), np.isin(np.arange(matrices.shape[-1]), pivots)
+    block = {(i, j): matrices[..., i : i + 1, j : j + 1] for i in pivots for j in pivots}
+    for k in pivots:
+        reciprocal = 1 / block[k, k]
+        row = {j: reciprocal if j == k else block[k, j] * reciprocal for j in pivots}
+        block = {
+            (i, j): row[j] if i == k else (0 if j == k else entry) - block[i, k] * row[j]
+            for (i, j), entry in block.items()
+        }
+    rows = {j: jnp.where(here, eye[j], matrices[..., j : j + 1, :]) for j in pivots}
+    columns = {i: jnp.where(here[:, None], -eye[:, [i]], matrices[..., i : i + 1]) for i in pivots}
+    change = sum(columns[i] * sum(block[i, j] * rows[j] for j in pivots) for i in pivots)
+    return jnp.where(here | here[:, None], 0, matrices) - change
+
+
 def inverse(
     matrices: Float[Array, "*batch n n"], unroll: bool = False
 ) -> Float[Array, "*batch n n"]:
@@ -61,6 +82,10 @@ def inverse(
     With `unroll` it takes longer to compile, and fewer launches on a GPU.
     """
     size = matrices.shape[-1]
+    if unroll or size <= _PANEL:
+        for first in range(0, size, _PANEL):
+            matrices = _eliminated(matrices, range(first, min(first + _PANEL, size)))
+        return matrices
 
     def eliminate(k: Array, a: Array) -> Array:
         row, column = (jax.lax.dynamic_index_in_dim(a, k, a.ndim - axis) for axis in (2, 1))
@@ -69,7 +94,7 @@ def inverse(
         row = jnp.where(here, 1, row) / pivot
         return jnp.where(here[:, None], row, jnp.where(here, 0, a) - column * row)
 
-    return jax.lax.fori_loop(0, size, eliminate, matrices, unroll=unroll or size <= _FEW_PIVOTS)
+    return jax.lax.fori_loop(0, size, eliminate, matrices)
 
 
 def eigh(
@@ -83,35 +108,42 @@ def eigh(
     if namespace(matrices) is np:
         return np.linalg.eigh(matrices)
     size = matrices.shape[-1]
-    own, eye = jnp.arange(size), jnp.eye(size)
+    own, eye = np.arange(size), np.eye(size)
     if size == 1:
         return matrices[..., 0], jnp.ones_like(matrices)
+    # In any `size` steps, each coordinate has every other as its partner once.
+    partners = (own[:, None] - own) % size
+    # The matrix and its eigenvectors are held in one array, so that they are turned together.
+    is_matrix = np.array([True, False])[:, None, None]
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        step, a, _ = state
-        sizes = jnp.abs(diagonal(a))
-        large = jnp.abs(a) * (1 - eye) > _OFF_DIAGONAL * (sizes[..., None] + sizes[..., None, :])
-        return large.any() & (step < _MOST_SWEEPS * size)
+    def rotate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, step, both = state
+        a = both[..., 0, :, :]
+        partner = jnp.asarray(partners).at[step % size].get(mode="promise_in_bounds")
 
-    def rotate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, a, vectors = state
-        # In any `size` steps, each coordinate has every other as its partner once.
-        partner = (step - own) % size
-        paired = (partner[:, None] == own) * (1 - eye)
-        entry = jnp.sum(paired * (a + a.mT), axis=-1)
-        gap = applied(paired, diagonal(a)) - diagonal(a)
+        def entries(rows: Array, columns: Array) -> Array:
+            flat = a.reshape(*a.shape[:-2], -1)
+            return flat.at[..., rows * size + columns].get(mode="promise_in_bounds")
+
+        entry = jnp.where(partner == own, 0, entries(own, partner) + entries(partner, own))
+        gap = entries(partner, partner) - diagonal(a)
         sign = jnp.where(gap == 0, jnp.sign(partner - own), jnp.sign(gap))
         tangent = sign * entry / (jnp.abs(gap) + jnp.sqrt(gap**2 + entry**2) + 1e-300)
         cosine = jax.lax.rsqrt(1 + tangent**2)
 
         def turned(m: Array) -> Array:
             others = m.at[..., partner].get(mode="promise_in_bounds")
-            return cosine[..., None, :] * (m - tangent[..., None, :] * others)
+            return cosine[..., None, None, :] * (m - tangent[..., None, None, :] * others)
 
-        return step + 1, turned(turned(a).mT), turned(vectors)
+        both = turned(both)
+        both = jnp.where(is_matrix, turned(both.mT), both)
+        a = both[..., 0, :, :]
+        sizes = jnp.abs(diagonal(a))
+        large = jnp.abs(a) * (1 - eye) > _OFF_DIAGONAL * (sizes[..., None] + sizes[..., None, :])
+        return (large & (step < _MOST_SWEEPS * size)).any(), step + 1, both
 
-    start = jnp.ones((), int), matrices, jnp.broadcast_to(eye, matrices.shape)
-    _, rotated, vectors = jax.lax.while_loop(unfinished, rotate, start)
+    start = jnp.array(True), jnp.ones((), int), jnp.where(is_matrix, matrices[..., None, :, :], eye)
+    rotated, vectors = jnp.unstack(jax.lax.while_loop(lambda s: s[0], rotate, start)[2], axis=-3)
     return diagonal(rotated), vectors
 
 

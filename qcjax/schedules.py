@@ -115,8 +115,12 @@ GLM_POOL_RUNS, GLM_RUN_ROWS = 1_024, (32, 256)
 #: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
 GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32
 #: The covariates of the score test, with their constant, are padded to a multiple of the first
-#: number, and the points of its saddlepoint to one of the second, so that scans share kernels.
-SCAN_TERM_MULTIPLE, SADDLEPOINT_MULTIPLE = 8, 256
+#: number and to at least TERM_MULTIPLE, and the points of its saddlepoint to a multiple of the
+#: second, so that scans share kernels.
+SCAN_TERM_MULTIPLE, SADDLEPOINT_MULTIPLE = 4, 256
+#: With up to this many traits, a GPU finds the saddlepoints of all a variant's tests as one batch.
+#: That saves launches, but each trait's test then costs as much as the joint one.
+SADDLEPOINT_JOINED_TRAITS = 5
 #: From this many people, variants with similar missing calls share one refitted null model, since a
 #: fit for each pattern would take most of a scan's time. Sharing moves a z-score about as much as
 #: one person does, and strong variants are tested again without it.

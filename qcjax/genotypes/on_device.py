@@ -71,14 +71,27 @@ def count_flags(flags: UInt32[Array, "*rows words"]) -> Int[Array, "*rows"]:
     return jnp.sum(jax.lax.population_count(flags), axis=-1, dtype=jnp.int32)
 
 
-def running_counts(flags: UInt32[Array, "*rows words"]) -> Int[Array, "*rows words"]:
-    """The number of people in each set up to the end of each word, which `flagged` needs."""
-    counts = jax.lax.population_count(flags).astype(jnp.float32).reshape(-1, _RUN)
-    # A product with a triangle of ones takes half the time of `cumsum`, and is exact.
-    within = jnp.dot(counts, jnp.tri(_RUN, dtype=jnp.float32).T, precision="highest")
-    within = within.astype(jnp.int32).reshape(*flags.shape[:-1], -1, _RUN)
-    before = jnp.cumsum(within[..., -1], axis=-1, dtype=jnp.int32) - within[..., -1]
-    return (before[..., None] + within).reshape(flags.shape)
+def running_counts(flags: UInt32[Array, "*sets words"]) -> tuple[Array, ...]:
+    """An index with which `flagged` finds the members of each set. Its last item is their number.
+
+    The others are the levels of a tree. The first cuts the words into runs, the next cuts those
+    runs into runs, and so on. Each holds the members who precede a branch within its run.
+    """
+    levels, counts = [], jax.lax.population_count(flags)
+    while not levels or counts.shape[-1] > 1:
+        length = min(1 << (counts.shape[-1] - 1).bit_length(), _RUN)
+        spare = [(0, 0)] * (flags.ndim - 1) + [(0, -counts.shape[-1] % length)]
+        runs = jnp.pad(counts, spare).reshape(*flags.shape[:-1], -1, length)
+        precedes = np.tri(length, k=-1, dtype=np.uint32).T
+        if levels:
+            levels.append(jnp.sum(runs[..., None] * precedes, axis=-2, dtype=jnp.uint32))
+            counts = levels[-1][..., -1] + runs[..., -1]
+        else:
+            # A product with a triangle of ones takes half the time of `cumsum`, and is exact.
+            factors = runs.astype(np.float32), precedes.astype(np.float32)
+            levels.append(jnp.dot(*factors, precision="highest"))
+            counts = jnp.sum(runs, axis=-1, dtype=jnp.uint32)
+    return *levels, counts[..., 0].astype(jnp.int32)
 
 
 def rows_at(values: Shaped[Array, "rows *rest"], places: Int[Array, "*chosen"]) -> Array:
@@ -86,37 +99,48 @@ def rows_at(values: Shaped[Array, "rows *rest"], places: Int[Array, "*chosen"]) 
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _search(counts: Int[Array, "words"], ranks: Int[Array, "listed"]) -> Int[Array, "listed"]:
-    """The place of the first of the rising `counts` that exceeds each rank, or else the last place.
-
-    It descends a tree with `_RUN` branches, which takes a fifth of the launches of bisection.
-    """
-    if len(counts) <= 4 * _RUN:
-        start, candidates = 0, counts
-    else:
-        runs = jnp.pad(counts, (0, -len(counts) % _RUN), mode="edge").reshape(-1, _RUN)
-        run = _search(jax.lax.optimization_barrier(runs[:, -1]), ranks)
-        start, candidates = run * _RUN, rows_at(runs, run)
-    place = start + jnp.sum(candidates <= ranks[:, None], axis=-1, dtype=jnp.int32)
-    return jax.lax.optimization_barrier(jnp.minimum(place, len(counts) - 1))
-
-
 def flagged(
-    flags: UInt32[Array, "words"], counts: Int[Array, "words"], ranks: Int[Array, "listed"]
-) -> Int[Array, "listed"]:
-    """The positions of the members of one set who have these `ranks` in it, counting from 0.
+    flags: UInt32[Array, "*sets words"],
+    counts: tuple[Array, ...],
+    ranks: Int[Array, "*listed"],
+    sets: Int[Array, "*#listed"] | int = 0,
+) -> Int[Array, "*listed"]:
+    """The positions of the members who have these `ranks` in their set, counting from 0.
 
-    `counts` are the set's `running_counts`. A rank past the last member gives some valid position,
-    which the caller must mask. The work grows with the number of ranks, and not with the cohort.
+    `counts` are the `running_counts` of the flags. If those are of several sets, `sets` gives each
+    rank's. A rank past the last member gives some valid position, which the caller must mask. The
+    work grows with the number of ranks, and not with the cohort. A set may have 2**27 members.
     """
-    place = _search(counts, ranks)
-    word, end = jax.lax.optimization_barrier((rows_at(flags, place), rows_at(counts, place)))
-    # The member is in the last pair from which on the word still has `end - ranks` members.
+    levels, words = counts[:-1], flags.shape[-1]
+    place, left = 0, ranks.astype(jnp.uint32)
+    sizes = [words, *(level.shape[-2] for level in levels[:-1])]
+    for level, branches in zip(levels[::-1], sizes[::-1], strict=True):
+        runs, length = level.shape[-2:]
+        before = rows_at(level.reshape(-1, length), jnp.asarray(sets * runs + place))
+        # A CPU converts floats quickly only to signed numbers.
+        before = before.astype(jnp.int32 if level is levels[0] else jnp.uint32).astype(jnp.uint32)
+        # The member is in the last branch that has no more than `left` members before it. One
+        # minimum finds both that branch and the rank within it, since a negative difference wraps
+        # round to a huge one.
+        keys = (left[..., None] - before) * _RUN + np.arange(length, dtype=np.uint32)[::-1]
+        least = jax.lax.optimization_barrier(keys.min(axis=-1))
+        place = place * length + (length - 1 - least % _RUN).astype(jnp.int32)
+        place, left = jnp.minimum(place, branches - 1), least // _RUN
+    word = rows_at(flags.ravel(), sets * words + place)
+    # Within the word, it is at the last pair that has no more than `left` members before it.
     shift = jnp.zeros_like(word)
     for step in (16, 8, 4, 2):
-        later = jax.lax.population_count(word >> (shift + step)).astype(jnp.int32)
-        shift = jnp.where(later >= end - ranks, shift + step, shift)
-    return place * PER_WORD + (shift // 2).astype(place.dtype)
+        earlier = jax.lax.population_count(word << (32 - step - shift))
+        shift = jnp.where(earlier <= left, shift + step, shift)
+    return place * PER_WORD + (shift // 2).astype(jnp.int32)
+
+
+def unpacked(
+    words: UInt32[Array, "*words variants"], dtype: Any
+) -> tuple[Float[Array, "*words 16 variants"], Bool[Array, "*words 16 variants"]]:
+    """`Genotypes.decoded`, for hard calls that have the variants on their last axis."""
+    codes = ((words[..., None, :] >> _shifts()[:, None]) & 3).astype(jnp.int32)
+    return codes.astype(dtype), codes != _NO_CALL
 
 
 class Genotypes(NamedTuple):
@@ -174,22 +198,24 @@ class Genotypes(NamedTuple):
         differs = self.values ^ (major.astype(jnp.uint32)[..., None] * LOWER_BITS)
         return (differs | differs >> 1) & LOWER_BITS & ~self.missing()
 
-    def totals(
-        self, people: UInt32[Array, "words"]
-    ) -> tuple[Float[Array, "variants"], Float[Array, "variants"]]:
-        """How many of the flagged people have a call, and the sum of their calls."""
+    def totals(self, people: UInt32[Array, "*sets words"]) -> Float[Array, "2 *sets variants"]:
+        """How many of each set of people have a call, and the sum of their calls."""
+        if people.ndim == 1:
+            return self.totals(people[None])[:, 0]
         if self.is_packed:
-            called = people & ~self.missing()
-            ones, twos = count_flags(self.values & called), count_flags(self.values >> 1 & called)
-            return count_flags(called).astype(float), (ones + 2 * twos).astype(float)
-        called = (self.values >= 0) & (Genotypes(people).decoded(bool)[0])
+            # A person has one bit for being called, and one bit for each copy of the allele.
+            called = ~self.missing() & LOWER_BITS
+            copies = (self.values | self.values >> 1 & LOWER_BITS) & (called | called << 1)
+            bits = jnp.where(np.array([True, False])[:, None], called[:, None], copies[:, None])
+            return count_flags(bits[:, None] & (people | people << 1)[:, None]).astype(float).T
 
         def total(terms: Array) -> Array:
             # Short sums in float32, added up in float64, lose no digits.
             runs = terms.astype(jnp.float32).reshape(len(terms), -1, PEOPLE_MULTIPLE)
             return runs.sum(axis=2).astype(float).sum(axis=1)
 
-        return total(called), total(jnp.where(called, self.values, 0))
+        called = [(self.values >= 0) & each for each in Genotypes(people).decoded(bool)[0]]
+        return jnp.array([[total(jnp.where(c, x, 0)) for c in called] for x in (1, self.values)])
 
     def are_hard_calls(self) -> Bool[Array, "variants"]:
         """Whether each variant's calls are all whole numbers."""

@@ -26,7 +26,7 @@ def arranged(
     words: UInt32[Array, "variants stored_words"],
     is_bed: bool,
     columns: Int[Array, "padded_people"] | None,
-    eligible: UInt32[Array, "2 words"],
+    eligible: tuple[UInt32[Array, "words"], UInt32[Array, "words"]],
     on_y: Bool[Array, "variants"],
     together: bool,
 ) -> Genotypes:
@@ -40,7 +40,7 @@ def arranged(
     if columns is not None:
         words = Genotypes(words).of_people(columns, together).values
     absent = jnp.where(on_y[:, None], eligible[1], eligible[0]) ^ LOWER_BITS
-    return Genotypes(words[:, : eligible.shape[1]] | absent | absent << 1)
+    return Genotypes(words[:, : absent.shape[1]] | absent | absent << 1)
 
 
 def send(
@@ -62,6 +62,6 @@ def send(
         return genotypes
     everyone = np.ones(size, bool)
     male = everyone if reader.sexes is None else reader.sexes.male
-    eligible = np.stack([flags_of(everyone, width), flags_of(male, width)])
+    eligible = flags_of(everyone, width), flags_of(male, width)
     columns = None if columns is None else padded_columns(columns, width)
     return call(arranged, genotypes.values, is_bed, columns, eligible, on_y, together)

@@ -209,7 +209,7 @@ class Scanner:
         if reader.sexes is not None and ploidy.males_haploid.any():
             male = flags_of(reader.sexes.male, genotypes.width)
         calls, by_status = call(
-            count_calls_and_cases, genotypes, ploidy, everyone, male, self.statuses, tiling.together
+            count_calls_and_cases, genotypes, ploidy, everyone, male, self.statuses
         )
         size, by_status = to_host((calls.size, by_status))
         size, missing = size[: variants.size], np.zeros(tiling.variants, int)

@@ -9,6 +9,7 @@ from second_device import second_device
 import qcjax as qc
 from qcjax import matrices
 from qcjax.genotypes.on_device import Genotypes, flagged, packed, padded_width, running_counts
+from qcjax.gwas.association.missing_calls import patterns
 from qcjax.gwas.association.tiling import Tiling
 from qcjax.gwas.association.variants.products import Columns, products
 from qcjax.runtime.compiled import fetch
@@ -59,12 +60,40 @@ def test_flagged_people_are_listed_in_order():
     assert found.max() < members.size
 
 
+def test_flagged_people_are_found_in_their_own_sets():
+    members = np.random.default_rng(0).random((3, padded_width(1_100))) < [[0.01], [1], [0.3]]
+    sets, people = np.nonzero(members)
+    ranks = np.cumsum(members, axis=1)[sets, people] - 1
+    found = fetch(lambda f, *at: flagged(f, running_counts(f), *at), packed(members), ranks, sets)
+    np.testing.assert_array_equal(found, people)
+
+
+def test_only_neighbours_with_equal_patterns_are_joined(monkeypatch):
+    calls = np.full((256, padded_width(SAMPLES)), -1, np.int8)
+    calls[:, :SAMPLES] = np.random.default_rng(0).integers(3, size=(256, SAMPLES))
+    calls[[3, 9, 200], 15], calls[20, 1_299] = -1, -1
+    missing = (calls[:, :SAMPLES] < 0).sum(axis=1)
+    everyone = packed(np.arange(calls.shape[1]) < SAMPLES)
+
+    def first():
+        return patterns.Patterns.of(Genotypes(packed(calls)), missing, everyone, SAMPLES).first
+
+    assert first()[[3, 9, 20, 200, 5, 201]].tolist() == [3, 3, 20, 200, 0, 128]
+    # Even if all hashes collide, no variant gets another's pattern.
+    calls[0, 15], missing[0] = -1, 1
+    monkeypatch.setattr(patterns, "to_host", lambda x: (np.zeros(256, "u4"), np.asarray(x[1])))
+    np.testing.assert_array_equal(calls[first()] < 0, calls < 0)
+
+
 @pytest.mark.parametrize("size", [2, 7])
 def test_small_matrices_agree_with_lapack(size):
     roots = np.random.default_rng(0).normal(size=(312, size, size + 2))
     a = roots @ roots.mT
     a[0], a[1] = np.eye(size), 0.5 + 0.5 * np.eye(size)
-    inverse, (values, vectors) = fetch(lambda a: (matrices.inverse(a), matrices.eigh(a)), a)
+    inverse, unrolled, (values, vectors) = fetch(
+        lambda a: (matrices.inverse(a), matrices.inverse(a, unroll=True), matrices.eigh(a)), a
+    )
+    np.testing.assert_allclose(unrolled, np.linalg.inv(a), atol=1e-10)
     np.testing.assert_allclose(inverse, np.linalg.inv(a), atol=1e-10)
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(a), atol=1e-10)
     np.testing.assert_allclose(a @ vectors, vectors * values[:, None], atol=1e-10)

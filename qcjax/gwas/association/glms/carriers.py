@@ -15,18 +15,21 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
 from qcjax.arrays import EitherArray
-from qcjax.genotypes.on_device import PER_WORD, Genotypes, count_flags, packed, running_counts
+from qcjax.genotypes.on_device import (
+    Genotypes,
+    count_flags,
+    flagged,
+    packed,
+    rows_at,
+    running_counts,
+)
 from qcjax.gwas.association.glms.glm import Glm
 from qcjax.gwas.association.glms.pool import (
     Pool,
-    gradient_and_information,
+    cross_products,
     padded_rows,
     padded_terms,
-    sum_by_fit,
 )
-
-# A search for a carrier narrows its range by this factor at each step.
-_BRANCHES = 16
 
 
 class GlmRows(NamedTuple):
@@ -85,7 +88,7 @@ class Listed(NamedTuple):
 
     flags: UInt32[Array, "variants words"]
     #: The `running_counts` of the flags.
-    counts: Int[Array, "variants words"]
+    counts: tuple[Array, ...]
 
 
 class Plan(NamedTuple):
@@ -147,59 +150,41 @@ def list_rows(
     return jax.lax.fori_loop(0, -(-jnp.sum(variants.place >= 0) // batch), add_batch, empty)
 
 
-def _listed_row(
-    listed: Listed, variant: Int[Array, "runs 1"], rank: Int[Array, "runs length"]
-) -> Int[Array, "runs length"]:
-    """The variant's listed row that has `rank` others before it, if there is such a row."""
-    last = listed.flags.shape[1] - 1
-    word, stride = jnp.zeros_like(rank), last + 1
-    # Each step cuts the range of words into parts, and skips those that end before the row.
-    while stride > 1:
-        stride = -(-stride // _BRANCHES)
-        ends = word[..., None] + jnp.arange(1, _BRANCHES, dtype=jnp.int32) * stride - 1
-        passed = listed.counts[variant[..., None], jnp.minimum(ends, last)] <= rank[..., None]
-        word = jnp.minimum(word + stride * passed.sum(axis=2, dtype=jnp.int32), last)
-    # The row is at the last place from which on its word still has this many flags.
-    remaining = listed.counts[variant, word] - rank
-    tails = listed.flags[variant, word][..., None] >> 2 * jnp.arange(1, PER_WORD, dtype=jnp.uint32)
-    reached = jax.lax.population_count(tails).astype(jnp.int32) >= remaining[..., None]
-    return word * PER_WORD + reached.sum(axis=2, dtype=jnp.int32)
-
-
 def gather_pool(
     genotypes: Genotypes, glm: GlmRows, variants: Variants, rows: Listed, plan: Plan, length: int
 ) -> tuple[Pool, Gathered]:
     """The pool of a `plan`. The last term of its design is the count of the minor allele."""
     owner, used, terms = plan.owner, plan.variant >= 0, glm.basis.shape[1]
-    variant = plan.variant[owner, None]
+    variant = rows_at(plan.variant, owner)[:, None]
     rank = plan.start[:, None] + jnp.arange(length, dtype=jnp.int32)
     listed = rank < plan.rows[owner, None]
-    row = jnp.where(plan.all_rows, glm.order[rank], _listed_row(rows, variant, rank))
+    row = jnp.where(plan.all_rows, glm.order[rank], flagged(*rows, rank, variant))
     # Without this barrier, XLA would repeat the search for each array that is read at those rows.
     row = jax.lax.optimization_barrier(row)
     values = jnp.unstack(glm.values[row], axis=2)
     y, eta, trials, trend, weight, score, firth_score, *inside = values
     calls = genotypes.at(variants.place[variant], row)
     called = listed & (calls >= 0)
-    minor = jnp.where(called, jnp.abs(calls - variants.major[variant]), 0)
-    g = minor * trend
+    g = jnp.where(called, jnp.abs(calls - variants.major[variant]), 0) * trend
 
-    by_run = jnp.stack([weight * g * g, minor * inside[0], minor * inside[1]], axis=1).sum(axis=2)
-    information, off_lower, off_upper = sum_by_fit(by_run, owner, used.size).T
-    unit, separated = jnp.sqrt(information) + 1e-150, (off_lower == 0) | (off_upper == 0)
+    is_variant = np.arange(terms) == terms - 1
+    design = jnp.where(is_variant[:, None], g[:, None], listed[:, None] * glm.basis[row].mT)
+    vectors = [score, firth_score, g * inside[0], g * inside[1]]
+    sums, information = cross_products(design, vectors, weight, owner, used.size)
+    unit = jnp.sqrt(information[:, -1, -1]) + 1e-150
+    separated = (sums[2][:, -1] == 0) | (sums[3][:, -1] == 0)
     firth = used & (plan.firth | separated)
 
     # The rows that are left out have the whole cohort's quadratic, less that of the listed rows.
     # They have no part in the variant's own term.
-    basis = jnp.where(listed[:, None], glm.basis[row].mT, 0)
-    score = jnp.where(firth[owner, None], firth_score, score)
-    gradient, information = gradient_and_information(basis, score, weight, owner, used.size)
-    is_variant = jnp.arange(terms) == terms - 1
-    gradient = jnp.where(firth[:, None], glm.gradients[1], glm.gradients[0]) - gradient
-    information = jnp.diag(1.0 - is_variant) - information
-    others = (jnp.where(plan.all_rows, 0, part) for part in (gradient, information))
+    gradient = jnp.where(firth[:, None], glm.gradients[1] - sums[1], glm.gradients[0] - sums[0])
+    left_out = ~is_variant & ~plan.all_rows
+    others = (
+        jnp.where(left_out, gradient, 0),
+        jnp.where(left_out & left_out[:, None], np.eye(terms) - information, 0),
+    )
 
-    design = jnp.where(is_variant[:, None], (g / unit[owner, None])[:, None], basis)
+    design = jnp.where(is_variant[:, None], (g / unit[owner, None])[:, None], design)
     design = jnp.where(called[:, None], design, 0)
     first = None
     if glm.person is not None:

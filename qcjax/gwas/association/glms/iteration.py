@@ -8,7 +8,9 @@ as when no carrier is a case, Firth's estimate takes its place.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +19,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray
+from qcjax.families.base import Family
 from qcjax.genotypes.on_device import Genotypes
 from qcjax.gwas.association.glms.carriers import (
     Gathered,
     GlmRows,
+    Listed,
     Plan,
     Variants,
     by_row,
@@ -34,7 +38,7 @@ from qcjax.gwas.association.glms.scoring import Maximum, fisher_scoring
 from qcjax.runtime.compiled import Packed, call, fetch, pack
 from qcjax.runtime.devices import Site
 from qcjax.runtime.transfers import to_host
-from qcjax.schedules import GLM_LISTED_PARTS, GLM_LISTED_VARIANTS
+from qcjax.schedules import GLM_LISTED_PARTS, GLM_LISTED_VARIANTS, GLM_POOL_ROWS
 
 #: The error that is allowed in an effect, in standard errors.
 TOLERANCE = 0.02
@@ -54,6 +58,16 @@ class Fits(NamedTuple):
     variance: Float[EitherArray, "variants *traits"]
     #: The sandwich variance over that.
     dispersion: Float[EitherArray, "variants *traits"]
+
+
+class _Scoring(NamedTuple):
+    """What the fits need to know of a `Glm`, beside its rows."""
+
+    family: Family
+    quasi_factor: Float[EitherArray, ""] | None
+    has_trials: bool
+    #: `Nonlinearity.rate`, over the total weight of the rows.
+    error_rate: Float[EitherArray, ""]
 
 
 def _squared_by_person(
@@ -82,6 +96,24 @@ def _pool_results(
     results = [point[:, -1] / unit, variance / unit**2, sandwich / (model + 1e-300), error]
     found = best.converged & (variance > 0) & (variance < _FLAT)
     return jnp.stack([*(jnp.where(found, part, jnp.nan) for part in results), gathered.separated])
+
+
+def fit_pool(
+    genotypes: Genotypes,
+    glm: GlmRows,
+    variants: Variants,
+    listed: Listed,
+    plan: Plan,
+    length: int,
+    scoring: _Scoring,
+    run: Callable[..., Any] = operator.call,
+) -> Float[Array, "5 fits"]:
+    """The results of a pool. It is one kernel, or on the host with `run=call` it is three."""
+    pool, gathered = run(gather_pool, genotypes, glm, variants, listed, plan, length)
+    pool = pool if scoring.has_trials else pool._replace(trials=None)
+    best = run(fisher_scoring, scoring.family, scoring.quasi_factor, pool, np.array(_DECREMENT))
+    pool = pool._replace(trials=None)
+    return run(_pool_results, pool, best, gathered, scoring.error_rate * ~plan.all_rows)
 
 
 def _plan(
@@ -117,24 +149,23 @@ class PlacedGlm:
         return self.site.place(GlmRows.of(self.glm, self.width), split=False)
 
     @functools.cached_property
-    def _family(self) -> Packed:
-        return self.site.place(self.glm.family, split=False)
+    def _scoring(self) -> _Scoring:
+        glm = self.glm
+        rate = np.array(glm.nonlinearity.rate / glm.null.weight.sum())
+        return _Scoring(glm.family, as_argument(glm.quasi_factor), glm.trials is not None, rate)
 
     @functools.cached_property
-    def _error_rate(self) -> float:
-        return self.glm.nonlinearity.rate / self.glm.null.weight.sum()
+    def _placed_scoring(self) -> Packed:
+        return self.site.place(self._scoring, split=False)
 
     def _fit_pool(
-        self, batch: tuple[Packed, ...], plan: Plan, layout: Layout
+        self, batch: tuple[Any, ...], plan: Plan, layout: Layout
     ) -> Float[np.ndarray, "5 fits"]:
-        # These three kernels are kept apart so that each is shared as widely as it can be. Only the
-        # first depends on the size of the cohort, and only the second on the family.
-        pool, gathered = call(gather_pool, *batch, plan, layout.length)
-        pool = pool._replace(trials=None) if self.glm.trials is None else pool
-        factor = as_argument(self.glm.quasi_factor)
-        best = call(fisher_scoring, self._family, factor, pool, np.array(_DECREMENT))
-        error_rate = np.array(0.0 if plan.all_rows else self._error_rate)
-        return fetch(_pool_results, pool._replace(trials=None), best, gathered, error_rate)
+        if layout.rows > GLM_POOL_ROWS:
+            return fetch(fit_pool, *batch, plan, layout.length, self._placed_scoring)
+        # With small data the time goes to compiling, so each step is a kernel that many can share.
+        # Only the first depends on the size of the cohort, and only the second on the family.
+        return to_host(fit_pool(*batch, plan, layout.length, self._scoring, call))
 
     def _fit_variants(
         self, genotypes: Genotypes, variants: Variants

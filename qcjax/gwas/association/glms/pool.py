@@ -156,14 +156,14 @@ def sum_by_fit(
     )
 
 
-def gradient_and_information(
+def cross_products(
     design: Float[Array, "runs terms length"],
-    score: Float[Array, "runs length"],
+    vectors: list[Float[Array, "runs length"]],
     weight: Float[Array, "runs length"],
     owner: Int[Array, "runs"],
     fits: int,
-) -> tuple[Float[Array, "fits terms"], Float[Array, "fits terms terms"]]:
-    """Each fit's X'score and X'WX, from a single product."""
-    left = jnp.concatenate([design * weight[:, None], score[:, None]], axis=1)
+) -> tuple[tuple[Float[Array, "fits terms"], ...], Float[Array, "fits terms terms"]]:
+    """Each fit's X'v for each of the `vectors`, and its X'WX, from a single product."""
+    left = jnp.concatenate([design * weight[:, None], *(v[:, None] for v in vectors)], axis=1)
     sums = sum_by_fit(jnp.einsum("rjl,rkl->rjk", left, design), owner, fits)
-    return sums[:, -1], sums[:, :-1]
+    return jnp.unstack(sums[:, -len(vectors) :], axis=1), sums[:, : -len(vectors)]

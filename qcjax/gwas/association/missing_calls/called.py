@@ -65,10 +65,15 @@ def tallied_count(null: Null) -> int:
     return null.padded_terms + 6 * len(null.scores)
 
 
+def paired_count(null: Null) -> int:
+    """How many of them, from the first, are multiplied in pairs. The rest are only summed."""
+    return null.padded_terms + 3 * len(null.scores)
+
+
 def summary(
     null: Constants,
-    products: Float[Array, "variants vectors vectors"],
-    fitted: Float[Array, "vectors vectors"],
+    products: Float[Array, "variants paired vectors"],
+    fitted: Float[Array, "paired vectors"],
     unroll: bool,
 ) -> Called:
     """Summarize the Gram matrices of the `tallied` vectors.
@@ -96,9 +101,9 @@ def summary(
 
     # A pattern is degenerate if a covariate is nearly constant among the called, if they are too
     # few, or if none of them has some trait.
-    inflation = jnp.abs(diagonal(inverses[:, 0])[:, 1:]) * (size / null.size)[:, None]
+    inflated = ~(jnp.abs(diagonal(inverses[:, 0])) * size[:, None] <= _MOST_INFLATION * null.size)
     weight = products[:, 0, weights]
-    degenerate = ~(inflation <= _MOST_INFLATION).all(axis=1) | (size < null.terms + traits + 3)
+    degenerate = (inflated & (np.arange(terms) > 0)).any(axis=1) | (size < null.terms + traits + 3)
     degenerate |= ~((trait_counts >= 1) & (weight > 0)).all(axis=1)
 
     fitted_scores = product(scores.mT, product(inverses[:, 0], scores))

@@ -6,14 +6,12 @@ The patterns stay on the device. The host gets only what it needs to choose null
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from qcjax.arrays import EitherArray
-from qcjax.genotypes.on_device import PER_WORD, Genotypes, rows_at
+from qcjax.genotypes.on_device import PER_WORD, Genotypes
 from qcjax.gwas.association.tiling import VARIANTS
 from qcjax.runtime.compiled import call, fetch
 from qcjax.runtime.transfers import to_host
@@ -41,35 +39,36 @@ def count_bits(flags: UInt32[np.ndarray, "*patterns words"]) -> Int[np.ndarray, 
 
 
 def find_patterns(
-    genotypes: Genotypes, everyone: UInt32[Array, "words"], sampled: Int[Array, "sampled"]
-) -> tuple[
-    UInt32[Array, "variants words"], Int[Array, "variants"], UInt32[Array, "variants sampled"]
-]:
-    """The `flags`, `first` and `sample` of `Patterns`."""
-    flags = jax.lax.optimization_barrier(genotypes.missing() & everyone)
-    # A hash of each pattern finds the one with which it must be compared in full.
-    factors = jnp.arange(1, flags.shape[1] + 1, dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    factors = jax.lax.optimization_barrier(
-        (factors ^ factors >> 31) * np.uint64(0xBF58476D1CE4E5B9)
-    )
-    hashes = jnp.sum(flags * factors, axis=1).reshape(-1, VARIANTS)
-    own = jnp.arange(len(flags))
-    first = jnp.argmax(hashes[:, :, None] == hashes[:, None], axis=2).ravel() + own - own % VARIANTS
-    equal = jnp.max(flags ^ rows_at(flags, first), axis=1) == 0
-    return flags, jnp.where(equal, first, own), flags[:, sampled]
+    genotypes: Genotypes, sampled: Int[Array, "sampled"]
+) -> tuple[Genotypes | None, UInt32[Array, "variants"], UInt32[Array, "variants sampled"]]:
+    """Each pattern's hash, and its flags in the `sampled` words.
+
+    Before these come hard calls that have the same patterns, if the genotypes are dosages.
+    """
+    flags = genotypes.missing()
+    # The flags use only every other bit, and the upper ones would barely reach the product.
+    folded = flags ^ flags >> 15
+    factors = np.random.default_rng(0).integers(2**32, size=flags.shape[1], dtype=np.uint32) | 1
+    hashes = jnp.sum(folded * factors, axis=1, dtype=jnp.uint32)
+    return None if genotypes.is_packed else Genotypes(3 * flags), hashes, flags[:, sampled]
 
 
-def flagged_in_all(
-    flags: UInt32[Array, "variants words"], rows: Int[Array, "chosen"]
-) -> UInt32[Array, "words"]:
-    return jnp.bitwise_and.reduce(rows_at(flags, rows), axis=0)
+def are_alike(calls: Genotypes, others: Int[Array, "variants"]) -> Bool[Array, "variants"]:
+    """Whether each variant has the pattern of another, whose row is given."""
+    return jnp.max(calls.missing() ^ calls.take(others).missing(), axis=1) == 0
+
+
+def flagged_in_all(calls: Genotypes, rows: Int[Array, "chosen"]) -> UInt32[Array, "words"]:
+    return jnp.bitwise_and.reduce(calls.take(rows).missing(), axis=0)
 
 
 class Patterns(NamedTuple):
     """The patterns of a batch of variants. Each goes by the row of the first variant to have it."""
 
-    #: These are on the device. They are None if no call is missing.
-    flags: UInt32[EitherArray, "variants words"] | None
+    #: Hard calls that have these patterns, on the device. None if no call is missing.
+    calls: Genotypes | None
+    #: Flags for the cohort's people. The others are padding, and have no calls either.
+    everyone: UInt32[np.ndarray, "words"]
     #: How many calls each variant lacks. It is 0 in the rows that are padding.
     missing: Int[np.ndarray, "variants"]
     #: The first of each variant's neighbours that has the same pattern.
@@ -81,24 +80,32 @@ class Patterns(NamedTuple):
     def of(
         genotypes: Genotypes,
         missing: Int[np.ndarray, "variants"],
-        everyone: UInt32[EitherArray, "words"],
+        everyone: UInt32[np.ndarray, "words"],
         people: int,
     ) -> "Patterns":
+        own = np.arange(missing.size)
         if not missing.any():
-            return Patterns(
-                None, missing, np.arange(missing.size), np.zeros((missing.size, 0), "u4")
-            )
+            return Patterns(None, everyone, missing, own, np.zeros((missing.size, 0), "u4"))
         runs, words = -(-people // _RUN), _RUN // PER_WORD
         starts = words * np.arange(0, runs, -(-runs // _SAMPLED_RUNS))
         sampled = (starts[:, None] + np.arange(words)).ravel()
         padded = np.resize(sampled, _SAMPLED_RUNS * words)
-        flags, *others = call(find_patterns, genotypes, everyone, padded)
-        first, sample = to_host(others)
-        return Patterns(flags, missing, first, sample[:, : sampled.size])
+        calls, *others = call(find_patterns, genotypes, padded)
+        calls, (hashes, sample) = calls or genotypes, to_host(others)
+        # Only neighbours that have the same hash need be compared in full, and they seldom do
+        # unless they have every call.
+        keys = own // VARIANTS << 32 | hashes
+        _, places, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        first = np.where(missing[places[kinds]] == missing, places[kinds], own)
+        if ((first != own) & (missing > 0)).any():
+            first = np.where(fetch(are_alike, calls, first), first, own)
+        sample = sample[:, : sampled.size] & everyone[sampled]
+        return Patterns(calls, everyone, missing, first, sample)
 
     def common(self, rows: Int[np.ndarray, "chosen"]) -> bytes:
         """The flags of those who lack a call in all these neighbours, as a key for a cache."""
-        return fetch(flagged_in_all, self.flags, np.resize(rows, VARIANTS)).tobytes()
+        flags = fetch(flagged_in_all, self.calls, np.resize(rows, VARIANTS))
+        return (flags & self.everyone).tobytes()
 
     def clusters(self, rows: Int[np.ndarray, "chosen"]) -> Iterator[Int[np.ndarray, "members"]]:
         """Each set of nearly equal patterns among these rows.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from qcjax.genotypes.on_device import Genotypes, members_of
+from qcjax.genotypes.on_device import Genotypes, flags_of, members_of, padded_width
 from qcjax.genotypes.sending import padded_columns
 from qcjax.gwas.association.missing_calls.called import Called
 from qcjax.gwas.association.missing_calls.patterns import Patterns, count_bits, widened
@@ -73,6 +73,11 @@ class Subset:
         """Likewise for the test of each trait."""
         return self.site.place(stacked(trait_points(self.null)))
 
+    @functools.cached_property
+    def all_points(self) -> Packed:
+        """Likewise for the joint test and then each trait's."""
+        return self.site.place(stacked([self.null.score_points, *trait_points(self.null)]))
+
     @property
     def is_cohort(self) -> bool:
         return self.null.size == self.members.size and self.null.fitted_people is None
@@ -117,7 +122,9 @@ class Subsets:
             flags = np.zeros((tiling.variants, len(pattern) // 4), np.uint32)
             flags[0], missing = np.frombuffer(pattern, np.uint32), np.zeros(len(flags), int)
             missing[0], rows = count_bits(flags[0]), np.arange(len(flags))
-            called = cohort.tally.of(Patterns(flags, missing, rows, flags[:, :0]), rows[:1], tiling)
+            everyone = flags_of(cohort.members, padded_width(null.size))
+            patterns = Patterns(Genotypes(3 * flags), everyone, missing, rows, flags[:, :0])
+            called = cohort.tally.of(patterns, rows[:1], tiling)
             return bool(to_host(called.needs_refit)[0])
 
         #: The null of the people whom a pattern does not flag, if any trait has a test among them.

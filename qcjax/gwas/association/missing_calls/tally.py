@@ -11,8 +11,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from qcjax.genotypes.on_device import flagged, flags_of, padded_width, rows_at, running_counts
-from qcjax.gwas.association.missing_calls.called import Called, summary, tallied
+from qcjax.genotypes.on_device import (
+    Genotypes,
+    flagged,
+    flags_of,
+    padded_width,
+    rows_at,
+    running_counts,
+)
+from qcjax.gwas.association.missing_calls.called import Called, paired_count, summary, tallied
 from qcjax.gwas.association.missing_calls.patterns import Patterns
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.tiling import Tiling, for_each
@@ -23,44 +30,55 @@ from qcjax.runtime.devices import Site
 def gram_matrices(
     by_person: Float[Array, "padded_people vectors"],
     members: UInt32[Array, "words"],
-    total: Float[Array, "vectors vectors"],
-    patterns: UInt32[Array, "variants words"],
+    total: Float[Array, "paired vectors"],
+    calls: Genotypes,
     lacking: Int[Array, "variants"],
     first: Int[Array, "variants"],
     tiling: Tiling,
-) -> Float[Array, "variants vectors vectors"]:
+) -> Float[Array, "variants paired vectors"]:
     """Each variant's Gram matrix of the vectors, over the `members` who have a call.
+
+    It has only the first rows, which are those that `summary` needs.
 
     Args:
         total: the matrix of all the members.
-        lacking: how many members each pattern flags. A row with 0 costs nothing.
+        lacking: how many members lack each variant's call. A row with 0 costs nothing.
         first: the row whose matrix each variant takes.
     """
+    # The sum runs over the called or over the uncalled, whichever are fewer.
+    called = jnp.rint(total[0, 0]).astype(jnp.int32) - lacking
+    listed = jnp.minimum(called, lacking)
 
-    def gram(pattern: UInt32[Array, "words"], missing: Array) -> Float[Array, "vectors vectors"]:
-        # The sum runs over the called or over the uncalled, whichever are fewer.
-        mostly_missing = missing > total[0, 0] / 2
-        flags = jnp.where(mostly_missing, ~pattern, pattern) & members
+    def listed_sum(calls: Genotypes, of_called: Array, count: Array) -> Array:
+        flags = jnp.where(of_called, ~calls.missing(), calls.missing()) & members
         counts = running_counts(flags)
-        listed = jnp.where(missing > 0, counts[-1], 0)
 
-        def add_run(run: Array, sums: Array) -> Array:
-            ranks = run * tiling.listed + jnp.arange(tiling.listed, dtype=jnp.int32)
+        def add_run(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, sums = state
+            ranks = done + jnp.arange(tiling.listed, dtype=jnp.int32)
             # Any ranks past the last person point at the row of zeros that ends `by_person`.
-            people = jnp.where(ranks < listed, flagged(flags, counts, ranks), len(by_person) - 1)
+            people = jnp.where(ranks < count, flagged(flags, counts, ranks), len(by_person) - 1)
             rows = rows_at(by_person, jax.lax.optimization_barrier(people))
-            return sums + jnp.einsum("pj,pk->jk", rows, rows, precision="highest")
+            # Leaving out the later rows saves a CPU arithmetic, but would cost a GPU a copy.
+            left = rows if tiling.together else rows[:, : len(total)]
+            products = jnp.einsum("pj,pk->jk", left, rows, precision="highest")
+            return done + tiling.listed, sums + products[: len(total)]
 
-        runs = -(-listed // tiling.listed)
-        sums = jax.lax.fori_loop(jnp.zeros_like(runs), runs, add_run, jnp.zeros_like(total))
-        return jnp.where(mostly_missing, sums, total - sums)
+        # Variants that are taken together share one loop, which runs until the last has finished.
+        end, start = (
+            listed.max() if tiling.together else count,
+            (jnp.int32(0), jnp.zeros_like(total)),
+        )
+        return jax.lax.while_loop(lambda state: state[0] < end, add_run, start)[1]
 
-    def if_needed(pattern: Array, missing: Array) -> Array:
-        return jax.lax.cond(missing > 0, gram, lambda *_: total, pattern, missing)
+    def if_needed(calls: Genotypes, of_called: Array, count: Array) -> Array:
+        return jax.lax.cond(
+            count > 0, listed_sum, lambda *_: jnp.zeros_like(total), calls, of_called, count
+        )
 
-    return rows_at(
-        for_each(gram if tiling.together else if_needed, tiling.together, patterns, lacking), first
-    )
+    of_called, each = called < lacking, listed_sum if tiling.together else if_needed
+    sums = for_each(each, tiling.together, calls, of_called, listed)
+    return rows_at(jnp.where(of_called[:, None, None], sums, total - sums), first)
 
 
 class Tally:
@@ -81,20 +99,20 @@ class Tally:
         self._null, self._constants, self._members = null, constants, members
         self._site, self._dtype = site, dtype
         vectors = tallied(null)
-        self._total = vectors @ vectors.T
+        paired = paired_count(null)
+        self._total = fitted = vectors[:paired] @ vectors.T
         # Each pattern is compared with the people whom the null was fitted to.
         if null.fitted_people is not None:
             vectors = vectors.compress(null.fitted_people, axis=1)
-        self._fitted = site.place(
-            self._total if null.fitted_people is None else vectors @ vectors.T
-        )
+            fitted = vectors[:paired] @ vectors.T
+        self._fitted = site.place(fitted)
         self._complete: dict[Tiling, Called] = {}
 
     @functools.cached_property
     def _placed(self) -> list[Packed]:
         """The first three arguments of `gram_matrices`."""
         width = padded_width(self._members.size)
-        by_person = np.zeros((width + 1, len(self._total)), self._dtype)
+        by_person = np.zeros((width + 1, self._total.shape[1]), self._dtype)
         by_person[np.flatnonzero(self._members)] = tallied(self._null).T
         return list(map(self._site.place, (by_person, flags_of(self._members, width), self._total)))
 
@@ -106,7 +124,7 @@ class Tally:
         )
         if lacking.any():
             grams = call(
-                gram_matrices, *self._placed, patterns.flags, lacking, patterns.first, tiling
+                gram_matrices, *self._placed, patterns.calls, lacking, patterns.first, tiling
             )
             return call(summary, self._constants, grams, self._fitted, tiling.together)
         return self.complete(tiling)

@@ -23,7 +23,7 @@ from qcjax.gwas.association.null.adjustments import (
 from qcjax.gwas.association.null.relatedness import Relatedness
 from qcjax.gwas.association.variants.saddlepoint import WeightedPoints, compress
 from qcjax.gwas.relatives.polygenic import Polygenic
-from qcjax.schedules import SCAN_TERM_MULTIPLE
+from qcjax.schedules import SCAN_TERM_MULTIPLE, TERM_MULTIPLE
 
 # A null that was fitted to some of the people keeps this many of each trait's largest scores from
 # the whole cohort for its saddlepoint.
@@ -140,7 +140,8 @@ class Null:
     @property
     def padded_terms(self) -> int:
         """The number of covariates that the kernels take, with a constant and with padding."""
-        return (len(self.covariates) // SCAN_TERM_MULTIPLE + 1) * SCAN_TERM_MULTIPLE
+        terms = (len(self.covariates) // SCAN_TERM_MULTIPLE + 1) * SCAN_TERM_MULTIPLE
+        return max(terms, TERM_MULTIPLE)
 
     @property
     def padded_covariates(self) -> Float[np.ndarray, "padded_terms-1 people"]:

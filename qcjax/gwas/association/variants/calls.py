@@ -26,7 +26,13 @@ def count_calls(
     male: UInt32[Array, "words"] | None,
 ) -> Calls:
     """Count each variant's calls and alleles. `male` flags the males, if they matter."""
-    size, total = genotypes.totals(everyone)
+    sets = everyone[None] if male is None else jnp.stack([everyone, male])
+    return calls_from(genotypes, ploidy, genotypes.totals(sets))
+
+
+def calls_from(genotypes: Genotypes, ploidy: Ploidy, totals: Float[Array, "2 sets *any"]) -> Calls:
+    """`count_calls`, given the `Genotypes.totals` of everyone, and then of any males."""
+    size, total = totals[:, 0]
     mean = total / jnp.maximum(size, 1)
-    males = (jnp.zeros_like(size),) * 2 if male is None else genotypes.totals(male)
+    males = totals[:, 1] if totals.shape[1] > 1 else jnp.zeros_like(totals[:, 0])
     return Calls(size, mean, count_alleles(ploidy, size, mean, *males), genotypes.are_hard_calls())

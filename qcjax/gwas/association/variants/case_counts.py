@@ -6,7 +6,6 @@ whichever null a variant gets, and a variant that is not tested has them too.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,8 +15,8 @@ from qcjax.arrays import EitherArray
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.genotypes.on_device import Genotypes, flags_of, padded_width
-from qcjax.genotypes.ploidy import Ploidy, count_alleles
-from qcjax.gwas.association.variants.calls import Calls, count_calls
+from qcjax.genotypes.ploidy import Ploidy
+from qcjax.gwas.association.variants.calls import Calls, calls_from, count_calls
 
 
 class Statuses(NamedTuple):
@@ -27,9 +26,9 @@ class Statuses(NamedTuple):
     everyone less the cases and less any people who lack the trait.
     """
 
+    #: The first set is everyone.
     sets: UInt32[EitherArray, "sets words"]
-    #: The first column is for everyone.
-    signs: Float[EitherArray, "statuses sets+1"]
+    signs: Float[EitherArray, "statuses sets"]
 
     @staticmethod
     def of(fitted: FittedModel, sample: Sample, size: int) -> "Statuses | None":
@@ -38,15 +37,15 @@ class Statuses(NamedTuple):
         if not any(binary) or sample.y.shape[1] != size:
             return None
         traits = sample.y[binary][:, np.argsort(sample.group_numbers()[:size])]
-        sets, signs = [], np.zeros((len(traits), 2, 1 + 2 * len(traits)))
+        sets, signs = [np.ones(size, bool)], np.zeros((len(traits), 2, 1 + 2 * len(traits)))
         for y, (cases, controls) in zip(traits, signs, strict=True):
-            sets.append(y == 1)
             cases[len(sets)], controls[len(sets)], controls[0] = 1, -1, 1
+            sets.append(y == 1)
             if (lacking := np.isnan(y)).any():
-                sets.append(lacking)
                 controls[len(sets)] = -1
+                sets.append(lacking)
         flags = np.array([flags_of(members, padded_width(size)) for members in sets])
-        return Statuses(flags, np.vstack(signs[..., : 1 + len(sets)]))
+        return Statuses(flags, np.vstack(signs[..., : len(sets)]))
 
 
 def count_calls_and_cases(
@@ -55,25 +54,15 @@ def count_calls_and_cases(
     everyone: UInt32[Array, "words"],
     male: UInt32[Array, "words"] | None,
     statuses: Statuses | None,
-    together: bool,
 ) -> tuple[Calls, Float[Array, "variants statuses 2"] | None]:
     """`count_calls`, and for each status its number of calls and its effect allele's frequency."""
-    calls = count_calls(genotypes, ploidy, everyone, male)
     if statuses is None:
-        return calls, None
-
-    def totals(people: UInt32[Array, "words"]) -> Float[Array, "2 statuses variants"]:
-        sets = jnp.asarray(statuses.sets) & people
-        if together:
-            each = jnp.stack(jax.vmap(genotypes.totals)(sets), axis=1)
-        else:
-            # Within a compiled loop, a CPU takes five to ten times as long over these sums.
-            each = jnp.array([genotypes.totals(members) for members in sets])
-        each = jnp.concatenate([jnp.array([genotypes.totals(people)]), each])
-        return jnp.sum(statuses.signs[:, :, None, None] * each, axis=1).swapaxes(0, 1)
-
-    size, total = totals(everyone)
-    males = jnp.zeros((2, *size.shape)) if male is None else totals(male)
-    frequency = count_alleles(ploidy, size, total / jnp.maximum(size, 1), *males).frequency
+        return count_calls(genotypes, ploidy, everyone, male), None
+    among = everyone[None] if male is None else jnp.stack([everyone, male])
+    each = genotypes.totals(jnp.concatenate(among[:, None] & statuses.sets))
+    each = each.reshape(2, len(among), len(statuses.sets), -1)
+    totals = jnp.sum(statuses.signs[..., None] * each[:, :, None], axis=3)
+    by_status = calls_from(genotypes, ploidy, totals)
     # With dosages, the rounding of a difference could pass either end.
-    return calls, jnp.stack([size.T, frequency.T.clip(0, 1)], axis=2)
+    counted = jnp.stack([by_status.size.T, by_status.alleles.frequency.T.clip(0, 1)], axis=2)
+    return calls_from(genotypes, ploidy, each[:, :, 0]), counted

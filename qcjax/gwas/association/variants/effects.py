@@ -84,9 +84,8 @@ class _Wanted(NamedTuple):
     """Which effects need more than a step."""
 
     iterated: Bool[EitherArray, "variants traits"]
-    #: See `PlacedGlm.iterated_effects` for these two.
+    #: See `PlacedGlm.iterated_effects`.
     strict: Bool[EitherArray, "variants traits"]
-    major: Int[EitherArray, "variants"]
     #: Which need a fit that includes the family's parameters, to judge by the effects so far.
     refitted: Bool[EitherArray, "variants traits"]
 
@@ -221,7 +220,7 @@ def _glm_effects(
     share = jnp.where(jnp.isnan(refitted[0]), 0, in_full)
     beta, variance = _blend(beta, refitted[0], share), _blend(variance, refitted[1], share)
     se = jnp.sqrt(_dispersion(null, m, g, dispersion) * variance) / null.bread
-    wanted = _Wanted(weight > 0, strict, 2 * (m.mean > 1), in_full > 0)
+    wanted = _Wanted(weight > 0, strict, in_full > 0)
     return _Estimates(beta, se, jnp.sqrt(variance * information)), wanted
 
 
@@ -314,11 +313,10 @@ def batch_effects(
 
     found, wanted = so_far()
     if wanted.iterated.any():
+        major = 2 * (to_host(moments.mean) > 1)
         for j in np.flatnonzero(wanted.iterated.any(axis=0)):
             chosen, strict = wanted.iterated[:, j], wanted.strict[:, j]
-            iterated[:, chosen, j] = glms[j].iterated_effects(
-                genotypes, chosen, wanted.major, strict
-            )
+            iterated[:, chosen, j] = glms[j].iterated_effects(genotypes, chosen, major, strict)
         found, wanted = so_far()
     if wanted.refitted.any():
         for row, j in np.argwhere(wanted.refitted):

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from qcjax.arrays import EitherArray
-from qcjax.genotypes.on_device import PER_WORD, Genotypes, padded_width, rows_at
+from qcjax.genotypes.on_device import PER_WORD, Genotypes, padded_width, rows_at, unpacked
 from qcjax.gwas.association.tiling import TILE, VARIANTS, Tiling
 from qcjax.matrices import applied
 
@@ -87,9 +87,14 @@ def _group_products(
 ) -> Sums:
     """The sums of variants that are taken together, with `at_once` tiles in each step."""
     (tiles, terms, _), dtype, count = columns.covariates.shape, columns.covariates.dtype, len(mean)
-    # A word keeps an axis of its own until it is decoded, which lets XLA vectorize the decoding.
-    tile_shape = (TILE // PER_WORD, 1) if genotypes.is_packed else (1, TILE)
-    stored = genotypes.values.reshape(count, tiles, *tile_shape)
+    # A tile's people take two axes, since a word keeps its own until it is decoded. Hard calls are
+    # decoded twice as fast with the variants last, whereas dosages would be slow to turn round.
+    if genotypes.is_packed:
+        stored = _barrier(genotypes.values.T).reshape(tiles, TILE // PER_WORD, count)
+        people, along = (at_once, TILE // PER_WORD, PER_WORD, 1), (count,)
+    else:
+        stored = genotypes.values.reshape(count, tiles, 1, TILE)
+        people, along = (1, at_once, 1, TILE), (count, 1, 1, 1)
 
     def over_tiles(
         values: Callable[[Float[Array, "..."], Bool[Array, "..."], Array], Array], right: Factors
@@ -102,33 +107,39 @@ def _group_products(
             def part(array: Array, axis: int = 0) -> Array:
                 return _barrier(jax.lax.dynamic_slice_in_dim(array, first, at_once, axis))
 
-            left = values(*Genotypes(part(stored, 1)).decoded(dtype), part(columns.covariates))
-            left = _barrier(left).reshape(count, at_once, TILE)
-            each = jnp.einsum("vtp,tpk->tvk", left, part(right.values), precision="highest")
+            covariates, factors = part(columns.covariates), part(right.values)
+            if genotypes.is_packed:
+                left = _barrier(values(*unpacked(part(stored), dtype), covariates))
+                each = jnp.einsum(
+                    "tpk,tpv->tkv", factors, left.reshape(at_once, TILE, count), precision="highest"
+                )
+            else:
+                left = _barrier(values(*Genotypes(part(stored, 1)).decoded(dtype), covariates))
+                each = jnp.einsum(
+                    "vtp,tpk->tvk", left.reshape(count, at_once, TILE), factors, precision="highest"
+                ).mT
             # Sums across the tiles are in float64, so that float32 loses no digits.
             return total + jnp.where(new[:, None, None], each, 0).astype(float).sum(axis=0)
 
-        start = jnp.zeros((count, right.values.shape[2]))
+        start = jnp.zeros((right.values.shape[2], count))
         total = jax.lax.fori_loop(0, -(-tiles // at_once), step, start)
-        return jnp.where(right.places >= 0, rows_at(total.T, jnp.maximum(right.places, 0)).T, 0)
+        return jnp.where(right.places >= 0, rows_at(total, jnp.maximum(right.places, 0)).T, 0)
 
-    def by_variant(values: Float[Array, "variants"]) -> Float[Array, "variants 1 1 1"]:
-        return values[:, None, None, None]
-
-    centre = _barrier(mean.astype(dtype))
-    linear = over_tiles(
-        lambda g, called, _: jnp.where(called, g - by_variant(centre), 0), columns.linear
-    )
+    centre = _barrier(mean.astype(dtype)).reshape(along)
+    linear = over_tiles(lambda g, called, _: jnp.where(called, g - centre, 0), columns.linear)
     slopes = applied(inverse[:, : terms + 1, 1 : terms + 1], linear[:, :terms])
-    intercept, slopes = _barrier(((mean + slopes[:, 0]).astype(dtype), slopes[:, 1:].astype(dtype)))
+    # The first is the intercept, which is for the genotype before it was centred.
+    slopes = _barrier((slopes + mean[:, None] * np.eye(1, terms + 1)).T.astype(dtype))
 
     def squared_residual(g: Array, called: Array, covariates: Array) -> Array:
-        covariates = covariates.reshape(at_once, terms, *g.shape[2:])
         if terms <= _FUSED_TERMS:
-            fitted = sum(by_variant(slopes[:, k]) * covariates[:, k] for k in range(terms))
+            by_term = covariates.swapaxes(0, 1).reshape(terms, *people)
+            fitted = sum(slopes[1 + k].reshape(along) * by_term[k] for k in range(terms))
         else:
-            fitted = jnp.einsum("vk,tkwp->vtwp", slopes, covariates, precision="highest")
-        return jnp.where(called, g - by_variant(intercept) - fitted, 0) ** 2
+            order = "tpv" if genotypes.is_packed else "vtp"
+            fitted = jnp.einsum(f"kv,tkp->{order}", slopes[1:], covariates, precision="highest")
+            fitted = fitted.reshape(g.shape)
+        return jnp.where(called, g - slopes[0].reshape(along) - fitted, 0) ** 2
 
     return Sums(linear, over_tiles(squared_residual, columns.weights))
 

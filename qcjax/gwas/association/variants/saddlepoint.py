@@ -75,14 +75,22 @@ def compress(
 
 
 def stacked(distributions: list[WeightedPoints]) -> WeightedPoints:
-    """Several distributions along a new first axis, padded with points that stand for nobody."""
-    most = max(len(each.counts) for each in distributions)
+    """Several distributions along a new first axis, padded with points that stand for nobody.
+
+    Any that have fewer traits than the others get further ones, whose scores are all 0.
+    """
+    most, traits = np.max([each.points.shape for each in distributions], axis=0)
     length = -(-most // SADDLEPOINT_MULTIPLE) * SADDLEPOINT_MULTIPLE
+
+    def padded(arrays: tuple[np.ndarray, ...], *shape: int) -> np.ndarray:
+        whole = np.zeros((len(arrays), *shape))
+        for place, array in zip(whole, arrays, strict=True):
+            place[tuple(map(slice, array.shape))] = array
+        return whole
+
     points, counts, scatter = zip(*distributions, strict=True)
     return WeightedPoints(
-        np.stack([np.pad(each, [(0, length - len(each)), (0, 0)]) for each in points]),
-        np.stack([np.pad(each, (0, length - len(each))) for each in counts], dtype=float),
-        np.stack(scatter),
+        padded(points, length, traits), padded(counts, length), padded(scatter, traits, traits)
     )
 
 
@@ -94,10 +102,19 @@ def covariance_root(
     Its inverse is ZCA-cor whitening (Kessy, Lewin and Strimmer 2018), which of all whitenings keeps
     each variable most correlated with the one that it came from.
     """
+    sd, roots = _correlation_powers(covariance, np.array(0.5))
+    return sd[..., None] * roots
+
+
+def _correlation_powers(
+    covariance: Float[EitherArray, "*batch traits traits"], powers: Float[np.ndarray, "*#more"]
+) -> tuple[Float[EitherArray, "*batch traits"], Float[EitherArray, "*more traits traits"]]:
+    """The SDs, and the symmetric roots of the correlation matrices or the inverses of those."""
     xp = namespace(covariance)
-    sd = xp.sqrt(diagonal(covariance))[..., None]
-    values, vectors = eigh(covariance / (sd * sd.mT))
-    return sd * from_eigenvalues(xp.sqrt(xp.maximum(values, 1e-12)), vectors)
+    sd = xp.sqrt(diagonal(covariance))
+    values, vectors = eigh(covariance / (sd[..., None] * sd[..., None, :]))
+    roots = xp.sqrt(xp.maximum(values, 1e-12))
+    return sd, from_eigenvalues(xp.where(powers[..., None] > 0, roots, 1 / roots), vectors)
 
 
 class _Search(NamedTuple):
@@ -138,12 +155,14 @@ def saddlepoint_statistic(
     pooled = applied(points**2, counts) + diagonal(scatter)
     ratio = diagonal(covariance) / (variance * pooled)
     relevance = points**2 / pooled[:, None] + 1e-300 * kept[:, None]
-    weights = counts * jnp.sum(ratio[:, None] * relevance / relevance.sum(axis=0), axis=0)
+    weights = counts * jnp.sum(ratio[:, None] * relevance, axis=0) / relevance.sum(axis=0)
     normal_part = scatter * jnp.sqrt(ratio[:, None] * ratio) * variance + 1e-9 * covariance
     total = second_moments(variance * weights) + normal_part
     # A linear map of the score removes what is left of the difference between the covariances.
-    own_root, root = covariance_root(jnp.stack([covariance, total]))
-    target = applied(root, applied(inverse(own_root), score))
+    # It is whitened with the inverse of one `covariance_root`, and then multiplied by the other.
+    sd, roots = _correlation_powers(jnp.stack([covariance, total]), np.array([[0.5], [-0.5]]))
+    by_root, by_inverse = applied(roots[:, 1], applied(roots[1, 0], score / sd[0]))
+    target, step = by_root * sd[1], by_inverse / sd[1]
     none, single, double = jnp.maximum(frequencies, 1e-200)
 
     def advance(search: _Search) -> _Search:
@@ -171,7 +190,7 @@ def saddlepoint_statistic(
             jnp.where(done, 0, search.left - 1),
         )
 
-    step = applied(inverse(total), target)
-    start = _Search(jnp.zeros_like(step), step, jnp.zeros(()), jnp.array(_MOST_STEPS))
+    left = jnp.where(ceiling > 0, _MOST_STEPS, 0)
+    start = _Search(jnp.zeros_like(step), step, jnp.zeros(()), left)
     last = jax.lax.while_loop(lambda s: (s.left > 0) & (2 * s.best < ceiling), advance, start)
     return jnp.minimum(2 * last.best, ceiling)

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from qcjax.arrays import Tree
+from qcjax.arrays import EitherArray, Tree
 from qcjax.genotypes.on_device import Genotypes, rows_at
 from qcjax.gwas.association.missing_calls.called import Called
-from qcjax.gwas.association.missing_calls.subsets import Assignment
+from qcjax.gwas.association.missing_calls.subsets import Assignment, Subset
 from qcjax.gwas.association.null.constants import Constants
 from qcjax.gwas.association.null.scores import Null
 from qcjax.gwas.association.tiling import Tiling, is_worth_a_batch
@@ -22,16 +22,26 @@ from qcjax.gwas.association.variants.calls import Calls
 from qcjax.gwas.association.variants.effects import batch_effects
 from qcjax.gwas.association.variants.moments import Moments, Products, moments_of
 from qcjax.gwas.association.variants.products import Sums, products
-from qcjax.gwas.association.variants.statistics import Tests, calibrated, joint_tests, trait_tests
+from qcjax.gwas.association.variants.statistics import (
+    Tests,
+    all_calibrated,
+    calibrated,
+    joint_tests,
+    trait_tests,
+)
 from qcjax.matrices import applied
-from qcjax.runtime.compiled import call
+from qcjax.runtime.compiled import call, fetch
 from qcjax.runtime.transfers import to_host
+from qcjax.schedules import SADDLEPOINT_JOINED_TRAITS
 
 #: The results of some variants, by name. `untested` lists the names, which checkpoints store.
 Found = dict[str, Shaped[np.ndarray, "variants ..."]]
 
 # A genotype is collinear with the covariates if they leave less than this share of its variance.
 _COLLINEAR = 1e-4
+# A kernel would have to copy any argument that it returned. So `usual_tests` gives this in place of
+# those results, and `usual_outcome` puts them in.
+_PASSED_ON: Any = None
 
 
 class Note(enum.IntEnum):
@@ -153,15 +163,16 @@ def usual_tests(
     outcome = Outcome(
         note=note,
         tested=tested,
-        eaf=alleles.frequency,
+        eaf=_PASSED_ON,
         info=jnp.where(calls.size > 0, info, jnp.nan),
         gradient=jnp.sum(jnp.abs(gradient) * enough * null.scale, axis=1),
-        trait_n=called.trait_counts,
+        trait_n=_PASSED_ON,
         trait_eaf=alleles.frequency[:, None] + p.with_trait / (2 * called.trait_counts.clip(1)),
     )
     # The test of a lone trait is the joint test, unless it needs the score of the trait's GLM.
     apart = tested & (null.tests_glms | (tested.sum(axis=1, keepdims=True) > 1))
-    return outcome, moments, joint_tests(null, moments, tested), trait_tests(null, moments, apart)
+    tests = joint_tests(null, moments, tested), trait_tests(null, moments, apart)
+    return outcome, moments._replace(size=_PASSED_ON, mean=_PASSED_ON, eta_shift=_PASSED_ON), *tests
 
 
 def taken(batch: Tree, rows: Int[Array, "chosen"]) -> Tree:
@@ -210,7 +221,31 @@ def usual_outcome(
     limits = _Limits(*np.array([filters.min_mac, filters.min_carriers, filters.min_info], float))
     sums = call(products, genotypes, subset.columns, calls.mean, called.inverse, chosen, tiling)
     testable = chosen & np.pad(wanted, (0, chosen.size - wanted.size))
-    return call(usual_tests, subset.constants, sums, calls, called, testable, limits)
+    outcome, moments, *tests = call(
+        usual_tests, subset.constants, sums, calls, called, testable, limits
+    )
+    return (
+        outcome._replace(eaf=calls.alleles.frequency, trait_n=called.trait_counts),
+        moments._replace(size=calls.size, mean=calls.mean, eta_shift=called.eta_shift),
+        *tests,
+    )
+
+
+def _statistics(
+    subset: Subset, joint: Tests, each: Tests, moments: Moments, in_tail: list[bool], together: bool
+) -> dict[str, Float[EitherArray, "variants tests"]]:
+    """The statistics of both kinds of test. `in_tail` says which kinds need a saddlepoint."""
+    frequencies = moments.frequencies
+    if all(in_tail) and together and len(subset.null.scores) <= SADDLEPOINT_JOINED_TRAITS:
+        both = fetch(all_calibrated, subset.all_points, joint, each, frequencies)
+        return {"chisq": both[:, :1], "trait_chisq": both[:, 1:]}
+    # The scores are clustered for the saddlepoint only once some variant is in the tail.
+    found = {"chisq": joint.chisq, "trait_chisq": each.chisq}
+    if in_tail[0]:
+        found["chisq"] = call(calibrated, subset.joint_points, joint, frequencies, together)
+    if in_tail[1]:
+        found["trait_chisq"] = call(calibrated, subset.trait_points, each, frequencies, together)
+    return found
 
 
 def tests_and_effects(
@@ -227,14 +262,8 @@ def tests_and_effects(
         assignment, genotypes, calls, wanted, filters, tiling
     )
     outcome, size, blends = to_host((on_device, calls.size, [joint.blend, each.blend]))
-    # The scores are clustered for the saddlepoint only once some variant is in the tail.
-    found = {"chisq": joint.chisq, "trait_chisq": each.chisq}
-    if (blends[0] > 0).any():
-        points = subset.joint_points
-        found["chisq"] = call(calibrated, points, joint, moments.frequencies, tiling.together)
-    if (blends[1] > 0).any():
-        points = subset.trait_points
-        found["trait_chisq"] = call(calibrated, points, each, moments.frequencies, tiling.together)
+    in_tail = [bool((blend > 0).any()) for blend in blends]
+    found = _statistics(subset, joint, each, moments, in_tail, tiling.together)
     if outcome.tested.any():
         narrowed = subset.narrowed(genotypes, tiling)
         found |= batch_effects(null, moments, on_device.tested, narrowed, subset.site)

@@ -111,3 +111,18 @@ def calibrated(
         return for_each(in_tail if together else if_needed, together, points, tests)
 
     return for_each(of_variant, together, tests, frequencies)
+
+
+def all_calibrated(
+    points: WeightedPoints, joint: Tests, each: Tests, frequencies: Float[Array, "variants 3"]
+) -> Float[Array, "variants 1+traits"]:
+    """`calibrated` for the `joint` test and then for `each` trait's, all as a single batch.
+
+    A trait's test becomes one of as many traits as the joint test, of which only the first is kept.
+    """
+    is_first = np.arange(joint.kept.shape[-1]) == 0
+    kept = each.kept & is_first
+    score, covariance = jnp.where(kept, each.score, 0), restricted(each.covariance, kept)
+    widened = each._replace(score=score, covariance=covariance, kept=kept)
+    tests = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), joint, widened)
+    return calibrated(points, tests, frequencies, together=True)
