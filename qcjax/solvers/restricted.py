@@ -118,6 +118,11 @@ class RestrictedObjective:
                 self._latest = x.tobytes(), *self._evaluate(x)
         return self._latest[1:]
 
+    @property
+    def latest_point(self) -> Point:
+        assert self._latest is not None
+        return np.frombuffer(self._latest[0]).copy()
+
     def _evaluate(self, x: Point) -> tuple[Evaluation, CoefficientInformation]:
         plain, p = self.objective(x), self.model.n_coefficients
         # The plain Hessian already holds I, so one more pass over the data gives all the rest.
@@ -158,6 +163,17 @@ def _is_on_boundary(optimum: Optimum) -> bool:
     return model.random is not None and not np.diag(model.effects_at(optimum.x).factor).all()
 
 
+def _without_last_step(objective: RestrictedObjective, found: Optimum) -> Point:
+    """The point that was evaluated last, if that is the maximum to within 1e-4 standard errors.
+
+    A fit needs the information at the very point that it reports, and this saves a pass for it.
+    """
+    step = found.x - (latest := objective.latest_point)
+    reaches_boundary = step[found.model.held(found.x, found.bounds) | (found.x == 0)].any()
+    is_tiny = abs(step @ found.evaluation.hessian @ step) < 1e-8
+    return latest if is_tiny and not reaches_boundary else found.x
+
+
 def maximize_restricted(
     objective: RestrictedObjective, plain: Optimum, interior_starts: Sequence[Point]
 ) -> Optimum:
@@ -177,7 +193,7 @@ def maximize_restricted(
             search.search_from(x)
     found = search.finish(objective)  # pyright: ignore[reportArgumentType]
     return plain._replace(
-        x=found.x,
+        x=_without_last_step(objective, found) if objective.rows > FEW_ROWS else found.x,
         evaluation=found.evaluation,
         converged=found.converged,
         separating=found.separating,
