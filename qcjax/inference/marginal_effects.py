@@ -23,6 +23,7 @@ from qcjax.design.weights import read_weights
 from qcjax.errors import InputError, InputWarning, counted, listing, unknown
 from qcjax.estimation.fitted_model import FittedModel
 from qcjax.inference.prediction import error_directions, has_groups, with_error_slopes
+from qcjax.inference.satterthwaite import effect_freedom, has_satterthwaite
 from qcjax.inference.variables import Variable, jumps, pooled_names, recovered, variable_names
 from qcjax.likelihood.model import Chunk, Model
 from qcjax.tables.column_types import typed_columns
@@ -289,11 +290,12 @@ def marginal_effects(
     chosen: Sequence[str] | None,
     variables: Mapping[str, Variable],
     by: Any = None,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Float[np.ndarray, " effects"] | None]:
     """A table of the response, variable, contrast, each of `by`, estimate and std_error.
 
     `chosen` names the variables wanted, and `variables` is what the fit saw of them. `size` is the
-    group size to assume, or None for the rows' own.
+    group size to assume, or None for the rows' own. With the table come the effects' own degrees of
+    freedom, if the fit has those.
     """
     fitted.warn_of_pole(sample)
     recipe = fitted.recipe
@@ -319,7 +321,7 @@ def marginal_effects(
             )
             warnings.warn(message, InputWarning, stacklevel=3)
             found += [
-                (response, name, "none", np.nan, np.nan)
+                (response, name, "none", np.nan, np.nan, np.nan * rows.root[:, 0])
                 for response in recipe.responses
                 for _ in range(len(labels))
             ]
@@ -331,7 +333,7 @@ def marginal_effects(
         if variable.guessed and (by_levels or not changes[0][1].any()):
             doubtful.append(name)
         found += [
-            (response, name, label, effect[0], np.linalg.norm(effect[1:]))
+            (response, name, label, effect[0], np.linalg.norm(effect[1:]), effect[1:])
             for label, change in changes
             for response, own in zip(recipe.responses, np.moveaxis(change, 0, -1), strict=True)
             for effect in own
@@ -351,6 +353,8 @@ def marginal_effects(
             "that the fit never saw. Give data= with the rows for which all of them exist."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
-    table = pd.DataFrame(found, columns=_OWN_COLUMNS[:5])
+    table = pd.DataFrame([row[:5] for row in found], columns=_OWN_COLUMNS[:5])
+    slopes = np.array([row[5] for row in found])
+    freedom = effect_freedom(fitted, rows.root, slopes) if has_satterthwaite(fitted) else None
     labels = labels.iloc[table.index % len(labels)].reset_index(drop=True)
-    return pd.concat([table.iloc[:, :3], labels, table.iloc[:, 3:]], axis=1)
+    return pd.concat([table.iloc[:, :3], labels, table.iloc[:, 3:]], axis=1), freedom

@@ -4,8 +4,7 @@ A contrast's variance v depends on the estimated parameters of the covariance, a
 of its own, which the delta method gives. The degrees of freedom are 2 v^2 / Var(v) (Giesbrecht and
 Burns, 1985). In a balanced design they are those of the analysis of variance.
 
-A contrast is given by its gradient in the solver's coordinates. The degrees of freedom of the
-sandwich are another matter, and are in `degrees_of_freedom.py`.
+The degrees of freedom of the sandwich are another matter, and are in `degrees_of_freedom.py`.
 """
 
 import numpy as np
@@ -13,9 +12,6 @@ from jaxtyping import Float
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
-
-#: How a test names its reference distribution's origin.
-NAME = "Satterthwaite's degrees of freedom"
 
 
 def has_satterthwaite(fitted: FittedModel) -> bool:
@@ -40,20 +36,12 @@ def _freedom(
         return np.where(spread > 0, 2 / spread, np.inf)
 
 
-def contrast_freedom(
-    fitted: FittedModel, gradients: Float[np.ndarray, "contrasts coordinates"]
-) -> Float[np.ndarray, "contrasts"]:
-    """Each contrast's own degrees of freedom."""
-    variances = np.vecdot(gradients @ fitted.uncertainty, gradients)
-    return _freedom(_changes(fitted), gradients[:, : fitted.model.n_coefficients], variances)
-
-
-def parameter_gradients(
-    fitted: FittedModel, count: int
-) -> Float[np.ndarray, "parameters coordinates"]:
-    """The gradients of the `count` reported parameters, with 0 for those that are not linear."""
-    matrix = fitted.layout.matrix
-    return np.pad(matrix, [(0, count - len(matrix)), (0, 0)])
+def parameter_freedom(fitted: FittedModel, count: int) -> Float[np.ndarray, "parameters"]:
+    """For each of the `count` reported parameters. Only the coefficients' are finite."""
+    p = fitted.model.n_coefficients
+    weights = fitted.layout.matrix[:p, :p]
+    variances = np.vecdot(weights @ fitted.uncertainty[:p, :p], weights)
+    return np.r_[_freedom(_changes(fitted), weights, variances), np.full(count - p, np.inf)]
 
 
 def cell_freedom(fitted: FittedModel, sample: Sample) -> Float[np.ndarray, "cells"]:
@@ -66,20 +54,35 @@ def cell_freedom(fitted: FittedModel, sample: Sample) -> Float[np.ndarray, "cell
     return np.concatenate(found)
 
 
-def joint_freedom(
+def effect_freedom(
     fitted: FittedModel,
-    gradients: Float[np.ndarray, "contrasts coordinates"],
-    covariance: Float[np.ndarray, "contrasts contrasts"],
-) -> float:
-    """The denominator's degrees of freedom for F, the Wald statistic over the number of contrasts.
+    root: Float[np.ndarray, "errors coordinates"],
+    slopes: Float[np.ndarray, "effects errors"],
+) -> Float[np.ndarray, "effects"]:
+    """For functions of the coefficients that have these `slopes` along the rows of `root`."""
+    root = root[:, : fitted.model.n_coefficients]
+    sizes = np.where(root.any(axis=0), np.linalg.norm(root, axis=0), 1)
+    weights = slopes @ np.linalg.pinv(root / sizes).T / sizes
+    return _freedom(_changes(fitted), weights, np.vecdot(slopes, slopes))
 
-    The contrasts are rotated to be uncorrelated, so that F is a mean of squared t statistics. The
-    result gives the F distribution the same expectation (Fai and Cornelius, 1996). As in lmerTest,
-    it changes a little if the same hypothesis is written with other contrasts.
+
+def contrast_freedom(
+    fitted: FittedModel,
+    matrix: Float[np.ndarray, "contrasts parameters"],
+    covariance: Float[np.ndarray, "parameters parameters"],
+) -> float:
+    """For one contrast of the reported parameters; or for F, the joint test of several.
+
+    Several are rotated to be uncorrelated, so that F is a mean of squared t statistics. The result
+    gives the F distribution the same expectation (Fai and Cornelius, 1996). As in lmerTest, it can
+    change if the same hypothesis is written with other contrasts. They must be independent.
     """
-    axes = np.linalg.eigh(covariance).eigenvectors.T
-    weights = axes @ gradients[:, : fitted.model.n_coefficients]
-    each = _freedom(_changes(fitted), weights, np.vecdot(axes @ covariance, axes))
+    p = fitted.model.n_coefficients
+    weights, others = matrix[:, :p] @ fitted.layout.matrix[:p, :p], matrix[:, p:]
+    spread = weights @ fitted.uncertainty[:p, :p] @ weights.T
+    spread += others @ np.nan_to_num(covariance[p:, p:]) @ others.T
+    axes = np.linalg.eigh(np.nan_to_num(spread)).eigenvectors.T
+    each = _freedom(_changes(fitted), axes @ weights, np.vecdot(axes @ spread, axes))
     if np.allclose(each, each[0], rtol=1e-6):
         return float(each.mean())
     # With 2 degrees of freedom or fewer, the square of t has no expectation.

@@ -28,6 +28,7 @@ from qcjax.estimation.fitted_model import FittedModel
 from qcjax.estimation.linear_terms import second_names
 from qcjax.inference import linear_functions
 from qcjax.inference.reference_grid import Grid, Reference, crossed, value_text
+from qcjax.inference.satterthwaite import has_satterthwaite
 from qcjax.inference.variables import terms_of
 from qcjax.inference.wald import joint_p_value, wald_statistic
 
@@ -158,6 +159,16 @@ def _independent(matrix: Float[np.ndarray, "functions columns"]) -> Int[np.ndarr
     return order[: np.sum(sizes > 1e-9 * sizes[0])]  # pyright: ignore
 
 
+def _evenly_mixed(
+    matrix: Float[np.ndarray, "functions columns"], rank: int
+) -> Float[np.ndarray, "rank columns"]:
+    """Independent rows that are orthonormal combinations of them all, and so favour no level."""
+    used = matrix[:, matrix.any(axis=0)]
+    return (
+        np.linalg.svd(used / np.abs(used).max(axis=0), full_matrices=False).U[:, :rank].T @ matrix
+    )
+
+
 def _of_design(
     spec: Any, recipe: Recipe, reference: Reference
 ) -> tuple[dict[str, Hypothesis], list[str]]:
@@ -285,7 +296,8 @@ def term_table(
                 "Too few groups inform its coefficients. Merge levels, or use cov_type='model'."
             )
         else:
-            p, denominator = joint_p_value(statistic, rank, freedom(term, matrix))
+            matrix = _evenly_mixed(own.matrix, rank) if has_satterthwaite(fitted) else matrix
+            p, denominator = joint_p_value(statistic, rank, freedom(term, matrix), fitted)
             rows.append((statistic, rank, denominator, p))
             notes += own.notes
             if rank < own.full_rank:

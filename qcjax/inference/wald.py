@@ -19,8 +19,8 @@ from scipy import special
 
 from qcjax.errors import InputError, listing, printable, unknown
 from qcjax.estimation.fitted_model import FittedModel
-from qcjax.inference import satterthwaite
 from qcjax.inference.interactions import Coefficient, columns_of, conditions
+from qcjax.inference.satterthwaite import has_satterthwaite
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -136,13 +136,16 @@ def wald_statistic(
     return float((gap / errors) @ np.linalg.solve(correlation, gap / errors))
 
 
-def joint_p_value(statistic: float, q: int, df: float) -> tuple[float, float]:
+def joint_p_value(statistic: float, q: int, df: float, fitted: FittedModel) -> tuple[float, float]:
     """The p-value of a Wald test of `q` contrasts, and the denominator's degrees of freedom.
 
     `df` is that of the contrasts' covariance. Hotelling's form allows for its being estimated.
+    Satterthwaite's are already those of F's denominator.
     """
     if np.isinf(df):
         return float(special.chdtrc(q, statistic)), np.inf
+    if has_satterthwaite(fitted):
+        return float(special.fdtrc(q, df, statistic / q)), df
     denominator = max(df - q + 1, 1)
     f = statistic * denominator / ((denominator + q - 1) * q)
     return float(special.fdtrc(q, denominator, f)), denominator
@@ -178,14 +181,13 @@ def wald_test(
         )
     table = pd.DataFrame({"estimate": gap + values, "std_error": np.sqrt(np.diag(spread))}, labels)
     q = len(gap)
-    if satterthwaite.has_satterthwaite(fitted) and used[0] < coefficients:
-        gradients = matrix @ satterthwaite.parameter_gradients(fitted, len(names))[used]
-        denominator = satterthwaite.joint_freedom(fitted, gradients, spread)
-        p = float(special.fdtrc(q, denominator, statistic / q))
-        reference = f"F({q}, {denominator:.4g}) at F = {statistic / q:.4g}, {satterthwaite.NAME}"
+    p, denominator = joint_p_value(statistic, q, df, fitted)
+    reference = f"F({q}, {denominator:.4g})"
+    if np.isinf(denominator):
+        reference = f"chi-square({q})"
+    elif has_satterthwaite(fitted):
+        reference += f" at F = {statistic / q:.4g}, Satterthwaite's degrees of freedom"
     else:
-        p, denominator = joint_p_value(statistic, q, df)
-        reference = f"F({q}, {denominator:.4g}), sandwich covariance"
-        reference = f"chi-square({q})" if np.isinf(denominator) else reference
+        reference += ", sandwich covariance"
     where = conditions([names[k] for k in used], known)
     return Test("Wald test", statistic, q, p, reference, table, *where)

@@ -213,10 +213,11 @@ class FitMethods(FitEffects):
                 sample, size = self._rows(data, "covariates"), None
             else:
                 sample, size = prediction.marginal_rows(self._fitted, data, None)
-            table = marginal_effects(self._fitted, sample, size, variables, self._variables, by)
+            table, df = marginal_effects(self._fitted, sample, size, variables, self._variables, by)
         value, error = table["estimate"], table["std_error"]
-        margin = self._critical(alpha, self._typical_freedom) * error
-        p = 2 * special.stdtr(self._typical_freedom, -np.abs(value / error))
+        df = self._typical_freedom if df is None else df
+        margin = self._critical(alpha, df) * error
+        p = 2 * special.stdtr(df, -np.abs(value / error))
         return table.assign(p_value=p, lower=value - margin, upper=value + margin)
 
     def wald_test(self, contrasts: Any) -> "Test":

@@ -14,6 +14,7 @@ import pandas as pd
 
 from qcjax.errors import InputError, InputWarning, check_alpha, unknown
 from qcjax.inference.degrees_of_freedom import degrees_of_freedom
+from qcjax.inference.satterthwaite import has_satterthwaite
 from qcjax.regression import idle_options
 from qcjax.regression.fit_embedding import FitEmbedding
 
@@ -140,9 +141,9 @@ class FitMeans(FitEmbedding):
 
         Returns:
             A table indexed by term, with the columns `statistic` (on the chi-square scale), `df`,
-            `df_denominator` and `p_value`. The reference is F with the sandwich, and chi-square
-            where `df_denominator` is infinite. Several traits have a row for each, as in
-            `bmi:age`, and a row `age` that tests the term in all of them at once. A term with no
+            `df_denominator` and `p_value`. The reference is F with the sandwich or REML, and
+            chi-square where `df_denominator` is infinite. Several traits have a row for each, as
+            in `bmi:age`, and a row `age` that tests the term in all of them at once. A term with no
             test gets NaN, and a warning says why.
 
         Examples:
@@ -169,6 +170,8 @@ class FitMeans(FitEmbedding):
             warnings.warn(reason, InputWarning, stacklevel=2)
         kind = "sandwich" if self.cov_type == "robust" else "model's own"
         head = [f"Wald tests of type III, with the {kind} covariance."]
+        if has_satterthwaite(self._fitted):
+            head[0] += " F is statistic / df, with Satterthwaite's degrees of freedom."
         if any("on average" in note for note in notes):
             head[0] += " Averages give each level equal weight."
         if len(self._fitted.recipe.responses) > 1:

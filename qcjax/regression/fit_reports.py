@@ -26,7 +26,7 @@ from qcjax.inference.implied_moments import (
 )
 from qcjax.inference.intervals import wald_limits
 from qcjax.inference.linear_functions import exponentiated, logs_of_ratios
-from qcjax.inference.satterthwaite import contrast_freedom, has_satterthwaite, parameter_gradients
+from qcjax.inference.satterthwaite import contrast_freedom, has_satterthwaite, parameter_freedom
 from qcjax.inference.shared_correlations import implied_correlations
 from qcjax.inference.variables import Variable, variables_in
 from qcjax.regression import idle_options
@@ -105,8 +105,8 @@ class FitReports(abc.ABC):
     def _freedom(self) -> Float[np.ndarray, "parameters"]:
         """Each parameter's degrees of freedom."""
         if "freedom" not in self._derived and has_satterthwaite(self._fitted):
-            gradients = parameter_gradients(self._fitted, len(self._record.estimates.names))
-            self._derived["freedom"] = contrast_freedom(self._fitted, gradients)
+            count = len(self._record.estimates.names)
+            self._derived["freedom"] = parameter_freedom(self._fitted, count)
         if "freedom" not in self._derived and (sample := self._analysis.sample):
             with self._working():
                 self._derived["freedom"] = degrees_of_freedom(self._record, self._fitted, sample)
@@ -127,8 +127,12 @@ class FitReports(abc.ABC):
     def _contrast_freedom(self, matrix: Float[np.ndarray, "contrasts parameters"]) -> float:
         """The degrees of freedom of one contrast, or of a joint test of several.
 
-        They are the harmonic mean of those of the parameters involved.
+        They are the harmonic mean of those of the parameters involved, unless the fit has
+        Satterthwaite's for every contrast.
         """
+        if has_satterthwaite(self._fitted):
+            covariance = self._record.estimates.covariances["model"]
+            return contrast_freedom(self._fitted, matrix, covariance)
         involved = self._freedom[matrix.any(axis=0)]
         with np.errstate(divide="ignore"):
             return float(1 / np.mean(1 / involved)) if involved.size else self._typical_freedom

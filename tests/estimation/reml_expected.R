@@ -1,6 +1,6 @@
 # Writes reml_expected.csv, which test_reml.py reads. Run it in this folder:
 #   Rscript reml_expected.R
-# The stored values are from lme4 1.1.31, lmerTest 3.1.3 and nlme 3.1.162.
+# The stored values are from lme4 1.1.31, lmerTest 3.1.3, nlme 3.1.162 and emmeans 1.8.4.
 suppressPackageStartupMessages({library(nlme); library(lmerTest)})
 
 # Factors get their levels in alphabetical order, as they do when pandas reads them as text.
@@ -52,11 +52,18 @@ keep("chicks", predicted_lower = means$lower)
 shares <- c(table(chicks$Diet)[2:4]) / nrow(chicks)
 keep("chicks", slope_lower = contest1D(fit, c(0, 1, 0, 0, 0, shares), confint = TRUE)$lower)
 
+diets <- suppressMessages(emmeans::emmeans(fit, "Diet", lmer.df = "satterthwaite"))
+differences <- summary(pairs(diets, adjust = "none"))
+keep("chicks", means_df = summary(diets)$df, pairs_df = differences$df, pairs_p = differences$p.value)
+# anova() of qcjax holds numbers at their means, and that of lmerTest at 0.
+terms <- anova(lmer(weight ~ Time * Diet + (1 | Chick), transform(chicks, Time = Time - mean(Time))))
+keep("chicks", anova_f = terms[["F value"]], anova_df = terms$DenDF)
+
 by_lmer("pastes", strength ~ 1 + (1 | batch / cask), plain(lme4::Pastes))
 by_lmer("penicillin", diameter ~ 1 + (1 | plate) + (1 | sample), plain(lme4::Penicillin))
-by_lmer("oats", yield ~ nitro + Variety + (1 | Block / Variety), plain(Oats))
+fit <- by_lmer("oats", yield ~ nitro + Variety + (1 | Block / Variety), plain(Oats))
+keep("oats", anova_p = anova(fit)[["Pr(>F)"]])
 by_lmer("ragged oats", yield ~ nitro + Variety + (nitro | Block) + (1 | Block:Variety), ragged(plain(Oats)))
-by_lmer("crossed", diameter ~ 1 + (1 | plate) + (1 | sample), ragged(plain(lme4::Penicillin)))
 
 teeth <- ragged(transform(plain(Orthodont), visit = (age - 6) / 2))
 growth <- distance ~ age * Sex
