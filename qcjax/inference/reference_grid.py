@@ -142,7 +142,8 @@ def reference_of(fitted: FittedModel, sample: Sample) -> Reference:
             variables[name] = own._replace(categorical=True)
         elif frame[name].dtype.kind in "Mm":
             days = (frame[name] - own.lowest) / pd.Timedelta(days=1)
-            means[name] = own.lowest + pd.Timedelta(days=np.average(days, weights=sample.weights))
+            mean = pd.Timedelta(days=np.average(days, weights=sample.weights))
+            means[name] = own.lowest + (mean.round("s") if days.max() >= 1 else mean)
         elif frame[name].dtype.kind in "biuf":
             values = frame[name].to_numpy(float)
             ends = float(values.min()), float(values.max())
