@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 SLOW = {
     "jax.md",
     "longitudinal.md",
+    "means.md",
     "mixed.md",
     "scans.md",
     "tutorial-longitudinal.md",
