@@ -102,7 +102,7 @@ def predict(
             found = fit.predict_conditional(rows, (alpha / 2, 0.5, 1 - alpha / 2))
         else:
             how: Any = {"alpha": alpha, "group_size": group_size, "effects": effects}
-            found = fit.predict(rows, kind, interval=not effects, **how)
+            found: Any = fit.predict(rows, kind, interval=not effects, **how)
         if effects and kind != "probabilities":
             # The columns get the names that they have beside intervals.
             found = found.add_suffix(f"_{kind}") if found.ndim > 1 else found.to_frame(kind)

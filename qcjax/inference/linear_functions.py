@@ -92,7 +92,7 @@ def lacks_error(
 ) -> Bool[np.ndarray, " functions"]:
     """Which functions involve a parameter that has no standard error."""
     blank = np.isnan(np.diag(record.estimates.covariances[record.cov_type]))
-    return matrix[:, blank].any(axis=1)
+    return np.count_nonzero(matrix[:, blank], axis=1) > 0
 
 
 def gives_ratios(fitted: FittedModel) -> dict[str, bool]:

@@ -166,7 +166,8 @@ class _Rows:
 
         The other subgroups' rows stay in, since E[Y] may depend on all the rows of a group.
         """
-        how, found = {}, []
+        how: dict[str, Any] = {}
+        found = []
         if end is not None:
             how = {"own": lambda _, block: end.chunk(block, self.fitted.model.family)}
         for number in range(self.subgroups.max() + 1):

@@ -89,7 +89,7 @@ def _in_reference_group(
             rows[roles.time] = times
         elif grid.values[roles.time] != [reference.means.get(roles.time)]:
             same = (rows[roles.time] == times).to_numpy().reshape(counted.shape)
-            named = same.any(axis=1)
+            named = same.sum(axis=1) > 0
             counted = same | ~named[:, None]
             rows[roles.time] = rows[roles.time].where(~named[cell], times)
         rows["(time)"], changed["time"] = times, "(time)"

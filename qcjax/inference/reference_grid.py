@@ -71,7 +71,7 @@ class Reference(NamedTuple):
         pairs = zip(categories, codes, strict=True)
         categories = [own if code is None else ValueLabel(own, code) for own, code in pairs]
         # pandas would turn value labels into plain text, if it were left to choose their type.
-        index = pd.Index(categories, None if set(codes) == {None} else object)
+        index = pd.Index(categories) if set(codes) == {None} else pd.Index(categories, dtype=object)
         return pd.Series(pd.Categorical(list(values), index, ordered))
 
     def stored(self) -> dict[str, Any]:
@@ -166,7 +166,8 @@ def reference_of(fitted: FittedModel, sample: Sample) -> Reference:
         visits = list(frame[timed[0]].iloc[rows])
     reference = Reference(variables, means, dtypes, None, None, visits)
     codes = [
-        pd.Index(variables[name].levels).get_indexer(frame[name]) for name in reference.factors
+        pd.Index(reference.default_values(name)).get_indexer(pd.Index(frame[name]))
+        for name in reference.factors
     ]
     weights = np.ones(len(frame)) if sample.weights is None else sample.weights
     cells, shares = _totals(np.array(codes, int).reshape(len(codes), len(frame)).T, weights)

@@ -154,7 +154,8 @@ def _independent(matrix: Float[np.ndarray, "functions columns"]) -> Int[np.ndarr
     if not matrix.any():
         return np.zeros(0, int)
     used = matrix[:, matrix.any(axis=0)]
-    triangle, order = linalg.qr((used / np.abs(used).max(axis=0)).T, mode="r", pivoting=True)
+    scaled = (used / np.abs(used).max(axis=0)).T
+    triangle, order = linalg.qr(scaled, mode="r", pivoting=True)  # pyright: ignore
     sizes = np.abs(np.diag(triangle))
     return order[: np.sum(sizes > 1e-9 * sizes[0])]  # pyright: ignore
 

@@ -26,7 +26,7 @@ class AnnotatedTable(pd.DataFrame):
         return "\n".join([*lines, *(wrapped(note, 88) for note in self.attrs.get("notes", ()))])
 
     def _repr_html_(self) -> str | None:
-        table, notes = super()._repr_html_(), self.attrs.get("notes", ())
+        table, notes = super()._repr_html_(), self.attrs.get("notes", ())  # pyright: ignore
         return table and table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
 
 

@@ -114,6 +114,7 @@ def test_a_visit_has_the_mean_of_its_place_in_a_whole_group(covariance, tmp_path
     close(found[["estimate", "std_error"]], expected[["mean", "std_error"]])
 
 
+@pytest.mark.slow
 def test_weights_act_as_repeats():
     repeated = TABLE.loc[TABLE.index.repeat(TABLE.w)]
     fits = plain("y ~ arm + sex + x", weights="w"), plain("y ~ arm + sex + x", repeated)
@@ -129,6 +130,7 @@ def test_many_factors_need_not_be_crossed():
         fit.marginal_means("arm", scale="response")
 
 
+@pytest.mark.slow
 def test_traits():
     fit = trait_fit()[0]
     tests = fit.anova()
