@@ -19,7 +19,7 @@ _TITLES = {
     "anova": "Tests of terms",
     "means": "Marginal means",
     "contrasts": "Contrasts",
-    "effects": "Average marginal effects",
+    "marginal_effects": "Average marginal effects",
 }
 
 

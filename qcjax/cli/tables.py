@@ -25,7 +25,7 @@ def _switch(name: str, purpose: str) -> Any:
 Anova = Annotated[bool, _switch("--anova", "Test each term, by type III.")]
 Means = Annotated[str | None, _flag("COLS", "Marginal means at each level of these columns.")]
 Contrasts = Annotated[str | None, _flag("COLS", "Compare the levels of these columns.")]
-Effects = Annotated[bool, _switch("--effects", "Average marginal effects on the response.")]
+Effects = Annotated[bool, _switch("--marginal-effects", "Average effects on the response.")]
 By = Annotated[str | None, _flag("COLS", "Give means, contrasts and effects within these.")]
 At = Annotated[list[str] | None, _flag("COL=VALUES", "Such as age=40,60. Repeat it for each.")]
 Scale = Annotated[str | None, _flag("NAME", "link (the default) or response.")]
@@ -41,7 +41,7 @@ PlotMeans = Annotated[Path | None, _flag("FILE", "Draw the means, as .png, .pdf 
 
 # For each flag that qualifies a table, the flags of the tables that it qualifies.
 _QUALIFIES = {
-    "by": ("means", "contrasts", "effects"),
+    "by": ("means", "contrasts", "marginal_effects"),
     **dict.fromkeys(["at", "scale", "grid_weights"], ("means", "contrasts")),
     **dict.fromkeys(["reference", "adjust"], ("contrasts",)),
     "plot_means": ("means",),
@@ -67,7 +67,7 @@ def check_flags(arguments: dict[str, Any]) -> None:
     """Find what can be found wrong before the fit, which may take long."""
     for name, tables in _QUALIFIES.items():
         if arguments[name] and not any(arguments[table] for table in tables):
-            flags = " or ".join(f"--{table}" for table in tables)
+            flags = " or ".join(f"--{table}".replace("_", "-") for table in tables)
             message = f"--{name.replace('_', '-')} had no effect, since there is no {flags}."
             warnings.warn(message, InputWarning, stacklevel=2)
     _at(arguments["at"])
@@ -104,6 +104,6 @@ def further_tables(fit: Any, arguments: dict[str, Any]) -> Iterator[tuple[str, A
         ratio = arguments["exponentiate"] and scale != "response"
         how = given(reference=reference, adjust=arguments["adjust"], exponentiate=ratio)
         yield "contrasts", fit.contrasts(names, **grid, **how)
-    if arguments["effects"]:
+    if arguments["marginal_effects"]:
         notes = ["Each estimate is a change in E[Y], averaged over the fitted rows."]
-        yield "effects", annotated(fit.marginal_effects(by=by), notes)
+        yield "marginal_effects", annotated(fit.marginal_effects(by=by), notes)

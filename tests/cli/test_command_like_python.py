@@ -73,13 +73,14 @@ def test_tables_after_the_fit(command, tmp_path):
     table.to_csv(file := tmp_path / "t.csv", index=False)
     fit = qc.fit(formula := "y ~ arm * sex + x", table, "id", "poisson", covariance="independent")
     flags = "--anova --means=arm --contrasts=arm --by=sex --at=x=0,1 --reference=b --adjust=holm"
-    flags = [*HOW, *flags.split(), "--exponentiate"]
+    flags = [*HOW, *flags.split(), "--exponentiate", "--marginal-effects"]
     printed = json.loads(command("fit", file, formula, *flags, "--json").stdout)
     grid = {"variables": "arm", "by": "sex", "at": {"x": [0, 1]}}
     expected = {
         "anova": fit.anova().reset_index(),
         "means": fit.marginal_means(**grid),
         "contrasts": fit.contrasts(**grid, reference="b", adjust="holm", exponentiate=True),
+        "marginal_effects": fit.marginal_effects(by="sex"),
         "ratios": fit.tidy(exponentiate=True).iloc[:, :-1],
     }
     for key, own in expected.items():
