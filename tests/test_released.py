@@ -9,12 +9,7 @@ from surface import surface
 
 HERE = Path(__file__).parent
 # Defaults that now depend on the formula. The released outputs show that they mean the same.
-SETTLED_LATER = {
-    ("qcjax.fit", "covariance"): "None",
-    ("qcjax fit", "--covariance"): "None",
-    ("qcjax.fit_multivariate", "covariance"): "None",
-    ("qcjax multivariate", "--covariance"): "None",
-}
+SETTLED_LATER = {("qcjax.fit", "covariance"): "None", ("qcjax fit", "--covariance"): "None"}
 
 
 @pytest.fixture(scope="module")

@@ -219,19 +219,20 @@ def _per_trait(metavar: str, purpose: str) -> Any:
 
 
 def multivariate(
+    context: typer.Context,
     file: o.File,
     formula: o.Formula,
     families: Annotated[
         str, o.named("NAMES", f"One for each trait, joined by commas: {o.FAMILIES}.")
     ],
     covariance: Annotated[
-        str | None,
+        str,
         o.named(
             "NAME",
-            "unstructured, cs, ar1, random_intercept or independent. Default: unstructured; with "
-            "random effects, independent.",
+            "unstructured, cs, ar1, random_intercept or independent. With random terms, "
+            "independent unless given.",
         ),
-    ] = None,
+    ] = "unstructured",
     copula: Copula = "quasi",
     correlation: Annotated[
         str | None, o.named("NAME", "With --copula gaussian. That of traits is unstructured.")
@@ -284,7 +285,11 @@ def multivariate(
         start_jax()
         import qcjax
         from qcjax.cli.subject_ids import id_columns, with_typed_ids
+        from qcjax.regression.multivariate import DEFAULT_COVARIANCE
 
+        shared, source = _common(arguments), context.get_parameter_source("covariance")
+        if source is not None and source.name == "DEFAULT":
+            shared["covariance"] = DEFAULT_COVARIANCE
         totals, offsets, ids = _by_trait(trials), _by_trait(offset), id_columns(formula, None)
         needs = [*_named_columns(formula, totals.values()), *offsets.values(), *ids]
         table = read(file, ids, needs, arguments)
@@ -307,6 +312,6 @@ def multivariate(
             dispersion=_by_trait(dispersion),
             levels={trait: o.listed(text) for trait, text in _by_trait(levels).items()},
             **roles,
-            **_common(arguments),
+            **shared,
         )
         _finish(result, arguments)

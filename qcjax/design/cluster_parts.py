@@ -158,7 +158,9 @@ class _Shape(NamedTuple):
             for p in pieces
         ]
         depth = max(piece.level_rank.max() + 1 for piece in pieces)
-        return _Shape(*(_rounded(int(size)) for size in (*np.max(own, axis=0), depth)))
+        shape = _Shape(*(_rounded(int(size)) for size in (*np.max(own, axis=0), depth)))
+        # XLA fails on an optimization barrier around a single number, as one row would give.
+        return shape._replace(runs=max(shape.runs, 2))
 
 
 def _check_size(model: Model, effects: ManyEffects, inner: int, sizes: tuple[int, ...]) -> None:

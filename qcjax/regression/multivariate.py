@@ -38,6 +38,14 @@ from qcjax.tables.frames import as_frame
 MOST_UNSTRUCTURED = 50
 
 
+class _Unstated(str):
+    """An argument's default, which can be told from the same text that a caller gave."""
+
+
+#: The default `covariance`. With random terms it means independence instead.
+DEFAULT_COVARIANCE = _Unstated(Unstructured.name)
+
+
 class MultivariateFit(FitMethods):
     """A joint fit of several traits, as `fit_multivariate` returns it.
 
@@ -177,7 +185,7 @@ def specify_traits(
     formula: str,
     data: pd.DataFrame,
     families: Any,
-    covariance: CovarianceSpec | None,
+    covariance: CovarianceSpec,
     rank: int | None,
     links: Any,
     offset: Any,
@@ -235,8 +243,8 @@ def specify_traits(
     if copula_choice.is_gaussian(copula, correlation, None if is_free else covariance):
         structure = copula_choice.for_traits(correlation, rank, traits)
     else:
-        if covariance is None:
-            covariance = "independent" if sides.effects and rank is None else Unstructured.name
+        if covariance is DEFAULT_COVARIANCE and sides.effects and rank is None:
+            covariance = "independent"
         structure = _trait_covariance(covariance, rank, traits)
     if structure.has_exact_margins and sides.effects:
         raise InputError(
@@ -254,7 +262,7 @@ def fit_multivariate(
     data: Any,
     families: str | Family | Sequence[str | Family] | Mapping[str, str | Family] = "gaussian",
     *,
-    covariance: CovarianceSpec | None = None,
+    covariance: CovarianceSpec = DEFAULT_COVARIANCE,
     rank: int | None = None,
     links: Any = None,
     offset: Any = None,
@@ -289,9 +297,9 @@ def fit_multivariate(
             covariate or every trait.
         families: names, such as `"bernoulli"`, or `Family` objects.
         covariance: the structure of Gamma: `"unstructured"`, or one that `fit` takes, provided that
-            it needs no times or columns. The Markov form does not apply. The default is
-            `"unstructured"`, or with random terms `"independent"`. Gamma always acts among the
-            traits of one row.
+            it needs no times or columns. The Markov form does not apply. Gamma acts among the
+            traits of one row. With random terms there is none unless this or `rank` is given, so
+            there `"unstructured"` must be written out.
         rank: a limit on the rank of an unstructured Gamma; or, for the Gaussian copula, a number
             of common factors.
         links: the links of families given by name, if not their defaults: names or `Link`s.
