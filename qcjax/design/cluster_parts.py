@@ -159,8 +159,8 @@ class _Shape(NamedTuple):
         ]
         depth = max(piece.level_rank.max() + 1 for piece in pieces)
         shape = _Shape(*(_rounded(int(size)) for size in (*np.max(own, axis=0), depth)))
-        # XLA fails on an optimization barrier around a single number, as one row would give.
-        return shape._replace(runs=max(shape.runs, 2))
+        # On a CPU, XLA fails to compile the optimization barriers in a loop over very few rows.
+        return shape._replace(runs=max(shape.runs, 16))
 
 
 def _check_size(model: Model, effects: ManyEffects, inner: int, sizes: tuple[int, ...]) -> None:

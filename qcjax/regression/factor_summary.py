@@ -33,7 +33,7 @@ def factor_lines(record: FitStatistics, clusters: str | None) -> list[tuple[str,
     smallest, largest = record.size_range
     sizes = f"{smallest} to {largest}" if smallest < largest else f"{largest}"
     named = "" if clusters is None else f" ({clusters})"
-    method = f"on {points:,} points" if (points := record.loglik_nodes) else "exact"
+    method = f"{points:,} points for each row" if (points := record.loglik_nodes) else "exact"
     return [
         *lines,
         ("Clusters", f"{record.n_groups}{named}, of {sizes} rows"),

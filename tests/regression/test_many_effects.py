@@ -39,9 +39,9 @@ def fitted(formula=NESTED):
 
 
 @functools.cache
-def joint(covariance=None):
+def joint():
     families = ["gaussian", "poisson"]
-    return qc.fit_multivariate("y + k ~ x + (1 | id)", table(), families, covariance=covariance)
+    return qc.fit_multivariate("y + k ~ x + (1 | id)", table(), families)
 
 
 def dense(fit, columns=("school", "id")):
@@ -229,6 +229,20 @@ def test_traits_over_time_have_their_closed_form_moments():
     assert fit.predict_conditional(quantiles=()).notna().all(axis=None)
     assert not fit.check(rows.assign(**fit.simulate(2))).flagged
     assert "Multivariate mixed model" in fit.summary()
+
+
+@pytest.mark.slow
+def test_the_effects_given_one_visit_are_those_of_a_plain_sum():
+    fit, visit = joint(), table().dropna().head(1)
+    a, b, rho = fit.params.filter(like="random.")
+    u, v = np.meshgrid(*[np.linspace(-6, 6, 201)] * 2)
+    effects = np.array([a * u, b * (rho * u + np.sqrt(1 - rho**2) * v)])
+    eta = (fit.coef.T @ [1, visit.x.item()]).to_numpy()[:, None, None] + effects
+    weights = stats.norm.pdf(visit.y.item(), eta[0], fit.params.filter(like="sigma").item())
+    weights *= stats.poisson.pmf(visit.k.item(), np.exp(eta[1])) * np.exp(-(u * u + v * v) / 2)
+    means, squares = (np.sum(effects**k * weights, (1, 2)) / weights.sum() for k in (1, 2))
+    expected = [*means, *np.sqrt(squares - means**2)]
+    assert fit.random_effects(visit).iloc[0].tolist() == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.slow
