@@ -28,8 +28,9 @@ from qcjax.solvers.newton import Point
 
 # A site's moments take as many nodes as an inner level does, within these limits.
 _SITE_NODES = 9, 45
-# Second derivatives need far less accuracy than the gradient, so they take at most this many draws.
-_MOST_DRAWS_FOR_CURVATURE = 256
+# Second derivatives need far less accuracy than the gradient, so a stage gives them at most
+# this many points.
+_MOST_FOR_CURVATURE = 400
 
 
 class Contents(NamedTuple):
@@ -124,7 +125,7 @@ class ClusterObjective:
             return Sizes(inner, outer, bool(reweighted))
         inner, outer = map(points.choices, self.dimensions)
         # Far from the maximum, the weights of a few draws would make the objective rough.
-        coarsest = self.dimensions[0] in (2, 3)
+        coarsest = self.dimensions[0] in (2, 3) and self.model.covariance.is_independent
         return Sizes(inner[0 if coarsest else 1], outer[0], not self.samples_outer_effects)
 
     @property
@@ -141,8 +142,9 @@ class ClusterObjective:
 
     def _for_curvature(self) -> Sizes:
         def fewer(dimensions: int, size: int) -> int:
-            draws = min(size, max(size // 4, 64), _MOST_DRAWS_FOR_CURVATURE)
-            return draws if points.is_sampled(dimensions) else size
+            size = min(size, max(size // 4, 64)) if points.is_sampled(dimensions) else size
+            allowed = (own for own in points.choices(dimensions) if own <= size)
+            return max(k for k in allowed if Points.of(dimensions, k).count <= _MOST_FOR_CURVATURE)
 
         return Sizes(*map(fewer, self.dimensions, self.sizes[:2]), self.sizes.reweighted)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from qcjax.covariance.base import Extent
+from qcjax.covariance.many_effects import ManyEffects
 from qcjax.likelihood.clusters import points
 from qcjax.likelihood.clusters.part import is_linear
 from qcjax.likelihood.derivatives import Evaluation
@@ -183,6 +184,19 @@ class _Refinement:
         return before.value - first.value, float(shortfall + np.hypot(*self.errors)), sizes
 
 
+def _is_near(model: Model, x: Point, before: Point) -> bool:
+    """Whether no effect's row of the factor has moved by over twice the largest SD of its response.
+
+    Where the objective is not concave, Newton's method proposes such steps. They are never good,
+    and their sites are slow to find.
+    """
+    old, new = model.effects_at(before), model.effects_at(x)
+    assert isinstance(old, ManyEffects)
+    alike = np.equal.outer(old.responses, old.responses)
+    largest = np.max(alike * np.linalg.norm(old.factor, axis=1), axis=1)
+    return bool(np.all(np.linalg.norm(new.factor - old.factor, axis=1) <= 2 * largest))
+
+
 def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution:
     """Go to within about a standard error of the maximum, with new sites at every point.
 
@@ -194,10 +208,15 @@ def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution
     def stop_early(x: Point, now: NewtonState) -> bool:
         is_near, rejected = now.decrement < 1, np.array_equal(x, reached[0]) and now.iter_num > 1
         reached[0] = now.target if is_near else x
-        return bool(is_near or (rejected and now.fraction < 0.05))
+        return bool(is_near or (rejected and now.fraction**2 * now.decrement < 0.01))
+
+    def within_reach(x: Point) -> Evaluation:
+        return (
+            objective(x) if _is_near(objective.model, x, reached[0]) else Evaluation.of_nothing(x)
+        )
 
     objective.holds_sites = False
-    found = newton(objective, x, bounds, 0, _MOST_STEPS, stop_early, slack=1.0)
+    found = newton(within_reach, x, bounds, 0, _MOST_STEPS, stop_early, slack=1.0)
     return found._replace(x=reached[0])
 
 

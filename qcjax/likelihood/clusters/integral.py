@@ -29,7 +29,8 @@ from qcjax.likelihood.derivatives import along_each, barrier
 #: The log of a density of 0. Minus infinity would give NaN in differences.
 _IMPOSSIBLE = -1e100
 # Sampled inner points have a variance of 1 plus this over their dimension. A posterior's tail can
-# be as wide as the prior's, and the weights of narrower points would have no finite variance.
+# be as wide as the prior's, and the weights of narrower points would have no finite variance. A
+# Gamma makes the tails heavier still, so under one Gauss-Hermite nodes are spread out too.
 _WIDENING = 1.5
 # The outer points' seeds differ from those of the inner levels by this.
 _OUTER_SEEDS = np.uint32(0x9E3779B9)
@@ -93,7 +94,8 @@ class Integral:
         # Under independence the last coordinate is c, which is held at 1.
         self._phi = slice(model.family_index, model.size - model.covariance.is_independent)
         self._log_total = 0.0
-        if is_sampled(rule.inner.dimensions):
+        self._widens = is_sampled(rule.inner.dimensions) or not model.covariance.is_independent
+        if self._widens:
             total = total_over(rule.inner.count, lambda j: jnp.exp(self.inner_point(j)[1]))
             self._log_total = jnp.log(total)
         # Under `jit` the family's code is traced once for the several loops that run it.
@@ -105,10 +107,11 @@ class Integral:
         points = self.rule.inner
         axes = jnp.arange(points.dimensions, dtype=jnp.uint32)[:, None]
         z, log_weight = points.point(number, axes, self._labels.level)
-        if not is_sampled(points.dimensions):
+        if not self._widens:
             return z, log_weight
-        extra = _WIDENING / points.dimensions
-        return z * np.sqrt(1 + extra), -extra * jnp.sum(z * z, axis=0) / 2 - self._log_total
+        extra = _WIDENING / max(points.dimensions, 3)
+        log_weight -= extra * jnp.sum(z * z, axis=0) / 2 + self._log_total
+        return z * np.sqrt(1 + extra), log_weight
 
     def outer_point(self, number: Array) -> tuple[Float[Array, "size stack"], Float[Array, ""]]:
         labels = self._labels

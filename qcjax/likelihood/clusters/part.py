@@ -9,7 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Float, UInt32
 
 from qcjax.arrays import EitherArray
+from qcjax.covariance.dependence import Bases
 from qcjax.distribution.quadrature import in_range, loadings_of
+from qcjax.distribution.tilted import standardized
 from qcjax.likelihood.clusters.elimination import Cells, Pattern
 from qcjax.likelihood.derivatives import Stages, group_values
 from qcjax.likelihood.model import Chunk, Model
@@ -63,6 +65,18 @@ class Rows:
         """Each cell's log base density, and 0 for one that is missing."""
         stages = Stages(self._given, self.x, self.chunk, eta)
         return stages.rows(eta, stages.nuisance).log_f
+
+    def log_margins(self, eta: Cells) -> Cells:
+        """Roughly each cell's own log density, with the row's other responses integrated out."""
+        at, chunk = self.model.at(self.x), self.chunk
+        if at.covariance.is_independent:
+            return self.log_bases(eta)
+        family = chunk.bind(at.family)
+        tilt = at.covariance.distribution(Bases(family, eta, chunk.slots, at.c)).given.marginal()
+        # A tilt that comes near 0 would put a dip in the density, which no site could follow.
+        tilt = tilt._replace(square=jnp.minimum(tilt.square, 1 / 3))
+        weights = tilt.weight(standardized(family, chunk.y, eta))
+        return self.log_bases(eta) + jnp.where(chunk.observed, jnp.log(weights), 0)
 
     def derivatives(self, eta: Cells) -> tuple[Cells, Cells]:
         """The slopes of `log_bases`, and minus their second derivatives."""

@@ -77,13 +77,13 @@ def _matched_sites(rows: Rows, sites: Sites, mean: Cells, sd: Cells, rule: Rule)
     nearly constant, however sharp the likelihood is.
     """
     centre = jnp.where(rows.in_range(mean), mean, sites.centre)
-    at_centre = rows.log_bases(centre) - sites(centre)
+    at_centre = rows.log_margins(centre) - sites(centre)
 
     def add(number: Array, totals: tuple[Cells, ...]) -> tuple[Cells, ...]:
         (z,), log_weight = rule.node(number, 1)
         eta = centre + sd * z
-        log_ratio = rows.log_bases(eta) - sites(eta) - at_centre + log_weight - z * z / 2
-        usable = rows.in_range(eta) & ~jnp.isnan(log_ratio)
+        log_ratio = rows.log_margins(eta) - sites(eta) - at_centre + log_weight - z * z / 2
+        usable = rows.in_range(eta) & (log_ratio < jnp.inf)
         weight = jnp.where(usable, jnp.exp(jnp.minimum(log_ratio, 600)), 0)
         return tuple(total + weight * z**power for power, total in enumerate(totals))
 
