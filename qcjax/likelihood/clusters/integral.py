@@ -212,6 +212,14 @@ class Integral:
             scores = jnp.concatenate([scores, more])
         return *first, scores, hessian
 
+    def _bend(self, normal: Array, by_eta: Cells, moves: Proposal) -> Array:
+        """What the Hessian in the effects' factor gains since `centre` is not linear."""
+        gradient = jax.grad(lambda own: jnp.vdot(by_eta, self.centre(own, normal)))
+        pairs = map(jax.tree.leaves, (moves, along_each(gradient, self.proposal, moves)[1]))
+        return jnp.asarray(
+            sum(jnp.einsum("j...,k...->jk", a, b) for a, b in zip(*pairs, strict=True))
+        )
+
     def derivatives(
         self, value: Float[Array, "clusters"], counts: Float[Array, "clusters"], motion: Any
     ) -> Sums:
@@ -252,6 +260,8 @@ class Integral:
             by_proposal = Proposal(by_mean, by_spread._replace(inner=by_spread.inner + by_inner))
             if motion is None:
                 return Sums(by_proposal, by_phi)
+            factor = slice(self.rows.model.n_coefficients, self.rows.model.family_index)
+            hessian = hessian.at[factor, factor].add(self._bend(normal, by_eta, motion.by_factor))
             hessian -= _gram(scores, of_levels)
             scores = self._cluster_totals(scores)
             hessian += _gram(scores, shares * counts * rule.reweighted)
