@@ -231,6 +231,15 @@ class ClusterObjective:
         """Each cluster's weighted score."""
         return self._evaluated(x)[2]
 
+    def in_coefficients(self, x: Point) -> Float[np.ndarray, "1+coefficients coefficients"]:
+        """The gradient above the Hessian in the coefficients, under the latest sites alone."""
+
+        def of_part(k: int) -> np.ndarray:
+            data = self.parts[k], self._sites[k], self.counts(k)
+            return fetch(kernels.in_coefficients, self.packed_model, x, *data)
+
+        return np.sum(self.over_parts(of_part), axis=0)
+
     def by_row(self, of_parts: Sequence[np.ndarray]) -> Float[np.ndarray, "... rows"]:
         """Values for the padded rows of each part, in the order of the sample's rows."""
         values = np.empty((*of_parts[0].shape[:-1], sum(own.rows.size for own in self.contents)))

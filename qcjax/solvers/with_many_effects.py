@@ -19,6 +19,7 @@ from qcjax.likelihood.derivatives import Evaluation
 from qcjax.likelihood.model import Bounds, Model
 from qcjax.matrices import restricted
 from qcjax.solvers.cluster_objective import ClusterObjective, FirstOrder, Sizes
+from qcjax.solvers.factor_starts import within_starts
 from qcjax.solvers.newton import NewtonState, Point, Solution, curvature_scale, newton
 from qcjax.solvers.search import Multistart, Optimum
 from qcjax.solvers.start import effect_entries, with_gamma_coordinates, without_dependence
@@ -77,6 +78,8 @@ def _linear_maximum(objective: ClusterObjective, bounds: Bounds, start: Point) -
     assert model.random is not None
     search.slack = 0.0
     search.search_from(start)
+    for other in list(within_starts(objective, search.best.x, start, bounds)):
+        search.search_from(other)
     factor = model.effects_at(_negligible(model, search.best, 1e-7)).factor
     if not (np.diag(factor).all() and search.best.converged):
         # A maximum with a singular covariance may be only a local one, so try from larger effects.
@@ -230,7 +233,11 @@ def _sampled_maximum(
     objective: ClusterObjective, bounds: Bounds, start: Point, extent: Extent
 ) -> Optimum:
     model, refinement = objective.model, _Refinement(objective)
-    found = _approach(objective, start, without_dependence(model, bounds, start))
+    plain = without_dependence(model, bounds, start)
+    found = _approach(objective, start, plain)
+    for other in list(within_starts(objective, found.x, start, plain)):
+        rival = _approach(objective, other, plain)
+        found = rival if rival.evaluation.value > found.evaluation.value else found
     if model.covariance.domains():
         found = _approach(objective, _with_gamma(model, found.x, extent), bounds)
     search = _Search(objective, bounds, _LAST_DECREMENT)

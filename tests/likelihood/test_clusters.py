@@ -83,6 +83,21 @@ def test_linear_model_has_the_dense_likelihood_and_information(design, pair_cost
     assert np.abs(gradient(values) * errors).max() < 5e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", ["a", "b"])
+def test_the_maximum_at_large_effects_is_found(factor, monkeypatch):
+    # Between the factor's levels the slope is -2.5, and within them it is 0.5.
+    monkeypatch.setattr(cluster_parts, "PAIR_COST", 10**9)
+    table, rng = crossed(8, 14, 4, 300), np.random.default_rng(3)
+    level, own = rng.normal(size=(2, table[factor].max() + 1))[:, table[factor]]
+    table["x"] = level + 0.15 * table.x
+    table["y"] = 0.5 * table.x - 3 * level + 0.05 * own + 0.04 * (table.y - table.eta)
+    fit = qc.fit("y ~ x + (1 | a) + (1 + x | b)", table, cov_type="model")
+    sds = [3, 0] if factor == "a" else [0, 3]
+    assert fit.loglik > dense_loglik([0, 0.5, *sds, 0, 0, 0.04], table)
+    assert fit.coef["x"] == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.fixture(scope="module")
 def counts():
     table = crossed(6, 14, 4, 400)

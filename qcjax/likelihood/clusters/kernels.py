@@ -120,6 +120,15 @@ def derivatives(
     return PartDerivatives(weights, scores @ counts, hessian, scores, penalty)
 
 
+def in_coefficients(
+    model: Model, x: Point, part: Part, sites: Any, counts: Float[Array, "clusters"]
+) -> Float[Array, "1+coefficients coefficients"]:
+    """The normal integral's gradient in the coefficients, above its Hessian in them."""
+    rows, beta = Rows(model, x, part.chunk), x[: model.n_coefficients]
+    slope = jax.grad(lambda beta: counts @ normal_integral(rows, beta, part, sites)[0])
+    return jnp.vstack(along_each(slope, beta, jnp.eye(beta.size)))
+
+
 def coefficient_information(
     model: Model, x: Point, part: Part, counts: Float[Array, "clusters"]
 ) -> Float[Array, "coefficients coefficients"]:
