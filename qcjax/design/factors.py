@@ -49,14 +49,14 @@ def factor_values(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     """Each row's level of a factor. A combination of columns has labels such as "north:3"."""
     if len(columns) == 1:
         return frame[columns[0]]
-    codes, texts = np.zeros(len(frame), np.int64), None
-    for name in columns:
+    codes, texts = np.zeros(len(frame), np.int64), np.array([""], object)
+    for k, name in enumerate(columns):
         own, labels = numbered(frame[name])
         # Quotes keep ("a:b", "c") apart from ("a", "b:c").
         words = np.array([repr(t) if ":" in t else t for t in map(cell_text, labels)], object)
         codes, pairs = pd.factorize(codes * len(labels) + own, sort=True)
         earlier, last = np.divmod(pairs, len(labels))
-        texts = words[last] if texts is None else texts[earlier] + ":" + words[last]
+        texts = texts[earlier] + (":" if k else "") + words[last]
     levels = pd.Categorical.from_codes(codes, pd.Index(texts))
     return pd.Series(levels, frame.index, name=factor_name(columns))
 

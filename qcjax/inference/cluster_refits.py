@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from qcjax.design.sample import Sample
 from qcjax.estimation.fitted_model import FittedModel
@@ -45,7 +44,8 @@ def refit_clusters(
         candidates_of(fitted, sample).points[0],
     )
     original = cluster_objective(model, sample, site)
-    whitening = linalg.fractional_matrix_power(_information(fitted, original(fitted.x)), -0.5).real
+    values, vectors = np.linalg.eigh(_information(fitted, original(fitted.x)))
+    whitening = vectors / np.sqrt(np.abs(values))
     points, converged = [], []
     for replicate in range(replicates.number):
         draw = replicates.draw(replicate)
@@ -56,7 +56,7 @@ def refit_clusters(
             objective = cluster_objective(model, dataclasses.replace(sample, y=y), site)
         objective = as_fitted(objective, fitted.recipe, fitted.reml)
         found = newton(objective, start, fitted.bounds, _DECREMENT, slack=model.slack)
-        kept = whitening @ _information(fitted, found.evaluation) @ whitening
+        kept = whitening.T @ _information(fitted, found.evaluation) @ whitening
         points.append(found.x)
         converged.append(found.converged and np.abs(np.linalg.eigvalsh(kept)).min() > _DRAINED)
         advance(1)

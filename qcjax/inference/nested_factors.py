@@ -7,7 +7,6 @@ weights that form a valid covariance. That is judged from their inner products, 
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from qcjax.design.identification import Source, gram_matrix, sources_of
 from qcjax.inference.nested_dependence import AlignedFit
@@ -44,7 +43,7 @@ def factor_boundaries(small: AlignedFit, large: AlignedFit) -> int | None:
     if few is None or many is None:
         return None if few is not None else 0 if many is None else len(many.names)
     ours, theirs = _aligned_sources(small), _aligned_sources(large)
-    narrow, wide = (linalg.block_diag(*(own.free for own in each)) > 0 for each in (ours, theirs))
+    narrow, wide = (np.tril(np.equal.outer(own.blocks, own.blocks)) for own in (few, many))
     if (weights := _weights(ours, theirs, int(narrow.sum()))) is None:
         return None
     rng, total = np.random.default_rng(0), np.zeros(wide.shape)

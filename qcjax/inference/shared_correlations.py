@@ -46,7 +46,7 @@ def _correlations(
 
     Off the diagonal any Gamma is included, as it acts within one row.
     """
-    given, spread, _ = mixture_of(model, x, chunk)
+    given, spread = mixture_of(model, x, chunk)[:2]
     assert spread is not None
     family, (nodes, transform) = given.family, _hermite()
 

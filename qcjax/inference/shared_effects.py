@@ -111,7 +111,7 @@ def _under_normal_predictor(
 ) -> Float[Array, "2+quantiles slots groups"]:
     """Each cell's mean, SD and quantiles. The chunk's responses hold the SD of its predictor."""
     given, nothing = mixture_of(model, x, chunk).given, jnp.zeros_like(chunk.slots.mask)
-    _, y, _ = given.family.stand_in(nothing, chunk.y, given.eta)
+    y = given.family.stand_in(nothing, chunk.y, given.eta)[1]
     return predictive(Mixture(given, chunk.y[None], rule), y, nothing, levels)
 
 
