@@ -111,8 +111,8 @@ GLM_LISTED_PARTS, GLM_LISTED_VARIANTS = 4, 256
 GLM_TERM_MULTIPLE = 4
 #: A pool is cut into about this many runs, within these limits on the rows of a run.
 GLM_POOL_RUNS, GLM_RUN_ROWS = 1_024, (32, 256)
-#: From this many rows in a pool, and up to this many terms, the loop that inverts the information
-#: is unrolled. That saves a GPU many launches, and takes too long to compile for a small cohort.
+#: From this many rows in a pool of several fits, and up to this many terms, the loop that inverts
+#: the information is unrolled. That saves launches on a GPU, which alone has such pools.
 GLM_UNROLLED_ROWS, GLM_UNROLLED_TERMS = 2**18, 32
 #: The covariates of the score test, with their constant, are padded to a multiple of the first
 #: number and to at least TERM_MULTIPLE, and the points of its saddlepoint to a multiple of the

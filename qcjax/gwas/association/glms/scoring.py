@@ -65,7 +65,7 @@ def _scoring_step(pool: Pool, rows: RowDerivatives, point: _Vectors, leverage: _
     (gradient,), information = cross_products(pool.design, [score], weight, pool.owner, fits)
     gradient += pool.other_gradient - applied(pool.other_information, point)
     information += pool.other_information + _RIDGE * eye
-    unroll = pool.y.size >= GLM_UNROLLED_ROWS and terms <= GLM_UNROLLED_TERMS
+    unroll = fits > 1 and pool.y.size >= GLM_UNROLLED_ROWS and terms <= GLM_UNROLLED_TERMS
     step_matrix = inverse(information * (1 + _RELATIVE_RIDGE * eye), unroll)
     return gradient, applied(step_matrix, gradient), step_matrix
 

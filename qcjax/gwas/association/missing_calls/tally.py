@@ -47,29 +47,26 @@ def gram_matrices(
     """
     # The sum runs over the called or over the uncalled, whichever are fewer.
     called = jnp.rint(total[0, 0]).astype(jnp.int32) - lacking
-    listed = jnp.minimum(called, lacking)
+    listed = jnp.minimum(called, lacking).astype(jnp.uint32)
 
     def listed_sum(calls: Genotypes, of_called: Array, count: Array) -> Array:
         flags = jnp.where(of_called, ~calls.missing(), calls.missing()) & members
         counts = running_counts(flags)
 
         def add_run(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            done, sums = state
-            ranks = done + jnp.arange(tiling.listed, dtype=jnp.int32)
+            ranks, sums = state
             # Any ranks past the last person point at the row of zeros that ends `by_person`.
             people = jnp.where(ranks < count, flagged(flags, counts, ranks), len(by_person) - 1)
             rows = rows_at(by_person, jax.lax.optimization_barrier(people))
             # Leaving out the later rows saves a CPU arithmetic, but would cost a GPU a copy.
             left = rows if tiling.together else rows[:, : len(total)]
             products = jnp.einsum("pj,pk->jk", left, rows, precision="highest")
-            return done + tiling.listed, sums + products[: len(total)]
+            return ranks + tiling.listed, sums + products[: len(total)]
 
         # Variants that are taken together share one loop, which runs until the last has finished.
-        end, start = (
-            listed.max() if tiling.together else count,
-            (jnp.int32(0), jnp.zeros_like(total)),
-        )
-        return jax.lax.while_loop(lambda state: state[0] < end, add_run, start)[1]
+        end = listed.max() if tiling.together else count
+        start = jnp.arange(tiling.listed, dtype=jnp.uint32), jnp.zeros_like(total)
+        return jax.lax.while_loop(lambda state: state[0][0] < end, add_run, start)[1]
 
     def if_needed(calls: Genotypes, of_called: Array, count: Array) -> Array:
         return jax.lax.cond(

@@ -45,7 +45,7 @@ class Statuses(NamedTuple):
                 controls[len(sets)] = -1
                 sets.append(lacking)
         flags = np.array([flags_of(members, padded_width(size)) for members in sets])
-        return Statuses(flags, np.vstack(signs[..., : len(sets)]))
+        return Statuses(flags, np.vstack(list(signs[..., : len(sets)])))
 
 
 def count_calls_and_cases(
