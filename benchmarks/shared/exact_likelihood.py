@@ -154,7 +154,7 @@ class _Cluster:
             for k, name in enumerate(point.steps.index):
                 if name in names:
                     self.x[k, self.cells[outcome]] = x[:, names.index(name)]
-                elif name.startswith(model.prefixes[outcome]) and not name.startswith("random."):
+                elif model.is_in_density(name, outcome):
                     moved = model.log_density(outcome, own, point.moved[name])
                     self.others.append((k, self.cells[outcome], moved))
         self.z, roots = [], []

@@ -61,6 +61,11 @@ class MixedModel:
     def coefficient_names(self, outcome):
         return [self.prefixes[outcome] + name for name in self.x]
 
+    def is_in_density(self, name, outcome):
+        """Whether a parameter belongs to the outcome's family, as `family.sigma[a]` does to a's."""
+        own = len(self.families) == 1 or name.endswith(f"[{outcome}]")
+        return own and name.startswith(("family.", "zero:", "cut["))
+
     def predictor(self, outcome, params):
         beta = params[self.coefficient_names(outcome)].to_numpy()
         return self.x.to_numpy() @ beta + self.offset
@@ -82,8 +87,8 @@ class MixedModel:
 
     def log_density(self, outcome, rows, params):
         """The function that takes eta, (rows, points), to the rows' log densities."""
-        y, prefix = self.y[outcome][rows, None], self.prefixes[outcome]
-        own = {name.removeprefix(prefix): value for name, value in params.items()}
+        y = self.y[outcome][rows, None]
+        own = {name.removesuffix(f"[{outcome}]"): value for name, value in params.items()}
         base = _base(self.families[outcome], y, self.trials[rows, None], own)
         if self.zero is None:
             return base
