@@ -27,6 +27,7 @@ from benchmarks.gpu.costs import Cost
 from benchmarks.gpu.recording import Recorder
 from benchmarks.shared import common as c
 from benchmarks.shared import workloads as w
+from benchmarks.shared.many_effect_sets import NESTED_FORMULA, large_nested
 from qcjax.gwas.association.block import Scanner
 from qcjax.gwas.relatives.kinship import Kinship
 from qcjax.gwas.relatives.slabs import SLAB_TILES
@@ -61,6 +62,11 @@ def fit_of_counts(rows, formula, **options):
     return lambda: qc.fit(formula, table, family="poisson", **options)
 
 
+def nested_fit(rows):
+    table = large_nested(rows)
+    return lambda: qc.fit(NESTED_FORMULA, table, family="bernoulli")
+
+
 def after_a_fit(rows):
     fit = fit_of_counts(rows, c.formula(3) + " + (1 | id)")()
     return lambda: (fit.summary(), fit.predict(interval=True), fit.check())
@@ -73,6 +79,7 @@ def fits(rows, people):
         "paper": (lambda n: fit_of_counts(n, terms, groups="id"), rows),
         "ar1": (lambda n: fit_of_counts(n, terms, groups="id", covariance="ar1", time="t"), rows),
         "slope": (w.slope_fit, rows),
+        "nested": (nested_fit, rows),
         "joint": (w.joint_fit, people),
         "inference": (after_a_fit, rows),
         "bootstrap": (lambda n: w.bootstrapping(n, 2), rows),

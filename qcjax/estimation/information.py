@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from qcjax.solvers.cluster_objective import ClusterObjective
 from qcjax.solvers.newton import Point, curvature_scale, newton
 from qcjax.solvers.nodes import ACCURACY
 from qcjax.solvers.objective import Objective
@@ -88,7 +89,7 @@ def _just_inside(optimum: Optimum) -> Point:
     return inside
 
 
-def along_any_ridge(objective: Objective, optimum: Optimum) -> Optimum:
+def along_any_ridge(objective: Objective | ClusterObjective, optimum: Optimum) -> Optimum:
     """The maximum; or, if it is only the end of a flat ridge, an equally good point inside.
 
     Standard errors hold a parameter on its boundary fixed, and so would hide the ridge.

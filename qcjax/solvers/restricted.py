@@ -26,6 +26,7 @@ from qcjax.solvers.cluster_objective import ClusterObjective
 from qcjax.solvers.newton import Point, decrement_threshold
 from qcjax.solvers.objective import Objective
 from qcjax.solvers.search import Multistart, Optimum
+from qcjax.solvers.with_many_effects import linear_threshold
 
 AnyObjective = Objective | ClusterObjective
 _Square = Float[np.ndarray, "coefficients coefficients"]
@@ -142,18 +143,13 @@ class RestrictedObjective:
         return evaluation, information
 
 
-class _Search(Multistart):
+def _search(objective: RestrictedObjective, bounds: Bounds) -> Multistart:
     """A linear model has no separation, and its integrals are exact, so no step may lose."""
-
-    def __init__(self, objective: RestrictedObjective, bounds: Bounds) -> None:
-        rows, is_costly = objective.rows, isinstance(objective.objective, ClusterObjective)
-        # The last step is taken in any case, and about squares what is left of the decrement.
-        threshold = 1e-9 * rows if is_costly else decrement_threshold(rows)
-        super().__init__(objective, bounds, np.zeros(0), threshold, objective.model)
-        self.slack = 0.0
-
-    def separating(self, evaluation: Evaluation) -> Float[np.ndarray, "directions terms"]:
-        return np.zeros((0, self.model.n_coefficients))
+    is_costly = isinstance(objective.objective, ClusterObjective)
+    threshold = (linear_threshold if is_costly else decrement_threshold)(objective.rows)
+    search = Multistart(objective, bounds, None, threshold, objective.model)
+    search.slack = 0.0
+    return search
 
 
 def _is_on_boundary(optimum: Optimum) -> bool:
@@ -178,7 +174,7 @@ def maximize_restricted(
     objective: RestrictedObjective, plain: Optimum, interior_starts: Sequence[Point]
 ) -> Optimum:
     """The best maximum near those of the `plain` likelihood, or near the interior starts."""
-    search, before = _Search(objective, plain.bounds), objective.evaluations
+    search, before = _search(objective, plain.bounds), objective.evaluations
     at_plain = objective(plain.x).value
     # Where nothing is finite, as after a plain search that failed, no search can begin.
     for x in [plain.x, *plain.other_maxima] if np.isfinite(at_plain) or not interior_starts else []:
@@ -191,7 +187,7 @@ def maximize_restricted(
     ):
         for x in interior_starts:
             search.search_from(x)
-    found = search.finish(objective)  # pyright: ignore[reportArgumentType]
+    found = search.finish(objective)
     return plain._replace(
         x=_without_last_step(objective, found) if objective.rows > FEW_ROWS else found.x,
         evaluation=found.evaluation,

@@ -6,7 +6,7 @@ Nothing here knows which starts a model needs. `with_gamma.py` and `with_effects
 import abc
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -53,6 +53,16 @@ class Optimum(NamedTuple):
     nodes: int | None = None
     #: With many effects, whether the importance weights degenerated, and so were not used.
     approximate: bool = False
+
+
+class Counted(Protocol):
+    """An objective of any kind, as the result of a search describes it."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def evaluations(self) -> int: ...
 
 
 class SearchData(abc.ABC):
@@ -106,14 +116,15 @@ class Multistart:
     """Newton searches of one function from several starts, and the maxima that they found.
 
     `initial_information` is each coefficient's information at the first start. Separation shows
-    as the loss of nearly all of it. `threshold` and `slack` are as in `BoundedNewton`.
+    as the loss of nearly all of it. With None there is no such test, for a model in which large
+    random effects could take as much. `threshold` and `slack` are as in `BoundedNewton`.
     """
 
     def __init__(
         self,
         fun: Callable[..., Evaluation],
         bounds: Bounds,
-        initial_information: Float[np.ndarray, "terms"],
+        initial_information: Float[np.ndarray, "terms"] | None,
         threshold: float,
         model: Model,
     ) -> None:
@@ -136,7 +147,8 @@ class Multistart:
 
     def separating(self, evaluation: Evaluation) -> Float[np.ndarray, "directions terms"]:
         """The directions of the coefficients that have lost their information since the start."""
-        initial = self.initial_information
+        if (initial := self.initial_information) is None:
+            return np.zeros((0, self.model.n_coefficients))
         scale = 1 / np.sqrt(np.where(initial > 0, initial, 1))
         information = self.model.coefficient_information(np.nan_to_num(evaluation.hessian))
         information = information * np.outer(scale, scale)
@@ -234,7 +246,7 @@ class Multistart:
                     self.found, self.bounds = found_before, bounds_before
         self.bounds = original_bounds
 
-    def finish(self, objective: Objective) -> Optimum:
+    def finish(self, objective: Counted) -> Optimum:
         """The best maximum, with parameters that only tend to a boundary put exactly on it."""
         model = objective.model
         self._try_no_excess_zeros(model)

@@ -50,14 +50,9 @@ def allowed_error(cells: int) -> float:
     return 4 * _ERROR * max(cells / _AT_CELLS, 1) ** 0.5
 
 
-class _Search(Multistart):
-    """Separation was judged in the GLM. Large effects take most of the information as well."""
-
-    def __init__(self, objective: ClusterObjective, bounds: Bounds, threshold: float) -> None:
-        super().__init__(objective, bounds, np.zeros(0), threshold, objective.model)
-
-    def separating(self, evaluation: Evaluation) -> Float[np.ndarray, "directions terms"]:
-        return np.zeros((0, self.model.n_coefficients))
+def linear_threshold(cells: int) -> float:
+    """The decrement at which a linear model has converged. Its last step about squares that."""
+    return 1e-9 * cells
 
 
 def _negligible(model: Model, found: Solution, loss: float) -> Point:
@@ -74,7 +69,8 @@ def _negligible(model: Model, found: Solution, loss: float) -> Point:
 
 
 def _linear_maximum(objective: ClusterObjective, bounds: Bounds, start: Point) -> Optimum:
-    model, search = objective.model, _Search(objective, bounds, 1e-9 * objective.rows)
+    model = objective.model
+    search = Multistart(objective, bounds, None, linear_threshold(objective.rows), model)
     assert model.random is not None
     search.slack = 0.0
     search.search_from(start)
@@ -240,7 +236,7 @@ def _sampled_maximum(
         found = rival if rival.evaluation.value > found.evaluation.value else found
     if model.covariance.domains():
         found = _approach(objective, _with_gamma(model, found.x, extent), bounds)
-    search = _Search(objective, bounds, _LAST_DECREMENT)
+    search = Multistart(objective, bounds, None, _LAST_DECREMENT, model)
     for left in reversed(range(_ROUNDS)):
         x, scale = found.x, _Scale.at(model, found, bounds)
         objective.holds_sites = False
