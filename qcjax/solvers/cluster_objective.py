@@ -103,7 +103,10 @@ class ClusterObjective:
 
     def _adopt(self, model: Model) -> None:
         self.model = model
-        self.packed_model = pack(dataclasses.replace(model, rule=None, points=None))
+        assert model.random is not None
+        # Names are part of a kernel's identity, so without them other tables can share it.
+        random = model.random.replace(names=("",) * len(model.random.names), factor_names=())
+        self.packed_model = pack(dataclasses.replace(model, random=random, rule=None, points=None))
         self._latest: tuple[bytes, Evaluation, np.ndarray] | None = None
 
     def with_model(self, model: Model) -> Self:
@@ -146,7 +149,8 @@ class ClusterObjective:
             allowed = (own for own in points.choices(dimensions) if own <= size)
             return max(k for k in allowed if Points.of(dimensions, k).count <= _MOST_FOR_CURVATURE)
 
-        return Sizes(*map(fewer, self.dimensions, self.sizes[:2]), self.sizes.reweighted)
+        inner, outer = map(fewer, self.dimensions, self.sizes[:2])
+        return Sizes(inner, outer, self.sizes.reweighted)
 
     def over_parts(self, work: Callable[[int], Any]) -> list[Any]:
         """`work` for the number of each part, on all the cores."""
@@ -217,11 +221,8 @@ class ClusterObjective:
             hessian = np.sum([part.hessian for part in found], axis=0)
             loglik = first.value - sum(part.penalty for part in found)
             totals = first.value, loglik, first.gradient, (hessian + hessian.T) / 2
-            self._latest = (
-                x.tobytes(),
-                Evaluation(*map(np.asarray, totals), scores @ scores.T),
-                scores,
-            )
+            evaluation = Evaluation(*map(np.asarray, (*totals, scores @ scores.T)))
+        self._latest = x.tobytes(), evaluation, scores
         return self._latest
 
     def __call__(self, x: Point) -> Evaluation:

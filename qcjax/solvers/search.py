@@ -109,7 +109,7 @@ class IndependenceFit(NamedTuple):
     evaluation: Evaluation
     is_separated: bool
     #: Each coefficient's information before the GLM was fitted; see `Multistart`.
-    initial_information: Float[np.ndarray, "terms"]
+    initial_information: Float[np.ndarray, "terms"] | None
 
 
 class Multistart:
@@ -350,6 +350,7 @@ def local_maximum(objective: Objective, x: Point, bounds: Bounds, threshold: flo
 def _on_subsample(search: Multistart, subsample: Objective, share: float) -> Multistart:
     """A search of a subsample with this `share` of the rows, begun at the best maximum so far."""
     anchor = search.best.x
+    assert search.initial_information is not None
     information = search.initial_information * share
     # Near c = 0 the loglikelihood of each group with small residuals has a deep valley, which
     # Newton's method leaves only slowly. So c is kept away from 0. A maximum beyond that bound

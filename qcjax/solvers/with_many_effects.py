@@ -5,6 +5,7 @@ approached under a coarse rule. Each of the rule's two stages then gets more poi
 longer move the maximum. The value can need still more, so it is found last.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -169,7 +170,7 @@ class _Refinement:
         objective, sizes = self.objective, self.objective.sizes
         wanted = allowed_error(objective.rows) / 4
         if sizes.reweighted and max(self.errors) <= wanted:
-            return 0.0, float(np.hypot(*self.errors)), sizes
+            return 0.0, math.hypot(*self.errors), sizes
         first = before = objective.first_order(x, sizes, derived=False)
         for stage in (0, 1) if sizes.reweighted else (0,):
             for finer in self._finer(sizes, stage):
@@ -180,7 +181,7 @@ class _Refinement:
                 sizes, before = finer, now
         # If the weights are lognormal, their mean log is half its variance below their log mean.
         shortfall = 0.0 if sizes.reweighted else objective.weights @ before.weights.variance / 2
-        return before.value - first.value, float(shortfall + np.hypot(*self.errors)), sizes
+        return before.value - first.value, float(shortfall + math.hypot(*self.errors)), sizes
 
 
 def _is_near(model: Model, x: Point, before: Point) -> bool:

@@ -80,6 +80,7 @@ class Pattern(NamedTuple):
         """B'B, for the matrix B of inner effects by columns that has these entries."""
         size, stack = self.column_cluster.shape
         if self.pairs is None:
+            assert self.places is not None
             dense = sums(coupling, self.places, self.depth * size * stack).reshape(-1, size, stack)
             return group_product(dense.swapaxes(0, 1), dense)
         first, second = self.pairs

@@ -232,6 +232,7 @@ class Integral:
             totals = self.level_totals(centre)
             shares = self.outer_shares(totals, log_weight, value)
             of_levels = take(shares * counts, pattern.level_cluster)
+            moves = None
             if motion is not None:
                 moves = along_each(
                     lambda own: self.centre(own, normal), proposal, motion.by_factor
@@ -245,8 +246,8 @@ class Integral:
                 eta = centre + jnp.sum(proposal.spread.inner * z, axis=0)
                 eta = jnp.where(weights > 0, eta, self.sites.centre)
                 changes = None
-                if motion is not None:
-                    by_factor = moves + jnp.sum(motion.by_factor.spread.inner * z, axis=1)
+                if moves is not None:
+                    by_factor = jnp.sum(motion.by_factor.spread.inner * z, axis=1) + moves
                     changes = jnp.concatenate([motion.by_coefficients, by_factor])
                 by_eta, by_phi, scores, hessian = self._at_point(*barrier((eta, weights, changes)))
                 by_eta = barrier(by_eta)

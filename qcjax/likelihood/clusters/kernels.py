@@ -88,7 +88,7 @@ def derivatives(
         return normal_integral(rows, beta, part, sites)
 
     found = None
-    weights = Weights(*[jnp.zeros_like(counts)] * 2, jnp.ones_like(counts))
+    weights = Weights(jnp.zeros_like(counts), jnp.zeros_like(counts), jnp.ones_like(counts))
     if not is_linear(model):
         by_beta = along_each(lambda beta: normal(beta, rho)[1].mean, beta, jnp.eye(p))[1]
         proposal, by_rho = along_each(lambda rho: normal(beta, rho)[1], rho, jnp.eye(rho.size))

@@ -72,8 +72,8 @@ def _corrections(normal: _Normal, rule: TwoStageRule) -> Moments:
 
         excess = pattern.by_row(shares) - jnp.exp(outer_weight)
         outer = take(draw.outer.ravel(), pattern.columns)
-        of_inner = total_over(rule.inner.count, at_inner)
-        return Moments(*of_inner, excess * outer, excess * _squares(outer))
+        means, squares = total_over(rule.inner.count, at_inner)
+        return Moments(means, squares, excess * outer, excess * _squares(outer))
 
     return total_over(rule.outer.count, at_outer)
 
