@@ -11,6 +11,7 @@ import qcjax as qc
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {
+    "genes.md",
     "jax.md",
     "longitudinal.md",
     "means.md",

@@ -3,8 +3,9 @@
 Each case draws its genes once, and tests them against many draws of the traits.
 """
 
+import contextlib
+import functools
 import tempfile
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,7 @@ from benchmarks.shared import common as c
 from benchmarks.shared import exomes
 from qcjax.datasets.sibships import Sibships
 from qcjax.gwas.association.variants import score_test
+from qcjax.gwas.genes.block import GeneScanner
 
 MIXED = {"a": "gaussian", "b": "bernoulli", "c": "poisson"}
 CASES = {
@@ -29,11 +31,13 @@ CASES = {
     "missing calls": MIXED,
 }
 LEVELS = (1e-3, 1e-4)
+# The draws of the traits for each case.
+DRAWS = dict(zip(CASES, [30, 15, 10, 15, 8], strict=True))
 
 
-def traits_of(case, rng, families, poorly_called):
+def traits_of(case, rng, families, x, poorly_called):
     n = families.family.size
-    z, x = latent(rng, n, 0.3), rng.normal(size=n)
+    z = latent(rng, n, 0.3)
     if case == "sibships":
         home = rng.normal(size=(n, 3))[families.family]
         z = (2 * z + 2 * families.background(rng, 3) + home) / 3
@@ -52,11 +56,29 @@ def traits_of(case, rng, families, poorly_called):
     return y.assign(IID=range(n), x=x)
 
 
+@contextlib.contextmanager
+def shortcuts():
+    """Build each block's masks for the first draw alone, and skip the burdens' effects."""
+    built, build = {}, GeneScanner.masks_of
+
+    def masks_of(scanner, job):
+        if job.parts[0] not in built:
+            masks = build(scanner, job)
+            built[job.parts[0]] = masks._replace(linkage=functools.cache(masks.linkage))
+        return built[job.parts[0]]
+
+    with (
+        mock.patch.object(GeneScanner, "masks_of", masks_of),
+        mock.patch.object(score_test, "batch_effects", lambda *_: {}),
+    ):
+        yield
+
+
 def null_tests(case, people, genes, draws, device):
     """-log10 p of the burden tests, of SKAT, of their combinations, and of the genes."""
-    rng, found, start = np.random.default_rng(list(case.encode())), [], time.process_time()
+    rng, found = np.random.default_rng(list(case.encode())), []
     families = Sibships.of(people, 4 if case == "sibships" else 1, 0)
-    poorly_called = rng.random(people) < 0.2
+    x, poorly_called = rng.normal(size=people), rng.random(people) < 0.2
 
     def gene(size):
         if case == "sibships":
@@ -65,9 +87,7 @@ def null_tests(case, people, genes, draws, device):
         rates = np.where(poorly_called, 0.1, 0.01)
         return exomes.with_gaps(rng, g, rates) if case == "missing calls" else g
 
-    # The burden's effects play no part in any p-value, and are skipped to save time.
-    no_effects = mock.patch.object(score_test, "batch_effects", lambda *_: {})
-    with tempfile.TemporaryDirectory() as name, no_effects:
+    with tempfile.TemporaryDirectory() as name, shortcuts():
         exome, model = Path(name) / "exome", Path(name) / "model"
         sizes = np.ceil(rng.lognormal(np.log(20), 0.8, genes)).astype(int)
         more = {"set_list": exomes.write_exome(exome, people, sizes, map(gene, sizes))}
@@ -77,12 +97,11 @@ def null_tests(case, people, genes, draws, device):
             more |= {"related": True, "model_genotypes": model}
         for _ in range(draws):
             result = qc.scan_genes(
-                exome, traits_of(case, rng, families, poorly_called), CASES[case], **more
+                exome, traits_of(case, rng, families, x, poorly_called), CASES[case], **more
             )
             # Two cut-offs that take the same variants are one test.
             rows = result.table.drop_duplicates(["GENE", "N_VARIANTS"])
             found.append([rows.BURDEN_LOG10P, rows.SKAT_LOG10P, rows.LOG10P, result.genes.LOG10P])
-    print(f"{case}: {time.process_time() - start:.0f} s", flush=True)
     return [pd.concat(each).dropna().to_numpy() for each in zip(*found, strict=True)]
 
 
@@ -96,13 +115,13 @@ def rate(log10p, level):
 def main():
     parser = c.parser(__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--draws", type=int, default=25, help="of the traits, for 4,000 genes")
+    parser.add_argument("--draws", type=int, help="of the traits, for each case's 4,000 genes")
     given = parser.parse_args()
     cases = ["1% cases"] if given.quick else given.cases
-    sizes = (2_000, 100, 2) if given.quick else (6_000, 4_000, given.draws)
     c.print_machine()
     rows, targets = [], []
     for case in cases:
+        sizes = (2_000, 100, 2) if given.quick else (6_000, 4_000, given.draws or DRAWS[case])
         tests = null_tests(case, *sizes, given.device)
         for name, log10p in zip(["burden", "SKAT", "both", "gene"], tests, strict=True):
             rates = [rate(log10p, level)[1] for level in (0.05, *LEVELS)]

@@ -75,7 +75,7 @@ def times(folder, rng, table, kind, count, device):
         lambda: qc.scan(*given, refit="none", **more),
     ]
     own, plain = np.min([list(map(cpu_seconds, works)) for _ in range(2)], axis=0)
-    return own, plain, count * skat_seconds(folder, genes[:2])
+    return own, plain, count * skat_seconds(folder, genes[:1])
 
 
 def peak(folder, sets):
@@ -104,7 +104,7 @@ def main():
     parser = c.parser(__doc__)
     parser.add_argument("--only", choices=["time", "memory"])
     given, rng = parser.parse_args(), np.random.default_rng(0)
-    people, count = (2_000, 20) if given.quick else (80_000, 600)
+    people, count = (2_000, 20) if given.quick else (80_000, 400)
     kinds = [] if given.only == "memory" else list(KINDS)[: 1 if given.quick else None]
     c.print_machine()
     rows, targets, table = [], [], traits(rng, people)
@@ -118,7 +118,7 @@ def main():
                 targets.append(c.at_least(f"{kind}: SKAT over it", peer / own, 20))
         c.print_table([f"{count} genes of {WIDTH}", "genes, s", "scan, s", "SKAT, s"], rows)
         if given.only != "time" and not given.quick:
-            targets += memory(Path(name), rng, people, 2_000)
+            targets += memory(Path(name), rng, people, 1_000)
     c.print_targets(targets)
 
 

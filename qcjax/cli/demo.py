@@ -1,4 +1,4 @@
-"""`qcjax demo`, `demo gwas` and `demo gpu`, which run on bundled and on simulated data."""
+"""`qcjax demo` and its subcommands, which run on bundled and on simulated data."""
 
 from pathlib import Path
 from typing import Annotated
@@ -40,6 +40,18 @@ def demo(context: typer.Context) -> None:
         print(f"\nIts AIC is below the paper's by {fits[-1].aic - better.aic:.1f}.")
 
 
+def _mark_of(out: Path, names: list[str]) -> Path:
+    """The file that marks a folder as the demo's own, so that a second run may overwrite it.
+
+    A folder that lacks the mark, and has files of these `names`, is refused.
+    """
+    mark = out / ".qcjax-demo"
+    taken = [path.name for name in names for path in sorted(out.glob(name))]
+    if taken and not mark.exists():
+        raise InputError(f"{out / taken[0]} exists and is not the demo's. Choose another --out.")
+    return mark
+
+
 @app.command()
 def gwas(
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write.")] = Path(
@@ -48,14 +60,8 @@ def gwas(
 ) -> None:
     """Simulate some families with planted variants, write PLINK files, and scan them."""
     with plain_errors():
-        # This file marks a folder as the demo's own, so that a second run may overwrite it.
-        mark = out / ".qcjax-demo"
         names = ["cohort.bed", "cohort.bim", "cohort.fam", "pheno.txt", "covar.txt", "scan.*"]
-        taken = [path.name for name in names for path in sorted(out.glob(name))]
-        if taken and not mark.exists():
-            raise InputError(
-                f"{out / taken[0]} exists and is not the demo's. Choose another --out."
-            )
+        mark = _mark_of(out, names)
         start_jax()
         import qcjax
         from qcjax.datasets.cohort import TRAITS, write_cohort
@@ -84,6 +90,46 @@ def gwas(
             f"\n{leads.round(2).to_string(index=False)}\n\nThe plots are {found.files[2]} and "
             f"{found.files[3]}"
         )
+
+
+@app.command()
+def genes(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write.")] = Path(
+        "qcjax-genes"
+    ),
+) -> None:
+    """Simulate an exome study with two planted genes, write regenie's files, and test the genes."""
+    with plain_errors():
+        texts = [f"{name}.txt" for name in ("pheno", "sets", "annotations", "masks")]
+        mark = _mark_of(out, ["exome.*", "result.*", *texts])
+        start_jax()
+        import qcjax
+        from qcjax.datasets.cohort import TRAITS
+        from qcjax.datasets.exome import write_exome
+
+        planted = write_exome(out)
+        mark.touch()
+        print(
+            f"Simulated exomes with effects in {' and '.join(planted)}. Running the equal of:\n\n"
+            f"  qcjax genes --bfile {out}/exome --pheno {out}/pheno.txt --covariates age \\\n"
+            f"    --traits {TRAITS} \\\n"
+            f"    --set-list {out}/sets.txt --anno-file {out}/annotations.txt \\\n"
+            f"    --mask-def {out}/masks.txt --out {out}/result --overwrite\n",
+            flush=True,
+        )
+        found = qcjax.scan_genes(
+            out / "exome.bed",
+            out / "pheno.txt",
+            TRAITS,
+            covariates=["age"],
+            set_list=out / "sets.txt",
+            anno_file=out / "annotations.txt",
+            mask_def=out / "masks.txt",
+            out=out / "result",
+            overwrite=True,
+            log=print,
+        )
+        print(f"\n{found.hits.round({'LOG10P': 2}).to_string(index=False)}")
 
 
 @app.command()

@@ -100,6 +100,13 @@ def test_gwas_demo_finds_what_it_planted(command, tmp_path):
     assert "scan.manhattan.png" in result.stdout.splitlines()[-1]
 
 
+@pytest.mark.slow
+def test_genes_demo_finds_what_it_planted(command, tmp_path):
+    planted = command("demo", "genes", "--out", tmp_path).stdout.split("effects in ")[1]
+    genes = pd.read_csv(tmp_path / "result.genes.tsv", sep="\t")
+    assert " and ".join(genes.GENE[genes.LOG10P > 5.6]) == planted.split(".")[0]
+
+
 def test_help_needs_no_jax():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "qcjax", "gwas", "--help"],

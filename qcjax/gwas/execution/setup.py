@@ -113,8 +113,9 @@ class Setup:
             given.progress,
             self.log,
         )
-        uses_columns = given.repeated and covariance is not None
-        extra = feature_columns(make_covariance(covariance)) if uses_columns else []
+        extra = []
+        if given.repeated and covariance is not None:
+            extra = feature_columns(make_covariance(covariance))
         self.variables = Variables(
             parse_traits(given.traits),
             given.covariates,

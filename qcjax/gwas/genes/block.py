@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +103,19 @@ class _Plan:
         self.edges.append(len(self.columns))
 
 
+class Masks(NamedTuple):
+    """All of a job that depends on the genotypes and the covariates, and not on the traits."""
+
+    panels: Panels
+    summary: Summary
+    plan: _Plan
+    #: The genotypes of the plan's tests, and of its columns.
+    burdens: SetReader
+    columns: SetReader
+    #: See `Linkage.of_gene`.
+    linkage: Callable[[int], Float[np.ndarray, "columns columns"]]
+
+
 class _Null(NamedTuple):
     """A scanner, with its null model's scores and covariates on its device, a row to a person."""
 
@@ -151,66 +165,69 @@ class GeneScanner:
             nulls[key] = _Null.of(scanner, self._site)
         return nulls[key]
 
-    def _skat(self, plan: _Plan, found: Found, linkage: Linkage) -> Float[np.ndarray, "tests"]:
+    def masks_of(self, job: GeneJob) -> Masks:
+        """Read the job's variants, and build all that its tests need of the genotypes."""
+        null = self._null(job)
+        panels = Panels(null.scanner.readers, job.sources, job.variants, self._site)
+        summary = panels.summarize(self.scanner.testing.filters)
+        plan = _Plan(summary, self.cutoffs, self.collapse_mac)
+        edges = np.flatnonzero(np.diff(job.parts, prepend=-1, append=-1))
+        for own in map(slice, edges[:-1], edges[1:]):
+            plan.add_gene(job, own, panels.places[own])
+        burdens = panels.genotypes_of([test.places for test in plan.tests], summary)
+        columns = panels.genotypes_of(plan.columns, summary)
+        linkage = Linkage(columns, np.array(plan.edges), null.covariates, self._site)
+        return Masks(panels, summary, plan, burdens, columns, linkage.of_gene)
+
+    def _skat(self, masks: Masks, found: Found) -> Float[np.ndarray, "tests"]:
         """-log10 p for each test, from the results of the columns."""
-        weights, tested = np.array(plan.weights), ~np.isnan(found["trait_chisq"])
-        weights = np.where(np.isnan(weights), beta_weights(found["eaf"]), weights)
+        plan, tested, chisq = masks.plan, ~np.isnan(found["trait_chisq"]), found["chisq"]
+        weights = np.where(np.isnan(plan.weights), beta_weights(found["eaf"]), plan.weights)
         usable, forms = (found["df"] > 0) & (weights > 0), {}
-        least, of_gene = (
-            self.scanner.testing.filters.min_mac,
-            functools.lru_cache(1)(linkage.of_gene),
-        )
+        least, linkage = self.scanner.testing.filters.min_mac, functools.lru_cache(1)(masks.linkage)
         for k, test in enumerate(plan.tests):
             own = test.columns[usable[plan.edges[test.gene] + test.columns]]
             if own.size and test.alleles >= least - _COUNT_MARGIN:
-                products, rows = of_gene(test.gene)[own[:, None], own], plan.edges[test.gene] + own
-                forms[k] = quadratic_form(
-                    products, weights[rows], found["chisq"][rows], tested[rows]
-                )
+                products, rows = linkage(test.gene)[own[:, None], own], plan.edges[test.gene] + own
+                forms[k] = quadratic_form(products, weights[rows], chisq[rows], tested[rows])
         log10p = np.full(len(plan.tests), np.nan)
         log10p[list(forms)] = quadratic_log10p(list(forms.values()))
         return log10p
 
-    def _tests(
-        self, null: _Null, panels: Panels, summary: Summary, plan: _Plan, loco_group: int
-    ) -> Found:
+    def _tests(self, job: GeneJob, masks: Masks) -> Found:
         """The results of the plan's distinct tests."""
-        scanner, given = null.scanner, self.scanner.testing.filters
+        (scanner, scores, _), given, plan = (
+            self._null(job),
+            self.scanner.testing.filters,
+            masks.plan,
+        )
+        uncalled = masks.panels.uncalled(masks.summary, scores)
 
-        def tests_of(sets: Sets, min_mac: float, of_batch: OfBatch) -> tuple[Found, SetReader]:
+        def tests_of(sets: Sets, built: SetReader, min_mac: float, of_batch: OfBatch) -> Found:
             # The filters on missing calls and on INFO were for the variants, and not their sets.
-            arguments = loco_group, Filters(min_mac, given.min_carriers, 1.0), of_batch
-            built, left = panels.genotypes_of(sets, summary), np.ones(len(sets), bool)
-            found = scanner.untested(len(sets))
-            for rows, reader in panels.imputed(sets, built, summary):
+            arguments = job.loco_group, Filters(min_mac, given.min_carriers, 1.0), of_batch
+            found, left = scanner.untested(len(sets)), np.ones(len(sets), bool)
+            for rows, reader in masks.panels.imputed(sets, built, masks.summary, uncalled):
                 fill_in(found, rows, scanner.tests_of(reader, np.arange(rows.size), *arguments))
                 left[rows] = False
             rows = np.flatnonzero(left)
             fill_in(found, rows, scanner.tests_of(built, rows, *arguments))
-            return found, built
+            return found
 
-        burden, _ = tests_of([test.places for test in plan.tests], given.min_mac, tests_and_effects)
-        columns, built = tests_of(plan.columns, 0.5, joint_statistics)
-        linkage = Linkage(built, np.array(plan.edges), null.covariates, self._site)
-        alleles = np.array([test.alleles for test in plan.tests])
-        return burden | {"skat": self._skat(plan, columns, linkage), "alleles": alleles}
+        sets, alleles = ([getattr(t, name) for t in plan.tests] for name in ("places", "alleles"))
+        burden = tests_of(sets, masks.burdens, given.min_mac, tests_and_effects)
+        columns = tests_of(plan.columns, masks.columns, 0.5, joint_statistics)
+        return burden | {"skat": self._skat(masks, columns), "alleles": np.array(alleles)}
 
     def __call__(self, job: GeneJob) -> Found:
         with working(self._site):
-            null = self._null(job)
-            panels = Panels(null.scanner.readers, job.sources, job.variants, self._site)
-            summary = panels.summarize(self.scanner.testing.filters, null.scores)
-            plan = _Plan(summary, self.cutoffs, self.collapse_mac)
-            edges = np.flatnonzero(np.diff(job.parts, prepend=-1, append=-1))
-            for own in map(slice, edges[:-1], edges[1:]):
-                plan.add_gene(job, own, panels.places[own])
-            rows = np.array(plan.rows)
-            found = null.scanner.untested(len(rows))
+            masks = self.masks_of(job)
+            rows = np.array(masks.plan.rows)
+            found = self._null(job).scanner.untested(len(rows))
             found |= {"skat": np.full(len(rows), np.nan), "alleles": np.zeros(len(rows))}
             if (filled := np.flatnonzero(rows[:, -1] >= 0)).size:
-                tests = self._tests(null, panels, summary, plan, job.loco_group)
-                fill_in(
-                    found, filled, {name: each[rows[filled, -1]] for name, each in tests.items()}
-                )
-        notes = np.bincount(summary.note[np.unique(panels.places)], minlength=len(Note))
-        return found | {"labels": rows[:, :-1], "variant_notes": notes[None]}
+                tests, own = self._tests(job, masks), rows[filled, -1]
+                fill_in(found, filled, {name: values[own] for name, values in tests.items()})
+        notes = masks.summary.note[np.unique(masks.panels.places)]
+        counts = np.bincount(notes, minlength=len(Note))
+        return found | {"labels": rows[:, :-1], "variant_notes": counts[None]}

@@ -154,7 +154,7 @@ def with_expected(
 
 
 class Summary(NamedTuple):
-    """What the calls of each variant tell. Those of the padding have the note HIGH_MISSINGNESS."""
+    """What the calls of each variant tell. The rows that are padding mean nothing."""
 
     #: Why a variant is in no mask, or 0.
     note: Int[np.ndarray, "places"]
@@ -163,9 +163,8 @@ class Summary(NamedTuple):
     frequency: Float[np.ndarray, "places"]
     count: Float[np.ndarray, "places"]
     mean: Float[np.ndarray, "places"]
-    #: The number of missing calls, and see `uncalled_scores`.
+    #: The number of missing calls.
     missing: Float[np.ndarray, "places"]
-    uncalled: Float[np.ndarray, "places traits"]
 
 
 class Panels:
@@ -197,35 +196,31 @@ class Panels:
         self._panel = functools.lru_cache(max(site.hardware.launch_bytes // largest, 2))(
             lambda k: site.place(send(*contents[k], VARIANTS, site, together), aligned=True)
         )
-        self._has_dosages = False
+        self._everyone, self._has_dosages = flags_of(np.ones(people, bool), self._width), False
 
-    def _summary(self, k: int, filters: Filters, scores: Packed, traits: int) -> Summary:
+    def _summary(self, k: int, filters: Filters) -> Summary:
         (reader, variants), panel = self._contents[k], self._panel(k)
         ploidy, male = Ploidy.of(reader, np.resize(variants, VARIANTS)), None
-        everyone = flags_of(np.ones(self._people, bool), self._width)
         if reader.sexes is not None and ploidy.males_haploid.any():
             male = flags_of(reader.sexes.male, self._width)
-        size, mean, alleles, _ = to_host(calls := call(count_calls, panel, ploidy, everyone, male))
+        calls = call(count_calls, panel, ploidy, self._everyone, male)
+        size, mean, alleles, _ = to_host(calls)
         dosages = panel.arrays[0].dtype != np.uint32
         self._has_dosages |= dosages
         info = fetch(_info, panel, calls) if dosages and filters.min_info else np.ones(VARIANTS)
         faults = {
             Note.HIGH_MISSINGNESS: size < filters.least_calls(np.asarray(ploidy.eligible)),
-            Note.MONOMORPHIC: alleles.minor < 1e-3,
+            Note.MONOMORPHIC: ~(alleles.minor >= 1e-3),
             Note.LOW_INFO: info < filters.min_info,
         }
         note, flipped = np.select(list(faults.values()), list(faults)), alleles.frequency > 0.5
-        uncalled, lacking = np.zeros((VARIANTS, traits)), (note == 0) & (size < self._people)
-        if lacking.any():
-            uncalled = fetch(uncalled_scores, panel, scores, everyone, lacking, self._tiling)
         frequency = np.where(flipped, 1 - alleles.frequency, alleles.frequency)
         mean = np.where(flipped, 2 - mean, mean)
-        return Summary(note, flipped, frequency, alleles.minor, mean, self._people - size, uncalled)
+        return Summary(note, flipped, frequency, alleles.minor, mean, self._people - size)
 
-    def summarize(self, filters: Filters, scores: Packed) -> Summary:
-        """Read every variant. `scores` are the null model's, with a mean square of 1."""
-        traits = scores.arrays[0].shape[1]
-        each = [self._summary(k, filters, scores, traits) for k in range(len(self._contents))]
+    def summarize(self, filters: Filters) -> Summary:
+        """Read every variant."""
+        each = [self._summary(k, filters) for k in range(len(self._contents))]
         return Summary(*map(np.concatenate, zip(*each, strict=True)))
 
     def _memberships(self, sets: Sets) -> Iterator[tuple[int, Bool[np.ndarray, "sets variants"]]]:
@@ -252,7 +247,7 @@ class Panels:
         """The sets' genotypes. A person lacks a call only if they lack all of the set's."""
         empty = np.full((1, self._width), MISSING, np.float32)
         if not self._has_dosages:
-            empty = ~np.zeros_like(flags_of(np.zeros(0, bool), self._width))[None]
+            empty = ~np.zeros_like(self._everyone)[None]
         start = self._site.place(Genotypes(np.repeat(empty, VARIANTS, axis=0)))
         values, together = np.empty((len(sets), empty.size), empty.dtype), self._tiling.together
         for first in range(0, len(sets), VARIANTS):
@@ -263,13 +258,26 @@ class Panels:
             values[first : first + VARIANTS] = to_host(built).values[: len(own)]
         return self._reader(values)
 
+    def uncalled(self, summary: Summary, scores: Packed) -> Float[np.ndarray, "places traits"]:
+        """The `uncalled_scores`, for the null model's `scores`, which have a mean square of 1."""
+        lacking = ((summary.note == 0) & (summary.missing > 0)).reshape(-1, VARIANTS)
+        sums = np.zeros((*lacking.shape, scores.arrays[0].shape[1]))
+        for k in np.flatnonzero(lacking.any(axis=1)).tolist():
+            arguments = self._panel(k), scores, self._everyone, lacking[k], self._tiling
+            sums[k] = fetch(uncalled_scores, *arguments)
+        return sums.reshape(lacking.size, -1)
+
     def imputed(
-        self, sets: Sets, built: SetReader, summary: Summary
+        self,
+        sets: Sets,
+        built: SetReader,
+        summary: Summary,
+        uncalled: Float[np.ndarray, "places traits"],
     ) -> Iterator[tuple[Int[np.ndarray, "chosen"], SetReader]]:
         """The sets whose missing calls follow the traits, a panel at a time, with those imputed."""
         sizes, places = np.array(list(map(len, sets))), np.concatenate(sets)
         starts, means = np.cumsum(sizes) - sizes, summary.mean[places]
-        bias = np.abs(np.add.reduceat(means[:, None] * summary.uncalled[places], starts)).max(1)
+        bias = np.abs(np.add.reduceat(means[:, None] * uncalled[places], starts)).max(1)
         error = np.sqrt(self._people * np.add.reduceat(means, starts))
         chance = np.sqrt(np.add.reduceat(means**2 * summary.missing[places], starts) + 1e-300)
         # The test of a lone variant leaves out those who have no call, and so has no such bias.

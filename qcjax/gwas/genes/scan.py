@@ -17,7 +17,7 @@ from qcjax.gwas.association.variants.score_test import Found, Note
 from qcjax.gwas.execution.checkpoints import Checkpoints, digest
 from qcjax.gwas.execution.identity import identity_of
 from qcjax.gwas.execution.jobs import advising_to_resume, run_blocks
-from qcjax.gwas.execution.setup import Setup
+from qcjax.gwas.execution.setup import Setup, refusing_copulas
 from qcjax.gwas.genes.block import GeneScanner
 from qcjax.gwas.genes.lists import read_lists
 from qcjax.gwas.genes.matching import find_genes, make_gene_jobs
@@ -85,6 +85,7 @@ def _log_variants(found: Found, setup: Setup) -> None:
     setup.audit.check_filters(notes + Counter(Note(note).name for note in set(found["note"])))
 
 
+@refusing_copulas
 def scan_genes(
     genotypes: Any,
     pheno: Any,

@@ -157,6 +157,7 @@ def test_the_rows_and_the_combined_p_values(plain):
     )
 
 
+@pytest.mark.slow
 def test_a_gene_may_span_panels_and_share_its_variants():
     g, rng = with_gaps(np.tile(G, 3)), np.random.default_rng(1)
     g[:, 144:] = g[rng.permutation(N), 144:]
@@ -173,6 +174,7 @@ def test_a_gene_may_span_panels_and_share_its_variants():
         assert 10 ** -found.SKAT_LOG10P[row] == pytest.approx(wanted, abs=0.02)
 
 
+@pytest.mark.slow
 def test_conditioning_removes_a_variants_signal():
     people = PEOPLE.assign(y=PEOPLE.y + 3 * G[:, (hit := 48 + G[:, 48:60].sum(axis=0).argmax())])
     before, after = (one_trait(people=people, condition=each) for each in (None, IDS[hit]))
@@ -195,12 +197,12 @@ def test_bad_options(options, message):
         one_trait(**options)
 
 
-def test_options_have_their_effect_or_say_so():
+def test_options_have_their_effect_or_say_so(tmp_path):
     for option in [{"ssf": True}, {"refit": "all"}, {"refit_threshold": 0.1}, {"stream": True}]:
         with pytest.warns(qc.FitWarning, match="had no effect"):
             one_trait(**option)
     with pytest.warns(qc.FitWarning, match="No gene could be tested"):
-        assert set(one_trait(max_af=1e-4).NOTE) == {"NO_VARIANTS"}
+        assert set(one_trait(max_af=1e-4, out=tmp_path / "none").NOTE) == {"NO_VARIANTS"}
     table = one_trait(min_mac=300)
     assert list(table.SKAT_LOG10P.isna()) == list(table.MAC < 300)
     g = G.copy()
@@ -283,6 +285,20 @@ def test_a_trait_that_no_carrier_has_is_left_out():
         axis=None
     )
     assert found.NOTE[2] == "FEW_CARRIERS_WITH_TRAIT"
+
+
+@pytest.mark.slow
+def test_repeated_measures():
+    rng = np.random.default_rng(0)
+    visits = pd.DataFrame({"IID": np.repeat(TABLE.IID.to_numpy(), 3), "t": np.tile([0, 1, 2], N)})
+    visits["y"] = np.repeat(PEOPLE.y.to_numpy(), 3) + rng.normal(size=3 * N)
+    more = {"repeated": True, "time": "t", "by_time": True}
+    g, burdens = (pd.DataFrame(each, TABLE.IID, IDS[: each.shape[1]]) for each in (G, masks(G)))
+    found = qc.scan_genes(g, visits, "y:gaussian", set_list=SETS, max_af=0.1, **more).table
+    scanned = qc.scan(burdens, visits, "y:gaussian", refit="none", **more).table
+    assert_same_results(found[["BETA_y", "BETA_y_x_t"]], scanned[["BETA_y", "BETA_y_x_t"]])
+    np.testing.assert_allclose(found.BURDEN_LOG10P, scanned.LOG10P, atol=1e-4)
+    assert np.isfinite(found.SKAT_LOG10P).all()
 
 
 @pytest.mark.slow
