@@ -36,7 +36,7 @@ def write_exome(folder: Path) -> list[str]:
     latent = 0.55 * rng.normal(size=(_PEOPLE, 1)) + 0.83 * rng.normal(size=(_PEOPLE, 3))
     latent += 0.02 * (age[:, None] - 55)
     latent += np.outer(g[first & (categories == "lof")].sum(axis=0), [0.6, -0.7, 0.7])
-    latent[:, 0] += np.resize([0.7, -0.7], 10) @ g[second & (categories == "missense")]
+    latent[:, 0] += np.resize([1.2, -1.2], 10) @ g[second & (categories == "missense")]
 
     ids = [f"{k + 1:06d}" for k in range(_PEOPLE)]
     pheno = pd.DataFrame({"FID": ids, "IID": ids, "age": age}).assign(
