@@ -126,7 +126,7 @@ def flagged(
         least = jax.lax.optimization_barrier(keys.min(axis=-1))
         place = place * length + (length - 1 - least % _RUN).astype(jnp.int32)
         place, left = jnp.minimum(place, branches - 1), least // _RUN
-    word = rows_at(flags.ravel(), sets * words + place)
+    word = rows_at(flags.ravel(), jnp.asarray(sets * words + place))
     # Within the word, it is at the last pair that has no more than `left` members before it.
     shift = jnp.zeros_like(word)
     for step in (16, 8, 4, 2):

@@ -159,7 +159,7 @@ class PlacedGlm:
         return self.site.place(self._scoring, split=False)
 
     def _fit_pool(
-        self, batch: tuple[Any, ...], plan: Plan, layout: Layout
+        self, batch: tuple[Any, Any, Any, Any], plan: Plan, layout: Layout
     ) -> Float[np.ndarray, "5 fits"]:
         if layout.rows > GLM_POOL_ROWS:
             return fetch(fit_pool, *batch, plan, layout.length, self._placed_scoring)
