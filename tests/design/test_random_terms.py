@@ -11,6 +11,7 @@ from qcjax.design.reading import read_sample
 from qcjax.design.sample import Roles
 from qcjax.design.terms.random_terms import random_terms
 from qcjax.estimation.clusters import too_few_clusters
+from qcjax.gwas.cohort.assembly import Variables
 
 ROW = np.arange(720)
 RNG = np.random.default_rng(0)
@@ -147,3 +148,25 @@ def test_likewise_for_several_traits(formula, options, words):
 def test_many_effects_cannot_be_padded():
     with pytest.raises(qc.InputError, match="no sum over padded groups"):
         qc.pad(NESTED, TABLE)
+
+
+def test_a_scan_takes_no_more_than_three_effects():
+    with pytest.raises(qc.InputError, match="up to 3 effects"):
+        Variables({"y": qc.Gaussian()}, None, (), True, "t", (), "1 + t + u + v")
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_default"), [([], True), (["--covariance", "unstructured"], False)]
+)
+def test_the_command_tells_a_stated_gamma_from_the_default(
+    flags, is_default, command, tmp_path, monkeypatch
+):
+    def stop(table, roles, family, covariance, options):
+        raise qc.InputError(f"Gamma is {covariance.name}.")
+
+    monkeypatch.setattr("qcjax.regression.multivariate.analyse", stop)
+    TABLE.to_csv(path := tmp_path / "rows.csv", index=False)
+    result = command(
+        "multivariate", str(path), "y + z ~ (1 | id)", "--families", "gaussian", *flags
+    )
+    assert f"Gamma is {'independent' if is_default else 'unstructured'}" in result.output
