@@ -8,6 +8,7 @@ Nothing here may raise: whatever cannot be read or written is compiled as if the
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -15,7 +16,7 @@ import re
 import secrets
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import platformdirs
@@ -64,7 +65,23 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
-def _read(path: Path) -> Any:
+class _Entry(NamedTuple):
+    kernel: Any
+    calls_lapack: bool
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """Make jaxlib look up LAPACK's routines, which it does only when it lowers a call of one.
+
+    A process that has lowered none would crash in a loaded kernel that calls them.
+    """
+    with no_mesh():
+        traced = jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), "float32"))
+        traced.lower(lowering_platforms=("cpu",))
+
+
+def _read(path: Path) -> _Entry | None:
     """The kernel in this file, or None if the file is absent, damaged or not private."""
     with contextlib.suppress(Exception):
         with open(path, "rb") as file:
@@ -72,11 +89,12 @@ def _read(path: Path) -> Any:
             checksum, content = file.read(_CHECKSUM_BYTES), file.read()
         if private and checksum == _checksum(path.name, content):
             with jax.enable_x64(True), no_mesh():
-                return serialize_executable.deserialize_and_load(
+                kernel = serialize_executable.deserialize_and_load(
                     *pickle.loads(content),
                     backend="cpu",
                     execution_devices=jax.local_devices(backend="cpu")[:1],
                 )
+            return _Entry(kernel, b"lapack_" in content)
     return None
 
 
@@ -104,7 +122,7 @@ class _ReadAhead:
             other for time, other in sorted(times) if 0 <= time - start < _FOLLOWS_WITHIN_SECONDS
         ][:_ENTRIES_AHEAD]
 
-    def take(self, path: Path) -> Any:
+    def take(self, path: Path) -> _Entry | None:
         """Load this entry, or collect it if it was read ahead, and start on its successors."""
         with self._lock:
             self._used.add(path)
@@ -122,10 +140,14 @@ _READ_AHEAD = _ReadAhead()
 
 def load(folder: Path, key: str) -> Any:
     """The kernel stored under `key`, which is marked as just used. None if absent or damaged."""
-    if (compiled := _READ_AHEAD.take(folder / key)) is not None:
-        with contextlib.suppress(OSError):
-            os.utime(folder / key)
-    return compiled
+    if (entry := _READ_AHEAD.take(folder / key)) is None:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(folder / key)
+    # That imports scipy.linalg, which is slow, so it waits until a kernel needs it.
+    if entry.calls_lapack:
+        _link_lapack()
+    return entry.kernel
 
 
 def _prune(folder: Path) -> None:

@@ -74,6 +74,18 @@ def test_a_users_edited_class_is_never_stale(afresh):
     assert shifted - afresh(made(0))[0] == pytest.approx(len(TABLE))
 
 
+def test_a_new_process_can_run_a_loaded_kernel_that_calls_lapack(tmp_path):
+    kernel = jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(3, dtype="float32")).compile()
+    cache.store(tmp_path, "a-b", kernel)
+    code = (
+        "import pathlib, sys, numpy; from qcjax.runtime import cache;"
+        "kernel = cache.load(pathlib.Path(sys.argv[1]), 'a-b');"
+        "print(kernel(4 * numpy.eye(3, dtype='float32'))[0, 0])"
+    )
+    done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "2.0\n")
+
+
 @pytest.mark.slow
 def test_two_processes_at_once_and_then_a_third(tmp_path):
     TABLE.to_csv(file := tmp_path / "t.csv", index=False)
