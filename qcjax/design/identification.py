@@ -119,6 +119,28 @@ def _explanation(factors: Factors, found: list[int], noisy: list[str], traits: b
     )
 
 
+def _check_varies_within(sample: Sample, j: int, name: str, source: Source) -> None:
+    """Refuse a response that a factor's effects reproduce, since it is the same within each level.
+
+    Its likelihood rises for ever: as a continuous response's own spread goes to 0, or as the SD of
+    a binary or ordinal one's effects grows.
+    """
+    seen = ~np.isnan(sample.y[j])
+    codes, y = source.codes[seen], sample.y[j, seen]
+    one_value = np.zeros(codes.max() + 1)
+    one_value[codes] = y
+    if not np.array_equal(one_value[codes], y):
+        return
+    z = source.z[source.responses == j][:, seen].T
+    if np.allclose(z @ np.linalg.lstsq(z, np.ones(y.size))[0], 1):
+        raise InputError(
+            f"The response {sample.recipe.responses[j]!r} is the same in all rows of each level of "
+            f"{name!r}, so that factor's effects fit it perfectly and the likelihood has no "
+            f"maximum. If it was measured once for each {name!r}, keep one row of each, and remove "
+            "that term."
+        )
+
+
 def check_many_effects(sample: Sample, family: Family) -> None:
     """Raise an error, with the remedy, if the effects' covariance is not identified."""
     factors = sample.factors
@@ -141,3 +163,8 @@ def check_many_effects(sample: Sample, family: Family) -> None:
             noisy.append(sample.recipe.responses[j])
     if found := _confounded(sources):
         raise InputError(_explanation(factors, found, noisy, len(seen) > 1))
+    # The factor with the fewest levels comes first, since those nested in it share the fault.
+    for k in np.argsort([len(labels) for labels in factors.labels], stable=True):
+        for response in noisy:
+            j = sample.recipe.responses.index(response)
+            _check_varies_within(sample, j, factors.names[k], sources[k])

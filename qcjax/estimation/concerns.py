@@ -55,6 +55,8 @@ def find_concerns(
         found.append(Concern(SeparationWarning, message))
     elif not optimum.converged:
         remedy = " or a simpler correlation" if is_copula else ", a simpler covariance or a ridge"
+        if optimum.model.random is not None and optimum.model.random.is_many:
+            remedy = " or fewer random effects, and check that they do not fit the response exactly"
         message = (
             f"The fit did not converge in {optimum.evaluations} evaluations, so the estimates and "
             f"standard errors are unreliable. Try the family's default link{remedy}."

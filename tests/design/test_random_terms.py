@@ -89,6 +89,11 @@ def test_a_count_may_have_an_effect_for_each_row():
     assert read("(1 | id) + (1 | row)", response="k", family=qc.Poisson()).factors is not None
 
 
+def test_a_response_that_is_constant_in_each_level_may_still_have_a_maximum():
+    assert read("(1 | id) + (1 | item)", response="pupil", family=qc.Poisson()).factors is not None
+    assert read("(0 + x | id) + (1 | item)", response="pupil").factors is not None
+
+
 def test_too_few_clusters_are_judged_by_their_effective_number():
     assert too_few_clusters(read("(1 | school/pupil)")) is None
     assert "single cluster" in too_few_clusters(read("(1 | id) + (1 | item)"))
@@ -111,6 +116,8 @@ NESTED = "y ~ x + (1 | school/pupil)"
         ("y ~ (1 | id) + (1 | row)", {}, "'row' has only one row"),
         ("b ~ (1 | id/item)", {"family": "bernoulli"}, "'item:id' has only one row"),
         ("y ~ (0 + item | id)", {}, "no more rows"),
+        ("id ~ (1 | id) + (1 | item)", {}, "same in all rows of each level of 'id'"),
+        ("I(school < 6) ~ (1 | school/id)", {"family": "bernoulli"}, "each level of 'school'"),
         ("y ~ (arm | id) + (1 | id:arm)", {}, "follow from the others"),
         ("y ~ (C(school % 2) | id) + (1 | item)", {}, "constant within each level"),
         ("y ~ (1 | school/pupil) + (1 | school)", {}, "only once"),
@@ -137,6 +144,7 @@ def test_what_cannot_be_fitted_is_refused_with_the_remedy(formula, options, word
         ("y + z ~ (1 | row)", {}, "only one row"),
         ("y + z ~ (1 | id)", {"copula": "gaussian"}, "no random terms"),
         ("y + apart ~ (1 | id)", {}, "no level has both"),
+        ("y + pupil ~ (1 | id)", {}, "'pupil' is the same in all rows"),
     ],
 )
 def test_likewise_for_several_traits(formula, options, words):
