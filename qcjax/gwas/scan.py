@@ -17,6 +17,7 @@ from qcjax.gwas.execution.jobs import make_jobs, run_jobs
 from qcjax.gwas.execution.setup import Setup, refusing_copulas
 from qcjax.gwas.reports import statistics
 from qcjax.gwas.reports.log import GENOME, log_findings
+from qcjax.gwas.reports.lost_power import log_lost_power
 from qcjax.gwas.reports.overview import genome_length, overview_of
 from qcjax.gwas.reports.result import Scan, results_table
 from qcjax.gwas.reports.ssf import Study
@@ -200,6 +201,8 @@ def scan(
 
         # 3. Match the samples, and fit the null model.
         cohort, null, scanner, loco_groups, heritability = setup.fit_null(inputs)
+        # This is no warning here, since a released program may take warnings as errors.
+        log_lost_power(scanner.null, setup.variables.effects, tell)
 
         # 4. Run the jobs.
         jobs = make_jobs(variants, scanner.null.size, block_size, loco_groups)

@@ -257,7 +257,15 @@ def trait_glms(fitted: FittedModel, sample: Sample) -> Iterator[Glm]:
         glm = Glm(family, subjects[rows], y, trials, basis, eta, quasi_factor=factor)
         # The joint model ascribes some of a trait's dispersion to the dependence. Where the
         # dispersion affects the coefficients, the GLM needs its own estimate of it.
+        free = None
         if dependent and family.parameters_move_slopes and not glm.refits_nuisance:
-            yield glm.fitted(np.ones(len(family.domains()), bool))
-        else:
-            yield glm.fitted()
+            free = np.ones(len(family.domains()), bool)
+        best = glm.fitted(free)
+        if dependent and len(best.basis) < len(basis):
+            # With few cases, the dependence can account for all those of one sex, say, and send
+            # their base mean to 0. They then have no weight, and a fit cannot bring them back. So
+            # it starts again with everyone alike.
+            offset = np.zeros(rows.size) if sample.offset is None else sample.offset[j, rows]
+            level = np.average(eta - offset, weights=glm.null.weight)
+            best = dataclasses.replace(glm, eta=offset + level).fitted(free)
+        yield best
