@@ -21,7 +21,7 @@ from qcjax.gwas.cohort.matching import SUBJECT
 _MOST_LOST = 0.1
 
 
-def _names(given: Any) -> list[str]:
+def condition_names(given: Any) -> list[str]:
     """The distinct entries of --condition, which is a file, a list, or text such as "rs1,rs2"."""
     if isinstance(given, str) and (not os.path.exists(given) or os.path.isdir(given)):
         given = given.replace(",", " ").split()
@@ -105,7 +105,7 @@ def conditioned(
     """
     if given is None:
         return cohort
-    names, columns = _names(given), {}
+    names, columns = condition_names(given), {}
     found = find_variants([source.variants for source in sources], names, genome)
     for name in names:
         place, row = _locate(name, sources, found)

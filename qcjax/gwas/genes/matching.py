@@ -11,6 +11,7 @@ from qcjax.genotypes.id_sets import are_among
 from qcjax.genotypes.logs import Logger
 from qcjax.genotypes.variant_lists import find_variants
 from qcjax.gwas.association.tiling import block_size
+from qcjax.gwas.cohort.conditioning import condition_names
 from qcjax.gwas.execution.setup import Inputs
 from qcjax.gwas.genes.block import GeneJob
 from qcjax.gwas.genes.lists import UNANNOTATED, GeneLists
@@ -20,6 +21,8 @@ from qcjax.schedules import GENE_BLOCK_FACTOR
 # one of them are therefore a part of their own.
 _APART = ["X", "Y", "MT"]
 _VARIANT = ["source", "number"]
+# What a VCF or a .pvar has for a variant with no ID. As a name, it would fit all such variants.
+_NO_ID = "."
 
 
 class Genes(NamedTuple):
@@ -43,7 +46,8 @@ class Genes(NamedTuple):
 def _located(entries: pd.Series, inputs: Inputs) -> pd.DataFrame:
     """A row for each variant that each entry names, with what the genotypes say of it."""
     tables, parts = [source.variants for source in inputs.sources], []
-    for k, found in enumerate(find_variants(tables, entries.unique(), inputs.genome)):
+    names = entries[entries != _NO_ID].unique()
+    for k, found in enumerate(find_variants(tables, names, inputs.genome)):
         rows = tables[k].loc[found.index]
         codes = inputs.genome.codes(rows["CHROM"]).astype("str")
         columns = {
@@ -73,6 +77,11 @@ def _testable(listed: pd.Series, located: pd.DataFrame, inputs: Inputs, log: Log
         f"{len(absent)} of the {len(entries)} listed variants were not found in the genotypes"
         + (f": {listing(absent, 3)}." if len(absent) else ".")
     )
+    if unnamed := int((listed == _NO_ID).sum()):
+        log.warn(
+            f"Left out {counted(unnamed, 'variant')} that --set-list names {_NO_ID!r}, which is no "
+            "ID. Name such variants as CHROM:POS:REF:ALT."
+        )
     if (shared := found["entry"][found["entry"].duplicated()].unique()).size:
         log(f"Where one name fits several variants, all are used: {listing(shared, 3)}.")
     if left := int((~found["chosen"]).sum()):
@@ -89,6 +98,23 @@ def _testable(listed: pd.Series, located: pd.DataFrame, inputs: Inputs, log: Log
             "--chr, --region, --extract or --exclude. Check those against the genes."
         )
     return found
+
+
+def _unconditioned(found: pd.DataFrame, condition: Any, inputs: Inputs, log: Logger) -> Any:
+    """The rows of `found` without the variants of --condition.
+
+    Their carriers tell nothing more, but would count towards a mask's size and its saddlepoint.
+    """
+    if condition is None:
+        return found
+    known = _located(pd.Series(condition_names(condition), dtype="str"), inputs)
+    taken = pd.MultiIndex.from_frame(found[_VARIANT]).isin(known.set_index(_VARIANT).index)
+    if taken.all():
+        raise InputError("--condition names every variant of the genes, so none is left to test.")
+    if taken.any():
+        names = found["entry"][taken].unique()
+        log(f"No mask takes the variants of --condition: {listing(names, 3)}.")
+    return found[~taken]
 
 
 def _annotated(
@@ -138,12 +164,13 @@ def _log_genes(members: pd.DataFrame, listed: pd.Series, log: Logger) -> None:
         )
 
 
-def find_genes(lists: GeneLists, inputs: Inputs, log: Logger) -> Genes:
-    """Match the lists to the genotypes."""
+def find_genes(lists: GeneLists, inputs: Inputs, log: Logger, condition: Any = None) -> Genes:
+    """Match the lists to the genotypes. `condition` is the value of --condition."""
     listed = lists.members
     named = [table["entry"] for table in (listed, lists.annotations) if table is not None]
     located = _located(pd.concat(named), inputs)
-    members = listed.merge(_testable(listed["entry"], located, inputs, log))
+    found = _testable(listed["entry"], located, inputs, log)
+    members = listed.merge(_unconditioned(found, condition, inputs, log))
     if (again := members.duplicated(["gene", *_VARIANT])).any():
         log(f"A variant counts once in its gene, so {counted(again.sum(), 'repeat')} went unused.")
     members = members[~again].sort_values(_VARIANT, kind="stable", ignore_index=True)

@@ -23,6 +23,7 @@ from qcjax.gwas.genes.lists import read_lists
 from qcjax.gwas.genes.matching import find_genes, make_gene_jobs
 from qcjax.gwas.genes.result import ENDINGS, GeneScan, genes_table, log_genes, write_genes
 from qcjax.gwas.reports.files import named
+from qcjax.gwas.reports.lost_power import log_lost_power
 from qcjax.gwas.scan import scan
 
 #: The name and the version of the checkpoints' format.
@@ -159,12 +160,13 @@ def scan_genes(
     with setup.on_devices():
         # 2. Find the genes' variants.
         inputs = setup.open_genotypes()
-        genes = find_genes(lists, inputs, log)
+        genes = find_genes(lists, inputs, log, given["condition"])
         inputs = inputs._replace(variants=genes.used(inputs.variants))
         del lists
 
         # 3. Match the samples, and fit the null model.
         cohort, null, scanner, groups, heritability = setup.fit_null(inputs)
+        log_lost_power(scanner.null, setup.variables.effects, log.warn)
 
         # 4. Run the jobs.
         loco = (groups, scanner.polygenic.whole) if groups and scanner.polygenic else None

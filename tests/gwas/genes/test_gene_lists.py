@@ -111,6 +111,26 @@ def test_what_is_repeated_or_absent_is_logged(read):
         assert words in log
 
 
+def test_a_missing_id_names_no_variant():
+    table, lines = VARIANTS.assign(ID=list("ab..e.ghi")), []
+    inputs, log = (
+        Inputs([Source("file", None, table, None)], [], Genome(), [table]),
+        Log(lines.append),
+    )
+    genes = find_genes(read_lists({"A": "a,.,1:40"}, None, None, log), inputs, log)
+    assert list(genes.members.number) == [0, 3]
+    assert "Left out 1 variant that --set-list names '.'" in "".join(lines)
+
+
+def test_no_mask_takes_a_variant_of_condition():
+    log = Log(None)
+    lists = read_lists({"A": "a,b,c", "B": "b"}, None, None, log)
+    assert contents(find_genes(lists, INPUTS, log, "1:20,g")) == {("A", "all"): "ac"}
+    assert "No mask takes the variants of --condition: 'b'." in log.lines
+    with pytest.raises(qc.InputError, match="names every variant"):
+        find_genes(lists, INPUTS, log, "a,b,c")
+
+
 def test_a_job_has_whole_genes_of_one_ploidy_and_loco_group(read):
     genes, _ = read("A 1 1 a,b,c\nB 1 1 b\nC 1 1 c\nD 1 1 d,f\nE 2 1 f,g\nF X 1 h,i\n")
 

@@ -179,6 +179,20 @@ def test_conditioning_removes_a_variants_signal():
     people = PEOPLE.assign(y=PEOPLE.y + 3 * G[:, (hit := 48 + G[:, 48:60].sum(axis=0).argmax())])
     before, after = (one_trait(people=people, condition=each) for each in (None, IDS[hit]))
     assert before.SKAT_LOG10P[4] > 10 and after.LOG10P[4] < 1.5
+    assert before.MAC[4] - after.MAC[4] == G[:, hit].sum()
+
+
+def test_a_null_that_has_lost_its_cases_is_named_and_leaves_the_glm_alone():
+    rng, burden = np.random.default_rng(0), masks(G)[:, 0]
+    b, x = 1 * (rng.random(N) < np.where(burden > 0, 0.08, 0.02)), rng.integers(0, 2, N)
+    with pytest.warns(qc.SeparationWarning):
+        found = joint(table=TABLE.assign(b=b, x=x), log=lambda _: None)
+    assert any("Warning: The joint test keeps" in line and " on b," in line for line in found.log)
+    design, beta = np.c_[np.ones(N), x, burden], np.zeros(3)
+    for _ in range(20):
+        mean = 1 / (1 + np.exp(-design @ beta))
+        beta += np.linalg.solve(design.T * mean * (1 - mean) @ design, design.T @ (b - mean))
+    assert found.table.GLM_BETA_b[1] == pytest.approx(beta[2], abs=0.02)
 
 
 @pytest.mark.parametrize(
