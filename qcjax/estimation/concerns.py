@@ -146,7 +146,7 @@ def sampling_concerns(optimum: Optimum, cells: int) -> list[Concern]:
     """
     if optimum.model.points is None or optimum.approximate:
         return []
-    if optimum.error <= with_many_effects.allowed_error(cells):
+    if not optimum.error > with_many_effects.allowed_error(cells):
         return []
     message = (
         f"Even on the most points allowed, the loglikelihood may be off by {optimum.error:.2g}. "

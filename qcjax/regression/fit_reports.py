@@ -342,7 +342,7 @@ class FitReports(FitState):
         figures = [
             ("REML loglik" if self.reml else "Log-likelihood", f"{self.loglik:.3f}"),
             *[("Its error", f"about {self.loglik_error:.3f}")]
-            * bool(self._fitted.points or sampled),
+            * bool((self._fitted.points or sampled) and math.isfinite(self.loglik_error)),
             *(
                 [("Weights", str(self._fitted.recipe.roles.weights))]
                 if self._weighted

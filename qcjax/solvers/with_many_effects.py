@@ -44,6 +44,8 @@ _FIRST_STRENGTH = 0.2
 # A rule is chosen again, up to so many times, while the maximum is this many standard errors away.
 _ROUNDS, _NEAR = 5, 1.5
 _MOST_STEPS = 40
+# Where eta has no units, a search gives up once an SD passes this.
+_LARGEST_SD = 20
 
 
 def allowed_error(cells: int) -> float:
@@ -197,6 +199,14 @@ def _is_near(model: Model, x: Point, before: Point) -> bool:
     return bool(np.all(np.linalg.norm(new.factor - old.factor, axis=1) <= 2 * largest))
 
 
+def _has_run_off(model: Model, x: Point) -> bool:
+    """Whether an SD has grown so large that the effects must predict the responses perfectly."""
+    effects, members = model.effects_at(x), model.family.per_response()
+    assert isinstance(effects, ManyEffects)
+    has_units = np.array([members[j].transform.has_units for j in effects.responses])
+    return bool(np.any(~has_units & (np.linalg.norm(effects.factor, axis=1) > _LARGEST_SD)))
+
+
 def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution:
     """Go to within about a standard error of the maximum, with new sites at every point.
 
@@ -208,6 +218,8 @@ def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution
     def stop_early(x: Point, now: NewtonState) -> bool:
         is_near, rejected = now.decrement < 1, np.array_equal(x, reached[0]) and now.iter_num > 1
         reached[0] = now.target if is_near else x
+        if _has_run_off(objective.model, x):
+            return True
         return bool(is_near or (rejected and now.fraction**2 * now.decrement < 0.01))
 
     def within_reach(x: Point) -> Evaluation:
@@ -239,6 +251,11 @@ def _sampled_maximum(
         found = _approach(objective, _with_gamma(model, found.x, extent), bounds)
     search = Multistart(objective, bounds, None, _LAST_DECREMENT, model)
     for left in reversed(range(_ROUNDS)):
+        if _has_run_off(model, found.x):
+            search.found = [found._replace(converged=False)]
+            return search.finish(objective)._replace(
+                error=np.nan, nodes=refinement.points_per_row(objective.sizes)
+            )
         x, scale = found.x, _Scale.at(model, found, bounds)
         objective.holds_sites = False
         gradient = refinement.for_maximum(x, scale)

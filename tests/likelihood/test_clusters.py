@@ -198,6 +198,14 @@ def test_gamma_among_the_outcomes_of_a_visit_against_quadrature():
     check_derivatives(objective, np.clip(x, *contents_of(fit).fitted.bounds), free)
 
 
+@pytest.mark.slow
+def test_effects_that_predict_perfectly_do_not_converge():
+    people, items = np.indices((30, 20)).reshape(2, -1)
+    table = pd.DataFrame({"a": people, "b": items, "y": 1 * (people / 30 > (items + 0.5) / 20)})
+    with pytest.warns(qc.ConvergenceWarning, match="fit the response exactly"):
+        assert not qc.fit("y ~ 1 + (1 | a) + (1 | b)", table, family="bernoulli").converged
+
+
 def test_too_large_a_dense_matrix_is_refused_before_any_compiling(compilations):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({name: rng.integers(6_000, size=30_000) for name in "aby"})
