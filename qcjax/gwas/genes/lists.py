@@ -6,6 +6,7 @@ can have tens of millions of entries, so their text is split by Arrow.
 
 import itertools
 import os
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ class _Lines(NamedTuple):
             raise InputError(f"{flag} is a {type(given).__name__}. Give the name of a file.")
         path = Path(given)
         # R and spreadsheets put quotes around text, and no name here can hold one.
-        text = decode(read_bytes(path), path, None).replace('"', "")
+        text = unicodedata.normalize("NFC", decode(read_bytes(path), path, None)).replace('"', "")
         text = pa.array([text.replace("\r\n", "\n").replace("\r", "\n")], pa.large_string())
         lines = _compute.utf8_trim_whitespace(_compute.split_pattern(text, "\n").flatten())
         used = np.array(_compute.match_substring_regex(lines, "^[^#]"))
@@ -201,7 +202,11 @@ def _masks(given: Any, known: list[str], log: Logger) -> dict[str, tuple[str, ..
             f"No mask of --mask-def has a category of the annotations, which are {listing(known)}. "
             "Spell them alike, in the same case. The category must be the last column."
         )
-    if absent := sorted({name for each in masks.values() for name in each} - usable):
+    wanted = {name for each in masks.values() for name in each}
+    alike = {name.casefold() for name in wanted}
+    if near := [name for name in known if name not in wanted and name.casefold() in alike]:
+        log.warn(f"No mask takes {listing(near)}, since --mask-def spells it in another case.")
+    if absent := sorted(wanted - usable):
         lost = [name for name in masks if name not in kept]
         log.warn(
             f"No variant is annotated as {listing(absent)}, which --mask-def names."

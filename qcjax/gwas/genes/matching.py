@@ -135,9 +135,10 @@ def _annotated(
             "and name both as the set list does."
         )
     if bare.any():
+        gene, entry = members.loc[notes["row"][bare].iloc[0], ["gene", "entry"]]
         (log.warn if 2 * bare.sum() > len(members) else log)(
             f"{bare.sum()} of the genes' {len(members)} variants have no annotation for their "
-            f"gene, and get the category {UNANNOTATED}."
+            f"gene, and get the category {UNANNOTATED}. The first is {entry!r} in {gene!r}."
         )
     notes = notes.fillna({"category": UNANNOTATED, "domain": ""})
     for column, categories in zip(in_mask.T, lists.masks.values(), strict=True):

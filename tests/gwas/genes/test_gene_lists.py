@@ -95,6 +95,12 @@ def test_domains_and_variants_with_several_categories_or_none(read):
     assert "2 of the genes' 5 variants have no annotation" in log and "left out: 'M3'" in log
 
 
+def test_a_misspelled_annotation_is_pointed_out(read):
+    annotations = ANNOTATIONS.replace("a A lof", "a A LoF").replace("f B", "f b")
+    _, log = read(SETS, annotations, MASKS)
+    assert "No mask takes 'LoF'" in log and "The first is 'f' in 'B'" in log
+
+
 def test_what_is_repeated_or_absent_is_logged(read):
     sets = "gene chr pos ids\nA 1 1 a,a,1:10:C:T,e,zz\nB 1 1 a,b\nC 1 1 yy\nA 1 1 c\nD 1 1 d,f,h\n"
     genes, log = read(sets)
