@@ -118,6 +118,9 @@ def aliasing_messages(recipe: Recipe) -> list[str]:
         partners = {other for own in aliases.values() for other, w in own.items() if abs(w) > 1e-9}
         others = [name for name in recipe.terms if name in partners - {"Intercept"}]
         why = f"collinear with {listing(others)}" if others else "constant"
+        # The column of an empty cell is all 0, and so has no partner.
+        alone = (all(abs(own.get(name, 0)) <= 1e-9 for name in others) for own in aliases.values())
+        why = f"constant or {why}" if others and any(alone) else why
         if aliases:
             messages.append(
                 f"Dropped {listing(aliases, 100)} as aliased: {why} in {rows}. The other "

@@ -7,6 +7,7 @@ error.
 
 import dataclasses
 import itertools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -170,6 +171,8 @@ def _scale_notes(fitted: FittedModel, grid: Grid, scale: str) -> list[str]:
             notes.append(f"For {name}, it is the mean score of the categories.")
         elif member.default_trials() is not None:
             notes.append(f"For {name}, it is the number of successes, and not their share.")
+        elif not member.discrete and re.match(r"[\w.]+\(", name):
+            notes.append(f"Y is {name}: unlike in emmeans, its means are not transformed back.")
     return notes
 
 

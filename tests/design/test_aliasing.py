@@ -27,6 +27,7 @@ def fit(terms):
         ("arm / site", "site", r"arm\[b\]:site|arm\[T.b\]:site|site\[T"),
         ("x + z + w + t", "x + z + t", "'w'.*collinear with 'x', 'z'"),
         ("three + x", "x", "'three'.*constant"),
+        ("three + x + z + w + t", "x + z + t", "'three', 'w'.*constant or collinear with 'x'"),
     ],
 )
 def test_aliased_columns_are_dropped(terms, plain, named, tmp_path):

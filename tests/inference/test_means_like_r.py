@@ -93,6 +93,12 @@ def test_transforms_are_taken_of_the_mean():
     assert fit.anova().p_value["sex"] == pytest.approx(R["spline"]["sex"]["p_value"], rel=1e-5)
 
 
+def test_a_transformed_response_stays_so_and_a_note_says_it():
+    means = glm("log(days) ~ arm", family="gaussian").marginal_means("arm", scale="response")
+    np.testing.assert_allclose(means.estimate, np.log(TRIAL.days).groupby(TRIAL.arm).mean())
+    assert any("not transformed back" in note for note in means.attrs["notes"])
+
+
 @pytest.mark.slow
 def test_lmer_and_gls():
     """Their covariances leave out the estimation of the variances, which changes them a little."""
