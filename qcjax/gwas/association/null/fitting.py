@@ -13,6 +13,8 @@ from qcjax.regression.fit_reports import contents_of
 from qcjax.regression.longitudinal import Fit, fit
 from qcjax.regression.multivariate import MultivariateFit, fit_multivariate
 
+_FEW_CASES = " If a trait has few cases, first try --covariance independent."
+
 
 def _side(names: Iterable[Any]) -> str:
     """One side of a formula that adds up these columns."""
@@ -32,6 +34,12 @@ class NullModel:
     device: Any
     #: A scan may fit again with more covariates, and gives each warning once.
     _warned: set[str] = dataclasses.field(default_factory=set, init=False)
+
+    @property
+    def _may_lose_cases(self) -> bool:
+        """Whether a dependence among traits could take the place of a binary trait's mean."""
+        several = len(self.variables.traits) > 1 and self.covariance != "independent"
+        return several and bool(self.variables.binary)
 
     def _fit(self, cohort: Cohort) -> Fit | MultivariateFit:
         traits, table, device = self.variables.traits, cohort.table, self.device
@@ -74,5 +82,6 @@ class NullModel:
             raise InputError(
                 "The null model did not converge, so no likelihood ratio can be trusted. Mend what "
                 "the warning names, or give --refit none for the score test alone."
+                + (_FEW_CASES if self._may_lose_cases else "")
             )
         return null
