@@ -73,7 +73,7 @@ class _Plan:
     def add_gene(self, job: GeneJob, own: slice, places: Int[np.ndarray, "members"]) -> None:
         summary, weights, domains = self._summary, job.weights[own], job.domains[own]
         rare_enough = (summary.frequency[places] <= self._limits) & (summary.note[places] == 0)
-        counts = summary.count[places]
+        counts = summary.alleles[places]
         alone = rare_enough[-1] & (counts > self._collapse_mac)
         self.columns += list(places[alone, None])
         self.weights += weights[alone].tolist()
@@ -99,7 +99,7 @@ class _Plan:
                     if (key := chosen.tobytes()) not in tests:
                         sizes = np.count_nonzero(chosen), np.count_nonzero(chosen & ~alone)
                         tests[key] = *sizes, test_of(chosen) if sizes[0] else -1
-                    self.rows.append((job.parts[own.start], domain, mask, cutoff, *tests[key]))
+                    self.rows.append((int(job.parts[own][0]), domain, mask, cutoff, *tests[key]))
         self.edges.append(len(self.columns))
 
 

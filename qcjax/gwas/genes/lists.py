@@ -129,7 +129,7 @@ def _group_file(lines: _Lines) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     def aligned(kind: str) -> tuple[_Lines, np.ndarray, np.ndarray, pd.Series]:
         """The lines of one kind; and for each of their values, its line and its member."""
         own = lines.only((kinds == kind).to_numpy())
-        gene = names.get_indexer(own.column(0))
+        gene = names.get_indexer(pd.Index(own.column(0)))
         own.require(gene >= 0, f"has no line of variants to go with. {remedy}")
         own.require(own.counts == listed.counts[gene], "needs one value for each of its variants.")
         rows, values = own.rest(2, commas=False)

@@ -161,7 +161,7 @@ class Summary(NamedTuple):
     flipped: Bool[np.ndarray, "places"]
     #: The minor allele's frequency, its count, and its mean count in a call.
     frequency: Float[np.ndarray, "places"]
-    count: Float[np.ndarray, "places"]
+    alleles: Float[np.ndarray, "places"]
     mean: Float[np.ndarray, "places"]
     #: The number of missing calls.
     missing: Float[np.ndarray, "places"]
@@ -183,7 +183,7 @@ class Panels:
         self._first, self._site = (readers[sources[0]], variants[:1]), site
         self._people = people = self._first[0].columns.size
         self._tiling, self._width = Tiling.of(site.hardware, people), padded_width(people)
-        self._contents: list[tuple[Reader, np.ndarray]] = []
+        self._contents: list[tuple[Reader, Int[np.ndarray, "run"]]] = []
         self.places = np.zeros(variants.size, int)
         for source in np.unique(sources):
             numbers, ranks = np.unique(variants[sources == source], return_inverse=True)
@@ -194,7 +194,9 @@ class Panels:
         # The cache must not refer to this object, or its panels would outlive the job.
         contents, together = self._contents, self._tiling.together
         self._panel = functools.lru_cache(max(site.hardware.launch_bytes // largest, 2))(
-            lambda k: site.place(send(*contents[k], VARIANTS, site, together), aligned=True)
+            lambda k: site.place(
+                send(contents[k][0], contents[k][1], VARIANTS, site, together), aligned=True
+            )
         )
         self._everyone, self._has_dosages = flags_of(np.ones(people, bool), self._width), False
 

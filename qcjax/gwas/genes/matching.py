@@ -173,13 +173,15 @@ def find_genes(lists: GeneLists, inputs: Inputs, log: Logger, condition: Any = N
     found = _testable(listed["entry"], located, inputs, log)
     members = listed.merge(_unconditioned(found, condition, inputs, log))
     if (again := members.duplicated(["gene", *_VARIANT])).any():
-        log(f"A variant counts once in its gene, so {counted(again.sum(), 'repeat')} went unused.")
+        log(
+            f"A variant counts once in its gene, so {counted(int(again.sum()), 'repeat')} went unused."
+        )
     members = members[~again].sort_values(_VARIANT, kind="stable", ignore_index=True)
     in_mask, domains = _annotated(members, lists, located, log)
     if not (masked := in_mask.any(axis=1)).any():
         raise InputError("No mask takes any variant that was found. Check --mask-def's categories.")
     codes, names = pd.factorize(domains.where(domains != ""), sort=True)
-    members, in_mask = members.assign(domain=codes)[masked], in_mask[masked]
+    members, in_mask = members.assign(domain=codes).iloc[np.flatnonzero(masked)], in_mask[masked]
     _log_genes(members, listed["gene"], log)
 
     apart = members["chromosome"].where(members["chromosome"].isin(_APART), "")
@@ -191,7 +193,7 @@ def find_genes(lists: GeneLists, inputs: Inputs, log: Logger, condition: Any = N
         source.variants.loc[first["number"][first["source"] == k], ["CHROM", "POS"]]
         for k, source in enumerate(inputs.sources)
     ]
-    parts = pd.concat(places, ignore_index=True)
+    parts = pd.DataFrame(pd.concat(places, ignore_index=True))
     parts.insert(0, "GENE", first["gene"].array)
     members = members[["part", *_VARIANT, "weight", "domain"]]
     return Genes(parts, members, in_mask[order], lists.masks, list(names))
@@ -204,7 +206,7 @@ def _loco_groups(
     members, own = genes.members, np.zeros(len(genes.members), int)
     for k, (table, of_source) in enumerate(zip(inputs.variants, groups, strict=True)):
         rows = (members["source"] == k).to_numpy()
-        own[rows] = of_source[table.index.get_indexer(members["number"][rows])]
+        own[rows] = of_source[table.index.get_indexer(pd.Index(members["number"][rows]))]
     ends = pd.Series(own).groupby(members["part"]).agg(["min", "max"])
     return np.where(ends["min"] == ends["max"], ends["min"], whole)
 
@@ -235,6 +237,6 @@ def make_gene_jobs(
             continue
         rows = slice(edges[start], edges[end])
         own = (columns[name][rows] for name in ("part", "source", "number", "weight", "domain"))
-        jobs[f"block-0-{start}"] = GeneJob(*own, genes.in_mask[rows], kinds[start][1])
+        jobs[f"block-0-{start}"] = GeneJob._make([*own, genes.in_mask[rows], kinds[start][1]])
         start = end
     return jobs

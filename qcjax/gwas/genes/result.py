@@ -151,15 +151,15 @@ def genes_table(
 ) -> pd.DataFrame:
     """The table of the results file, from the results of all the blocks."""
     labels = pd.DataFrame(found["labels"], columns=LABELS)
-    prefixes = pd.Series([f"{domain}." for domain in genes.domains] + [""], dtype="str").array
-    names = pd.Series(list(genes.masks), dtype="str").array
+    prefixes = [f"{domain}." for domain in genes.domains] + [""]
+    names = np.array([[prefix + mask for mask in genes.masks] for prefix in prefixes], object)
     table = genes.parts.iloc[labels["part"]].reset_index(drop=True)
     burden = results_table(table[["CHROM"]], found, variables, for_export=False)
     burden = per_allele(burden, genome).drop(columns=["CHROM", *_UNUSED])
     both = np.r_[burden["LOG10P"], found["skat"]]
     gene = np.tile(pd.factorize(table["GENE"])[0], 2)
     table = table.assign(
-        MASK=prefixes.take(labels["domain"]) + names.take(labels["mask"]),
+        MASK=pd.Series(names[labels["domain"], labels["mask"]], dtype="str"),
         MAX_AF=np.array(cutoffs)[labels["cutoff"]],
         N_VARIANTS=labels["variants"],
         N_COLLAPSED=labels["collapsed"],
