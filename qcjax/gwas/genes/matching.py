@@ -173,9 +173,8 @@ def find_genes(lists: GeneLists, inputs: Inputs, log: Logger, condition: Any = N
     found = _testable(listed["entry"], located, inputs, log)
     members = listed.merge(_unconditioned(found, condition, inputs, log))
     if (again := members.duplicated(["gene", *_VARIANT])).any():
-        log(
-            f"A variant counts once in its gene, so {counted(int(again.sum()), 'repeat')} went unused."
-        )
+        repeats = counted(int(again.sum()), "repeat")
+        log(f"A variant counts once in its gene, so {repeats} went unused.")
     members = members[~again].sort_values(_VARIANT, kind="stable", ignore_index=True)
     in_mask, domains = _annotated(members, lists, located, log)
     if not (masked := in_mask.any(axis=1)).any():
