@@ -67,7 +67,8 @@ class Checkpoints:
     """The finished blocks of the scan that `identity` describes.
 
     Without a folder they are kept in memory. A folder that holds another scan's blocks is an error,
-    unless `overwrite` allows them to be deleted. `form` is their format and its version.
+    unless `overwrite` allows them to be deleted. `form` is their format and its version, if they
+    are not those of a scan of variants.
     """
 
     def __init__(
@@ -75,9 +76,9 @@ class Checkpoints:
         folder: Path | None,
         identity: dict[str, Any],
         overwrite: bool,
-        form: tuple[str, int] = (FORMAT, VERSION),
+        form: tuple[str, int] | None = None,
     ) -> None:
-        self.folder = folder
+        self.folder, form = folder, form or (FORMAT, VERSION)
         # The round trip turns tuples into lists, as they will be in a stored manifest.
         identity = json.loads(json.dumps(identity))
         self._held: dict[str, Found] = {}
