@@ -149,6 +149,9 @@ class Objective:
         self,
     ) -> tuple[Float[np.ndarray, "groups components"], Float[np.ndarray, "groups components"]]:
         """The MM update's b and c, at the point that was evaluated last."""
+        if self.takes_directions:
+            # There is no Gamma, and the kernel gave directional derivatives in their place.
+            return np.zeros((0, 0)), np.zeros((0, 0))
         chunks = [chunk for stack in to_host(self._components) for chunk in stack]
         terms = np.concatenate(chunks, axis=-1)
         # Groups with no trace, such as those that are only padding, add nothing.

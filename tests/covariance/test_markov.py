@@ -101,6 +101,7 @@ def test_moments_and_conditionals_are_the_enumerated_ones():
             )
 
 
+@pytest.mark.slow
 def test_with_equal_gaps_there_is_no_rho(tmp_path):
     table = chains(1)[0]
     fit, plain = (

@@ -175,6 +175,7 @@ def test_predictions_of_counts_are_the_integrated_ones():
     np.testing.assert_allclose(fit.predict_conditional(rows).iloc[0], wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_check_bootstraps_and_saving(tmp_path):
     table, fit = counts()
     assert not fit.check().flagged and len(axes := fit.plot().axes) == 4

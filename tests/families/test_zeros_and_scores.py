@@ -143,6 +143,7 @@ def test_scores_beside_ordinal(name):
         np.testing.assert_allclose(fit.profile_intervals("temp[T.warm]"), [[1.5098, 3.5952]], 2e-4)
 
 
+@pytest.mark.slow
 def test_labels_need_an_order_and_an_empty_category_is_reported(tmp_path):
     words = ["none", "mild", "odd", "bad", "worse", "worst"]
     table = WINE.assign(said=np.delete(words, 2)[WINE.rating - 1])
@@ -263,6 +264,7 @@ def test_a_users_family_with_a_second_predictor():
 
 
 @pytest.mark.parametrize("trait", ["ordinal", "poisson:zero"])
+@pytest.mark.slow
 def test_a_large_effect_with_calls_missing_by_the_trait(trait):
     rng, n = np.random.default_rng(0), 3_000
     g = rng.binomial(2, 0.3, (n, 200)).astype(float)

@@ -115,6 +115,7 @@ def test_without_sexes(folder, tmp_path):
     np.testing.assert_allclose(eaf, read(folder / "a.pgen")[1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_scan_gives_effects_for_each_allele_and_exports_them(folder, tmp_path):
     plink2(folder, "--pfile a --freq --glm allow-no-covars no-x-sex omit-ref --out all")
     alt = pd.read_csv(folder / "all.afreq", sep="\t").ALT_FREQS

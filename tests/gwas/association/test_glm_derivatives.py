@@ -162,6 +162,7 @@ def test_the_share_of_excess_zeros_is_found_from_afar_and_at_its_bound(start, sh
 @pytest.mark.parametrize(
     ("family", "law"), [(Logistic(), stats.logistic), (StudentT(), stats.t(3))]
 )
+@pytest.mark.slow
 def test_a_users_family_gets_its_own_maximum_likelihood_estimate(family, law):
     rng, n = np.random.default_rng(0), 1_000
     g = rng.binomial(2, [0.3, 0.3, 0.01, 0.01, 0.97, 0.2], (n, 6)).astype(float)

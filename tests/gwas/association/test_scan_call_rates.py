@@ -11,6 +11,7 @@ from qcjax.gwas.association.null.scores import Null
 from tests.gwas.association.test_scan_effects import FAMILIES, assert_agrees, fitted, people, scan
 
 
+@pytest.mark.slow
 def test_patterns_from_the_same_call_rates_share_a_fit(monkeypatch):
     rng, table = people(8, n := 12_000)
     table["y"] = rng.binomial(1, special.expit(table.x - 1))

@@ -81,7 +81,7 @@ def test_a_variant_is_tested_on_the_traits_that_it_can_be(cohort, covariance):
         np.testing.assert_allclose(10 ** -found[f"{name}LOG10P"], wanted, equal_nan=False)
     for k, (g, lost) in enumerate(zip(genotypes, "cbc", strict=True)):
         row, fit = found.iloc[k], fitted(g, table, "a", FAMILIES.Gaussian())
-        assert row.filter(regex=f"_{lost}$").isna().all()
+        assert row.filter(regex=f"(BETA|SE|LOG10P)_{lost}$").isna().all()
         assert_agrees(row, "a", fit, se=0.1)
         # The tests also adjust for who has c, which the third variant follows.
         terms = ["x", "has"] if k else ["x"]

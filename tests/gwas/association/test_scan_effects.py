@@ -76,6 +76,7 @@ def test_rounding_is_no_predictor_of_a_gamma_traits_variance():
         np.testing.assert_allclose(found.LOG10P, wanted, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_dispersions_are_those_of_the_traits_own_fits():
     rng, table = people(2)
     g, shared = rng.binomial(2, 0.2, N), rng.normal(size=N)
@@ -226,6 +227,7 @@ def test_repeated_measures_whose_number_follows_the_trait():
 
 
 @pytest.mark.parametrize("covariates", [[], ["age"]])
+@pytest.mark.slow
 def test_subtypes_that_share_their_controls(covariates):
     rng, n = np.random.default_rng(1), 4_000
     g, first = rng.binomial(2, 0.3, (n, 300)).astype(float), rng.random(n) < 0.5

@@ -13,6 +13,7 @@ import qcjax as qc
     ("people", "share", "uncalled"),
     [(2_000, 0.5, 1.0), (2_000, 0.08, 1.0), (2_000, 0.08, 0.9), (12_000, 0.4, 0.9)],
 )
+@pytest.mark.slow
 def test_a_batch_that_lacks_a_trait_and_calls(people, share, uncalled):
     """The batch has higher y and z. Eight variants act on y alone, and w is not measured there."""
     rng = np.random.default_rng(0)

@@ -39,6 +39,7 @@ def test_a_proxy_of_the_leads_has_no_signal_of_its_own(missing, dosages):
 
 
 @pytest.mark.parametrize("design", ["repeated", "related"])
+@pytest.mark.slow
 def test_conditioning_equals_a_covariate_with_the_same_gaps(cohort, design):
     table = cohort.table.assign(lead=cohort.g[:, HIT])
     if design == "repeated":

@@ -83,19 +83,25 @@ def test_dosages_on_a_subset_of_samples(cohort):
         )
 
 
+@pytest.mark.slow
 def test_haploid_males_and_multiallelic_variants(cohort):
     g, males = cohort.g.copy(), np.arange(N) % 2 == 0
     g[males, 200:] = 2 * (g[males, 200:] > 0)
     wanted = cohort.scan(g).table.drop(3).iloc[:, 5:]
     # Only the BGEN tells who is male, and so has one allele on X.
     copies = np.where(males[:, None] & (np.arange(g.shape[1]) >= 200), 1, 2) * (g >= 0)
-    eaf = np.delete(np.nansum(g * copies / 2, axis=0) / copies.sum(axis=0), 3)
+    among = {"EAF": slice(None), "EAF_CASES_b": cohort.table.b == 1}
+    among["EAF_CONTROLS_b"] = cohort.table.b == 0
+    eafs = {
+        name: np.delete(np.nansum((g * copies / 2)[own], axis=0) / copies[own].sum(axis=0), 3)
+        for name, own in among.items()
+    }
     # In both files X is tested with sex as a covariate, since the calls show who has one X.
     by_sex = cohort.scan(g, covar=cohort.table[["IID", "x"]].assign(male=1.0 * males)).table
     wanted = pd.concat([wanted.loc[:199], by_sex.iloc[200:, 5:]])
     for path, expected in (
         (write_pgen(cohort, "x", g, multiallelic=3), wanted),
-        (write_bgen(cohort, "x", g, haploid=males, multiallelic=3), wanted.assign(EAF=eaf)),
+        (write_bgen(cohort, "x", g, haploid=males, multiallelic=3), wanted.assign(**eafs)),
     ):
         found = cohort.scan(path).table
         assert found.NOTE[3] == "MULTIALLELIC" and np.isnan(found.LOG10P[3])

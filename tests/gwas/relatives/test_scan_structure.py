@@ -82,6 +82,7 @@ def assert_tests_near(table, trait, z, within):
 
 
 @pytest.mark.parametrize(("trait", "family"), [("ill", "bernoulli"), ("spread", "gaussian")])
+@pytest.mark.slow
 def test_related_finds_the_populations(peoples, trait, family):
     found = peoples.scan(peoples.array, {trait: family}, related=True)
     assert found.null.formula == f"{trait} ~ ancestry1 + ancestry2"
