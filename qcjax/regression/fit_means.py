@@ -248,7 +248,11 @@ class FitMeans(FitEmbedding):
             variables: the name of the column whose levels are compared. With a list of names,
                 their combinations are.
             by: further names, within each of whose levels the comparisons are made.
-            scale, at, weights, alpha, data: as in `marginal_means`.
+            scale: as in `marginal_means`.
+            at: likewise.
+            weights: likewise.
+            alpha: likewise.
+            data: likewise.
             reference: a level with which each of the others is compared; for several variables, a
                 tuple. By default all pairs are compared, each later level less the earlier.
             adjust: how to allow for making several comparisons, within each level of `by` and each
@@ -302,7 +306,11 @@ class FitMeans(FitEmbedding):
         Args:
             variables: as in `marginal_means`. The first runs along the horizontal axis.
             by: likewise. Each of its levels gets a colour, as do those of any further variables.
-            scale, at, weights, alpha, data: as in `marginal_means`.
+            scale: as in `marginal_means`.
+            at: likewise.
+            weights: likewise.
+            alpha: likewise.
+            data: likewise.
 
         Returns:
             A matplotlib figure, with a panel for each response.
