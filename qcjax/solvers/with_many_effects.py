@@ -44,8 +44,9 @@ _FIRST_STRENGTH = 0.2
 # A rule is chosen again, up to so many times, while the maximum is this many standard errors away.
 _ROUNDS, _NEAR = 5, 1.5
 _MOST_STEPS = 40
-# Where eta has no units, a search gives up once an SD passes this.
-_LARGEST_SD = 20
+# Where eta has no units, a search gives up once an SD passes the first of these. It takes new
+# sites if an SD has grown by more than the second.
+_LARGEST_SD, _MOST_GROWTH = 20, 0.5
 
 
 def allowed_error(cells: int) -> float:
@@ -199,12 +200,17 @@ def _is_near(model: Model, x: Point, before: Point) -> bool:
     return bool(np.all(np.linalg.norm(new.factor - old.factor, axis=1) <= 2 * largest))
 
 
-def _has_run_off(model: Model, x: Point) -> bool:
-    """Whether an SD has grown so large that the effects must predict the responses perfectly."""
+def _unitless_sds(model: Model, x: Point) -> Float[np.ndarray, "effects"]:
+    """The SDs of the effects on a scale such as the logit, and 0 for any on a scale with units."""
     effects, members = model.effects_at(x), model.family.per_response()
     assert isinstance(effects, ManyEffects)
     has_units = np.array([members[j].transform.has_units for j in effects.responses])
-    return bool(np.any(~has_units & (np.linalg.norm(effects.factor, axis=1) > _LARGEST_SD)))
+    return np.linalg.norm(effects.factor, axis=1) * ~has_units
+
+
+def _has_run_off(model: Model, x: Point) -> bool:
+    """Whether an SD has grown so large that the effects must predict the responses perfectly."""
+    return bool(_unitless_sds(model, x).max() > _LARGEST_SD)
 
 
 def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution:
@@ -268,8 +274,12 @@ def _sampled_maximum(
         is_short = np.all(np.abs(step) < curvature_scale(found.evaluation))
         search.search_from(x + step if is_short else x)
         found = search.best
-        if not scale.length(found.x - x) > _NEAR:
+        # Sites that were made for much smaller effects can put a false peak on a rising likelihood.
+        growth = np.max(_unitless_sds(model, found.x) - _unitless_sds(model, x))
+        if not (scale.length(found.x - x) > _NEAR or growth > _MOST_GROWTH):
             break
+    else:
+        found = found._replace(converged=False)
     # The points' error can leave a maximum a hair away from an SD of 0.
     search.found = [found._replace(x=_negligible(model, found, 1e-3))]
     optimum = search.finish(objective)
