@@ -16,9 +16,9 @@ def comparisons():
     section = (DOCS / "benchmarks.md").read_text("utf-8").split("## The main comparisons")[1]
     lines = re.search(r"(^\|.*\n)+", section, re.M)[0].splitlines()[2:]
     for line in lines:
-        task, ours, peer, theirs, _ = (cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1])
+        task, peer, ratio, _ = (cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1])
         task, peer = (re.sub(r"[`\\]", "", text) for text in (task, peer))
-        yield task, peer, float(theirs.split()[0]) / float(ours.split()[0])
+        yield task, peer, float(ratio)
 
 
 def main():
