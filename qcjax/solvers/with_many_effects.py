@@ -60,9 +60,10 @@ def linear_threshold(cells: int) -> float:
 
 
 def _negligible(model: Model, found: Solution, loss: float) -> Point:
-    """The maximum, with each entry of the effects' factor put at 0 if that costs under `loss`.
+    """The maximum, with each entry of the effects' factor put at 0 if it is negligible.
 
-    An entry below the diagonal is left alone unless its column's diagonal goes to 0.
+    It is if that lowers the loglikelihood by less than `loss`. An entry below the diagonal is left
+    alone unless its column's diagonal goes to 0.
     """
     assert model.random is not None
     x, places = found.x.copy(), np.flatnonzero(effect_entries(model))
@@ -187,11 +188,11 @@ class _Refinement:
         return before.value - first.value, float(shortfall + math.hypot(*self.errors)), sizes
 
 
-def _is_near(model: Model, x: Point, before: Point) -> bool:
-    """Whether no effect's row of the factor has moved by over twice the largest SD of its response.
+def _is_moderate(model: Model, x: Point, before: Point) -> bool:
+    """Whether the step from `before` moves each effect by at most twice its response's largest SD.
 
-    Where the objective is not concave, Newton's method proposes such steps. They are never good,
-    and their sites are slow to find.
+    Where the objective is not concave, Newton's method proposes longer steps. They are seldom
+    good, and their sites are slow to find.
     """
     old, new = model.effects_at(before), model.effects_at(x)
     assert isinstance(old, ManyEffects)
@@ -230,7 +231,9 @@ def _approach(objective: ClusterObjective, x: Point, bounds: Bounds) -> Solution
 
     def within_reach(x: Point) -> Evaluation:
         return (
-            objective(x) if _is_near(objective.model, x, reached[0]) else Evaluation.of_nothing(x)
+            objective(x)
+            if _is_moderate(objective.model, x, reached[0])
+            else Evaluation.of_nothing(x)
         )
 
     objective.holds_sites = False

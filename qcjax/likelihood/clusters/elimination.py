@@ -17,7 +17,8 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from qcjax.arrays import EitherArray
-from qcjax.likelihood.clusters.stacks import factorize, solve, sums, take, times
+from qcjax.distribution.quadrature import times
+from qcjax.likelihood.clusters.stacks import factorize, solve, sums, take
 from qcjax.matrices import Square, group_product
 
 Cells = Float[Array, "responses rows"]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, UInt32
 
+from qcjax.distribution.quadrature import times
 from qcjax.matrices import Square, cholesky, group_product
 from qcjax.schedules import LARGEST_ELIMINATED_TOGETHER
 
@@ -65,10 +66,6 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Any, Any]:
         -group_product(group_product(inverse, change), inverse),
         -group_product(whitened * halved, root),
     )
-
-
-def times(matrix: Square, vector: Float[Array, "size stack"]) -> Float[Array, "size stack"]:
-    return jnp.sum(matrix * vector[None], axis=1)
 
 
 def solve(matrix: Square, inverse: Square, right: Float[Array, "size stack"]) -> Array:
